@@ -1,0 +1,42 @@
+"""Demography of marked animals in PyTorch and Pyro."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that reading a study or asking for help does not wait for torch.
+_MODULES = {
+    "blocks": "blocks",
+    "datasets": "study.datasets",
+    "hmm": "hmm",
+    "models": "models",
+}
+_NAMES = {
+    "Study": "study",
+    "StudyError": "study",
+    "read_study": "study",
+    "write_inp": "study",
+    "write_study": "study",
+    "Model": "model",
+    "log_likelihood": "model",
+    "simulate": "model",
+    "Fit": "inference",
+    "FitWarning": "inference",
+    "compare": "inference",
+    "fit": "inference",
+    "load": "inference",
+}
+__all__ = sorted([*_MODULES, *_NAMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _NAMES:
+        return getattr(import_module(f"{__name__}.{_NAMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
