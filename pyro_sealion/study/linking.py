@@ -1,0 +1,176 @@
+"""Across tables: who each animal is, when she was marked, and whether the tables can all be true."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.limits import LIMITS, check_limit
+from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.table import Table
+
+LONGEST_GAP = 30
+
+
+def floats(table: Table, column: str) -> np.ndarray:
+    return table.frame[column].to_numpy(float, na_value=np.nan) if column in table else np.full(len(table), np.nan)
+
+
+def spelt_as_in(animals: Table, table: Table) -> Table:
+    """Respell the ids that differ from one animal's only in letter case."""
+    ids, known = table.frame["id"], animals.frame["id"].dropna()
+    strange = positions_in(known.drop_duplicates(), ids) < 0
+    if not strange.any():
+        return table
+    known = known.drop_duplicates()
+    by_lower = known.set_axis(known.str.lower())
+    respelt = ids[strange].str.lower().map(by_lower[~by_lower.index.duplicated(keep=False)]).dropna()
+    ids = ids.copy()
+    ids[respelt.index] = respelt.to_list()
+    return replace(table, frame=table.frame.assign(id=ids), clean=False)
+
+
+def positions_in(known: pd.Series, ids: pd.Series) -> np.ndarray:
+    """Where each id stands among the distinct ids `known`, or -1."""
+    codes, _ = pd.factorize(pd.concat([known, ids], ignore_index=True))
+    return np.where(codes[len(known) :] < len(known), codes[len(known) :], -1)
+
+
+def animals_seen(sightings: Table, found: Findings) -> Table:
+    """The animals of a study that lists none: each is marked when first seen."""
+    first = sightings.take(~sightings.frame["id"].duplicated().to_numpy())
+    ids = first.frame["id"]
+    found.flag(
+        ids.str.lower().duplicated(),
+        lambda i: (
+            f"{first.where(i)}: the id {ids[i]} differs from another only in letter case. Spell them alike, "
+            "or list both in an animals table if they are two animals."
+        ),
+    )
+    animals = {"id": ids, "marked": first.frame["year"]}
+    for column in ("cohort", "mark"):
+        if column in sightings:
+            given = sightings.frame.groupby("id", sort=False)[column]
+            if (given.nunique() <= 1).all():
+                animals[column] = given.first().reset_index(drop=True)
+    return replace(first, frame=pd.DataFrame(animals), clean=False)
+
+
+def link(tables: dict[str, Table], found: Findings) -> dict[str, Table]:
+    """Fill in each animal's year of marking, and flag whatever the tables contradict."""
+    animals, sightings = tables["animals"], tables["sightings"]
+    check_limit("animals", len(animals), animals.source)
+    if not len(animals) and not found.problems:
+        raise StudyError(f"{sightings.source}: there are no animals. Add rows below the header.")
+    who = _animal_of(sightings, animals, found)
+    sightings, who = sightings.take(who >= 0), who[who >= 0]
+    first_seen = np.full(len(animals), np.nan)
+    np.fmin.at(first_seen, who, floats(sightings, "year"))
+    marked, cohort, removed = (floats(animals, column) for column in ("marked", "cohort", "removed"))
+    for fallback in (cohort, first_seen):
+        marked = np.where(np.isnan(marked), fallback, marked)
+    ids = animals.frame["id"]
+    for wrong, fault in (
+        (np.isnan(marked), "is never seen and has no year of marking. Give her `cohort` or `marked`."),
+        (marked < cohort, "is marked in {marked:.0f}, before her birth in {cohort:.0f}. Correct one of the two."),
+        (removed < marked, "is removed in {removed:.0f}, before her marking in {marked:.0f}. Correct one of the two."),
+    ):
+        found.flag(
+            wrong,
+            lambda i, fault=fault: (  # type: ignore[misc]
+                f"{animals.where(i)}: {ids[i]} " + fault.format(marked=marked[i], cohort=cohort[i], removed=removed[i])
+            ),
+        )
+    frame = animals.frame.drop(columns="marked", errors="ignore")
+    frame.insert(1, "marked", marked)
+    tables = tables | {"animals": animals.holding(frame)}
+    _check_sightings(tables, sightings, who, found)
+    return tables
+
+
+def _animal_of(table: Table, animals: Table, found: Findings) -> np.ndarray:
+    ids = table.frame["id"]
+    who = positions_in(animals.frame["id"], ids)
+    found.flag(
+        who < 0,
+        lambda i: f"{table.where(i)}: the id {ids[i]} is not in {animals.source}. Add her there, or correct the id.",
+    )
+    return who
+
+
+def _check_sightings(tables: dict[str, Table], sightings: Table, who: np.ndarray, found: Findings) -> None:
+    animals, ids, year = tables["animals"], sightings.frame["id"], floats(sightings, "year")
+    marked, removed = floats(animals, "marked")[who], floats(animals, "removed")[who]
+    dead = sightings.frame["status"].isin(["dead"]).to_numpy()
+    died = np.full(len(animals), np.nan)
+    np.fmin.at(died, who[dead], year[dead])
+
+    def flag(wrong: np.ndarray, fault: str, when: np.ndarray = year) -> None:
+        found.flag(wrong, lambda i: f"{sightings.where(i)}: {ids[i]} is seen in {year[i]:.0f}, {fault.format(when[i])}")
+
+    flag(year < marked, "before her marking in {:.0f}. Correct the year or the id.", marked)
+    flag(year > died[who], "after she was found dead in {:.0f}. Correct the year, the id or the status.", died[who])
+    flag(year > removed, "after her removal in {:.0f}. Correct the year, the id or `removed`.", removed)
+    resighted = (year > marked) & ~dead
+    if effort := tables.get("effort"):
+        idle = floats(effort, "year")[floats(effort, "effort") == 0]
+        flag(resighted & np.isin(year, idle), "a year whose effort is 0. Correct the year, or the effort table.")
+    if yearly := tables.get("animal_years"):
+        whose, idle = _animal_of(yearly, animals, found), floats(yearly, "effort") == 0
+        # Years lie within ±9,999, so one number can stand for an animal and a year.
+        skipped = np.isin(who * 1e5 + year, (whose * 1e5 + floats(yearly, "year"))[idle])
+        flag(resighted & skipped, "when her effort in animal_years is 0. Correct one of the two.")
+
+
+def check_years(tables: dict[str, Table], found: Findings) -> None:
+    """Refuse a span of years past the limit, and doubt a long gap, naming the row that lies furthest out."""
+    columns = [
+        (name, column, floats(table, column))
+        for name, table in tables.items()
+        for column, rule in SCHEMAS[name].columns.items()
+        if rule.kind == "year" and column in table
+    ]
+    every = np.concatenate([values for *_, values in columns])
+    every = every[~np.isnan(every)]
+    if not len(every):
+        return
+    middle = np.median(every)
+
+    def furthest(years: np.ndarray) -> str:
+        year = years[np.argmax(np.abs(years - middle))]
+        name, column, values = next(entry for entry in columns if (entry[2] == year).any())
+        return f"{tables[name].where(int(np.argmax(values == year)))}: {column} is {year:.0f}"
+
+    if np.ptp(every) >= LIMITS["occasions"]:
+        found.problems.append(
+            f"{furthest(every)}, so the study would span {np.ptp(every) + 1:,.0f} years, past the limit of "
+            f"{LIMITS['occasions']} occasions. Correct the year."
+        )
+        return
+    recorded = [values for name, column, values in columns if name != "covariates" and column in ("year", "marked")]
+    years = np.unique(np.concatenate(recorded))
+    years = years[~np.isnan(years)]
+    if len(years) > 1 and (gap := np.diff(years).max()) > LONGEST_GAP:
+        edge = int(np.argmax(np.diff(years)))
+        found.doubts.append(f"{furthest(years[edge : edge + 2])}, {gap:.0f} years from the rest. Is it mistyped?")
+
+
+def check_tag_counts(table: Table, found: Findings) -> None:
+    found.flag(
+        floats(table, "plus")[:-1] == 1,
+        lambda i: f"{table.where(i)}: only the oldest age can stand for that age and over. Remove the +.",
+    )
+
+
+def occasions(tables: dict[str, Table]) -> range:
+    if "animals" not in tables:
+        years = tables["resight_totals"].frame["year"]
+        return range(int(years.min()), int(years.max()) + 1)
+    marked = floats(tables["animals"], "marked")
+    ends = [marked, floats(tables["sightings"], "year")]
+    if effort := tables.get("effort"):
+        ends.append(floats(effort, "year")[floats(effort, "effort") != 0])
+    span = range(int(marked.min()), int(np.concatenate(ends).max()) + 1)
+    check_limit("cells", len(marked) * len(span), f"{len(marked):,} animals over {len(span)} years")
+    return span

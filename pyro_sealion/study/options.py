@@ -1,0 +1,111 @@
+"""The settings that say how to read files that cannot speak for themselves."""
+
+import codecs
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from datetime import date
+from typing import Any
+
+from pyro_sealion.study.errors import StudyError, listing, suggest
+
+CONFLICT_RULES = ("first", "last", "commonest")
+COMBINE_RULES = ("sum", "mean", "min", "max", "first", "last")
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `read_study` for the meaning of each."""
+
+    columns: Mapping[str, Any] | None = None
+    codes: Mapping[Any, Any] | None = None
+    unseen: Any = None
+    first_year: int | None = None
+    groups: int | Sequence[str] | None = None
+    covariate_names: Sequence[str] | None = None
+    live_dead: bool | None = None
+    season_start: str | None = None
+    day_first: bool | None = None
+    conflicts: str | Sequence[str] | None = None
+    combine: Mapping[str, str] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
+        """Options from a user's settings, each checked. A misspelt one may have meant a name in `also`."""
+        names = [option.name for option in fields(cls)]
+        problems = [
+            f"There is no reading setting {name!r}.{suggest(name, [*names, *also])} The settings are {listing(names, 20)}."
+            if name not in names
+            else f"The setting {name}={value!r} must be {_EXPECTED[name][1]}."
+            for name, value in settings.items()
+            if name not in names or not (value is None or _EXPECTED[name][0](value))
+        ]
+        if problems:
+            raise StudyError(problems)
+        return cls(**settings)
+
+
+def month_and_day(text: object) -> tuple[int, int] | None:
+    found = re.fullmatch(r"(\d\d)-(\d\d)", str(text))
+    try:
+        return date(2001, int(found[1]), int(found[2])).timetuple()[1:3] if found else None
+    except ValueError:
+        return None
+
+
+def _is_code(value: object) -> bool:
+    return not isinstance(value, Mapping | list | tuple | set)
+
+
+def _is_list(value: object, kind: type = object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, kind) and _is_code(item) for item in value)
+
+
+def _is_renaming(value: object, depth: int = 1) -> bool:
+    return isinstance(value, Mapping) and all(
+        isinstance(name, str) or (depth and _is_renaming(name, 0)) for name in value.values()
+    )
+
+
+def _is_meaning(value: object) -> bool:
+    return all(map(_is_code, value.values())) and "status" in value if isinstance(value, Mapping) else _is_code(value)
+
+
+def _is_encoding(value: Any) -> bool:
+    try:
+        return isinstance("".encode(codecs.lookup(value).name), bytes)
+    except (LookupError, TypeError, ValueError):
+        return False
+
+
+_EXPECTED: dict[str, tuple[Any, str]] = {
+    "columns": (_is_renaming, 'a mapping from your names to ours, such as {"AnimalID": "id"}'),
+    "codes": (
+        lambda value: isinstance(value, Mapping) and all(map(_is_meaning, value.values())),
+        'a mapping from each code to a status, or to columns such as {"status": "breeder", "tags": 2}',
+    ),
+    "unseen": (lambda value: isinstance(value, set) or _is_code(value) or _is_list(value), "a code or a list of codes"),
+    "first_year": (lambda value: hasattr(value, "__index__") and 0 <= value <= 9999, "a year"),
+    "groups": (
+        lambda value: (
+            (type(value) is int and value > 0) or (_is_list(value, str) and 0 < len(set(value)) == len(value))
+        ),
+        "the number of groups, or a list of their different names",
+    ),
+    "covariate_names": (lambda value: _is_list(value, str), "a list of names"),
+    "live_dead": (lambda value: isinstance(value, bool), "true or false"),
+    "season_start": (month_and_day, 'a month and day, such as "12-01" for 1 December'),
+    "day_first": (lambda value: isinstance(value, bool), "true or false"),
+    "conflicts": (
+        lambda value: value in CONFLICT_RULES or _is_list(value, str),
+        f"a list of statuses, the strongest first, or one of {listing(CONFLICT_RULES)}",
+    ),
+    "combine": (
+        lambda value: isinstance(value, Mapping) and all(rule in COMBINE_RULES for rule in value.values()),
+        f"a mapping from columns to one of {listing(COMBINE_RULES)}",
+    ),
+    "decimal": (lambda value: value in (".", ","), '"." or ","'),
+    "encoding": (_is_encoding, 'the name of a text encoding, such as "cp1250"'),
+}

@@ -1,0 +1,43 @@
+"""A study in a few lines, for a terminal or a notebook."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from pyro_sealion.study.errors import listing
+
+if TYPE_CHECKING:
+    from pyro_sealion.study.study import Study
+
+
+def _tally(column: pd.Series) -> str:
+    return listing(f"{label} ({count:,})" for label, count in column.value_counts().sort_index().items())
+
+
+def _heading(study: "Study") -> str:
+    who = "totals without histories" if study.animals is None else f"{len(study.animals):,} animals"
+    kind = "Simulated study" if study.simulated else "Study"
+    return f"{kind}: {who}, {study.years[0]} to {study.years[-1]} ({len(study.years)} occasions)"
+
+
+def _facts(study: "Study") -> list[tuple[str, str]]:
+    facts = [(name, f"{len(frame):,} rows: {listing(frame.columns)}") for name, frame in study.tables.items()]
+    if study.sightings is not None and len(study.sightings):
+        facts.append(("statuses", _tally(study.sightings["status"])))
+    if study.animals is not None and "mark" in study.animals:
+        facts.append(("marks", _tally(study.animals["mark"])))
+    if study.effort is not None and (idle := study.effort["effort"] == 0).any():
+        facts.append(("no effort", listing(study.effort["year"][idle])))
+    return facts + [("note", note) for note in study.notes]
+
+
+def as_text(study: "Study") -> str:
+    lines = [_heading(study), study.description, *(f"  {name:<16}{fact}" for name, fact in _facts(study))]
+    return "\n".join(filter(None, lines))
+
+
+def as_html(study: "Study") -> str:
+    left = 'style="text-align:left"'
+    rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>" for name, fact in _facts(study))
+    return f"<div><strong>{_heading(study)}</strong><p>{escape(study.description)}</p><table>{rows}</table></div>"

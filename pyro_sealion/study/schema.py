@@ -1,0 +1,65 @@
+"""The tables of a study and the columns that each may have."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Column:
+    kind: Literal["id", "label", "year", "whole", "real", "flag"]
+    needed: bool = False  # the table must have the column
+    filled: bool = False  # no cell may be blank
+    low: float = 0
+    high: float = math.inf
+
+
+@dataclass(frozen=True)
+class Schema:
+    key: tuple[str, ...]
+    columns: dict[str, Column]
+
+
+_ID = Column("id", needed=True, filled=True)
+_YEAR = Column("year", needed=True, filled=True, low=-math.inf)
+_SOME_YEAR = Column("year", low=-math.inf)
+_COUNT = Column("whole", needed=True, filled=True)
+_AGE = Column("whole", needed=True, filled=True, high=500)
+_AMOUNT = Column("real", needed=True)
+_POSITIVE = Column("real", low=math.ulp(0))
+
+SCHEMAS = {
+    "sightings": Schema(
+        ("id", "year"),
+        {
+            "id": _ID,
+            "year": _YEAR,
+            "status": Column("label", filled=True),
+            "tags": Column("whole"),
+            "days_seen": Column("whole"),
+        },
+    ),
+    "animals": Schema(
+        ("id",), {"id": _ID, "marked": _SOME_YEAR, "cohort": _SOME_YEAR, "mark": Column("label"), "removed": _SOME_YEAR}
+    ),
+    "effort": Schema(("year",), {"year": _YEAR, "effort": _AMOUNT, "interval": _POSITIVE}),
+    "census": Schema(("year",), {"year": _YEAR, "count": _AMOUNT, "cv": _POSITIVE, "sd": _POSITIVE}),
+    "covariates": Schema(("year",), {"year": _YEAR, "pup_mass": Column("real", low=-math.inf)}),
+    "animal_years": Schema(("id", "year"), {"id": _ID, "year": _YEAR, "effort": Column("real")}),
+    "tag_counts": Schema(
+        ("age",), {"age": _AGE, "plus": Column("flag"), "double": _COUNT, "single": _COUNT, "missing": _COUNT}
+    ),
+    "age_composition": Schema(
+        ("year", "age"),
+        {
+            "year": _YEAR,
+            "age": _AGE,
+            "proportion": Column("real", needed=True, filled=True, high=1),
+            "sample_size": Column("real", needed=True, filled=True, low=math.ulp(0)),
+        },
+    ),
+    "resight_totals": Schema(
+        ("year", "mark"),
+        {"year": _YEAR, "mark": Column("label", needed=True, filled=True), "marked": _AMOUNT, "resighted": _AMOUNT},
+    ),
+}

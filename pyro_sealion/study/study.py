@@ -1,0 +1,176 @@
+"""The data of one population, checked and ready for any model."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pyro_sealion.study import overview
+from pyro_sealion.study.assembly import assemble
+from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.linking import occasions
+from pyro_sealion.study.options import Options
+from pyro_sealion.study.renaming import renamed
+from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.table import Table
+from pyro_sealion.study.wide import unfold
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+class _TableAttribute:
+    """A table of a study: a DataFrame of the caller's own, or None where the study has none."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, study: "Study | None", owner: type) -> Any:
+        if study is None:
+            return self
+        table = study._tables.get(self.name)
+        return None if table is None else table.frame.copy(deep=not _COPIES_ON_WRITE)
+
+
+class Study:
+    """Sightings of marked animals and the tables that go with them. It does not change once made.
+
+    Each table is a DataFrame; docs/data.md gives their columns. Bad data raises `StudyError`. `years` is the range of
+    occasions, and `notes` says what was done to the input, such as repeated rows counted once.
+
+    >>> import pandas as pd
+    >>> study = Study(sightings=pd.DataFrame({"id": ["a", "a", "b"], "year": [2001, 2003, 2002]}))
+    >>> study.years, study.animals["marked"].tolist()
+    (range(2001, 2004), [2001, 2002])
+    """
+
+    sightings = _TableAttribute()
+    animals = _TableAttribute()
+    effort = _TableAttribute()
+    census = _TableAttribute()
+    covariates = _TableAttribute()
+    animal_years = _TableAttribute()
+    tag_counts = _TableAttribute()
+    age_composition = _TableAttribute()
+    resight_totals = _TableAttribute()
+    years: range
+    simulated: bool
+    description: str
+    notes: tuple[str, ...]
+    _tables: dict[str, Table]
+
+    def __init__(
+        self,
+        sightings: pd.DataFrame | None = None,
+        animals: pd.DataFrame | None = None,
+        *,
+        effort: pd.DataFrame | None = None,
+        census: pd.DataFrame | None = None,
+        covariates: pd.DataFrame | None = None,
+        animal_years: pd.DataFrame | None = None,
+        tag_counts: pd.DataFrame | None = None,
+        age_composition: pd.DataFrame | None = None,
+        resight_totals: pd.DataFrame | None = None,
+        simulated: bool = False,
+        description: str = "",
+    ) -> None:
+        given = locals()
+        self._fill({name: given[name] for name in SCHEMAS}, Findings(), simulated, description)
+
+    def _fill(self, given: Mapping[str, Any], found: Findings, simulated: bool, description: str) -> "Study":
+        tables = {name: Table.of(table, name) for name, table in given.items() if table is not None}
+        if "histories" in tables:
+            if "sightings" in tables:
+                raise StudyError("Give the animals' records once: as sightings or as histories.")
+            tables = unfold(tables.pop("histories"), tables, found)
+        tables = assemble(tables, found)
+        vars(self).update(
+            _tables=tables,
+            years=occasions(tables),
+            simulated=bool(simulated),
+            description=str(description),
+            notes=tuple(dict.fromkeys(found.notes + found.doubts)),
+        )
+        for doubt in dict.fromkeys(found.doubts):
+            warnings.warn(doubt, stacklevel=3)
+        return self
+
+    @classmethod
+    def from_histories(
+        cls, wide: pd.DataFrame, *, simulated: bool = False, description: str = "", **tables_and_settings: Any
+    ) -> "Study":
+        """A study from a row an animal: an `id`, a column an occasion (or one `ch` string), and any covariates.
+
+        An animal is marked at her first sighting, and a `freq` of n is n animals. Other tables go by their names, and
+        so do the settings of `read_study`: 0 means unseen unless `unseen=` says otherwise, and `codes=` maps each code
+        to a status, or to columns such as `{"status": "breeder", "tags": 2}`.
+
+        >>> import pandas as pd
+        >>> wide = pd.DataFrame({"id": ["a", "b"], "2001": [1, 9], "2002": [2, 1], "sex": ["f", "m"]})
+        >>> Study.from_histories(wide, unseen=9, codes={1: "pup", 2: "immature"}).sightings["status"].tolist()
+        ['pup', 'immature', 'pup']
+        """
+        given = {name: tables_and_settings.pop(name, None) for name in SCHEMAS} | {"histories": wide}
+        options = Options.of(tables_and_settings, also=SCHEMAS)
+        tables = {name: Table.of(frame, name, options) for name, frame in given.items() if frame is not None}
+        return study_of(renamed(tables, options), Findings(), simulated, description)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that the study has, by name."""
+        return {name: getattr(self, name) for name in self._tables}
+
+    def replace(self, **changes: Any) -> "Study":
+        """A new study with some tables, `simulated` or `description` changed. None drops a table.
+
+        >>> from pyro_sealion import datasets
+        >>> datasets.auckland_published().replace(census=None).census is None
+        True
+        """
+        simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
+        if unknown := [name for name in changes if name not in SCHEMAS]:
+            raise StudyError(
+                f"There is no table {unknown[0]!r}.{suggest(unknown[0], SCHEMAS)} A study has {listing(SCHEMAS)}."
+            )
+        return study_of(self._tables | changes, Findings(), simulated, description)
+
+    def where(self, table: str, position: int) -> str:
+        """Where a row of one of the study's tables came from, such as "sightings.csv row 412"."""
+        return self._tables[table].where(position)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the tables, the same for the same data on any machine."""
+        digest = hashlib.sha256()
+        for name, table in self._tables.items():
+            for column, values in table.frame.items():
+                digest.update(json.dumps([name, column, len(values)]).encode())
+                if values.dtype.kind in "bif":
+                    digest.update(values.astype(float).fillna(float("inf")).to_numpy("<f8").tobytes())
+                else:
+                    digest.update(json.dumps(values.fillna("").tolist()).encode())
+        return digest.hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        """Studies are equal when their tables are."""
+        return self.fingerprint == other.fingerprint if isinstance(other, Study) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A study does not change. Make a new one with study.replace({name}=...).")
+
+    def __repr__(self) -> str:
+        return overview.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return overview.as_html(self)
+
+
+def study_of(tables: Mapping[str, Any], found: Findings, simulated: bool, description: str) -> Study:
+    """A study from tables that know their source, among which may be wide `histories`."""
+    return Study.__new__(Study)._fill(tables, found, simulated, description)

@@ -1,0 +1,139 @@
+"""A table that remembers where its rows came from, and reads its columns."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.study import cells
+from pyro_sealion.study.errors import Findings, StudyError, listing
+from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
+from pyro_sealion.study.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    frame: pd.DataFrame
+    source: str
+    rows: np.ndarray  # [row]: its number as the user sees it
+    options: Options = field(default_factory=Options)
+    decimal: str | None = None  # as for `cells.number`
+    clean: bool = False
+
+    @classmethod
+    def of(cls, given: Any, name: str, options: Options | None = None) -> "Table":
+        """A user's DataFrame, whose rows are counted from 0 as by `iloc`."""
+        if isinstance(given, Table):
+            return given
+        if not isinstance(given, pd.DataFrame):
+            raise StudyError(f"{name} must be a DataFrame, not {type(given).__name__}. For files, use read_study.")
+        named_index = [level for level in given.index.names if level is not None and level not in given.columns]
+        frame = given.reset_index(level=named_index) if named_index else given
+        options = options or Options()
+        return cls(frame.reset_index(drop=True), name, np.arange(len(frame)), options, options.decimal)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.frame.columns
+
+    def where(self, position: int) -> str:
+        return f"{self.source} row {self.rows[position]}"
+
+    def holding(self, frame: pd.DataFrame) -> "Table":
+        return replace(self, frame=frame)
+
+    def take(self, positions: np.ndarray) -> "Table":
+        """The rows at some positions, or under a mask."""
+        return replace(self, frame=self.frame.iloc[positions].reset_index(drop=True), rows=self.rows[positions])
+
+    def named(self, known: Iterable[str], renaming: Mapping[Any, str] | None = None) -> "Table":
+        """With the user's `renaming` applied, and known columns spelt our way."""
+        check_limit("columns", self.frame.shape[1], self.source)
+        spelling = {name: name for name in known}
+        theirs = {cells.name_key(old): new for old, new in (renaming or {}).items()}
+        names = [theirs.get(cells.name_key(name), cells.text(name)) for name in self.frame.columns]
+        names = [spelling.get(cells.name_key(name), name) or f"column_{i + 1}" for i, name in enumerate(names)]
+        index = pd.Index(names, dtype=str)
+        if index.has_duplicates:
+            twice = listing(index[index.duplicated()].unique())
+            raise StudyError(f"{self.source}: more than one column is named {twice}. Rename or remove the others.")
+        return self.holding(self.frame.set_axis(index, axis=1))
+
+    def texts(self, column: str, tidy: Callable[[Any], str] = cells.text) -> pd.Series:
+        """A column as text, missing where blank."""
+        codes, values = distinct(self.frame[column])
+        return spread([tidy(value) or None for value in values], codes)
+
+    def numbers(self, column: str, found: Findings, read: Callable[..., float] = cells.number) -> np.ndarray:
+        """A column as floats: NaN where blank, and infinite where a problem has been recorded."""
+        series = self.frame[column]
+        if read is cells.number and series.dtype.kind in "biuf":
+            values = series.to_numpy(float, na_value=np.nan)
+            if not np.isinf(values).any():
+                return values + 0.0  # a copy, without negative zeros
+        codes, written = distinct(series)
+        values, reasons = np.full(len(written), np.inf), {}
+        for code, cell in enumerate(written):
+            try:
+                values[code] = read(cell, self.decimal) + 0.0
+            except cells.CellError as error:
+                reasons[code] = str(error)
+        found.flag(
+            np.isinf(values)[codes],
+            lambda i: f"{self.where(i)}: {column} is {cells.text(written[codes[i]])[:60]!r}, {reasons[codes[i]]}",
+        )
+        return values[codes]
+
+    def inferred(self, column: str, found: Findings) -> pd.Series:
+        """A column that we do not know: numbers if every cell is one, else text."""
+        series = self.frame[column]
+        if series.dtype.kind not in "bf" and not self._holds_numbers(column, found):
+            return self.texts(column)
+        values = self.numbers(column, found)
+        whole = (np.abs(values) < LARGEST_WHOLE).all() and (values == np.round(values)).all()
+        return pd.Series(values.astype(np.int64) if whole else values)
+
+    def _holds_numbers(self, column: str, found: Findings) -> bool:
+        series = self.frame[column]
+        if series.dtype.kind in "iu":
+            return not (series.astype(float).abs() >= 1e15).any()
+        codes, written = distinct(series)
+        words: list[int] = []
+        for code, cell in enumerate(written):
+            # Leading zeros and very long runs of digits are labels, such as brands and chip numbers.
+            if isinstance(cell, str) and re.fullmatch(r"0\d+|\d{16,}", cell.strip()):
+                return False
+            try:
+                cells.number(cell, self.decimal)
+            except cells.AmbiguousCell:
+                continue
+            except cells.CellError:
+                words.append(code)
+                if len(words) > 100:
+                    return False
+        if words and len(written) - 1 >= 4 * len(words):
+            first = int(np.argmax(codes == words[0]))
+            found.doubts.append(
+                f"{self.where(first)}: {column} is {cells.text(written[words[0]])[:60]!r}, so the whole column was read "
+                "as text, though most of it is numbers. Correct the cell if the column is a measurement."
+            )
+        return not words
+
+
+def distinct(values: Any) -> tuple[np.ndarray, list[Any]]:
+    """Codes and the distinct values that they index, so that each is read once. The last value is the missing one."""
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # cells that hold lists or other things without a hash
+        codes, uniques = pd.factorize(np.array([cells.text(value) for value in values], dtype=object))
+    return np.where(codes < 0, len(uniques), codes), [*uniques.tolist(), None]
+
+
+def spread(words: list[str | None], codes: np.ndarray) -> pd.Series:
+    """The text column whose rows are `words[codes]`."""
+    return pd.Series(words, dtype=str).take(codes).reset_index(drop=True)
