@@ -1,0 +1,57 @@
+"""The hidden Markov sweep (`torch.ops.pyro_sealion.sweep`) as instructions, a level of its trees at a time."""
+
+import numpy as np
+
+from pyro_sealion.compiler import interpreter as code
+from pyro_sealion.compiler.graph import Graph, Ids
+from pyro_sealion.compiler.interning import ONE, ZERO
+
+# A piece meets at most 14 steps that are not rescaled, which is safe down to a probability of 1e-21 a step.
+_RESCALE_EVERY = 8
+
+
+def _grow(g: Graph, roots: Ids, steps: np.ndarray, transition: Ids, emission: Ids, forward: bool) -> tuple[Ids, Ids]:
+    """Every node's vector [node, state], and the logarithm of the factor by which it has been scaled up [node]."""
+    states = roots.shape[1]
+    parent = steps[:, 0]
+    pairs, pair = np.unique(steps[:, 1].astype(np.int64) * len(emission) + steps[:, 2], return_inverse=True)
+    g.require(max(len(pairs) * states**2 / 4, len(steps) * states / 4))
+    matrices = g.multiply(transition[pairs // len(emission)], emission[pairs % len(emission), None, :])
+    if forward:
+        matrices = matrices.swapaxes(1, 2)
+    vectors = np.concatenate([roots, np.full((len(steps), states), ZERO, np.int32)])
+    log_factor = np.full(len(vectors), ZERO, np.int32)
+    depth = np.zeros(len(vectors), np.int64)
+    latest = np.maximum.accumulate(parent)
+    start = 0
+    while start < len(steps):
+        stop = int(np.searchsorted(latest, len(roots) + start))  # the first step whose parent is not yet known
+        if stop <= start:
+            raise ValueError("a step of the sweep comes before its parent")
+        above, new = parent[start:stop], np.arange(start, stop) + len(roots)
+        g.require(len(new) * states**2 / 4)
+        vectors[new] = g.dot(matrices[pair[start:stop]], vectors[above, None, :])
+        log_factor[new], depth[new] = log_factor[above], depth[above] + 1
+        due = new[depth[new] % _RESCALE_EVERY == 0]
+        if len(due):
+            # The factor cancels in the result, so it needs no gradient.
+            factor = g.apply(code.RESCALE, g.sum(vectors[due]))
+            vectors[due] = g.multiply(vectors[due], factor[:, None])
+            log_factor[due] = g.add(log_factor[due], g.apply(code.LOG, factor))
+        start = stop
+    return vectors, log_factor
+
+
+def sweep(
+    g: Graph, initial: Ids, transition: Ids, emission: Ids, ahead: np.ndarray, behind: np.ndarray, pieces: np.ndarray
+) -> Ids:
+    """The log-probability of each piece."""
+    states = initial.shape[1]
+    certain = np.where(np.eye(states, dtype=bool), ONE, ZERO).astype(np.int32)
+    anything = np.full((1, states), ONE, np.int32)
+    before, scaled_before = _grow(g, np.concatenate([initial, certain]), ahead, transition, emission, True)
+    after, scaled_after = _grow(g, np.concatenate([certain, anything]), behind, transition, emission, False)
+    first, second = pieces.T
+    g.require(len(pieces) * states / 4)
+    logs = g.apply(code.LOG, g.dot(before[first], after[second]))
+    return g.dot(g.constant([1, -1, -1]), np.stack([logs, scaled_before[first], scaled_after[second]], -1))
