@@ -2,8 +2,9 @@
 
 from pyro_sealion.study.cells import normalise_label
 from pyro_sealion.study.errors import StudyError
+from pyro_sealion.study.mark_output import write_inp
 from pyro_sealion.study.reading import read_study
 from pyro_sealion.study.study import Study
 from pyro_sealion.study.writing import write_study
 
-__all__ = ["Study", "StudyError", "normalise_label", "read_study", "write_study"]
+__all__ = ["Study", "StudyError", "normalise_label", "read_study", "write_inp", "write_study"]

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
-from pyro_sealion.study import linking
-from pyro_sealion.study.cleaning import finished, ordered, typed
+from pyro_sealion.study import encounters, linking
+from pyro_sealion.study.cleaning import finished, ordered, typed, without_empty_rows
+from pyro_sealion.study.codes import decoded
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import Table
@@ -11,7 +12,11 @@ from pyro_sealion.study.table import Table
 
 def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
     """Clean, link and check the tables, and raise all of their problems together."""
-    if "sightings" not in given and ("resight_totals" not in given or {"animals", "animal_years"} & set(given)):
+    if (
+        not found.unreadable
+        and "sightings" not in given
+        and ("resight_totals" not in given or {"animals", "animal_years"} & set(given))
+    ):
         found.stop_if_any()
         raise StudyError(
             "A study needs a sightings table (id, year, status), which may be empty where `animals` lists a design; "
@@ -23,7 +28,7 @@ def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
             tables[name] = _cleaned(name, given[name], tables.get("animals"), found)
         except StudyError as error:
             found.problems += error.problems
-    if len(tables) < len(given):
+    if found.unreadable or len(tables) < len(given):
         found.stop_if_any()
     if "sightings" in tables:
         if "animals" not in tables:
@@ -41,8 +46,15 @@ def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
 
 
 def _cleaned(name: str, table: Table, animals: Table | None, found: Findings) -> Table:
+    raw_sightings = name == "sightings" and not table.clean
+    if raw_sightings:
+        table = without_empty_rows(table.named([*SCHEMAS[name].columns, "date"]))
+        table = decoded(table, found) if "status" in table else table
+        table = encounters.dated(table, found) if "date" in table else table
     if not table.clean:
         table = typed(name, table, found)
     if animals is not None and "id" in SCHEMAS[name].key:
         table = linking.spelt_as_in(animals, table)
+    if raw_sightings and ("date" in table or table.options.conflicts or table.options.combine):
+        table = typed(name, encounters.by_season(table, found), found)
     return table if table.clean else ordered(name, table, found)

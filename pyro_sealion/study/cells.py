@@ -12,7 +12,7 @@ import pandas as pd
 from pyro_sealion.study.limits import LAST_YEAR
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", "."})
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+_INVISIBLE = re.compile("[\0-\x08\x0e-\x1b\x7f\u200b-\u200f\u2060\ud800-\udfff\ufeff\ufffe\uffff]")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
@@ -30,7 +30,7 @@ class AmbiguousCell(CellError):
 def text(cell: Any) -> str:
     """A cell as trimmed text; empty where it is missing."""
     if isinstance(cell, str):
-        if not cell.isascii():
+        if not (cell.isascii() and cell.isprintable()):
             cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
         return " ".join(cell.split())
     if cell is None or pd.isna(cell) is True:

@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyro_sealion.study import cells
+from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.options import Options
+from pyro_sealion.study.table import Table, distinct
 
 _STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")
 
@@ -38,3 +41,30 @@ class Codebook:
 
 def unmapped(where: str, code: Any) -> str:
     return f"{where}: the code {cells.text(code)[:60]!r} is not in codes=. Add it there, or to unseen=."
+
+
+def decoded(sightings: Table, found: Findings) -> Table:
+    """Apply `codes` and `unseen` to a long table's statuses."""
+    options, book = sightings.options, Codebook(sightings.options)
+    code, written = distinct(sightings.frame["status"])
+    labels = [cells.normalise_label(word) for word in written]
+    unseen = np.array([label in book.unseen for label in labels])[code]
+    if options.unseen is None and "0" in book.unseen and "0" in labels and not options.codes:
+        raise StudyError(
+            f"{sightings.where(int(unseen.argmax()))}: status is 0, which may mean unseen. Set unseen=0 to leave such "
+            "rows out, or unseen=[] if 0 is a status."
+        )
+    if unseen.any():
+        found.notes.append(f"{sightings.source}: {unseen.sum():,} rows whose code means unseen were left out.")
+    if options.codes:
+        meanings = [
+            book.meaning(word) if label else {"status": None} for word, label in zip(written, labels, strict=True)
+        ]
+        strange = np.array([meaning is None for meaning in meanings])[code] & ~unseen
+        first = ~pd.Series(code).duplicated().to_numpy()
+        found.flag(strange & first, lambda i: unmapped(sightings.where(i), written[code[i]]))
+        columns = pd.DataFrame([meaning or {"status": "unknown"} for meaning in meanings], dtype=object).take(code)
+        if clash := [name for name in columns if name != "status" and name in sightings]:
+            raise StudyError(f"{sightings.source}: codes= sets {listing(clash)}, which is also a column. Keep one.")
+        sightings = sightings.holding(sightings.frame.drop(columns="status").join(columns.reset_index(drop=True)))
+    return sightings.take(~unseen) if unseen.any() else sightings

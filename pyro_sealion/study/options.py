@@ -8,6 +8,7 @@ from datetime import date
 from typing import Any
 
 from pyro_sealion.study.errors import StudyError, listing, suggest
+from pyro_sealion.study.limits import LAST_YEAR, LIMITS
 
 CONFLICT_RULES = ("first", "last", "commonest")
 COMBINE_RULES = ("sum", "mean", "min", "max", "first", "last")
@@ -17,6 +18,7 @@ COMBINE_RULES = ("sum", "mean", "min", "max", "first", "last")
 class Options:
     """See `read_study` for the meaning of each."""
 
+    files: Mapping[str, str] | None = None
     columns: Mapping[str, Any] | None = None
     codes: Mapping[Any, Any] | None = None
     unseen: Any = None
@@ -81,16 +83,18 @@ def _is_encoding(value: Any) -> bool:
 
 
 _EXPECTED: dict[str, tuple[Any, str]] = {
+    "files": (lambda value: _is_renaming(value, 0), 'a mapping from tables to files, such as {"sightings": "log.csv"}'),
     "columns": (_is_renaming, 'a mapping from your names to ours, such as {"AnimalID": "id"}'),
     "codes": (
         lambda value: isinstance(value, Mapping) and all(map(_is_meaning, value.values())),
         'a mapping from each code to a status, or to columns such as {"status": "breeder", "tags": 2}',
     ),
     "unseen": (lambda value: isinstance(value, set) or _is_code(value) or _is_list(value), "a code or a list of codes"),
-    "first_year": (lambda value: hasattr(value, "__index__") and 0 <= value <= 9999, "a year"),
+    "first_year": (lambda value: hasattr(value, "__index__") and 0 <= value <= LAST_YEAR, "a year"),
     "groups": (
         lambda value: (
-            (type(value) is int and value > 0) or (_is_list(value, str) and 0 < len(set(value)) == len(value))
+            (type(value) is int and 0 <= value <= LIMITS["columns"])
+            or (_is_list(value, str) and 0 < len(set(value)) == len(value))
         ),
         "the number of groups, or a list of their different names",
     ),

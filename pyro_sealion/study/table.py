@@ -32,7 +32,7 @@ class Table:
             raise StudyError(f"{name} must be a DataFrame, not {type(given).__name__}. For files, use read_study.")
         named_index = [level for level in given.index.names if level is not None and level not in given.columns]
         frame = given.reset_index(level=named_index) if named_index else given
-        options = options or Options()
+        options = options or Options(unseen=[])  # a DataFrame given without settings means what it says
         return cls(frame.reset_index(drop=True), name, np.arange(len(frame)), options, options.decimal)
 
     def __len__(self) -> int:

@@ -13,11 +13,12 @@ from pyro_sealion.study.codes import Codebook, unmapped
 from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.linking import floats, positions_in, spelt_as_in
+from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import Table, distinct
 
 WIDE_COLUMNS = (*SCHEMAS["animals"].columns, "ch", "freq")
-_ALIASES = {"frequency": "freq", "history": "ch"}
+ALIASES = {"frequency": "freq", "history": "ch"}
 _SEEN, _UNSEEN, _BLANK, _DOT = range(4)
 
 
@@ -36,7 +37,7 @@ def occasion_columns(names: list[str]) -> dict[str, int]:
 
 def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[str, Table]:
     """The long tables that wide histories stand for, joined with the study's other tables."""
-    wide = without_empty_rows(wide.named(WIDE_COLUMNS, _ALIASES))
+    wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
     if "id" in wide and "freq" not in wide and (copies := _copies(wide)).any():
         found.notes.append(f"{wide.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
         wide = wide.take(~copies)
@@ -54,7 +55,8 @@ def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[st
         np.isnan(marked) & (counts != 0),
         lambda i: f"{wide.where(i)}: this history has no sighting. Remove it, or give her year in a `marked` column.",
     )
-    idle = np.isin(kinds, (_BLANK, _DOT)).all(axis=0)
+    dead = np.array([cells.normalise_label(status) == "dead" for status in meanings["status"]])
+    idle = ((kinds == _BLANK) | (kinds == _DOT) | dead[grid]).all(axis=0)  # the dead are found without a survey
     followed = (years > marked[:, None]) & ~idle
     if (kinds == _UNSEEN).any():
         unclear = followed & (kinds == _BLANK)
@@ -78,7 +80,7 @@ def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[st
 
     def long(mask: np.ndarray) -> tuple[Table, np.ndarray]:
         animal, occasion = np.nonzero(mask[record])
-        table = animals.holding(animals.frame[["id"]]).take(animal)
+        table = replace(animals, frame=animals.frame[["id"]], options=Options(unseen=[])).take(animal)
         return table.holding(table.frame.assign(year=years[occasion])), grid[record[animal], occasion]
 
     sightings, code = long(seen)
@@ -224,9 +226,7 @@ def _effort(wide: Table, years: np.ndarray, idle: np.ndarray, given: Table | Non
     looked = years[~idle]
     frame = pd.DataFrame({"year": span, "effort": np.where(np.isin(span, looked), np.nan, 0.0)})
     if len(looked) < len(span):
-        found.notes.append(
-            f"{wide.source}: no records for {listing(np.setdiff1d(span, looked))}, so nobody looked then."
-        )
+        found.notes.append(f"{wide.source}: no live records for {listing(np.setdiff1d(span, looked))}: effort is 0.")
     if given is None:
         return Table.of(frame, f"occasions of {wide.source}")
     effort = typed("effort", given, found)
