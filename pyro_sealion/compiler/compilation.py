@@ -50,7 +50,10 @@ def _check(tape: Tape, fn: Function, example: np.ndarray) -> None:
         weights = random.uniform(0.5, 1.5, len(expected)) * finite
         gradient = np.zeros(len(point))
         if result.requires_grad:
-            gradient = torch.autograd.grad(result, x, torch.from_numpy(weights), materialize_grads=True)[0].numpy()
+            try:
+                gradient = torch.autograd.grad(result, x, torch.from_numpy(weights), materialize_grads=True)[0].numpy()
+            except RuntimeError as error:
+                raise Unsupported(f"torch gives no gradient to check the tape against: {error}") from error
         known = np.isfinite(gradient)  # torch makes NaN of 0 × infinity in a branch not taken, where the tape has 0
         largest = np.abs(gradient[known]).max(initial=0.0)
         _compare("gradient", tape.weighted_gradient(point, weights)[known], gradient[known], 1e-7, 1e-11 * largest)

@@ -136,6 +136,8 @@ RULES: dict[str, Rule] = {
     "log2": lambda g, a: g.scale(1 / math.log(2), g.apply(code.LOG, a)),
     "log10": lambda g, a: g.scale(1 / math.log(10), g.apply(code.LOG, a)),
     "tan": lambda g, a: g.divide(g.apply(code.SIN, a), g.apply(code.COS, a)),
+    "sinh": lambda g, a: g.scale(0.5, g.subtract(g.apply(code.EXPM1, a), g.apply(code.EXPM1, g.negate(a)))),
+    "cosh": lambda g, a: g.scale(0.5, g.add(g.apply(code.EXP, a), g.apply(code.EXP, g.negate(a)))),
     "logit": _logit,
     "xlogy": partial(_times_log, code.LOG),
     "special_xlog1py": partial(_times_log, code.LOG1P),

@@ -1,5 +1,6 @@
 """Operators that move numbers about. Torch runs them on the ids, so its indexing rules are not written again."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,26 @@ MOVES: dict[str, tuple[str, ...]] = {
     "scatter": ("self", "src", "value"),
     "embedding": ("weight",),
 }
+
+
+def moved_size(name: str, arguments: dict[str, Any]) -> float:
+    """About how many numbers an operator moves, from shapes alone."""
+    if "tensors" in arguments:
+        return sum(tensor.numel() for tensor in arguments["tensors"])
+    source = arguments[MOVES[name][0]]
+    if name == "repeat":
+        return source.numel() * math.prod(arguments["repeats"])
+    if name == "index_select" and source.numel():
+        return source.numel() / (source.shape or [1])[arguments["dim"]] * arguments["index"].numel()
+    if name == "embedding":
+        return source.shape[1] * arguments["indices"].numel()
+    if "indices" in arguments:
+        indices = [index for index in arguments["indices"] if index is not None]
+        if all(index.dtype != torch.bool for index in indices):
+            indexed = {axis for axis, index in enumerate(arguments["indices"]) if index is not None}
+            rest = [length for axis, length in enumerate(source.shape) if axis not in indexed]
+            return math.prod([*np.broadcast_shapes(*(index.shape for index in indices)), *rest])
+    return max(value.numel() for value in arguments.values() if isinstance(value, torch.Tensor))
 
 
 def accumulate(g: Graph, name: str, arguments: dict[str, Any]) -> Ids:

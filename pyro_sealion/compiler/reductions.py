@@ -107,6 +107,17 @@ def _variance(g: Graph, a: Ids, dim: Dims, correction: Ids | None, keepdim: bool
     return _reduce(last, g, a, dim, keepdim)
 
 
+def _layer_norm(
+    g: Graph, a: Ids, shape: Sequence[int], weight: Ids | None, bias: Ids | None, eps: float
+) -> tuple[Ids, Ids, Ids]:
+    dims = range(-len(shape), 0)
+    mean = _reduce(_mean, g, a, dims, True)
+    variance = _variance(g, a, dims, g.constant(0), True)
+    factor = g.divide(ONE, g.apply(code.SQRT, g.add(variance, g.constant(eps))))
+    out = g.multiply(g.multiply(g.subtract(a, mean), factor), ONE if weight is None else weight)
+    return g.add(out, ZERO if bias is None else bias), mean, factor
+
+
 def _matmul(g: Graph, a: Ids, b: Ids) -> Ids:
     return g.dot(a[..., :, None, :], np.swapaxes(b, -1, -2)[..., None, :, :])
 
@@ -126,6 +137,16 @@ def _solve_triangular(g: Graph, a: Ids, b: Ids, upper: bool, left: bool, unit: b
     return out
 
 
+def _cholesky(g: Graph, a: Ids, upper: bool, _check: bool) -> tuple[Ids, Ids]:
+    """The factor, with NaN where torch would raise; and a status that is always 0."""
+    a = a.swapaxes(-1, -2) if upper else a
+    out = np.full(a.shape, ZERO, np.int32)
+    for j in range(a.shape[-1]):
+        column = g.subtract(a[..., j:, j], g.dot(out[..., j:, :], out[..., j, None, :]))
+        out[..., j:, j] = g.divide(column, g.apply(code.SQRT, column[..., :1]))
+    return out.swapaxes(-1, -2) if upper else out, np.full(a.shape[:-2], ZERO)
+
+
 RULES: dict[str, Rule] = {
     "sum": partial(_reduce, Graph.sum),
     "mean": partial(_reduce, _mean),
@@ -138,6 +159,7 @@ RULES: dict[str, Rule] = {
     "all": partial(_reduce, lambda g, a: g.is_zero(g.sum(g.is_zero(a)))),
     "var": _variance,
     "std": lambda g, *arguments: g.apply(code.SQRT, _variance(g, *arguments)),
+    "native_layer_norm": _layer_norm,
     "logsumexp": partial(_reduce, _logsumexp),
     "logaddexp": _logaddexp,
     "_softmax": partial(_along, _softmax),
@@ -152,5 +174,6 @@ RULES: dict[str, Rule] = {
     "addmv": partial(_plus, Graph.dot),
     "addmm": partial(_plus, _matmul),
     "baddbmm": partial(_plus, _matmul),
+    "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
 }

@@ -14,11 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_sealion.compiler import elementwise, reductions
 from pyro_sealion.compiler.graph import Graph, Ids, Unsupported
-from pyro_sealion.compiler.movement import MOVES, accumulate
+from pyro_sealion.compiler.movement import MOVES, accumulate, moved_size
 from pyro_sealion.compiler.sweep import sweep
 
 _RULES = elementwise.RULES | reductions.RULES
-_SHAPE_ONLY = {"is_same_size"} | {
+_NO_VALUES = {"is_same_size", "_linalg_check_errors"} | {
     name for fill in ("zeros", "ones", "empty", "full") for name in (f"{fill}_like", f"new_{fill}")
 }
 _READS = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "_is_all_true", "_is_any_true", "nonzero"}
@@ -102,7 +102,7 @@ class _Tracer(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unsupported(f"the function draws random numbers ({name})")
         traced = [tensor for tensor in _tensors([args, *kwargs.values()]) if self.traced(tensor)]
-        if not traced or name in _SHAPE_ONLY:
+        if not traced or name in _NO_VALUES:
             return func(*args, **kwargs)
         if name in _READS:
             self.require_constant(traced, _BRANCH)
@@ -162,6 +162,11 @@ class _Tracer(TorchDispatchMode):
             values = list(arguments.values())
             self.require_constant(values[3:], "the plan of a sweep depends on the input")
             return sweep(self.graph, *map(self.read, values[:3]), *(plan.numpy() for plan in values[3:]))
+        if name == "index_put" and not arguments["accumulate"] and arguments["values"].ndim == 0:
+            target, (mask, *others) = arguments["self"], arguments["indices"]
+            if not others and mask.dtype == torch.bool:  # x[mask] = number, where the mask may depend on the input
+                chosen = self.read(mask)[(..., *[None] * (target.ndim - mask.ndim))]
+                return self.graph.where(chosen, self.read(arguments["values"]), self.read(target))
         if name in MOVES and "reduce" not in arguments:
             return self._move(func, name, arguments)
         if name not in _RULES:
@@ -183,6 +188,7 @@ class _Tracer(TorchDispatchMode):
             ids = self.read(value)
             return torch.from_numpy(ids.copy()) if isinstance(value, torch.Tensor) else int(ids)
 
+        self.graph.require(moved_size(name, arguments) / 4)
         places = [value for key, value in arguments.items() if key not in MOVES[name]]
         self.require_constant(places, f"{name} takes an index or mask that depends on the input; use torch.where")
         moved = {key: as_ids(value) if key in MOVES[name] else value for key, value in arguments.items()}
