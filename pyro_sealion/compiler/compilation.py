@@ -50,8 +50,9 @@ def _check(tape: Tape, fn: Function, example: np.ndarray) -> None:
         weights = random.uniform(0.5, 1.5, len(expected)) * finite
         gradient = np.zeros(len(point))
         if result.requires_grad:
+            total = result[torch.from_numpy(finite)] @ torch.from_numpy(weights[finite])
             try:
-                gradient = torch.autograd.grad(result, x, torch.from_numpy(weights), materialize_grads=True)[0].numpy()
+                gradient = torch.autograd.grad(total, x, materialize_grads=True)[0].numpy()
             except RuntimeError as error:
                 raise Unsupported(f"torch gives no gradient to check the tape against: {error}") from error
         known = np.isfinite(gradient)  # torch makes NaN of 0 × infinity in a branch not taken, where the tape has 0

@@ -36,8 +36,8 @@ def _divide(g: Graph, a: Ids, b: Ids, rounding_mode: str | None = None) -> Ids:
 
 def _clamp(g: Graph, a: Ids, lower: Ids | None = None, upper: Ids | None = None) -> Ids:
     if lower is not None:
-        a = g.apply(code.MAXIMUM, a, lower)
-    return a if upper is None else g.apply(code.MINIMUM, a, upper)
+        a = g.apply(code.AT_LEAST, a, lower)
+    return a if upper is None else g.apply(code.AT_MOST, a, upper)
 
 
 def _softplus(g: Graph, a: Ids, beta: Ids, threshold: Ids) -> Ids:
@@ -144,7 +144,7 @@ RULES: dict[str, Rule] = {
     "softplus": _softplus,
     "log_sigmoid_forward": _log_sigmoid,
     "binary_cross_entropy_with_logits": _cross_entropy,
-    "relu": lambda g, a: g.apply(code.MAXIMUM, ZERO, a),
+    "relu": lambda g, a: g.apply(code.AT_LEAST, ZERO, a),
     "gelu": _gelu,
     "silu": lambda g, a: g.multiply(a, g.apply(code.SIGMOID, a)),
     "clamp": _clamp,

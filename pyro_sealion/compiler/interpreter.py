@@ -12,12 +12,14 @@ import numpy as np
 from pyro_sealion.compiler.native import helper, native
 
 INPUT, CONSTANT, UNKNOWN, DOT, LINEAR, LOG, DIVIDE, EXP, LOG1P, EXPM1, SIGMOID, SOFTPLUS, TANH, SQRT, POWER = range(15)
-LGAMMA, ERF, ERFC, LOG_NDTR, SIN, COS, ATAN, ABS, MAXIMUM, MINIMUM = range(15, 25)
-KEEP = 25  # the left register where the right is not 0, else 0
+LGAMMA, ERF, ERFC, LOG_NDTR, SIN, COS, ATAN, ABS = range(15, 23)
+MAXIMUM, MINIMUM = 23, 24  # as in torch, a tie shares the gradient
+AT_LEAST, AT_MOST = 25, 26  # the same, but a tie gives it to the left
+KEEP = 27  # the left register where the right is not 0, else 0
 # From here on, no gradient passes.
-DETACH, FLOOR, LESS, LESS_EQUAL, EQUAL = range(26, 31)
-SHIFT = 31  # x where finite, else 0: what logsumexp subtracts
-RESCALE = 32  # 1 / x, kept finite
+DETACH, FLOOR, LESS, LESS_EQUAL, EQUAL = range(28, 33)
+SHIFT = 33  # x where finite, else 0: what logsumexp subtracts
+RESCALE = 34  # 1 / x, kept finite
 
 _ROOT_HALF = math.sqrt(0.5)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -79,9 +81,9 @@ def _value(op: int, x: float, y: float) -> float:
         return math.atan(x)
     if op == ABS:
         return math.fabs(x)
-    if op == MAXIMUM:
+    if op == MAXIMUM or op == AT_LEAST:
         return y if y > x or y != y else x
-    if op == MINIMUM:
+    if op == MINIMUM or op == AT_MOST:
         return y if y < x or y != y else x
     if op == KEEP:
         return x if y != 0.0 else 0.0
@@ -136,10 +138,12 @@ def _slope(op: int, x: float, y: float, result: float) -> float:
     if op == ATAN:
         return 1.0 / (1.0 + x * x)
     if op == ABS:
-        return x / result if 0.0 < result < math.inf else 0.0
+        return math.copysign(1.0, x) if x != 0.0 else 0.0
     if op == KEEP:
         return 1.0 if y != 0.0 else 0.0
-    return 1.0 if result == x else 0.0  # MAXIMUM and MINIMUM: a tie goes to the left
+    if x == y and op <= MINIMUM:
+        return 0.5
+    return 1.0 if result == x else 0.0
 
 
 @native
@@ -216,5 +220,5 @@ def run(blocks: np.ndarray, left: np.ndarray, right: np.ndarray, value: np.ndarr
                     adjoint[b] -= weight * slope * value[i]
                 elif op == POWER and value[a] != 0.0:
                     adjoint[b] += weight * value[i] * math.log(value[a])
-                elif MAXIMUM <= op <= MINIMUM and slope == 0.0:
-                    adjoint[b] += weight
+                elif MAXIMUM <= op <= AT_MOST and slope != 1.0:
+                    adjoint[b] += weight * (1.0 - slope)

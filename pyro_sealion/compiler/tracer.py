@@ -176,9 +176,8 @@ class _Tracer(TorchDispatchMode):
             numeric = str(spec.type) in ("Tensor", "number", "Optional[Tensor]", "Optional[number]")
             if spec.name != "dtype":
                 operands.append(self.read(value) if numeric and value is not None else value)
-        if len(shapes := [operand.shape for operand in operands if isinstance(operand, np.ndarray)]) > 1:
-            if name in elementwise.RULES or name == "logaddexp":
-                self.graph.require(np.prod(np.broadcast_shapes(*shapes), dtype=float) / 4)
+        if name in elementwise.RULES or name == "logaddexp":
+            self.graph.require(np.broadcast(*(each for each in operands if isinstance(each, np.ndarray))).size / 4)
         return _RULES[name](self.graph, *operands)
 
     def _move(self, func: Any, name: str, arguments: dict[str, Any]) -> Ids:

@@ -98,7 +98,7 @@ class TapeNUTS(MCMCKernel):
         return None if self._adaptation is None else self._adaptation.step_size(self._warmup_left > 0)
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        """Adapt during the next `warmup_steps` transitions. Earlier adaptation goes on, so a run may be cut in parts."""
+        """Adapt during the next `warmup_steps` transitions. Earlier adaptation goes on, so a run may be cut up."""
         self._warmup_left = int(warmup_steps)
         self._divergences, self._draws = [], 0
 

@@ -147,7 +147,7 @@ class Transition(NamedTuple):
 
 
 class Trajectories:
-    """Draws trajectories in z on the potential `tape(shift + scale @ z)`. It keeps a workspace, so serves one thread."""
+    """Draws trajectories in z on the potential `tape(shift + scale @ z)`. Its workspace serves one thread."""
 
     def __init__(self, tape: Tape, shift: np.ndarray, scale: np.ndarray, max_depth: int) -> None:
         self._tape, self._shift, self._scale, self._output = tape, shift, scale, tape.scalar_output()

@@ -37,6 +37,22 @@ def test_a_branch_not_taken_leaves_no_nan():
     assert (value, gradient.tolist()) == (-1.0, [1.0, 1.0, 1.0])
 
 
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: torch.maximum(x[0], x[1]) + (-(x[0] - x[1]).abs()).exp().log1p(),
+        lambda x: x[:2].amax() + (x[:2].amin() - x[:2].amax()).exp().log1p(),
+        lambda x: x[0].clamp(min=0) + x[1].clamp(max=0) + x[2].relu(),
+        lambda x: torch.distributions.Binomial(5, logits=x, validate_args=False).log_prob(EXAMPLE).sum(),
+        lambda x: x.logsumexp(0) + x.cumprod(0).sum() + (x**2).sum(),
+    ],
+)
+def test_ties_at_zero_where_fits_start_have_torchs_gradient(fn):
+    zeros = torch.zeros_like(EXAMPLE)
+    gradient = compile_function(fn, zeros).value_and_gradient(np.zeros(3))[1]
+    assert gradient == pytest.approx(torch.func.grad(fn)(zeros).numpy())
+
+
 def test_logsumexp_of_nothing_but_minus_infinity():
     tape = compile_function(lambda x: torch.where(x > 0, x, -math.inf).logsumexp(0).exp(), EXAMPLE)
     value, gradient = tape.value_and_gradient([-1.0, -1.0, -1.0])
