@@ -13,6 +13,7 @@ from pyro_sealion.study.limits import LAST_YEAR
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", "."})
 _INVISIBLE = re.compile("[\0-\x08\x0e-\x1b\x7f\u200b-\u200f\u2060\ud800-\udfff\ufeff\ufffe\uffff]")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
@@ -31,7 +32,7 @@ def text(cell: Any) -> str:
     """A cell as trimmed text; empty where it is missing."""
     if isinstance(cell, str):
         if not (cell.isascii() and cell.isprintable()):
-            cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
+            cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell).translate(_FULL_WIDTH))
         return " ".join(cell.split())
     if cell is None or pd.isna(cell) is True:
         return ""
@@ -81,6 +82,16 @@ def number(cell: Any, decimal: str | None = None) -> float:
     if not _PLAIN.fullmatch(word) or math.isinf(float(word)):
         raise CellError("which is not a number. Correct it, or leave it blank if it is not known.")
     return float(word)
+
+
+def count(cell: Any, decimal: str | None = None) -> float:
+    """As `number`, for a cell that must be whole: then 1,213 can only hold a thousands mark."""
+    try:
+        return number(cell, decimal)
+    except AmbiguousCell:
+        if text(cell).endswith("000"):
+            raise
+        return float(re.sub("[.,]", "", text(cell)))
 
 
 def year(cell: Any, decimal: str | None = None) -> float:

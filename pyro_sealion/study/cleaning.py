@@ -21,13 +21,16 @@ _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no"
 def typed(name: str, table: Table, found: Findings) -> Table:
     """Read every column. Numbers stay floats for now, with NaN where a cell is blank or has a problem."""
     schema = SCHEMAS[name]
-    table = _with_defaults(name, without_empty_rows(table.named(schema.columns)))
+    given = without_empty_rows(table.named(schema.columns))
+    table = _with_defaults(name, given)
     absent = [column for column, rule in schema.columns.items() if rule.needed and column not in table]
     others = [column for column in table.frame.columns if column not in schema.columns]
+    if name == "sightings" and others and "status" not in given and not absent:
+        found.notes.append(f"{table.source} has no status column, so every sighting has the status 1.")
     if absent:
         raise StudyError(
             [
-                f"{table.source}: there is no column {column!r} among {listing(table.frame.columns)}. "
+                f"{table.source}: there is no column {column!r} among {listing(given.frame.columns)}. "
                 f'Add it, or name yours with columns={{"your name": "{column}"}}.'
                 for column in absent
             ]
@@ -41,7 +44,12 @@ def typed(name: str, table: Table, found: Findings) -> Table:
         if hint := suggest(column, unused, cutoff=0.82):
             found.doubts.append(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
     if name == "sightings":
-        check_limit("statuses", columns["status"].nunique(), table.source, "Is `status` the right column?")
+        statuses = set(columns["status"].unique())
+        check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
+        if statuses == {"0", "1"}:
+            found.doubts.append(
+                f"{table.source}: status 0 counts as a sighting. If it means unseen, remove those rows."
+            )
     return table.holding(pd.DataFrame(columns))
 
 
@@ -81,12 +89,15 @@ def _flag(cell: Any, decimal: str | None) -> float:
     return _FLAGS[word]
 
 
+_READERS: dict[str, Any] = {"year": cells.year, "flag": _flag, "whole": cells.count, "real": cells.number}
+
+
 def _column(table: Table, column: str, rule: Column, found: Findings) -> pd.Series:
     if rule.kind in ("id", "label"):
         series = table.texts(column, cells.text if rule.kind == "id" else cells.normalise_label)
         blank = series.isna().to_numpy()
     else:
-        values = table.numbers(column, found, {"year": cells.year, "flag": _flag}.get(rule.kind, cells.number))
+        values = table.numbers(column, found, _READERS[rule.kind])
         blank = np.isnan(values)
         values[np.isinf(values)] = np.nan
         wrong = (values < rule.low) | (values > min(rule.high, LARGEST_WHOLE))

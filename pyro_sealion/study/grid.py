@@ -79,7 +79,7 @@ def _squared(
     rows: Iterable[Row], header: list[Any], source: str, found: Findings, delimiter: str | None
 ) -> Iterator[Row]:
     """Rows of the header's width, without repeats of the header."""
-    width, short, long = len(header), [], []
+    width, short, long, totals = len(header), [], [], []
     named = max((i + 1 for i, name in enumerate(header) if cells.text(name)), default=0)
     has_names = not all(cells.text(name).isdigit() for name in header)
     for number, row in rows:
@@ -91,13 +91,16 @@ def _squared(
             if delimiter and len(row) < named:
                 short.append(number)
             row = [*row, *[None] * (width - len(row))]
-        if row != header or not has_names:
+        if isinstance(row[0], str) and row[0].strip(" :").lower() in ("total", "totals", "sum"):
+            totals.append(number)
+        elif row != header or not has_names:
             yield number, row
     remedy = f"Put quotes round a cell that holds {delimiter!r}" if delimiter else "Name the column"
     found.flag(
-        np.ones(len(long), bool),
+        [True] * len(long),
         lambda i: f"{source} row {long[i]}: there are more cells than the header has names. {remedy}, or remove them.",
     )
+    found.flag([True] * len(totals), lambda i: f"{source} row {totals[i]}: this looks like a row of totals. Remove it.")
     if short:
         found.doubts.append(
             f"{source} row {short[0]}: there are fewer cells than the header has names ({len(short):,} such rows), "

@@ -66,6 +66,8 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
             f"read_study takes a path or a dict of DataFrames, not {type(source).__name__}. "
             "For one DataFrame, use Study(sightings=...) or Study.from_histories(...)."
         )
+    if not isinstance(source, Mapping) and "sightings" in tables and not len(tables["sightings"]):
+        found.doubts.append(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
     return study_of(tables if found.unreadable else renamed(tables, options), found, **flags)
 
 

@@ -72,7 +72,7 @@ class Table:
     def numbers(self, column: str, found: Findings, read: Callable[..., float] = cells.number) -> np.ndarray:
         """A column as floats: NaN where blank, and infinite where a problem has been recorded."""
         series = self.frame[column]
-        if read is cells.number and series.dtype.kind in "biuf":
+        if read in (cells.number, cells.count) and series.dtype.kind in "biuf":
             values = series.to_numpy(float, na_value=np.nan)
             if not np.isinf(values).any():
                 return values + 0.0  # a copy, without negative zeros
@@ -93,10 +93,21 @@ class Table:
         """A column that we do not know: numbers if every cell is one, else text."""
         series = self.frame[column]
         if series.dtype.kind not in "bf" and not self._holds_numbers(column, found):
-            return self.texts(column)
+            return self._labels(column, found)
         values = self.numbers(column, found)
         whole = (np.abs(values) < LARGEST_WHOLE).all() and (values == np.round(values)).all()
         return pd.Series(values.astype(np.int64) if whole else values)
+
+    def _labels(self, column: str, found: Findings) -> pd.Series:
+        labels = self.texts(column)
+        different = labels.dropna().drop_duplicates()
+        alike = different[different.str.lower().duplicated(keep=False)]
+        if len(alike) and len(different) <= 100:  # categories, rather than remarks or brands
+            found.doubts.append(
+                f"{self.source}: {column} has labels that differ only in letter case ({listing(sorted(alike))}), "
+                "and they were kept apart. Spell them alike if they mean the same."
+            )
+        return labels
 
     def _holds_numbers(self, column: str, found: Findings) -> bool:
         series = self.frame[column]
@@ -116,11 +127,12 @@ class Table:
                 words.append(code)
                 if len(words) > 100:
                     return False
-        if words and len(written) - 1 >= 4 * len(words):
+        with_unit = words and re.fullmatch(r"\d+([.,]\d+ ?| )[a-z%°]{1,3}", cells.text(written[words[0]]))
+        if words and (with_unit or len(written) - 1 >= 2 * len(words) > 0) and len(written) > 3:
             first = int(np.argmax(codes == words[0]))
             found.doubts.append(
                 f"{self.where(first)}: {column} is {cells.text(written[words[0]])[:60]!r}, so the whole column was read "
-                "as text, though most of it is numbers. Correct the cell if the column is a measurement."
+                "as text, though it looks like numbers. If it is a measurement, leave only a number in each cell."
             )
         return not words
 

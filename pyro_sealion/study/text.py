@@ -38,6 +38,9 @@ def read_text(path: Path, encoding: str | None, found: Findings) -> str:
         except UnicodeError:
             if encoding:
                 raise
+            # Western text has no runs of accented letters, and no stretches that are valid UTF-8.
+            if re.search(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\x90\xa1-\xbf]", data):
+                raise
             text = data.decode("cp1252")
             found.notes.append(
                 f"{path.name} is not UTF-8, and was read as Western European (cp1252). If letters look wrong, set "
@@ -45,7 +48,7 @@ def read_text(path: Path, encoding: str | None, found: Findings) -> str:
             )
     except UnicodeError:
         raise StudyError(
-            f"{path.name} is not text in {encoding or 'UTF-8 or cp1252'}. Save it as CSV in UTF-8, or set encoding=."
+            f"{path.name} is not text in {encoding or 'UTF-8 or cp1252'}. Save it as CSV in UTF-8, or set encoding= to its code page, such as 'cp1251'."
         ) from None
     text = text.rstrip("\0\x1a")
     if "\0" in text:

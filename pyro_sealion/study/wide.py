@@ -192,6 +192,12 @@ def _interpret(
         elif meanings[-1]["status"] is None:
             record, occasion = np.argwhere(grid == code)[0]
             found.problems.append(unmapped(f"{wide.where(record)}, {years[occasion]}", word))
+    spellings = [word for word in written if len(word) == 1 and word.swapcase() != word and word.swapcase() in written]
+    if spellings and not book.meanings:
+        found.doubts.append(
+            f"{wide.source}: the codes {listing(spellings)} were read without regard to letter case. "
+            "If case matters, give each its own status with codes=."
+        )
     kinds = kind[grid]
     if "" in book.unseen:
         kinds[(kinds == _BLANK) & (kinds != _BLANK).any(axis=0)] = _UNSEEN
