@@ -1,0 +1,27 @@
+"""Fitting a model to a study, and what comes of it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyro_sealion.inference.comparison import compare
+    from pyro_sealion.inference.fitting import fit, refit
+    from pyro_sealion.inference.result import Fit, load
+    from pyro_sealion.inference.verdict import FitWarning
+
+# Loaded on first use, so that a worker which only runs a chain starts sooner.
+_HOMES = {
+    "Fit": "result",
+    "FitWarning": "verdict",
+    "compare": "comparison",
+    "fit": "fitting",
+    "load": "result",
+    "refit": "fitting",
+}
+__all__ = ["Fit", "FitWarning", "compare", "fit", "load", "refit"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,212 @@
+"""`fit`: a model and a study in, a `Fit` out."""
+
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+import xarray as xr
+from tqdm.auto import tqdm
+
+from pyro_sealion import __version__
+from pyro_sealion.inference import devices
+from pyro_sealion.inference.checkpoint import Checkpoint, Run
+from pyro_sealion.inference.modes import hold_weights, posterior_mode
+from pyro_sealion.inference.nuts import Sampler
+from pyro_sealion.inference.objective import Objective, Target
+from pyro_sealion.inference.outcome import Outcome
+from pyro_sealion.inference.point import point_fit
+from pyro_sealion.inference.potentials import Compiled
+from pyro_sealion.inference.result import Fit
+from pyro_sealion.inference.settings import resolve, whole_number
+from pyro_sealion.inference.svi import svi
+from pyro_sealion.inference.tables import labelled
+from pyro_sealion.inference.verdict import FitWarning, warnings_for
+from pyro_sealion.inference.workers import EXCLUSIVE
+from pyro_sealion.model import Model
+from pyro_sealion.study import Study
+
+TARGETS: dict[str, Target] = {"nuts": "posterior", "svi": "posterior", "map": "map", "mle": "likelihood"}
+
+
+def fit(
+    model: Model,
+    study: Study,
+    method: str = "nuts",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    target_accept: float | None = None,
+    max_tree_depth: int | None = None,
+    guide: str | None = None,
+    steps: int | None = None,
+    particles: int | None = None,
+    batch_size: int | None = None,
+    device: str | torch.device = "auto",
+    dtype: str | torch.dtype = "float64",
+    compile: bool = True,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit a model to a study by "nuts", "svi", "map" or "mle". Anything doubtful raises a `FitWarning`.
+
+    Args:
+        priors: replacements for the model's priors, by name.
+        seed: the same seed repeats a fit, on any number of workers.
+        chains, warmup, target_accept, max_tree_depth: for NUTS; by default 4, 400, 0.9 and 10.
+        draws: from each chain (1,000), the guide (4,000), or a point fit's normal approximation (1,000).
+        guide: for SVI: "full_rank" (the default), "mean_field", "low_rank" or "flow".
+        steps, particles: the most steps that SVI may take (10,000), and the draws in each (8).
+        batch_size: the animals in each step of SVI; by default all.
+        device: "cpu", "cuda", or "auto" for the faster of those present.
+        dtype: "float32" is allowed for SVI.
+        compile: False runs the model eagerly in torch, as happens anyway where it cannot be compiled.
+        workers, executor: chains run in so many local processes, or on any `concurrent.futures.Executor`.
+        checkpoint: a file in which NUTS keeps its progress. The same call resumes from it.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts(variant="base")
+    >>> fit = sl.fit(model, sl.datasets.auckland(), method="svi", progress=False)  # doctest: +SKIP
+    """
+    if not isinstance(model, Model) or not isinstance(study, Study):
+        raise TypeError(
+            f"fit takes a model and then a study, not {type(model).__name__} and {type(study).__name__}. "
+            "Make them with, for instance, sl.models.cjs() and sl.read_study(path)."
+        )
+    given = {
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "target_accept": target_accept,
+        "max_tree_depth": max_tree_depth,
+        "guide": guide,
+        "steps": steps,
+        "particles": particles,
+        "batch_size": batch_size,
+        "device": device,
+        "dtype": dtype,
+        "compile": compile,
+    }
+    model = model.with_priors(priors) if priors else model
+    result = _run(model, study, method, resolve(method, given), seed, progress, workers, executor, checkpoint)
+    for message in result.diagnostics["warnings"]:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def refit(
+    fit: Fit,
+    *,
+    model: Model | None = None,
+    study: Study | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Fit:
+    """Repeat a fit with something changed, in this process and in silence: see its `diagnostics["warnings"]`."""
+    method = method or fit.method
+    kept = fit.settings if method == fit.method else {name: fit.settings[name] for name in ("device", "compile")}
+    return _run(
+        fit.model if model is None else model,
+        fit.study if study is None else study,
+        method,
+        resolve(method, {**kept, **settings}),
+        fit.seed if seed is None else seed,
+    )
+
+
+def _run(
+    model: Model,
+    study: Study,
+    method: str,
+    settings: dict[str, Any],
+    seed: int,
+    progress: bool = False,
+    workers: int | None = 1,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fit:
+    began, seed, target = time.perf_counter(), whole_number("seed", seed, 0), TARGETS[method]
+    if checkpoint is not None and method != "nuts":
+        raise ValueError(f"checkpoint= is for method='nuts', not {method!r}.")
+    allowed = devices.candidates(settings["device"])
+    with EXCLUSIVE, tqdm(desc="Optimising", unit=" steps", disable=not progress, leave=False) as bar:
+        bound = model.bind(study, batch_size=settings.get("batch_size"))
+        objective = Objective(bound, compile=settings["compile"])
+        if not objective.start.size:
+            raise ValueError("This model has nothing to estimate. sl.log_likelihood evaluates it as it stands.")
+        objective = hold_weights(devices.fastest(objective, allowed, target), target, bar.update)
+        potential = objective.potential(target)
+        if target != "posterior":
+            outcome = point_fit(objective, target, settings["draws"], seed, bar.update)
+        elif not objective.start.size:
+            raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
+        elif method == "svi":
+            mode = posterior_mode(objective, bar.update)
+        else:
+            identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
+            store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
+            if (run := store.read()) is None:
+                mode = posterior_mode(objective, bar.update)
+                run = Run(mode.x, mode.whitening(), [[] for _ in range(settings["chains"])])
+        gradients = potential.gradients
+    if method == "nuts":
+        outcome = Sampler(potential, run, settings, seed).sample(store, workers, executor, progress)
+    with EXCLUSIVE:
+        if method == "svi":
+            outcome = svi(objective, mode, settings, seed, progress)
+        found = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
+        found["gradients"] = gradients + found.get("gradients", 0)
+        result = _assemble(objective, replace(outcome, diagnostics=found), method, settings, seed)
+    result._diagnostics["seconds"] = time.perf_counter() - began
+    return result
+
+
+def _assemble(objective: Objective, outcome: Outcome, method: str, settings: dict[str, Any], seed: int) -> Fit:
+    bound, (chains, draws, size) = objective.bound, outcome.draws.shape
+    flat = objective.quantities(outcome.draws.reshape(chains * draws, size)).reshape(chains, draws, -1)
+    groups = {"posterior": labelled(flat, bound.quantities, ("chain", "draw"))}
+    if outcome.statistics:
+        statistics = {name: (("chain", "draw"), values) for name, values in outcome.statistics.items()}
+        groups["sample_stats"] = xr.Dataset(statistics, {"chain": np.arange(chains), "draw": np.arange(draws)})
+    if outcome.elbo is not None:
+        groups["training"] = xr.Dataset({"elbo": ("step", outcome.elbo)})
+    if outcome.nudged is not None and outcome.axes is not None:
+        groups["nudged"] = labelled(objective.quantities(outcome.nudged), bound.quantities, ("nudge",))
+        groups["axes"] = xr.Dataset({"spread": ("axis", outcome.axes.spread), "flat": ("axis", outcome.axes.flat)})
+
+    notes = list(bound.notes)
+    if objective.held:
+        notes.append("Network weights are point values, so intervals leave out the uncertainty in them.")
+    if outcome.diagnostics.get("pareto_k", 0) is None:
+        notes.append("Pareto k was not computed: it would take hundreds of passes over the whole study.")
+    found = {"complete": True, "device": str(objective.device), "chains": chains, "draws": draws, "notes": notes}
+    found |= outcome.diagnostics
+    versions = {"pyro_sealion": __version__, "torch": str(torch.__version__), "pyro": pyro.__version__}
+    versions |= {name: version(name) for name in ("numpy", "numba")}
+    result = Fit(bound.model, bound.study, method, seed, settings, versions, groups, found)
+
+    table = result._table
+    if method == "nuts":
+        found |= {"r_hat": table.r_hat.max(), "ess_bulk": table.ess_bulk.min(), "ess_tail": table.ess_tail.min()}
+        found |= {name: float(found[name]) for name in ("r_hat", "ess_bulk", "ess_tail")}
+        found["converged"] = bool(found["r_hat"] <= 1.01)
+    elif method != "svi":
+        for flag in ("confounded", "boundary"):
+            flagged = table[table[flag]]
+            named = flagged[flagged.listed] if flagged.listed.any() else flagged
+            found[flag] = [*named.index, *found.get(flag, [])]
+    found["warnings"] = warnings_for(method, found, settings, table)
+    return result

@@ -1,0 +1,18 @@
+"""What a method hands back, still in unconstrained coordinates."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyro_sealion.inference.delta import Array, Axes
+
+
+@dataclass(frozen=True)
+class Outcome:
+    draws: Array  # [chain, draw, coordinate]
+    diagnostics: dict[str, Any]
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)  # NUTS: each [chain, draw]
+    elbo: Array | None = None  # SVI: [step]
+    nudged: Array | None = None  # point fits: the estimate, then its nudge along each axis
+    axes: Axes | None = None

@@ -1,0 +1,82 @@
+"""Potentials with their gradients, behind one NumPy interface: compiled, or eager in torch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pyro_sealion.compiler import Tape
+
+Array = NDArray[np.float64]
+
+
+class Potential(ABC):
+    """A function to minimise. `gradients` counts the work done."""
+
+    step = 1e-5  # for differences of the gradient
+    noise = 1e-14  # relative error of a value
+    tolerance = 1e-10  # a gain too small to chase
+    gradients = 0
+
+    @abstractmethod
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The value and gradient at a point."""
+
+    def batch(self, points: Array) -> tuple[Array, Array]:
+        """[point, coordinate] -> values [point], gradients [point, coordinate]."""
+        results = [self(x) for x in points]
+        return np.array([r[0] for r in results]), np.array([r[1] for r in results]).reshape(points.shape)
+
+    def slopes(self, x: Array, axes: Array) -> Array:
+        """The Hessian times each column of `axes`, by central differences."""
+        moves = self.step * axes.T
+        ahead, behind = np.split(self.batch(np.concatenate([x + moves, x - moves]))[1], 2)
+        return np.nan_to_num((ahead - behind).T / (2 * self.step), posinf=0.0, neginf=0.0)
+
+    def hessian(self, x: Array, axes: Array) -> Array:
+        """The Hessian in the coordinates whose unit moves are the columns of `axes`."""
+        curvature = axes.T @ self.slopes(x, axes)
+        return (curvature + curvature.T) / 2
+
+
+class Compiled(Potential):
+    """A potential on a tape."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        self.gradients += 1
+        value, gradient = self.tape.value_and_gradient(np.ascontiguousarray(x))
+        return float(value), gradient
+
+    def batch(self, points: Array) -> tuple[Array, Array]:
+        self.gradients += len(points)
+        return self.tape.batch_value_and_gradient(np.ascontiguousarray(points))
+
+
+class Eager(Potential):
+    """The mean of some torch functions, differentiated one at a time so that memory holds only one."""
+
+    def __init__(self, parts: Sequence[Callable[[Tensor], Tensor]], device: torch.device, dtype: torch.dtype) -> None:
+        self.parts, self.device, self.dtype = parts, device, dtype
+
+    def tensors(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Values and gradients at one point or, as one batch, at several. Nothing leaves the device."""
+        self.gradients += points.shape[:-1].numel()
+        points = points.detach().requires_grad_()
+        value, gradient = points.new_zeros(points.shape[:-1]), torch.zeros_like(points)
+        with torch.enable_grad():
+            for part in self.parts:
+                energy = part(points) if points.dim() == 1 else torch.vmap(part)(points)
+                value += energy.detach()
+                if energy.requires_grad:
+                    gradient += torch.autograd.grad(energy.sum(), points, materialize_grads=True)[0]
+        return value / len(self.parts), gradient / len(self.parts)
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.tensors(torch.tensor(x, dtype=self.dtype, device=self.device))
+        return float(value), gradient.cpu().double().numpy()

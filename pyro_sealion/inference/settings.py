@@ -1,0 +1,51 @@
+"""The settings that decide a fit's result, with their defaults."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+GUIDES = ("full_rank", "mean_field", "low_rank", "flow")
+
+_SHARED = {"device": "auto", "dtype": "float64", "compile": True}
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "nuts": {"chains": 4, "warmup": 400, "draws": 1000, "target_accept": 0.9, "max_tree_depth": 10, **_SHARED},
+    "svi": {"draws": 4000, "guide": "full_rank", "steps": 10_000, "particles": 8, "batch_size": None, **_SHARED},
+    "map": {"draws": 1000, **_SHARED},
+    "mle": {"draws": 1000, **_SHARED},
+}
+_LEAST = {"warmup": 0, "chains": 1, "draws": 1, "max_tree_depth": 1, "steps": 1, "particles": 1, "batch_size": 1}
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def resolve(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A method's settings as plain values, checked, with a default for each that is missing or None.
+
+    Other methods' settings are dropped, so that one call or config can serve several methods.
+    """
+    if method not in DEFAULTS:
+        raise ValueError(f"method must be one of {', '.join(DEFAULTS)}, not {method!r}.")
+    if unknown := set(given).difference(*DEFAULTS.values()):
+        raise TypeError(f"Unknown settings: {', '.join(sorted(unknown))}.")
+    settings = {name: default if given.get(name) is None else given[name] for name, default in DEFAULTS[method].items()}
+    for name, least in _LEAST.items():
+        if settings.get(name) is not None:
+            settings[name] = whole_number(name, settings[name], least)
+    settings["device"] = str(settings["device"])
+    settings["dtype"] = str(settings["dtype"]).removeprefix("torch.")
+    settings["compile"] = bool(settings["compile"])
+    if settings["dtype"] not in (("float64", "float32") if method == "svi" else ("float64",)):
+        raise ValueError(f"dtype must be float64, or float32 for method='svi'; not {settings['dtype']} for {method!r}.")
+    if method == "svi" and settings["guide"] not in GUIDES:
+        raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {settings['guide']!r}.")
+    if method == "nuts":
+        if not isinstance(settings["target_accept"], Real) or not 0 < float(settings["target_accept"]) < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {settings['target_accept']!r}.")
+        if settings["max_tree_depth"] > 20:
+            raise ValueError(f"max_tree_depth must be at most 20, not {settings['max_tree_depth']}.")
+        settings["target_accept"] = float(settings["target_accept"])
+    return settings

@@ -1,0 +1,90 @@
+"""What may be wrong with a fit, in plain words, and what to try."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+R_HAT = 1.01
+ESS = 400
+PARETO_K = 0.7
+
+
+class FitWarning(UserWarning):
+    """A fit's numbers may not be trustworthy. The same text is kept in `fit.diagnostics["warnings"]`."""
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def _nuts(found: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> Iterator[str]:
+    for failure in found["failures"]:
+        yield f"A chain was lost, and the others are kept ({failure})."
+    if not found["complete"]:
+        yield (
+            f"This fit is incomplete: it has {found['chains']} chains of {found['draws']} draws, not "
+            f"{settings['chains']} of {settings['draws']}. Fit again; with checkpoint= a run resumes where it stopped."
+        )
+    if found["divergences"]:
+        stricter = 1 - (1 - settings["target_accept"]) / 5
+        yield (
+            f"{found['divergences']} of {found['chains'] * found['draws']} draws diverged, so the sampler may have "
+            f"missed part of the posterior. Try target_accept={stricter:.4g}, or tighter priors on what the data say "
+            "little about."
+        )
+    longer = f"Try warmup={2 * max(settings['warmup'], 200)} and draws={2 * max(settings['draws'], 500)}"
+    if len(high := table.r_hat[table.r_hat > R_HAT].sort_values(ascending=False)):
+        yield (
+            f"The chains disagree about {_some(list(high.index))} (R-hat up to {high.iloc[0]:.3f}; it should be under "
+            f"{R_HAT}). {longer}; if that does not help, the posterior may have several modes."
+        )
+    least = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if len(low := least[least < ESS].sort_values()):
+        yield (
+            f"There are too few effective draws for {_some(list(low.index))} (as few as {low.iloc[0]:.0f}; there "
+            f"should be {ESS}), so their estimates and intervals are rough. {longer}."
+        )
+    elif least.isna().all():
+        yield f"The draws are too few, or move too little, to judge convergence. {longer}."
+    if found["deep_trees"] > 0.05 * found["chains"] * found["draws"]:
+        yield (
+            f"{found['deep_trees']} draws were cut short at the longest trajectory allowed, which slows mixing. "
+            f"Try max_tree_depth={settings['max_tree_depth'] + 2}, or a longer warmup."
+        )
+
+
+def _svi(found: Mapping[str, Any], settings: Mapping[str, Any]) -> Iterator[str]:
+    if not found["converged"]:
+        yield f"SVI reached its limit of {settings['steps']} steps before the ELBO levelled off. Try more steps=."
+    if found["pareto_k"] is not None and found["pareto_k"] > PARETO_K:
+        yield (
+            f"SVI's approximation misses part of the posterior (Pareto k is {found['pareto_k']:.2f}; it should be "
+            f"under {PARETO_K}). Its estimates may still be close, but confirm any that matter with method='nuts'."
+        )
+
+
+def _point(found: Mapping[str, Any]) -> Iterator[str]:
+    if not found["converged"]:
+        yield (
+            "The optimiser stopped before it reached an optimum, so the estimates and deviance are unreliable. "
+            "Try a simpler model, covariates on a scale near 1, or method='nuts'."
+        )
+    if found["confounded"] or found["flat_directions"]:
+        yield (
+            f"The data cannot separate {_some(found['confounded']) or 'some parameters'}: other values fit equally "
+            "well, so these estimates are arbitrary and have no standard error. Fix or share one of the rates, or "
+            "give them priors with method='nuts'."
+        )
+    if found["boundary"]:
+        yield (
+            f"On a boundary: {_some(found['boundary'])}. There is no standard error at a boundary, and those of "
+            "other parameters take it as known. Use a profile interval, or method='nuts'."
+        )
+
+
+def warnings_for(method: str, found: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
+    """The warnings that a fit's diagnostics and its table of all quantities call for."""
+    if method == "nuts":
+        return list(_nuts(found, settings, table))
+    return list(_svi(found, settings) if method == "svi" else _point(found))

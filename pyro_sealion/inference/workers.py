@@ -1,0 +1,210 @@
+"""Running many tasks: here, in local processes, or on any executor."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from multiprocessing import current_process
+from typing import Any, TypeVar
+
+import cloudpickle
+import loky
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Pyro's handler stack and torch's generator belong to the process, so its threads must take turns.
+EXCLUSIVE = threading.RLock()
+WORTH_PROCESSES = 10.0  # seconds of work; a process takes a few to import torch
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
+
+_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stands for the result of a task that raised an error or whose worker died."""
+
+    message: str
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
+    # One thread wherever it runs, so that sums are taken in the same order.
+    with EXCLUSIVE, _libraries().limit(limits=1):
+        outer, _thread.busy = getattr(_thread, "busy", False), True
+        try:
+            return function(task)
+        except Exception as error:
+            return Failure(f"{type(error).__name__}: {error}")
+        finally:
+            _thread.busy = outer
+
+
+def _attempt_packed(call: bytes) -> bytes:
+    # cloudpickle carries a notebook's functions and classes, whatever the executor's own means.
+    return cloudpickle.dumps(_attempt(*cloudpickle.loads(call)))
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _Processes:
+    """Local workers, each in a pool of its own, since one death breaks a whole pool."""
+
+    def __init__(self) -> None:
+        self.idle: list[Any] = []
+        self.busy: dict[futures.Future, Any] = {}
+
+    def submit(self, *call: Any) -> futures.Future:
+        if not self.idle:
+            self.idle.append(loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD))
+        try:
+            future = self.idle[-1].submit(*call)
+        except futures.BrokenExecutor:  # it died between tasks
+            self.idle.pop().shutdown(kill_workers=True)
+            return self.submit(*call)
+        self.busy[future] = self.idle.pop()
+        return future
+
+    def release(self, future: futures.Future) -> None:
+        self.idle.append(self.busy.pop(future))
+
+    def close(self) -> None:
+        for pool in [*self.idle, *self.busy.values()]:
+            pool.shutdown(kill_workers=True)
+
+
+def _result(future: futures.Future) -> Any:
+    try:
+        return cloudpickle.loads(future.result())
+    except futures.BrokenExecutor:
+        return Failure("its worker process died, perhaps killed or out of memory")
+    except (Exception, futures.CancelledError) as error:
+        return Failure(f"{type(error).__name__}: {error}")
+
+
+class Workers:
+    """Somewhere to run tasks, for use in a `with` block, which leaves no local process behind.
+
+    With `workers=None`, local processes start (one a core) only if the work would repay them: `seconds` is an
+    estimate of all of it, and without one the first task is timed here.
+    """
+
+    def __init__(
+        self, workers: int | None = None, executor: futures.Executor | None = None, seconds: float | None = None
+    ) -> None:
+        if workers is not None and workers < 1:
+            raise ValueError(f"workers must be at least 1, not {workers}.")
+        if executor is not None and not isinstance(executor, futures.Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+                "For Dask, pass client.get_executor()."
+            )
+        nested = getattr(_thread, "busy", False)
+        self._executor = None if nested else executor
+        self._count = 1 if nested or current_process().daemon else workers or loky.cpu_count()
+        self._seconds = seconds
+        self._parallel = workers is not None or (seconds is not None and seconds > WORTH_PROCESSES)
+        self._processes = _Processes()
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._processes.close()
+
+    @contextmanager
+    def stream(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task]
+    ) -> Iterator[Iterator[tuple[int, Result | Failure]]]:
+        """Each task's position and result as it finishes. The caller may append to `tasks` meanwhile."""
+        with closing(self._stream(function, tasks)) as results:
+            yield results
+
+    def _stream(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Any:
+        sent, began = 0, time.perf_counter()
+        while self._executor is None and sent < len(tasks):
+            if self._parallel and self._count > 1 and len(tasks) - sent > 1:
+                break
+            yield sent, _attempt(function, tasks[sent])
+            sent += 1
+            if self._seconds is None:
+                self._parallel |= (time.perf_counter() - began) / sent * (len(tasks) - sent) > WORTH_PROCESSES
+        running: dict[futures.Future, int] = {}
+        try:
+            while running or sent < len(tasks):
+                while sent < len(tasks) and (self._executor is not None or len(running) < self._count):
+                    running[self._submit(function, tasks[sent])] = sent
+                    sent += 1
+                # A timeout lets Ctrl-C through on Windows.
+                for future in futures.wait(running, timeout=0.5, return_when=futures.FIRST_COMPLETED).done:
+                    if self._executor is None:
+                        self._processes.release(future)
+                    yield running.pop(future), _result(future)
+        finally:
+            if self._executor is not None:
+                for future in running:
+                    future.cancel()
+
+    def _submit(self, function: Callable[[Task], Result], task: Task) -> futures.Future:
+        try:
+            return (self._executor or self._processes).submit(_attempt_packed, cloudpickle.dumps((function, task)))
+        except futures.BrokenExecutor as error:
+            if self._executor is None:
+                raise
+            failed: futures.Future = futures.Future()
+            failed.set_exception(error)
+            return failed
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    *,
+    workers: int | None = None,
+    executor: futures.Executor | None = None,
+    seconds: float | None = None,
+    progress: bool = True,
+    description: str = "Fitting",
+    on_result: Callable[[int, Result | Failure], object] | None = None,
+) -> list[Result | Failure]:
+    """`function(task)` for each task, in order, with a `Failure` in the place of any that fails.
+
+    A task should carry its own seed. `on_result(position, result)` is called here as each one finishes.
+
+    >>> run_tasks(lambda n: 6 // n, [1, 0, 3], progress=False)
+    [6, Failure(message='ZeroDivisionError: integer division or modulo by zero'), 2]
+    """
+    results: dict[int, Result | Failure] = {}
+    with (
+        Workers(workers, executor, seconds) as pool,
+        pool.stream(function, tasks) as finished,
+        tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
+    ):
+        for position, result in finished:
+            results[position] = result
+            if on_result is not None:
+                on_result(position, result)
+            bar.update()
+    return [results[position] for position in range(len(tasks))]
