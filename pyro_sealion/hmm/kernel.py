@@ -1,0 +1,154 @@
+"""The compiled CPU sweep over shared steps, with its adjoint, as a torch operator.
+
+Forward vectors are numbered: the K rows of `initial`, the S one-hot vectors, then one for each row
+(parent, t, e) of `ahead`, equal to `(parent @ transition[t]) * emission[e]`. Backward vectors are numbered: the
+S one-hot vectors, all ones, then one for each row of `behind`, equal to `transition[t] @ (emission[e] * parent)`.
+Rows are sorted by depth. A piece's likelihood is the dot product of one forward and one backward vector.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_sealion.hmm import portable
+
+
+def _compiled(function: Any) -> Any:
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # no folder that Numba can write its cache to
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+@_compiled
+def _fill(
+    vectors: np.ndarray, totals: np.ndarray, scales: np.ndarray, tables: Any, steps: np.ndarray, ahead: bool
+) -> None:
+    transition, emission = tables
+    size, roots = vectors.shape[1], len(vectors) - len(steps)
+    for row in range(len(steps)):
+        parent, t, e, node = steps[row, 0], steps[row, 1], steps[row, 2], roots + row
+        for i in range(size):
+            weight = vectors[parent, i]
+            if weight == 0.0:
+                continue
+            if ahead:
+                for j in range(size):
+                    vectors[node, j] += weight * transition[t, i, j] * emission[e, j]
+            else:
+                for j in range(size):
+                    vectors[node, j] += weight * transition[t, j, i] * emission[e, i]
+        total = 0.0
+        for j in range(size):
+            total += vectors[node, j]
+        if total == 0.0:
+            total = 1.0
+        for j in range(size):
+            vectors[node, j] /= total
+        totals[node] = total
+        scales[node] = scales[parent] + np.log(total)
+
+
+@_compiled
+def _unfill(
+    vectors: np.ndarray, totals: np.ndarray, pulls: np.ndarray, tables: Any, grads: Any, steps: np.ndarray, ahead: bool
+) -> None:
+    # The likelihood is linear in each vector, so the rescaling counts as a constant.
+    transition, emission = tables
+    by_transition, by_emission = grads
+    size, roots = vectors.shape[1], len(vectors) - len(steps)
+    for row in range(len(steps) - 1, -1, -1):
+        parent, t, e, node = steps[row, 0], steps[row, 1], steps[row, 2], roots + row
+        for j in range(size):
+            pull = pulls[node, j] / totals[node]
+            if pull == 0.0:
+                continue
+            for i in range(size):
+                source, target = (i, j) if ahead else (j, i)
+                move, record = transition[t, source, target], emission[e, target]
+                pulls[parent, i] += pull * move * record
+                by_transition[t, source, target] += pull * vectors[parent, i] * record
+                by_emission[e, target] += pull * vectors[parent, i] * move
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().numpy(), np.float64 if tensor.is_floating_point() else np.int32)
+
+
+class _Side:
+    """The forward or the backward vectors, each scaled to sum to one."""
+
+    def __init__(self, roots: np.ndarray, tables: Any, steps: Tensor, ends: np.ndarray, ahead: bool) -> None:
+        self.tables, self.steps, self.ends, self.ahead = tables, _array(steps), ends, ahead
+        self.vectors = np.zeros((len(roots) + len(steps), roots.shape[1]))
+        self.vectors[: len(roots)] = roots
+        self.totals, self.scales = np.ones(len(self.vectors)), np.zeros(len(self.vectors))
+        _fill(self.vectors, self.totals, self.scales, tables, self.steps, ahead)
+        self.at_ends = self.vectors[ends]
+
+    def pull_back(self, at_ends: np.ndarray, grads: Any) -> np.ndarray:
+        pulls = np.stack([np.bincount(self.ends, column, len(self.vectors)) for column in at_ends.T], 1).astype(float)
+        _unfill(self.vectors, self.totals, pulls, self.tables, grads, self.steps, self.ahead)
+        return pulls
+
+
+def _sides(
+    initial: Tensor, transition: Tensor, emission: Tensor, ahead: Tensor, behind: Tensor, pieces: Tensor
+) -> tuple[_Side, _Side, np.ndarray]:
+    size, tables, ends = initial.shape[1], (_array(transition), _array(emission)), _array(pieces)
+    forward = _Side(np.vstack([_array(initial), np.eye(size)]), tables, ahead, ends[:, 0], True)
+    backward = _Side(np.vstack([np.eye(size), np.ones(size)]), tables, behind, ends[:, 1], False)
+    return forward, backward, np.einsum("ps,ps->p", forward.at_ends, backward.at_ends)
+
+
+@torch.library.custom_op("pyro_sealion::sweep", mutates_args=(), device_types="cpu")
+def sweep(
+    initial: Tensor, transition: Tensor, emission: Tensor, ahead: Tensor, behind: Tensor, pieces: Tensor
+) -> Tensor:
+    """[K, state], [T, from, to] and [E, state] probabilities -> [piece] log-likelihoods; -inf where impossible."""
+    forward, backward, overlap = _sides(initial, transition, emission, ahead, behind, pieces)
+    scales = forward.scales[forward.ends] + backward.scales[backward.ends]
+    return (torch.from_numpy(overlap).log() + torch.from_numpy(scales)).to(initial.dtype)
+
+
+@torch.library.custom_op("pyro_sealion::sweep_adjoint", mutates_args=(), device_types="cpu")
+def _adjoint(
+    grad: Tensor, initial: Tensor, transition: Tensor, emission: Tensor, ahead: Tensor, behind: Tensor, pieces: Tensor
+) -> list[Tensor]:
+    forward, backward, overlap = _sides(initial, transition, emission, ahead, behind, pieces)
+    weight = np.divide(_array(grad), overlap, out=np.zeros_like(overlap), where=overlap != 0)[:, None]
+    grads = np.zeros(transition.shape), np.zeros(emission.shape)
+    backward.pull_back(weight * forward.at_ends, grads)
+    by_initial = forward.pull_back(weight * backward.at_ends, grads)[: len(initial)].copy()
+    return [torch.from_numpy(each).to(initial.dtype) for each in (by_initial, *grads)]
+
+
+def _backward(context: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    inputs = context.saved_tensors
+    if not torch.is_grad_enabled():
+        return *_adjoint(grad, *inputs), None, None, None
+    # The adjoint has no derivative of its own, so second derivatives take the portable route.
+    initial, _, _, ahead, behind, pieces = inputs
+    count, size = initial.shape
+    levels = portable.level_sizes(_array(ahead), count + size), portable.level_sizes(_array(behind), size + 1)
+    _, pull_back = torch.func.vjp(lambda a, b, c: portable.sweep(a, b, c, ahead, behind, pieces, levels), *inputs[:3])[
+        :2
+    ]
+    return *pull_back(grad), None, None, None
+
+
+def _each(info: Any, dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:
+    members = (
+        [x if dim is None else x.select(dim, member) for x, dim in zip(inputs, dims, strict=True)]
+        for member in range(info.batch_size)
+    )
+    return torch.stack([sweep(*member) for member in members]), 0
+
+
+sweep.register_autograd(_backward, setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs))
+sweep.register_fake(lambda initial, transition, emission, ahead, behind, pieces: initial.new_empty(pieces.shape[0]))
+_adjoint.register_fake(lambda grad, *inputs: [table.new_empty(table.shape) for table in inputs[:3]])
+sweep.register_vmap(_each)

@@ -1,0 +1,28 @@
+"""Log-space arithmetic whose gradients stay finite where a probability is exactly zero."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def log(chance: Tensor) -> Tensor:
+    """The logarithm, with a zero gradient at zero."""
+    zero = chance == 0
+    return chance.masked_fill(zero, 1.0).log().masked_fill(zero, -math.inf)
+
+
+def logsumexp(x: Tensor, dim: int) -> Tensor:
+    """`torch.logsumexp`, with a zero gradient where every term is -inf."""
+    top = x.detach().amax(dim, keepdim=True).clamp(min=torch.finfo(x.dtype).min)
+    return log((x - top).exp().sum(dim)) + top.squeeze(dim)
+
+
+def step_ahead(vector: Tensor, transition: Tensor, emission: Tensor) -> Tensor:
+    """[..., from], [..., from, to], [..., to] -> [..., to]"""
+    return logsumexp(vector.unsqueeze(-1) + transition, -2) + emission
+
+
+def step_behind(vector: Tensor, transition: Tensor, emission: Tensor) -> Tensor:
+    """[..., to], [..., from, to], [..., to] -> [..., from]"""
+    return logsumexp(transition + (vector + emission).unsqueeze(-2), -1)
