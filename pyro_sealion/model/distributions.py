@@ -1,0 +1,123 @@
+"""Distributions that Pyro lacks, and the coordinates in which samplers move on them."""
+
+import math
+from typing import Any, ClassVar
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import biject_to, constraints, transform_to, transforms
+
+# Gaps are linear in their coordinate above this size, and logarithmic below it. On the sea lion model that allows
+# steps about twice as long as logarithms alone.
+_GAP = 0.03
+
+
+class _SoftPositive(constraints._GreaterThan):
+    """Positive numbers, reached by a softplus that bends at `scale`."""
+
+    def __init__(self, scale: float) -> None:
+        super().__init__(0.0)
+        self.scale = scale
+
+
+class _IncreasingWithin(constraints.Constraint):
+    event_dim = 1
+
+    def __init__(self, each: constraints.Constraint) -> None:
+        self.each = each
+
+    def check(self, value: Tensor) -> Tensor:
+        return self.each.check(value).all(-1) & (value.diff() >= 0).all(-1)
+
+
+class _Gaps(transforms.Transform):
+    """A first value and the coordinates of the gaps after it -> an increasing vector."""
+
+    domain = constraints.real_vector
+    codomain = _IncreasingWithin(constraints.real)
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        return torch.cat([x[..., :1], _GAP * torch.nn.functional.softplus(x[..., 1:], threshold=40)], -1).cumsum(-1)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return torch.cat([y[..., :1], transforms.SoftplusTransform().inv(y.diff() / _GAP)], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return (math.log(_GAP) - torch.nn.functional.softplus(-x[..., 1:], threshold=40)).sum(-1)
+
+
+for _registry in (biject_to, transform_to):
+    _registry.register(
+        _SoftPositive,
+        lambda c: transforms.ComposeTransform(
+            [transforms.SoftplusTransform(), transforms.AffineTransform(0.0, c.scale)]
+        ),
+    )
+    _registry.register(_IncreasingWithin, lambda c: transforms.ComposeTransform([_Gaps(), biject_to(c.each)]))
+
+
+def soft_positive(scale: float) -> constraints.Constraint:
+    """Positive vectors whose coordinates are linear above `scale`."""
+    return constraints.independent(_SoftPositive(scale), 1)
+
+
+class Increasing(dist.TorchDistribution):
+    """Independent draws from the [n] batch `base`, given that they increase. Normalised if they are alike."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, base: Any) -> None:
+        self.base = base
+        super().__init__(base.batch_shape[:-1], base.batch_shape[-1:], validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return _IncreasingWithin(self.base.support)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.base.sample(torch.Size(sample_shape)).sort(-1).values
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.base.log_prob(value).sum(-1) + math.lgamma(self.event_shape[0] + 1)
+
+
+class Flat(dist.TorchDistribution):
+    """An improper constant density. Having nothing to draw, `sample` gives `start`, which sets a sampler going."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, start: Tensor, support: constraints.Constraint) -> None:
+        self.start, self._support = start, support
+        split = start.dim() - support.event_dim
+        super().__init__(start.shape[:split], start.shape[split:], validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self._support
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.start.expand(self.shape(torch.Size(sample_shape))).clone()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.zeros_like(value.sum(-1) if self.event_shape else value)
+
+
+class Multinomials:
+    """A multinomial for each row, with its own total. Counts need not be whole, though draws are."""
+
+    def __init__(self, totals: Tensor, shares: Tensor) -> None:
+        self.totals, self.shares = totals, shares
+
+    @property
+    def mean(self) -> Tensor:
+        return self.totals[:, None] * self.shares
+
+    def log_prob(self, counts: Tensor) -> Tensor:
+        ways = (counts.sum(-1) + 1).lgamma() - (counts + 1).lgamma().sum(-1)
+        return ways + (counts * self.shares.masked_fill(counts == 0, 1.0).log()).sum(-1)
+
+    def sample(self) -> Tensor:
+        rows = zip(self.totals.round().long().tolist(), self.shares.clamp(min=0), strict=True)
+        return torch.stack([dist.Multinomial(total, row).sample() if total else 0 * row for total, row in rows])

@@ -1,0 +1,98 @@
+"""The numbers at each age in the population's first year.
+
+Animals of the two oldest ages are in one class by the next year, so only their sum matters, and they start as one.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyro_sealion.model.distributions import Flat, soft_positive
+from pyro_sealion.model.life_cycle import LifeCycle
+from pyro_sealion.model.parameters import Drawn, Parameter
+from pyro_sealion.model.setup import Setup
+from pyro_sealion.model.values import Derived, Table, Values
+
+_NUMBERS = Parameter("initial_numbers", "Flat()", kind="positive", dim="initial_age")
+_PUPS = Parameter("initial_pups", "LogNormal(7, 3)", kind="positive")
+_DEPARTURE = Parameter("initial_departure", "Normal(0, 0.5)", kind="real", dim="initial_age", listed=False)
+PARAMETERS = {"free": (_NUMBERS,), "stable": (_PUPS, _DEPARTURE)}
+_YEARS_TO_SETTLE = 40
+
+
+def add_initial_numbers(form: str, cycle: LifeCycle, setup: Setup) -> None:
+    """Give the model `initial_numbers`."""
+    labels = [*map(str, range(cycle.oldest - 1)), f"{cycle.oldest - 1}+"]
+    census = setup.study.census
+    pups = 1000.0 if census is None else max(float(census["count"].dropna().iloc[0]), 1.0)
+    if form == "stable":
+        setup.draw(replace(_PUPS, start=pups))
+        setup.draw(replace(_DEPARTURE, labels=labels))
+        table = Table(lambda values: _near_stable(values, cycle))
+        setup.add(Derived(_NUMBERS.name, table, "positive", labels, _NUMBERS.dim))
+    elif not setup.surveying:
+        setup.add(_Free(replace(_NUMBERS, labels=labels, start=pups * 8 / len(labels)), cycle, setup))
+
+
+def _near_stable(values: Values, cycle: LifeCycle) -> Tensor:
+    """Log-normal departures from the ages that the mean year settles to, scaled to give `initial_pups` next year."""
+    matrices = values.once(cycle)
+    mean = matrices.mean(0)
+    numbers = cycle.cohort(mean)
+    for _ in range(_YEARS_TO_SETTLE):
+        numbers = cycle.advance(numbers, mean)
+    by_age = numbers.sum(-1)
+    shape = torch.cat([by_age[:-2], by_age[-2:].sum(0, keepdim=True)]) * values[_DEPARTURE.name].exp()
+    first = torch.nn.functional.pad(shape, (0, 1))[:, None] * cycle.state_shares(matrices[0])
+    return shape * values[_PUPS.name] / cycle.advance(first, matrices[0])[0].sum()
+
+
+class _Free(Drawn):
+    """By default flat on the total, and on the shares of every age and state that can occur.
+
+    The sampler moves the first age's survivors rather than its numbers, since the data see only those.
+    """
+
+    states_at_age: Tensor
+
+    def __init__(self, parameter: Parameter, cycle: LifeCycle, setup: Setup) -> None:
+        super().__init__(parameter, setup.prior(parameter))
+        self.site, self.bend = "initial_survivors", float(self.initial.mean()) / 12
+        self.first_survival = Table(lambda values: values.once(cycle)[0, 0, 0].sum())
+        possible = cycle.cohort(cycle(setup.starting_values(generic=True))[0]).numpy() != 0
+        counts = np.maximum(possible.sum(1), 1)
+        counts = np.append(counts[:-2], counts[-2:].sum())
+        self.register_buffer("states_at_age", torch.tensor(counts, dtype=torch.float64), persistent=False)
+
+    def forward(self, values: Values) -> Tensor:
+        scale = self._scale(values)
+        prior = _Scaled(self.initial * scale, soft_positive(self.bend), scale, self._log_prior)
+        return pyro.sample(self.site, prior, infer={"role": self.role}) / scale
+
+    def start(self, values: Values) -> dict[str, Tensor]:
+        return {self.site: self.initial * self._scale(values)}
+
+    def _scale(self, values: Values) -> Tensor:
+        survival = values.apply(self.first_survival).unsqueeze(-1)
+        return torch.nn.functional.pad(survival, (0, len(self.initial) - 1), value=1.0)
+
+    def _log_prior(self, numbers: Tensor) -> Tensor:
+        if self.prior.family != "Flat":
+            return self.distribution().log_prob(numbers)
+        counts = self.states_at_age
+        return ((counts - 1) * numbers.log()).sum(-1) - (counts.sum() - 1) * numbers.sum(-1).log()
+
+
+class _Scaled(Flat):
+    """The density of `scale` times a vector whose log density is `log_prior`."""
+
+    def __init__(self, start: Tensor, support: Any, scale: Tensor, log_prior: Any) -> None:
+        super().__init__(start, support)
+        self.scale, self.log_prior = scale, log_prior
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_prior(value / self.scale) - self.scale.log().sum(-1)

@@ -1,0 +1,144 @@
+"""Named quantities on their natural scale, and the tables computed from them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Kind = Literal["probability", "positive", "real"]
+Labels = tuple[int | str, ...]
+
+
+class Table(torch.nn.Module):
+    """`function(values, *tables, **constants)`, where the constants move with the model to a device."""
+
+    def __init__(self, function: Callable[..., Tensor], *tables: torch.nn.Module, **constants: Any) -> None:
+        super().__init__()
+        self.function, self.tables, self.names = function, torch.nn.ModuleList(tables), tuple(constants)
+        for name, constant in constants.items():
+            array = np.asarray(constant)
+            array = array.astype({"i": np.int64, "u": np.int64, "b": bool}.get(array.dtype.kind, np.float64))
+            self.register_buffer(f"_{name}", torch.from_numpy(array), persistent=False)
+
+    def forward(self, values: "Values") -> Tensor:
+        constants = {name: getattr(self, f"_{name}") for name in self.names}
+        return self.function(values, *(table(values) for table in self.tables), **constants)
+
+
+class Quantity(torch.nn.Module):
+    """A scalar or labelled vector that a fit reports. `listed` says whether its summary shows it."""
+
+    sampled = False
+    settable = True  # whether a value given in `params` is used
+
+    def __init__(
+        self, name: str, kind: Kind, labels: Sequence[int | str] | None, dim: str | None, listed: bool
+    ) -> None:
+        super().__init__()
+        self.name, self.kind, self.listed = name, kind, listed
+        self.labels: Labels | None = None if labels is None else tuple(labels)
+        self.dim = None if labels is None else dim or f"{name}_class"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.labels is None else (len(self.labels),)
+
+    def start(self, values: "Values") -> dict[str, Tensor]:
+        """Starting values of this quantity's Pyro sites."""
+        return {}
+
+
+class Derived(Quantity):
+    """A quantity that `table` computes from others."""
+
+    def __init__(
+        self,
+        name: str,
+        table: torch.nn.Module,
+        kind: Kind,
+        labels: Sequence[int | str] | None = None,
+        dim: str | None = None,
+        *,
+        listed: bool = True,
+        settable: bool = True,
+    ) -> None:
+        super().__init__(name, kind, labels, dim, listed)
+        self.table, self.settable = table, settable
+
+    def forward(self, values: "Values") -> Tensor:
+        return self.table(values)
+
+
+class MissingParameter(ValueError):
+    def __init__(self, *names: str) -> None:
+        instead = f" (or {names[-1]!r} and whatever else it follows from)" if len(names) > 1 else ""
+        super().__init__(f"params needs {names[0]!r}{instead}.")
+        self.names = names
+
+
+class Values(Mapping[str, Tensor]):
+    """One value of each quantity, with derived ones computed when first read.
+
+    `generic` values keep every estimated chance away from 0 and 1, so that only structural zeros remain.
+    `from_prior` values were drawn with no help from the data.
+    """
+
+    def __init__(
+        self,
+        quantities: Mapping[str, Quantity],
+        known: Mapping[str, Tensor],
+        *,
+        generic: bool = False,
+        from_prior: bool = False,
+    ) -> None:
+        self.quantities, self.known = quantities, dict(known)
+        self.generic, self.from_prior = generic, from_prior
+        self._computed: dict[Any, Tensor] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.quantities)
+
+    def __len__(self) -> int:
+        return len(self.quantities)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.quantities
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name in self.known:
+            return self.known[name]
+        quantity = self.quantities[name]
+        if quantity.sampled:
+            raise MissingParameter(name)
+        try:
+            return self.once(quantity)
+        except MissingParameter as error:
+            raise (MissingParameter(name, *error.names) if quantity.settable else error) from None
+
+    def fresh(self, known: Mapping[str, Tensor] | None = None) -> "Values":
+        """These values, or others, with nothing yet derived."""
+        known = self.known if known is None else known
+        return Values(self.quantities, known, generic=self.generic, from_prior=self.from_prior)
+
+    def once(self, table: torch.nn.Module) -> Tensor:
+        """`table(self)`, computed at most once."""
+        if table not in self._computed:
+            self._computed[table] = self.apply(table)
+        return self._computed[table]
+
+    def apply(self, function: Callable[["Values"], Any]) -> Any:
+        """`function(self)`, mapped over any leading batch of draws, as Pyro's vectorised particles make."""
+        shapes = {name: self.quantities[name].shape for name in self.known}
+        batches = {value.shape[: value.dim() - len(shapes[name])] for name, value in self.known.items()}
+        if not any(batches):
+            return function(self)
+        batch = torch.broadcast_shapes(*batches)
+
+        def mapped(known: dict[str, Tensor]) -> Any:
+            return function(self.fresh(known))
+
+        for _ in batch:
+            mapped = torch.func.vmap(mapped)
+        return mapped({name: value.expand(*batch, *shapes[name]) for name, value in self.known.items()})

@@ -1,0 +1,52 @@
+"""Ready-made models by name, each remembering the settings that made it."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+from pyro_sealion.model import Model
+from pyro_sealion.model.wording import require_choice, suggest
+
+P = ParamSpec("P")
+FACTORIES: dict[str, Callable[..., Model]] = {}
+
+
+def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
+    """Register a function that declares a model. Its `priors` argument is applied here."""
+
+    @wraps(declare)
+    def factory(*args: P.args, **kwargs: P.kwargs) -> Model:
+        signature = inspect.signature(declare)
+        for key in kwargs:
+            if key not in signature.parameters:
+                raise TypeError(f"{declare.__name__} has no setting {key!r}. {suggest(key, signature.parameters)}")
+        given = signature.bind(*args, **kwargs)
+        given.apply_defaults()
+        settings = dict(given.arguments)
+        model = declare(*args, **kwargs).with_priors(settings.pop("priors"))
+        model.settings = settings
+        model.made_by = declare.__name__
+        return model
+
+    FACTORIES[declare.__name__] = factory
+    return factory
+
+
+def build(name: str, /, **settings: Any) -> Model:
+    """The ready-made model with this name, as a config or a saved fit gives it.
+
+    >>> build("edwards_roberts", variant="base").recipe["settings"]["variant"]
+    'base'
+    """
+    require_choice("The model", name, FACTORIES)
+    return FACTORIES[name](**settings)
+
+
+def remake(model: Model, **changes: Any) -> Model:
+    """A ready-made model again, with some settings changed."""
+    if model.made_by is None:
+        raise ValueError(
+            "Only a ready-made model has settings to change. Make each version of your own model yourself."
+        )
+    return build(model.made_by, **{**model.settings, "priors": model.priors, **changes})
