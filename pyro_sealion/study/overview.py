@@ -41,3 +41,12 @@ def as_html(study: "Study") -> str:
     left = 'style="text-align:left"'
     rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>" for name, fact in _facts(study))
     return f"<div><strong>{_heading(study)}</strong><p>{escape(study.description)}</p><table>{rows}</table></div>"
+
+
+def by_year(study: "Study") -> pd.DataFrame:
+    """Animals marked in each year, and the later sightings of each status, to hold against the field notes."""
+    marked, sightings = study.animals.set_index("id")["marked"], study.sightings
+    later = sightings[sightings["year"] > sightings["id"].map(marked)]
+    counts = later.groupby(["year", "status"]).size().unstack(fill_value=0).add_prefix("seen:")
+    table = pd.concat([marked.value_counts(), counts], axis=1).rename(columns={"count": "marked"})
+    return table.reindex(study.years).fillna(0).astype(int).rename_axis("year").reset_index()

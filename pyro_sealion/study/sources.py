@@ -86,7 +86,7 @@ def read_named(
         except StudyError as error:
             found.problems += error.problems
             found.unreadable = True
-    if unread := [entry for entry in stems if entry not in chosen.values()]:
+    if unread := [entry for entry in stems if entry not in chosen.values() and not entry.endswith(".toml")]:
         found.notes.append(f"Not read: {listing(unread, 30)}.")
     for entry in unread:
         absent = [name for name in SCHEMAS if name not in chosen]

@@ -163,7 +163,7 @@ def _from_strings(wide: Table, found: Findings) -> tuple[Table, np.ndarray, np.n
 def _frequencies(wide: Table, occasions: int, found: Findings) -> np.ndarray:
     if "freq" not in wide:
         return np.ones(len(wide), np.int64)
-    counts = wide.numbers("freq", found)
+    counts = wide.numbers("freq", found, cells.count)
     found.flag(
         counts != np.round(counts), lambda i: f"{wide.where(i)}: the frequency must be a whole number of animals."
     )

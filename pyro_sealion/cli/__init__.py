@@ -1,0 +1,73 @@
+"""The `sealion` command.
+
+A command is a module here, named in `COMMANDS`, with a docstring for its help, `add_arguments(parser)` and
+`run(arguments) -> int`. It imports the library inside `run`, so that asking for help does not wait for torch.
+"""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from pyro_sealion import __version__
+
+__all__ = ["main"]
+
+COMMANDS = [
+    "init",
+    "inspect",
+    "fit",
+]
+REFUSED, INTERRUPTED = 2, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sealion",
+        description="Survival, breeding and forecasts from the histories of marked animals.",
+        epilog="New here? Try: sealion init my_colony",
+    )
+    parser.add_argument("--version", action="version", version=f"sealion {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name in COMMANDS:
+        module = import_module(f"{__name__}.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and give its exit status."""
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if "run" not in arguments:
+        parser.print_help()
+        return REFUSED
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console's code page may lack a letter of an id
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = arguments.run(arguments)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        print("\nInterrupted before there was a result to save.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # the output was piped to a reader, such as `head`, that has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
+        if arguments.debug:
+            raise
+        print(f"Error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return REFUSED

@@ -1,0 +1,144 @@
+"""A run's study, model and fit settings, from a config and the command line."""
+
+import ast
+import inspect
+import tomllib
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyro_sealion.study import Study, datasets, read_study
+from pyro_sealion.study.bundled import bundled
+from pyro_sealion.study.errors import listing, suggest
+from pyro_sealion.study.options import Options
+from pyro_sealion.study.reading import ABOUT, read_toml
+
+if TYPE_CHECKING:
+    from pyro_sealion.model import Model
+
+SECTIONS = ("study", "model", "priors", "fit")
+STUDY_KEYS = ("path", "dataset", "simulated", "description", *(option.name for option in fields(Options)))
+
+
+@dataclass(frozen=True)
+class Config:
+    origin: str  # for messages
+    sections: dict[str, dict[str, Any]]
+    loose: dict[str, Any] = field(default_factory=dict)  # from --set without a section: the model's, or else the fit's
+
+    @classmethod
+    def of(cls, source: str, assignments: Iterable[str] = (), **flags: Mapping[str, Any]) -> "Config":
+        """`assignments` are those of --set. `flags` gives settings by section, where None means not given."""
+        sections = {name: {} for name in SECTIONS} | _sections_at(source)
+        loose = {}
+        for assignment in assignments:
+            key, equals, text = (part.strip() for part in assignment.partition("="))
+            if not equals or not key:
+                raise ValueError(f"--set takes KEY=VALUE, such as sigma=0.5, not {assignment!r}.")
+            section, dot, inner = key.partition(".")
+            if dot:
+                _require_known([section], SECTIONS, "--set has no section")
+                sections[section][inner] = _value(text)
+            elif key in STUDY_KEYS:
+                sections["study"][key] = _value(text)
+            else:
+                loose[key] = _value(text)
+        for section, given in flags.items():
+            sections[section] |= {key: value for key, value in given.items() if value is not None}
+        return cls(source, sections, loose)
+
+    def study(self) -> Study:
+        settings = dict(self.sections["study"])
+        _require_known(settings, STUDY_KEYS, f"{self.origin}: [study] has no setting")
+        path, dataset = settings.pop("path", None), settings.pop("dataset", None)
+        if (path is None) == (dataset is None):
+            raise ValueError(f'{self.origin}: [study] needs either path = "..." or dataset = "auckland", and not both.')
+        if path is not None:
+            return read_study(path, **settings)
+        _require_known([dataset], datasets.__all__, f"{self.origin}: there is no bundled dataset")
+        if settings:
+            raise ValueError(f"{self.origin}: a bundled dataset needs no reading settings. Remove {listing(settings)}.")
+        return getattr(datasets, dataset)()
+
+    def model(self) -> "Model":
+        from pyro_sealion import models
+
+        settings = dict(self.sections["model"])
+        if (name := settings.pop("name", None)) is None:
+            beside = Path(self.origin, "config.toml")
+            raise ValueError(
+                f"Choose a model with --model, or with name under [model]: {listing(models.FACTORIES)}."
+                + f" Or give the config, {beside}." * beside.is_file()
+            )
+        _require_known([name], models.FACTORIES, "There is no model")
+        keys = inspect.signature(models.FACTORIES[name]).parameters
+        _require_known(settings, keys, f"{self.origin}: the model {name} has no setting")
+        _require_known(self.loose, [*keys, *_fit_keys(), *STUDY_KEYS], "--set has no setting")
+        settings |= {key: value for key, value in self.loose.items() if key in keys}
+        return models.build(name, **settings).with_priors(self.sections["priors"])
+
+    def fit_settings(self) -> dict[str, Any]:
+        """Keywords for `fit`."""
+        keys = _fit_keys()
+        _require_known(self.sections["fit"], keys, f"{self.origin}: [fit] has no setting")
+        settings = self.sections["fit"] | {key: value for key, value in self.loose.items() if key in keys}
+        for key in ("compile", "progress"):
+            if not isinstance(settings.get(key, True), bool):
+                raise ValueError(f"{self.origin}: {key} must be true or false, without quotes.")
+        return settings
+
+    def require_only_study(self) -> None:
+        """For a command that builds no model: a misspelt reading setting must not pass for one of the model's."""
+        _require_known(self.loose, STUDY_KEYS, "There is no reading setting")
+
+
+def _fit_keys() -> list[str]:
+    from pyro_sealion.inference import fit
+
+    return [key for key in inspect.signature(fit).parameters if key not in ("model", "study", "priors", "executor")]
+
+
+def _require_known(names: Iterable[Any], known: Collection[str], lead: str) -> None:
+    problems = [
+        f"{lead} {name!r}.{suggest(name, known) or f' Choose from {listing(known, 60)}.'}"
+        for name in names
+        if not isinstance(name, str) or name not in known
+    ]
+    if problems:
+        raise ValueError("\n".join(problems))
+
+
+def _sections_at(source: str) -> dict[str, dict[str, Any]]:
+    path = Path(source).expanduser()
+    if source in datasets.__all__ and not path.exists():
+        path = bundled("configs") / f"{source}.toml"
+    if path.suffix.lower() != ".toml":
+        return {"study": {"path": path}}
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no config {path}. `sealion init DIR` writes one to edit.")
+    sections = read_toml(path)
+    if path.stem == ABOUT and not set(sections) & set(SECTIONS):
+        return {"study": {"path": path.parent}}
+    if stray := [key for key, value in sections.items() if not isinstance(value, dict)]:
+        raise ValueError(f"{source}: {listing(stray)} must stand under one of [{'], ['.join(SECTIONS)}].")
+    _require_known(sections, SECTIONS, f"{source}: there is no section")
+    for section, key in (("study", "path"), ("fit", "checkpoint")):
+        if (place := sections.get(section, {}).get(key)) is not None:
+            if not isinstance(place, str):
+                raise ValueError(f"{source}: {key} under [{section}] must be a path in quotes.")
+            sections[section][key] = path.parent / Path(place).expanduser()
+    return sections
+
+
+def _value(text: str) -> Any:
+    """A value as a config or an error message writes it; anything else is text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        if text in ("True", "False", "None") or text.startswith(("{", "[")):
+            try:
+                return ast.literal_eval(text)  # literals only: nothing is run
+            except (SyntaxError, TypeError, ValueError):
+                raise ValueError(f"--set cannot read {text}. Put quotes round the text in a list or mapping.") from None
+        return text

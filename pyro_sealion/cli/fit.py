@@ -1,0 +1,108 @@
+"""Fit a model to a study, print the rates, and write summary.csv and fit.nc."""
+
+import signal
+import sys
+import tempfile
+import warnings
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import current_thread, main_thread
+from typing import TYPE_CHECKING, Any
+
+from pyro_sealion.cli import INTERRUPTED
+from pyro_sealion.cli.arguments import add_force, add_source
+from pyro_sealion.cli.output import require_writable
+
+if TYPE_CHECKING:
+    from pyro_sealion.inference import Fit
+
+RESULTS = ("fit.nc", "summary.csv")
+_FLAGS: dict[str, dict[str, Any]] = {
+    "method": {"choices": ["nuts", "svi", "map", "mle"], "help": "nuts by default; svi is a quick look"},
+    "seed": {"type": int, "help": "the same seed repeats a fit"},
+    "chains": {"type": int, "help": "chains of NUTS"},
+    "warmup": {"type": int, "help": "warm-up iterations in each chain"},
+    "draws": {"type": int, "help": "draws to keep, from each chain for NUTS"},
+    "device": {"help": "auto, cpu or cuda"},
+    "checkpoint": {"type": Path, "metavar": "FILE", "help": "where NUTS keeps its progress; the same command resumes"},
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_source(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add_force(parser)
+    parser.add_argument("--model", metavar="NAME", help="a ready-made model, such as edwards_roberts or cjs")
+    parser.add_argument("--variant", help="the model's variant, such as base")
+    for name, about in _FLAGS.items():
+        parser.add_argument(f"--{name}", **about)
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+
+
+def run(arguments: Namespace) -> int:
+    import pyro_sealion as sl
+    from pyro_sealion.cli.config import Config
+
+    folder = arguments.out.expanduser()
+    paths = [folder / name for name in RESULTS]
+    require_writable(paths, arguments.force)
+    config = Config.of(
+        arguments.source,
+        arguments.set,
+        model={"name": arguments.model, "variant": arguments.variant},
+        fit={name: getattr(arguments, name) for name in _FLAGS} | {"progress": False if arguments.quiet else None},
+    )
+    study = config.study()
+    model, settings = config.model(), config.fit_settings()
+    if checkpoint := settings.get("checkpoint"):
+        if Path(checkpoint).resolve() in [path.resolve() for path in (*paths, folder)]:
+            raise ValueError(f"The checkpoint needs a file of its own, such as {folder / 'checkpoint'}.")
+        require_writable([Path(checkpoint).expanduser()], force=True)
+    print(study, end="\n\n", file=sys.stderr)
+    # A scheduler ends a job with SIGTERM, which should keep the draws as Ctrl-C does.
+    with _handling(signal.default_int_handler, signal.SIGTERM), warnings.catch_warnings():
+        warnings.simplefilter("ignore", sl.FitWarning)  # printed with the fit
+        fit = sl.fit(model, study, **settings)
+    with _handling(signal.SIG_IGN, signal.SIGINT, signal.SIGTERM):
+        _keep(fit, folder, arguments.force)
+    print(f"{fit!r}\n\nWrote {paths[0]} and {paths[1]}.")
+    if fit.diagnostics["complete"]:
+        return 0
+    print(
+        "The fit is incomplete." + " Run the same command with --force to resume." * bool(checkpoint), file=sys.stderr
+    )
+    return 1 if fit.diagnostics.get("failures") else INTERRUPTED
+
+
+@contextmanager
+def _handling(handler: Any, *signals: signal.Signals) -> Iterator[None]:
+    before = {number: signal.signal(number, handler) for number in signals if current_thread() is main_thread()}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, previous)
+
+
+def _keep(fit: "Fit", folder: Path, force: bool) -> None:
+    """Save the results; if the folder has been taken or lost during the fit, save them elsewhere and say where."""
+    try:
+        require_writable([folder / name for name in RESULTS], force)
+        _save(fit, folder)
+    except OSError as error:
+        refuge = Path(tempfile.mkdtemp(prefix="sealion-"))
+        _save(fit, refuge)
+        raise OSError(f"{error} The results are safe in {refuge}.") from None
+
+
+def _save(fit: "Fit", folder: Path) -> None:
+    from pyro_sealion.study.writing import csv_bytes, write_files
+
+    fit.save(folder / RESULTS[0])
+    summary = fit.summary().rename_axis("parameter").reset_index()
+    cautions = {"simulated data": fit.study.simulated, "incomplete fit": not fit.diagnostics["complete"]}
+    if note := "; ".join(caution for caution, holds in cautions.items() if holds):
+        summary["note"] = note
+    write_files({folder / RESULTS[1]: csv_bytes(summary)}, force=True)

@@ -1,0 +1,26 @@
+"""Show what is read from a study, without fitting."""
+
+from argparse import ArgumentParser, Namespace
+
+from pyro_sealion.cli.arguments import add_source
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_source(parser)
+    parser.add_argument("--rows", type=int, default=5, help="rows to show of each table (5)")
+
+
+def run(arguments: Namespace) -> int:
+    from pyro_sealion.cli.config import Config
+    from pyro_sealion.study.overview import by_year
+
+    config = Config.of(arguments.source, arguments.set)
+    config.require_only_study()
+    study = config.study()
+    print(study)
+    if study.animals is not None:
+        print(f"\nBy year\n{by_year(study).to_string(index=False, max_cols=16)}")
+    for name, frame in study.tables.items():
+        if arguments.rows > 0 and len(frame):
+            print(f"\n{name}\n{frame.head(arguments.rows).to_string(index=False, max_cols=16, na_rep='')}")
+    return 0
