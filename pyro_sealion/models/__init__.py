@@ -1,11 +1,13 @@
 """Ready-made models. Each is a declaration on the one engine."""
 
+from pyro_sealion.models.cjs import cjs
 from pyro_sealion.models.edwards_roberts import edwards_roberts
 from pyro_sealion.models.registry import FACTORIES as FACTORIES
 from pyro_sealion.models.registry import build as build
 from pyro_sealion.models.report_matrices import edwards_roberts_matrices
 
 __all__ = [
+    "cjs",
     "edwards_roberts",
     "edwards_roberts_matrices",
 ]
