@@ -81,9 +81,9 @@ def _value(op: int, x: float, y: float) -> float:
         return math.atan(x)
     if op == ABS:
         return math.fabs(x)
-    if op == MAXIMUM or op == AT_LEAST:
+    if op in (MAXIMUM, AT_LEAST):
         return y if y > x or y != y else x
-    if op == MINIMUM or op == AT_MOST:
+    if op in (MINIMUM, AT_MOST):
         return y if y < x or y != y else x
     if op == KEEP:
         return x if y != 0.0 else 0.0
@@ -185,7 +185,23 @@ def run(blocks: np.ndarray, left: np.ndarray, right: np.ndarray, value: np.ndarr
     for block in range(len(blocks) - 1, -1, -1):
         op, width, first, k = blocks[block, 0], blocks[block, 1], blocks[block, 2], blocks[block, 4]
         last = first + blocks[block, 3]
-        if op == DOT:
+        if op <= LINEAR and width <= one + one:
+            # Short instructions go a term at a time, which spares the set-up of an inner loop.
+            halve = width - one
+            if op == DOT:
+                for j in range(blocks[block, 3] * width):
+                    weight = adjoint[first + (j >> halve)]
+                    if weight != 0.0:
+                        a, b = left[k + j], right[k + j]
+                        x, y = value[a], value[b]
+                        adjoint[a] += weight * y
+                        adjoint[b] += weight * x
+            else:
+                for j in range(blocks[block, 3] * width):
+                    weight = adjoint[first + (j >> halve)]
+                    if weight != 0.0:
+                        adjoint[right[k + j]] += weight * value[left[k + j]]
+        elif op == DOT:
             for i in range(first, last):
                 weight = adjoint[i]
                 if weight != 0.0:

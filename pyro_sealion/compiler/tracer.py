@@ -59,7 +59,9 @@ class _Tracer(TorchDispatchMode):
         return torch._C._has_storage(tensor) and tensor.untyped_storage()._cdata in self._shadows
 
     def _shadow(self, tensor: torch.Tensor) -> Ids:
-        ids = self._shadows[tensor.untyped_storage()._cdata][1]
+        storage, ids = self._shadows[tensor.untyped_storage()._cdata]
+        if len(ids) * tensor.element_size() != storage.nbytes():
+            raise Unsupported("memory that depends on the input is resized or read as another type")
         strides = [step * ids.itemsize for step in tensor.stride()]
         return np.lib.stride_tricks.as_strided(ids[tensor.storage_offset() :], tensor.shape, strides)
 

@@ -1,6 +1,7 @@
 """What the compiler simplifies, what it refuses, and how a tape is called."""
 
 import contextlib
+import copy
 import itertools
 import math
 import pickle
@@ -89,6 +90,7 @@ REFUSALS = {
     "position": (lambda x: x * x.max(0).indices, "position"),
     "sort": (lambda x: x.sort().values, "no rule for aten.sort"),
     "bits": (lambda x: x.view(torch.int64), "no rule for aten.view"),
+    "bytes": (lambda x: copy.deepcopy(x), "another type"),
     "out": (lambda x: torch.exp(x, out=torch.empty_like(x)), "out="),
     "random": (lambda x: x + 0 * torch.rand(3), "random"),
     "float32": (lambda x: x.float(), "float64"),

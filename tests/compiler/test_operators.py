@@ -8,6 +8,7 @@ import torch
 from compiler.agreement import assert_agrees
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import mutually_broadcastable_shapes
 from torch import nn
 from torch.distributions import biject_to, constraints
 from torch.nn import functional as F
@@ -159,6 +160,26 @@ def test_transform_and_its_jacobian(support):
         return transform(x) + transform.log_abs_det_jacobian(x, transform(x)).sum()
 
     assert_agrees(both)
+
+
+@settings(max_examples=100)
+@given(
+    shapes=mutually_broadcastable_shapes(num_shapes=2, max_dims=3, max_side=3),
+    pair=st.sampled_from([torch.add, torch.mul, torch.div, torch.logaddexp, torch.maximum]),
+    name=st.sampled_from(["sum", "mean", "prod", "amax", "logsumexp", "cumsum", "cumprod", "softmax", "log_softmax"]),
+    data=st.data(),
+)
+def test_random_shapes_and_axes(shapes, pair, name, data):
+    first, second = shapes.input_shapes
+    axes = max(len(shapes.result_shape), 1)
+    dim = data.draw(st.integers(-axes, axes - 1))
+    keepdim = [] if "cum" in name or "softmax" in name else [data.draw(st.booleans())]
+
+    def fn(x):
+        a, b = x[: math.prod(first)].view(first), x[27 : 27 + math.prod(second)].view(second[::-1])
+        return getattr(torch, name)(pair(a, b.permute(list(range(b.ndim))[::-1])), dim, *keepdim)
+
+    assert_agrees(fn, size=54)
 
 
 def test_network_with_traced_weights():
