@@ -39,10 +39,9 @@ class BoundModel(torch.nn.Module):
         self.histories, self.population = _bind_parts(setup, backend, batch_size)
         setup.finished = True
         if self.histories is not None:
-            generic = setup.starting_values(generic=True)
             for chunk in self.histories.parts:
                 with torch.no_grad():
-                    chunk.make_plan(generic, setup.study)
+                    chunk.make_plan(setup)
 
         # Reported in the order declared, with the long series by year last.
         declared = [*(rate.name for rate in model.rates), *model.parameters, *setup.quantities]

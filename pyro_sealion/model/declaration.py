@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
+from html import escape
 from textwrap import fill
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -86,7 +87,8 @@ class Model:
     def parameters(self) -> dict[str, Parameter]:
         """The parameters whose priors can be replaced. A study that does not inform one leaves it out."""
         owners: list[Any] = [*self.rates, *self.terms, *([self.population] if self.population else [])]
-        return {parameter.name: parameter for owner in owners for parameter in owner.parameters}
+        found = {parameter.name: parameter for owner in owners for parameter in owner.parameters}
+        return {rate.name: found[rate.name] for rate in self.rates if rate.name in found} | found
 
     @property
     def priors(self) -> Mapping[str, PriorLike]:
@@ -124,6 +126,15 @@ class Model:
         """An ordinary Pyro model of this study. `batch_size` deals the animals into chunks for minibatches."""
         return BoundModel(self, study, backend, batch_size)
 
+    def _definitions(self) -> list[str]:
+        """A line for each name. A rate that wraps another of its name, as fixed values do, includes its definition."""
+        lines: dict[str, str] = {}
+        for rate in reversed(self.rates):
+            if rate.name:
+                text, inner = rate.definition(), lines.get(rate.name)
+                lines[rate.name] = text.removesuffix(rate.name) + inner if inner and text.endswith(rate.name) else text
+        return [f"{name}: {lines[name]}" for name in dict.fromkeys(rate.name for rate in self.rates) if name]
+
     def __repr__(self) -> str:
         priors = {name: self.priors.get(name, each.prior) for name, each in self.parameters.items()}
         sections: dict[str, Iterable[object]] = {
@@ -133,7 +144,7 @@ class Model:
             "Observed": self.observation,
             "Population": [self.population] if self.population else [],
             "Other data, where the study has them": [f"{term.name}: {term}" for term in self.terms],
-            "Rates": [f"{rate.name}: {rate.definition()}" for rate in self.rates if rate.name],
+            "Rates": self._definitions(),
             "Priors": [
                 f"{name} ~ {priors[name]}{', increasing' * p.increasing}" for name, p in self.parameters.items()
             ],
@@ -143,6 +154,9 @@ class Model:
             if body := [fill(str(item), 110, initial_indent=" " * 4, subsequent_indent=" " * 8) for item in items]:
                 lines += [f"  {title}", *body]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
 
 
 def _plain(value: object) -> object:

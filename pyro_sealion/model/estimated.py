@@ -1,6 +1,7 @@
 """Rates that are parameters themselves, or a function of a few."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -65,7 +66,7 @@ class Classes(Estimated):
     def by_age(cls, name: str, youngest: Mapping[str, int], *prior: PriorLike, **options: Any) -> Self:
         """Classes from the youngest age in each. The last has no upper end."""
         edges = list(youngest.values())
-        conditions = [f"{low} <= age < {high}" for low, high in zip(edges, edges[1:], strict=False)]
+        conditions = [f"{low} <= age < {high}" for low, high in pairwise(edges)]
         return cls(name, dict(zip(youngest, [*conditions, f"age >= {edges[-1]}"], strict=True)), *prior, **options)
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:

@@ -85,9 +85,10 @@ class _Chunk(torch.nn.Module):
         self.histories, encodings = encode_lives(Lives.in_study(setup.study, animals), setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
 
-    def make_plan(self, generic: Values, study: Study) -> None:
+    def make_plan(self, setup: Setup) -> None:
+        study, start, generic = setup.study, setup.starting_values(), setup.starting_values(generic=True)
+        _check_chances(*(table(start) for table in self.tables))
         tables = [table(generic) for table in self.tables]
-        _check_chances(*tables)
         try:
             self.plan = Plan(self.histories, *((table != 0).numpy() for table in tables))
         except ImpossibleHistories as found:
@@ -101,6 +102,11 @@ class _Chunk(torch.nn.Module):
 def _check_chances(initial: Tensor, transition: Tensor, emission: Tensor) -> None:
     if not all(table.isfinite().all() for table in (initial, transition, emission)):
         raise ValueError("A rate is not finite at the starting values. Check its formula, function and covariates.")
+    if min(initial.min(), transition.min(), emission.min()) < -1e-9 or (transition.sum(-1) - 1).abs().max() > 1e-9:
+        raise ValueError(
+            "The chances in each row of a transition or record must lie between 0 and 1 and sum to 1, but at the "
+            "starting values some do not. Check fixed values, and give each row one REST."
+        )
 
 
 def _impossible(study: Study, animals: np.ndarray, steps: np.ndarray, most: int = 20) -> list[str]:

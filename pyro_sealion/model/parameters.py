@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -105,10 +106,8 @@ class Drawn(Quantity):
         if wanted is not None:
             declared = torch.tensor(wanted, dtype=torch.float64).expand(self.shape)
             options.append(declared.logit() if self.on_logits else declared)
-        try:
+        with suppress(NotImplementedError):
             options.append(prior.mean.double())
-        except NotImplementedError:
-            pass
         transform = biject_to(prior.support)
         middle = torch.zeros(transform.inverse_shape(prior.shape()), dtype=torch.float64)
         if self.increasing:

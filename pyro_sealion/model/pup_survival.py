@@ -39,7 +39,7 @@ class PupSurvival(Rate):
             raise ValueError(f"sigma must be above 0, not {sigma}.")
         if others := mean.variables - {"age", "time_since_marking", "state", "year", "cohort"}:
             raise ValueError(
-                f"A yearly pup survival needs one mean for each year, but survival also uses {listing(sorted(others))}. "
+                f"A yearly pup survival needs one mean a year, but survival also uses {listing(sorted(others))}. "
                 "Use variant='base', and put the year effect or measured(pup_mass) in the formula."
             )
         self.parts, self.sigma, self.index, self.reads = (mean,), sigma, index, frozenset({"year"})

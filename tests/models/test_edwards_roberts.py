@@ -1,0 +1,205 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from scipy import stats
+from scipy.special import logit
+
+import pyro_sealion as sl
+
+CHECKS = json.loads((Path(__file__).parents[1] / "checks" / "edwards_roberts.json").read_text())
+PARAMS = CHECKS["auckland"]["params"]
+BASE = {name: PARAMS[name] for name in ("survival", "breeding", "returning", "classified", "tag_loss", "chip_read")}
+
+
+@pytest.fixture(scope="module")
+def auckland():
+    return sl.datasets.auckland()
+
+
+@pytest.mark.parametrize("backend", ["kernel", "portable"])
+@pytest.mark.parametrize(
+    ("form", "key"), [("published", "log_likelihood"), ("exact", "log_likelihood_with_exact_tag_loss")]
+)
+def test_each_term_matches_independent_implementations(auckland, backend, form, key):
+    found = sl.log_likelihood(sl.models.edwards_roberts(tag_loss=form), auckland, PARAMS, backend=backend)
+    assert found == pytest.approx(CHECKS["auckland"][key], abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "portable"])
+def test_real_steller_histories_match(real_data, backend):
+    check, study = CHECKS["steller_base"], sl.read_study(real_data / "steller")
+    found = sl.log_likelihood(sl.models.edwards_roberts("base"), study, check["params"], backend=backend)
+    assert found == pytest.approx(check["log_likelihood"], abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "portable"])
+def test_the_gradient_matches_finite_differences(auckland, backend):
+    bound = sl.models.edwards_roberts().bind(auckland, backend=backend)
+    params = {name: torch.tensor(value, dtype=torch.float64, requires_grad=True) for name, value in PARAMS.items()}
+
+    def total(params):
+        return sum(bound.log_likelihood(bound.values(params)).values())
+
+    rng = np.random.default_rng(0)
+    for name, gradient in zip(params, torch.autograd.grad(total(params), list(params.values())), strict=True):
+        step = 1e-6 * params[name].detach() * torch.tensor(rng.normal(size=gradient.shape))
+        change = total(params | {name: params[name] + step}) - total(params | {name: params[name] - step})
+        assert change.item() == pytest.approx(2 * (gradient * step).sum().item(), rel=1e-4)
+
+
+def test_the_pyro_model_has_the_reports_posterior(auckland):
+    """Its log density, less the Jacobian of its coordinates, differs from the report's by a constant."""
+    sigma, rng = 0.8, np.random.default_rng(0)
+    bound, differences = sl.models.edwards_roberts(sigma=sigma).bind(auckland), []
+    for _ in range(3):
+        sites = {name: value * rng.uniform(0.8, 1.2) for name, value in bound.start().items()}
+        sites["initial_survivors"] *= torch.tensor(rng.uniform(0.5, 2, 8))
+        sites["pup_survival_noise"], sites["eta"] = torch.tensor(rng.normal(size=30)), torch.tensor(rng.normal())
+        trace = pyro.poutine.trace(pyro.poutine.condition(bound, sites)).get_trace()
+        p = {name: trace.nodes[name]["value"].numpy() for name in PARAMS}
+        effect, numbers, tau = logit(p["pup_survival"]) - logit(p["survival"][0]), p["initial_numbers"], p["tau"]
+        normal = np.hstack([*(logit(p[name]) for name in list(BASE)[:4]), p["eta"], p["beta"]])
+        prior = stats.norm.logpdf(normal).sum() + stats.norm.logpdf(effect, 0, sigma * tau**0.5).sum()
+        prior += np.log(numbers) @ [0, 0, 0, 0, 1, 1, 1, 3] - 13 * np.log(numbers.sum())
+        given_mass = tau * (1 - tau) / (p["beta"] ** 2 * tau + 1 - tau)
+        jacobian = 29 * np.log(given_mass) / 2 + np.log(tau) / 2 - np.log(p["pup_survival"][4])
+        likelihood = sum(bound.log_likelihood(bound.values(p)).values())
+        differences.append(float(trace.log_prob_sum() - likelihood - prior - jacobian))
+    assert np.ptp(differences) < 1e-7
+
+
+def test_the_reports_matrices_give_the_same_likelihood(auckland):
+    view = sl.models.edwards_roberts_matrices(sl.models.edwards_roberts(), auckland, PARAMS)
+    assert dict(view.sizes) == {"year": 29, "state": 16, "to": 16, "mark": 4, "occasion": 29, "record": 22}
+    np.testing.assert_allclose(view["transition"].sum("to"), 1)
+    np.testing.assert_allclose(view["observation"].sum("record"), 1)
+    animals, seen = auckland.animals, auckland.sightings
+    mark, born = view.indexes["mark"].get_indexer(animals["mark"]), animals["cohort"].to_numpy(int)
+    record = np.full((len(animals), 29), 19)
+    record[np.ix_(animals["mark"] != "phantom", range(3, 7))] = 21
+    row = pd.Index(animals["id"]).get_indexer(seen["id"])
+    age = np.minimum(seen["year"] - born[row], 8)
+    adult = 3 * age - 8 + seen["status"].map({"breeder": 1, "unknown": 2}).fillna(0)
+    record[row, seen["year"] - 1991] = np.where(seen["status"] == "dead", 20, np.where(age < 4, age, adult))
+    vector = np.eye(16)[np.zeros(len(animals), int)]
+    for t in range(29):
+        ahead = vector @ view["transition"].values[t] * view["observation"].values[mark, t, :, record[:, t]]
+        vector = np.where((born <= 1990 + t)[:, None], ahead, vector)
+    assert np.log(vector.sum(1)).sum() == pytest.approx(CHECKS["auckland"]["log_likelihood"]["histories"], abs=1e-6)
+
+
+def one_animal(records, mark="brand", last=2008, **animal):
+    """Born in 2000, with {year: status} records."""
+    return sl.Study(
+        sightings=pd.DataFrame({"id": "A1", "year": list(records), "status": list(records.values())}),
+        animals=pd.DataFrame({"id": ["A1"], "cohort": 2000, "mark": mark, **animal}),
+        effort=pd.DataFrame({"year": [last], "effort": [10]}),
+    )
+
+
+def histories(study, **settings):
+    return sl.log_likelihood(sl.models.edwards_roberts("base", **settings), study, BASE)["histories"]
+
+
+def test_a_hidden_tag_that_is_lost_stays_lost():
+    (pup, young, _), returns, (first, later) = BASE["survival"], BASE["returning"][0], BASE["tag_loss"]
+    study = one_animal({2001: "immature", 2002: "immature"}, "tag", last=2002)
+    tagged = [1 - (1 - kept) ** 2 for kept in (1 - first, (1 - first) * (1 - later))]
+    alive_and_back = pup * young * returns**2
+    assert histories(study, tag_loss="hidden") == pytest.approx(np.log(alive_and_back * tagged[1]))
+    assert histories(study, tag_loss="exact") == pytest.approx(np.log(alive_and_back * tagged[0] * tagged[1]))
+    counted = study.replace(sightings=study.sightings.assign(tags=[2, 1]))
+    tags = (1 - first) ** 2 * 2 * later * (1 - later)
+    assert histories(counted, tag_loss="hidden") == pytest.approx(np.log(alive_and_back * tags))
+    with pytest.raises(sl.StudyError, match=r"A1 in 2002 .* impossible"):
+        histories(study.replace(sightings=study.sightings.assign(tags=[1, 2])), tag_loss="hidden")
+
+
+def test_a_phantom_is_a_pup_that_died_whatever_the_effort():
+    study = one_animal({2001: "dead"}, "phantom").replace(effort=pd.DataFrame({"year": [2001, 2005], "effort": [0, 9]}))
+    assert histories(study) == pytest.approx(np.log(1 - BASE["survival"][0]))
+
+
+def test_an_adult_starts_at_her_age():
+    study = one_animal({2005: "breeder", 2006: "unknown"}, last=2006, marked=2005)
+    status = np.array([1 - BASE["breeding"][2], BASE["breeding"][2]])
+    expected = BASE["survival"][2] * status @ (np.array(BASE["returning"][1:]) * (1 - np.array(BASE["classified"])))
+    assert histories(study) == pytest.approx(np.log(expected))
+
+
+def test_a_young_nonbreeder_is_immature():
+    assert histories(one_animal({2002: "nonbreeder"})) == histories(one_animal({2002: "immature"}))
+
+
+@pytest.mark.parametrize(
+    ("records", "mark", "message"),
+    [
+        ({2003: "breeder"}, "tag", r"sightings.* row \d+: A1 is a breeder in 2003, at age 3.*Correct"),
+        ({2005: "breder"}, "tag", r"sightings.* row \d+: 'breder' is not a known status. Did you mean 'breeder'"),
+        ({2005: "breeder"}, "chips", r"animals.* row \d+: 'chips' is not a known mark. Did you mean 'chip'"),
+        ({2005: "immature"}, "tag", "A1 is 'immature' in 2005, at age 5"),
+        ({2002: "pup"}, "tag", "A1 is a pup in 2002"),
+        ({2002: "dead"}, "tag", "no dead but phantoms"),
+        ({2000: "pup"}, "phantom", "has no sighting as 'dead'"),
+        ({2003: "dead"}, "phantom", "her only record is 'dead' in the year after"),
+    ],
+)
+def test_bad_histories_are_named_with_a_remedy(records, mark, message):
+    with pytest.raises(sl.StudyError, match=message):
+        histories(one_animal(records, mark))
+
+
+def test_parameters_that_nothing_informs_are_left_out():
+    study = one_animal({2005: "breeder"})
+    assert set(sl.models.edwards_roberts("base").bind(study).quantities) == set(list(BASE)[:4])
+    bound = sl.models.edwards_roberts().bind(study)
+    assert {"tau", "pup_survival"} <= set(bound.quantities)
+    assert "beta" not in bound.quantities
+    assert "no pup_mass" in bound.notes[0]
+    assert "classified" not in sl.models.edwards_roberts().bind(sl.datasets.auckland_published()).quantities
+
+
+def test_the_naive_variant_has_year_effects_of_size_sigma(auckland):
+    bound = sl.models.edwards_roberts("naive", sigma=0.5).bind(auckland)
+    values = bound.values(BASE | {"pup_survival_noise": 2.0})
+    np.testing.assert_allclose(logit(values["pup_survival"].numpy()), logit(BASE["survival"][0]) + 1)
+    assert "pup_mass" not in bound.terms
+
+
+def test_stable_starting_numbers_grow_at_the_leading_eigenvalue(auckland):
+    bound = sl.models.edwards_roberts("base", initial="stable").bind(auckland)
+    pups = bound.values(BASE | {"initial_pups": 1200.0, "initial_departure": 0.0})["pups"].numpy()
+    leslie = np.zeros((9, 9))
+    leslie[[*range(1, 9), 8], range(9)] = np.repeat(BASE["survival"], [1, 3, 5])
+    leslie[0] = 0.5 * np.append(np.zeros(4), BASE["breeding"]) @ leslie
+    np.testing.assert_allclose(pups, 1200 * np.abs(np.linalg.eigvals(leslie)).max() ** np.arange(25), rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", ["published", "hidden"])
+def test_simulated_histories_have_the_expected_resight_totals(auckland, form):
+    model = sl.models.edwards_roberts(tag_loss=form)
+    bound = model.bind(sl.datasets.auckland_published())
+    term, simulated = bound.terms["resight_totals"], sl.simulate(model, auckland, PARAMS, seed=1)
+    expected = term.distribution(bound.values(PARAMS)).mean.numpy()
+    counts = simulated.sightings.merge(simulated.animals, on="id").groupby(["year", "mark"]).size()
+    found = counts.reindex(pd.MultiIndex.from_frame(term.rows), fill_value=0).to_numpy()
+    assert term.rows["year"].min() == 1999
+    assert np.abs((found - expected) / expected**0.5).max() < 3.5
+    assert found.sum() == pytest.approx(expected.sum(), rel=0.06)
+
+
+def test_simulation_keeps_the_design_and_repeats_with_its_seed(auckland):
+    model, before = sl.models.edwards_roberts(), torch.get_rng_state()
+    first, again, other = (sl.simulate(model, auckland, PARAMS, seed=seed) for seed in (0, 0, 1))
+    assert torch.equal(torch.get_rng_state(), before)
+    assert first == again
+    assert first.simulated
+    assert first.animals.equals(auckland.animals)
+    assert (first.sightings["status"] == "dead").sum() == 261
+    for table in ("sightings", "census", "tag_counts", "covariates"):
+        assert not first.tables[table].equals(other.tables[table])
