@@ -1,0 +1,1 @@
+"""Checks, model choice and population analyses, each a function of a fit."""

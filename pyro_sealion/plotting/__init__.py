@@ -1,0 +1,1 @@
+"""Drawing labelled data with matplotlib. Nothing here knows of models or fits."""
