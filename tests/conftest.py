@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import matplotlib
 import pytest
 import torch
 from hypothesis import settings
@@ -7,6 +8,7 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+matplotlib.use("agg")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The development version of PyTorch. The package itself accepts the range in pyproject.toml.
+TORCH := torch==2.13.0
+
+.PHONY: demo test calibrate lint benchmark notebooks
+
+demo: .venv/.base
+	$(BIN)/python examples/demo.py
+
+test: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
+
+calibrate: .venv/.dev
+	$(BIN)/pytest -m slow
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+benchmark: .venv/.benchmark
+	$(BIN)/python -m benchmarks $(ARGS)
+
+notebooks: .venv/.dev
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+.venv/.base: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $(TORCH) --editable .
+	touch $@
+
+.venv/.dev .venv/.benchmark: .venv/.%: .venv/.base
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
