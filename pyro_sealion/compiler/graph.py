@@ -83,7 +83,7 @@ class Graph:
         a, b = np.broadcast_arrays(a, b)
         self.require(a.size / 16)  # a mask takes a byte for each term
         present = np.logical_and(a, b)
-        self.require(np.count_nonzero(present))
+        self.require(int(np.count_nonzero(present)))
         return self._intern(code.DOT, a[present], b[present], np.cumsum(present.sum(-1))).reshape(a.shape[:-1])
 
     def sum(self, a: Ids) -> Ids:

@@ -25,6 +25,10 @@ class _DualAveraging:
     error: float = 0.0
     count: int = 0
 
+    @classmethod
+    def starting(cls, step_size: float) -> "_DualAveraging":
+        return cls(step_size, step_size, step_size)
+
     def step_size(self, adapting: bool) -> float:
         return self.latest if adapting else self.average
 
@@ -78,7 +82,7 @@ class TapeNUTS(MCMCKernel):
         self.transforms: dict[str, Any] = {}  # Pyro's MCMC asks for them
         self._trajectories = Trajectories(tape, shift, scale, max_tree_depth)
         self._random = np.random.default_rng(seed)
-        self._adaptation = None if step_size is None else _DualAveraging(*[float(step_size)] * 3)
+        self._adaptation = None if step_size is None else _DualAveraging.starting(float(step_size))
         self._warmup_left = 0
         self._initial_params = {"z": torch.zeros(scale.shape[1], dtype=torch.float64)}
         self._divergences: list[int] = []
@@ -105,7 +109,7 @@ class TapeNUTS(MCMCKernel):
     def sample(self, params: Params) -> Params:
         position = params["z"].detach().double().numpy()
         if self._adaptation is None:
-            self._adaptation = _DualAveraging(*[self._search(position)] * 3)
+            self._adaptation = _DualAveraging.starting(self._search(position))
         step_size = self._adaptation.step_size(self._warmup_left > 0)
         position, self.statistics = self._trajectories.draw(position, step_size, self.max_tree_depth, self._random)
         if self._warmup_left:
