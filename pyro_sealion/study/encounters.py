@@ -64,18 +64,20 @@ def _deaths_after_sightings(table: Table, found: Findings) -> Table:
     found.flag(
         ~dead & (np.floor(frame["date"]) > np.floor(died)),
         lambda i: (
-            f"{table.where(i)}: {frame['id'][i]} is seen alive after the day she was found dead. Correct the id or a date."
+            f"{table.where(i)}: {frame['id'][i]} is seen after the day she was found dead. Correct the id or a date."
         ),
     )
     moved = dead & (~dead).groupby([frame["id"], frame["year"]]).transform("any")
     late = moved & (frame["year"] == frame["year"].max())
     if (moved & ~late).any():
         found.notes.append(
-            f"{table.source}: {(moved & ~late).sum():,} deaths in a season when the animal was seen alive count for the next year."
+            f"{table.source}: {(moved & ~late).sum():,} deaths follow a live sighting in the same season, "
+            "and count for the next year."
         )
     if late.any():
         found.notes.append(
-            f"{table.source}: the deaths in rows {listing(table.rows[late])} follow a live sighting at the last occasion, so they fall after the study."
+            f"{table.source}: the deaths in rows {listing(table.rows[late])} follow a live sighting at the last "
+            "occasion, so they fall after the study."
         )
     return table.holding(frame.assign(year=frame["year"] + moved)).take(~late.to_numpy())
 

@@ -72,14 +72,26 @@ def table_of(rows: Iterable[Row], source: str, options: Options, found: Findings
     kept = [i for i, name in enumerate(names) if not _is_furniture(name, frame[i], first=i == 0, names=names)]
     frame = frame[kept].set_axis([names[i] for i in kept], axis=1)
     decimal = options.decimal or _decimal_mark(frame) or ("?" if delimiter == ";" else None)
-    return Table(frame, source, np.concatenate(numbers) if numbers else np.zeros(0, int), options, decimal)
+    table = Table(frame, source, np.concatenate(numbers) if numbers else np.zeros(0, int), options, decimal)
+    if _ends_in_totals(table):
+        raise StudyError(f"{table.where(len(table) - 1)}: this looks like a row of totals. Remove it.")
+    return table
+
+
+def _ends_in_totals(table: Table) -> bool:
+    """Whether the last row is called Total and adds up a column, so that it cannot be an animal of that name."""
+    if len(table) < 3 or not re.match(r"(grand )?(totals?|sum)\b", cells.text(table.frame.iat[-1, 0]).lower()):
+        return False
+    table = table.holding(table.frame.set_axis(list(map(str, range(table.frame.shape[1]))), axis=1))
+    columns = (table.numbers(column, Findings()) for column in table.frame.columns[1:])
+    return any(1 < values[-1] < np.inf and np.isclose(np.nansum(values[:-1]), values[-1]) for values in columns)
 
 
 def _squared(
     rows: Iterable[Row], header: list[Any], source: str, found: Findings, delimiter: str | None
 ) -> Iterator[Row]:
     """Rows of the header's width, without repeats of the header."""
-    width, short, long, totals = len(header), [], [], []
+    width, short, long = len(header), [], []
     named = max((i + 1 for i, name in enumerate(header) if cells.text(name)), default=0)
     has_names = not all(cells.text(name).isdigit() for name in header)
     for number, row in rows:
@@ -91,16 +103,13 @@ def _squared(
             if delimiter and len(row) < named:
                 short.append(number)
             row = [*row, *[None] * (width - len(row))]
-        if isinstance(row[0], str) and row[0].strip(" :").lower() in ("total", "totals", "sum"):
-            totals.append(number)
-        elif row != header or not has_names:
+        if row != header or not has_names:
             yield number, row
     remedy = f"Put quotes round a cell that holds {delimiter!r}" if delimiter else "Name the column"
     found.flag(
         [True] * len(long),
         lambda i: f"{source} row {long[i]}: there are more cells than the header has names. {remedy}, or remove them.",
     )
-    found.flag([True] * len(totals), lambda i: f"{source} row {totals[i]}: this looks like a row of totals. Remove it.")
     if short:
         found.doubts.append(
             f"{source} row {short[0]}: there are fewer cells than the header has names ({len(short):,} such rows), "

@@ -187,9 +187,7 @@ def _histories(records: _Records, strings: pd.Series, found: Findings) -> pd.Ser
     if live_dead:
         found.flag(
             ~fits,
-            lambda i: (
-                f"{records.table.where(i)}: {strings[i]} is not live-dead pairs, with a release first and nothing after a death."
-            ),
+            lambda i: f"{records.table.where(i)}: {strings[i]} is not live-dead pairs. Correct it, or live_dead=.",
         )
         found.stop_if_any()
     else:

@@ -38,7 +38,7 @@ class Options:
         """Options from a user's settings, each checked. A misspelt one may have meant a name in `also`."""
         names = [option.name for option in fields(cls)]
         problems = [
-            f"There is no reading setting {name!r}.{suggest(name, [*names, *also])} The settings are {listing(names, 20)}."
+            f"There is no setting {name!r}.{suggest(name, [*names, *also])} The settings are {listing(names, 20)}."
             if name not in names
             else f"The setting {name}={value!r} must be {_EXPECTED[name][1]}."
             for name, value in settings.items()

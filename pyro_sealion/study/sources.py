@@ -125,7 +125,7 @@ def _choose(place: str, stems: dict[str, str], options: Options, found: Findings
             chosen[name] = entries[0]
     if not {"sightings", "histories", "resight_totals"} & set(chosen) and not found.problems:
         found.problems.append(
-            f"{place} has nothing named sightings, histories or resight_totals; it holds {listing(stems) or 'nothing'}. "
+            f"{place} has no sightings, histories or resight_totals among: {listing(stems) or 'no files'}. "
             'Rename the one with the animals\' records, or name it with files={"sightings": "..."}.'
         )
     found.stop_if_any()

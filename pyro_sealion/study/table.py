@@ -131,7 +131,7 @@ class Table:
         if words and (with_unit or len(written) - 1 >= 2 * len(words) > 0) and len(written) > 3:
             first = int(np.argmax(codes == words[0]))
             found.doubts.append(
-                f"{self.where(first)}: {column} is {cells.text(written[words[0]])[:60]!r}, so the whole column was read "
+                f"{self.where(first)}: {column} is {cells.text(written[words[0]])[:60]!r}, so the column was read "
                 "as text, though it looks like numbers. If it is a measurement, leave only a number in each cell."
             )
         return not words

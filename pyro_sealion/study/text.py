@@ -48,7 +48,8 @@ def read_text(path: Path, encoding: str | None, found: Findings) -> str:
             )
     except UnicodeError:
         raise StudyError(
-            f"{path.name} is not text in {encoding or 'UTF-8 or cp1252'}. Save it as CSV in UTF-8, or set encoding= to its code page, such as 'cp1251'."
+            f"{path.name} is not text in {encoding or 'UTF-8 or cp1252'}. Save it as CSV in UTF-8, or set "
+            'encoding= to its code page, such as "cp1251".'
         ) from None
     text = text.rstrip("\0\x1a")
     if "\0" in text:
