@@ -1,9 +1,16 @@
 """Building blocks for a life cycle of one's own."""
 
 from pyro_sealion.model.census import Census
+from pyro_sealion.model.choices import Choice
+from pyro_sealion.model.composition import AgeComposition
+from pyro_sealion.model.counts import DaysSeen, TimesOutOf, TimesSeen, YesNo
+from pyro_sealion.model.curves import domed, u_shaped
 from pyro_sealion.model.declaration import Model
 from pyro_sealion.model.estimated import Classes, Constant, Curve
+from pyro_sealion.model.levels import Each
+from pyro_sealion.model.formulas import Formula
 from pyro_sealion.model.matrices import REST
+from pyro_sealion.model.network import Network
 from pyro_sealion.model.observations import Detect, Record
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.population import Population
@@ -15,18 +22,24 @@ from pyro_sealion.model.transitions import Breed, Move, Survive
 
 __all__ = [
     "REST",
+    "AgeComposition",
     "Apply",
     "Breed",
     "Cases",
     "Census",
+    "Choice",
     "Classes",
     "Constant",
     "Curve",
+    "DaysSeen",
     "Detect",
+    "Each",
+    "Formula",
     "Known",
     "LoseTags",
     "Model",
     "Move",
+    "Network",
     "Parameter",
     "Population",
     "Record",
@@ -35,4 +48,9 @@ __all__ = [
     "StartShares",
     "Survive",
     "TagCounts",
+    "TimesOutOf",
+    "TimesSeen",
+    "YesNo",
+    "domed",
+    "u_shaped",
 ]

@@ -33,6 +33,7 @@ class Unreadable(ValueError):
 class Observation(Block):
     columns: tuple[str, ...] = ()  # the columns of `sightings` that it reads
     recovers = False  # whether it can see the dead
+    sees_alone = False  # whether it can see an animal that the blocks before it missed
 
     def read(self, row: Row, states: States) -> Sequence[float]:
         """The numbers that stand for a record in `chance`."""
@@ -51,6 +52,22 @@ def choose(chances: Tensor) -> np.ndarray:
     """[n, option] -> [n], each drawn in proportion to its row."""
     running = chances.clamp(min=0).cumsum(-1)
     return (running <= torch.rand(len(running), 1, dtype=running.dtype) * running[:, -1:]).sum(-1).numpy()
+
+
+def with_blanks(drawn: np.ndarray, column: str, setup: Setup, given: str | None = None) -> np.ndarray:
+    """Simulated values, left blank as often as in the study's resightings, so that a replicate holds no more.
+
+    With `given`, only resightings that record that other column count. A design without resightings gets no blanks.
+    """
+
+    def share_recorded() -> float:
+        sightings, animals = setup.study.sightings, setup.study.animals
+        later = sightings[sightings["year"] > animals.set_index("id")["marked"][sightings["id"]].to_numpy()]
+        later = later[later["status"] != DEAD].dropna(subset=[given] if given and given in later else [])
+        return float(later.reindex(columns=[column])[column].notna().mean()) if len(later) else 1.0
+
+    share = setup.once(("share recorded", column), share_recorded)
+    return np.where(torch.rand(len(drawn)).numpy() < share, drawn, np.nan)
 
 
 class Detect(Observation):
@@ -151,13 +168,8 @@ class Record(Observation):
         return super().chance(matrix, record[:, :-1]) + record[:, -1:]
 
     def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
-        (column,), sightings = self.columns, setup.study.sightings
-        drawn = np.array([*self.codes, DEAD, np.nan], object)[choose(rows)]
-        if column != "status" and sightings["id"].duplicated().any():
-            # Left blank as often as in the study, so that a replicate holds no more information.
-            share = sightings[column].notna().mean() if column in sightings else 0.0
-            drawn[torch.rand(len(drawn)).numpy() >= share] = np.nan
-        return {column: drawn}
+        (column,), drawn = self.columns, np.array([*self.codes, DEAD, np.nan], object)[choose(rows)]
+        return {column: drawn if column == "status" else with_blanks(drawn, column, setup)}
 
     def __str__(self) -> str:
         rows = (
@@ -169,7 +181,7 @@ class Record(Observation):
 def rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
     """A setup in which a record's rates that read `animal_years` are needed only in years that she was seen."""
     own = set(setup.study.tables.get("animal_years", ())) - {"id", "year"}
-    chosen: list[Rate] = [rate for rate in block.rates if rate.variables & own]
+    chosen: list[Rate] = [rate for rate in block.rates if rate.variables & own and not block.sees_alone]
     return setup.changing({rate: Cases({"seen": rate}) for rate in chosen}) if chosen else setup
 
 

@@ -108,7 +108,7 @@ def _draw_records(
 ) -> pd.DataFrame:
     """Rows of `sightings` for the cells that are seen."""
     for block in [*blocks, None]:
-        if "seen" in record:
+        if "seen" in record and not (block and block.sees_alone):
             seen = np.flatnonzero(record["seen"])
             cells, state, record = cells.take(seen), state[seen], {name: each[seen] for name, each in record.items()}
         if block is None or not len(cells):
