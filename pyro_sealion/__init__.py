@@ -19,6 +19,7 @@ _NAMES = {
     "write_inp": "study",
     "write_study": "study",
     "Model": "model",
+    "Network": "model.network",
     "log_likelihood": "model",
     "simulate": "model",
     "Fit": "inference",
@@ -26,6 +27,8 @@ _NAMES = {
     "compare": "inference",
     "fit": "inference",
     "load": "inference",
+    "first_ages": "analysis.paths",
+    "state_paths": "analysis.paths",
 }
 __all__ = sorted([*_MODULES, *_NAMES])
 

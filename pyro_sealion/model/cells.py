@@ -1,5 +1,6 @@
 """Animal-years, and the variables known for each."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,17 @@ Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each c
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
 _BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
 _TABLES = ("animals", "covariates", "animal_years")
+
+
+def lagged(name: str, years: int) -> str:
+    """The variable that is `name` so many years before."""
+    return f"{name}_lag{years}" if years else name
+
+
+def unlagged(name: str) -> tuple[str, int]:
+    """The inverse of `lagged`."""
+    found = re.fullmatch(r"(.+)_lag([1-9][0-9]{0,2})", name)
+    return (found[1], int(found[2])) if found else (name, 0)
 
 
 def coded(values: Any) -> Coded:
@@ -112,7 +124,8 @@ class Cells:
         try:
             yield
         except MissingValue as gap:
-            name = gap.variable
+            name, lag = (gap.variable, 0) if self._sources(gap.variable) else unlagged(gap.variable)
+            when = f" for {self.year[gap.position] - lag}" if lag else ""
             tables = " or ".join(self._sources("cohort" if name == "age" else name)) or "the study"
             remedy = f"Fill in {'her cohort' if name == 'age' else 'the value'} in {tables}"
             if tables == "covariates":
@@ -120,7 +133,7 @@ class Cells:
             elif "id" not in self.animals:
                 remedy = "The population includes unmarked animals: give it a `typical` value of that variable"
             raise StudyError(
-                f"{self.describe(gap.position)}: a rate needs {name!r}, which is missing. {remedy}."
+                f"{self.describe(gap.position)}: a rate needs {name!r}{when}, which is missing. {remedy}."
             ) from None
 
     def _sources(self, name: str) -> list[str]:
@@ -141,6 +154,10 @@ class Cells:
                 return look_up(table[name], pd.Index(table["year"]).get_indexer(self.year))
             case ["animal_years"]:
                 return look_up(self.study.animal_years[name], self.rows_in(self.study.animal_years))
+            case [] if unlagged(name)[1]:
+                column, years = unlagged(name)
+                steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
+                return replace(self, year=self.year - years, given=steady)._variable(column)
             case []:
                 known = [*_BUILT_IN, "state", *(column for t in _TABLES for column in self.study.tables.get(t, ()))]
                 raise StudyError(f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}")

@@ -73,6 +73,12 @@ class Expression:
             )
         self.variables = frozenset(node.id for node in nodes if isinstance(node, ast.Name) and node not in calls)
 
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether it gives numbers, whatever its variables hold."""
+        tree = self._tree
+        return isinstance(tree, ast.BinOp) or (isinstance(tree, ast.Call) and ast.unparse(tree.func) != "where")
+
     def __str__(self) -> str:
         return self.text
 
