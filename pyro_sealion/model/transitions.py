@@ -34,19 +34,28 @@ def _dead_stay(states: States) -> list[Entry]:
 class Survive(Step):
     """She survives or dies. The rate is yearly, and is raised to the length of the interval.
 
+    Where the condition `unrecoverable` holds, such as "tags == 0", she cannot be recovered if she dies.
+
     >>> print(Survive(0.9))
     survive with chance 0.9
     """
 
-    def __init__(self, survival: RateLike) -> None:
+    def __init__(self, survival: RateLike, *, unrecoverable: str | None = None) -> None:
         yearly = rate_of(survival)
         self.rates = (yearly,)
-        self._over_interval = Cases({"abs(interval - 1) < 1e-9": yearly}, yearly ** Known("interval"))
+        self._lives = Cases({"abs(interval - 1) < 1e-9": yearly}, yearly ** Known("interval"))
+        self._deaths: tuple[Chance, ...] = (REST,)  # one for each dead state
+        if unrecoverable:
+            dies = 1 - self._lives
+            self._deaths = Cases({unrecoverable: 0.0}, dies), Cases({unrecoverable: dies})
 
     def entries(self, states: States) -> list[Entry]:
-        live = list(enumerate(states.live))
-        lives = [Entry(number, number, self._over_interval, state) for number, state in live]
-        return [*lives, *(Entry(number, len(live), REST) for number, _ in live), *_dead_stay(states)]
+        entries = _dead_stay(states)
+        for number, state in enumerate(states.live):
+            entries.append(Entry(number, number, self._lives, state))
+            for column, chance in enumerate(self._deaths if len(states.dead) > 1 else (REST,), len(states.live)):
+                entries.append(Entry(number, column, chance, state))
+        return entries
 
     def __str__(self) -> str:
         return f"survive with chance {self.rates[0]}"
@@ -72,6 +81,8 @@ class Move(Step):
         ]
 
     def __str__(self) -> str:
+        if self.rates and {chance for row in self.chances.values() for chance in row.values()} == {self.rates[0]}:
+            return f"change {self.by} with chance {self.rates[0]}"
         rows = (f"{level} → {listing(f'{to}: {c}' for to, c in row.items())}" for level, row in self.chances.items())
         return ("" if self.by == "state" else f"{self.by} ") + "; ".join(rows)
 

@@ -1,0 +1,128 @@
+"""Models of other people's data with known results. Each function takes the data folder and gives (model, study).
+
+docs/agreement.md names the sources of the files, which are not part of this project.
+
+    python examples/reference_models.py DATA_FOLDER geese
+"""
+
+import sys
+import tomllib
+from itertools import product
+from pathlib import Path
+
+import pandas as pd
+
+import pyro_sealion as sl
+from pyro_sealion.blocks import REST, Cases, Classes, Constant, Detect, Model, Move, Record, StartAs, Survive
+
+Reference = tuple[Model, sl.Study]
+
+
+def _histories(folder: Path, name: str, **settings: object) -> sl.Study:
+    return sl.read_study(Path(folder) / name / "histories.csv", **settings)
+
+
+def _from_config(folder: Path, name: str, **changes: object) -> Reference:
+    config = tomllib.loads(Path(__file__).with_name(f"{name}.toml").read_text(encoding="utf-8"))
+    study = sl.read_study(Path(folder) / name / config["study"].pop("path"), **config["study"])
+    return getattr(sl.models, config["model"].pop("name"))(**config["model"] | changes), study
+
+
+def dipper(folder: Path, survival: str = "~ 1", detection: str = "~ 1") -> Reference:
+    return sl.models.cjs(survival, detection), sl.read_study(
+        Path(folder) / "dipper" / "dipper.inp", groups=["male", "female"], first_year=1981
+    )
+
+
+def california(folder: Path) -> Reference:
+    return _from_config(folder, "california")
+
+
+def geese(folder: Path) -> Reference:
+    model = sl.models.multistate(states=[1, 2, 3], survival="~ state", detection="~ state")
+    return model, _histories(folder, "geese")
+
+
+def shearwater(folder: Path) -> Reference:
+    """Code 3 is a bird whose breeding state was not ascertained."""
+    model = sl.models.multistate(["N", "B"], recorded_as={"N": [3, 1], "B": [3, 2]})
+    return model, _histories(folder, "shearwater")
+
+
+def marked_tagloss(folder: Path) -> Reference:
+    """Simulated by the authors of the R package marked."""
+    model = sl.models.cjs(tag_loss="~ 0 + tag", tags=["1", "2"], tag_dependence="~ 1", permanent="perm == 'yes'")
+    return model, _histories(folder, "marked_tagloss")
+
+
+def steller_a(folder: Path) -> Reference:
+    return _from_config(folder, "steller")
+
+
+def steller_b(folder: Path) -> Reference:
+    """Detection falls in three years of less effort, and a pup is found more often the more days she is seen."""
+    stage = "where(state == 'prebreeder', minimum(age, 5), where(state == 'breeder', 6, 7))"
+    model, study = _from_config(
+        folder, "steller", detection=f"~ 0 + C({stage}) + less_effort", classification="~ 0 + C(days)"
+    )
+    days = pd.read_csv(Path(folder) / "steller" / "num_resight_EAST.csv").rename(columns={"AnimalID": "id"})
+    years = pd.DataFrame({"year": study.years})
+    return model, study.replace(
+        animal_years=days.melt("id", var_name="year", value_name="days"),
+        covariates=years.assign(less_effort=years["year"].isin([2006, 2017, 2018]).astype(int)),
+    )
+
+
+def elephant_seal_states(folder: Path) -> Reference:
+    """P has never bred, B is breeding, and N has bred but is not breeding now."""
+    ages = {str(age): f"age == {age}" for age in range(4)} | {"4+": "age >= 4"}
+    model = sl.models.multistate(
+        ["P", "B", "N"],
+        survival={"classes": {"adult": "state != 'P'", **ages}},
+        transition={"classes": {"stop": "B->N", "resume": "N->B", **{age: ages[age] for age in ("2", "3", "4+")}}},
+        forbidden=["P->N", "B->P", "N->P", "state == 'P' and to == 'B' and age < 2"],
+        recorded_as={"P": 1, "B": 2, "N": 1},
+        first="P",
+    )
+    return model, _histories(folder, "elephant_seal_states")
+
+
+def elephant_seal_tags(folder: Path) -> Reference:
+    """Three surveys a year, and two tags that are never lost together: a model of one's own, from the blocks."""
+    # Odd codes have one tag and even codes two. They run through who was seen in the moult, odd weeks and even weeks.
+    surveys = ["".join(letters) for letters in product(("m", ""), ("u", ""), ("e", ""))][:-1]
+    codes = {2 * i + tags: {"status": seen, "tags": tags} for i, seen in enumerate(surveys) for tags in (1, 2)}
+    study = _histories(folder, "elephant_seal_tags", codes=codes, unseen=[0, 15])
+
+    survival = Classes("survival", {"pup": "age == 0", "breeder": "state == 'B'", "other": "True"}, start=0.7)
+    recruitment = Classes("recruitment", {"3": "age == 2", "4": "age == 3"})
+    breeding = Classes("breeding", {"breeder": "state == 'B'", "nonbreeder": "state == 'N'"})
+    loss = Classes("tag_loss", {"inner": "tagloc == 1", "outer": "tagloc == 0", "inner_new": "tagloc == 2"}, start=0.1)
+    moult = Classes("moult", {"breeder": "state == 'B'", "other": "True"})
+    odd, even = Constant("odd_weeks"), Constant("even_weeks")
+
+    in_any = 1 - (1 - moult) * (1 - odd) * (1 - even)
+    given_seen = {}
+    for seen in surveys:
+        m, u, e = (rate if letter in seen else 1 - rate for letter, rate in zip("mue", (moult, odd, even), strict=True))
+        given_seen[seen] = m * u * e / in_any
+    first_pup = Cases({"age < 2": 0.0, "age >= 4": 1.0}, recruitment)
+    model = Model(
+        name="elephant seals",
+        states={"state": ["P", "B", "N"], "tags": [2, 1, 0]},
+        start=StartAs("tags", {2: 2, 1: 1}, by="tags"),
+        transition=Survive(survival)
+        >> Move({"P": {"B": first_pup, "P": REST}, "B": {"B": breeding, "N": REST}, "N": {"B": breeding, "N": REST}})
+        >> Move({2: {1: loss, 2: REST}, 1: {0: loss, 1: REST}}, by="tags"),
+        observation=[
+            Detect(Cases({"tags == 0": 0.0, "state == 'B'": in_any}, moult)),
+            Record("status", {"P": {"m": 1.0}, "N": {"m": 1.0}, "B": given_seen}),
+            Record("tags", {2: {2: 1.0}, 1: {1: 1.0}}, by="tags"),
+        ],
+    )
+    return model, study
+
+
+if __name__ == "__main__":
+    fit = sl.fit(*globals()[sys.argv[2]](Path(sys.argv[1])), method="mle")
+    print(fit.summary().to_string(), f"-2 ln L = {fit.deviance:.5f}", sep="\n")
