@@ -8,22 +8,15 @@ Rows are sorted by depth. A piece's likelihood is the dot product of one forward
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_sealion.hmm import portable
+from pyro_sealion.hmm.native import native
 
 
-def _compiled(function: Any) -> Any:
-    try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # no folder that Numba can write its cache to
-        return numba.njit(function, nogil=True, error_model="numpy")
-
-
-@_compiled
+@native
 def _fill(
     vectors: np.ndarray, totals: np.ndarray, scales: np.ndarray, tables: Any, steps: np.ndarray, ahead: bool
 ) -> None:
@@ -52,7 +45,7 @@ def _fill(
         scales[node] = scales[parent] + np.log(total)
 
 
-@_compiled
+@native
 def _unfill(
     vectors: np.ndarray, totals: np.ndarray, pulls: np.ndarray, tables: Any, grads: Any, steps: np.ndarray, ahead: bool
 ) -> None:
@@ -104,8 +97,7 @@ def _sides(
     return forward, backward, np.einsum("ps,ps->p", forward.at_ends, backward.at_ends)
 
 
-@torch.library.custom_op("pyro_sealion::sweep", mutates_args=(), device_types="cpu")
-def sweep(
+def _sweep(
     initial: Tensor, transition: Tensor, emission: Tensor, ahead: Tensor, behind: Tensor, pieces: Tensor
 ) -> Tensor:
     """[K, state], [T, from, to] and [E, state] probabilities -> [piece] log-likelihoods; -inf where impossible."""
@@ -114,7 +106,6 @@ def sweep(
     return (torch.from_numpy(overlap).log() + torch.from_numpy(scales)).to(initial.dtype)
 
 
-@torch.library.custom_op("pyro_sealion::sweep_adjoint", mutates_args=(), device_types="cpu")
 def _adjoint(
     grad: Tensor, initial: Tensor, transition: Tensor, emission: Tensor, ahead: Tensor, behind: Tensor, pieces: Tensor
 ) -> list[Tensor]:
@@ -129,7 +120,7 @@ def _adjoint(
 def _backward(context: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     inputs = context.saved_tensors
     if not torch.is_grad_enabled():
-        return *_adjoint(grad, *inputs), None, None, None
+        return *torch.ops.pyro_sealion.sweep_adjoint(grad, *inputs), None, None, None
     # The adjoint has no derivative of its own, so second derivatives take the portable route.
     initial, _, _, ahead, behind, pieces = inputs
     count, size = initial.shape
@@ -148,7 +139,15 @@ def _each(info: Any, dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Ten
     return torch.stack([sweep(*member) for member in members]), 0
 
 
-sweep.register_autograd(_backward, setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs))
-sweep.register_fake(lambda initial, transition, emission, ahead, behind, pieces: initial.new_empty(pieces.shape[0]))
-_adjoint.register_fake(lambda grad, *inputs: [table.new_empty(table.shape) for table in inputs[:3]])
-sweep.register_vmap(_each)
+# Registered piece by piece: `custom_op` would import TorchDynamo, which costs each process a second.
+_library = torch.library.Library("pyro_sealion", "DEF")
+_ARGUMENTS = "Tensor initial, Tensor transition, Tensor emission, Tensor ahead, Tensor behind, Tensor pieces"
+_library.define(f"sweep({_ARGUMENTS}) -> Tensor")
+_library.define(f"sweep_adjoint(Tensor grad, {_ARGUMENTS}) -> Tensor[]")
+_library.impl("sweep", _sweep, "CPU")
+_library.impl("sweep_adjoint", _adjoint, "CPU")
+sweep = torch.ops.pyro_sealion.sweep.default
+torch.library.register_autograd(
+    sweep, _backward, setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs)
+)
+torch.library.register_vmap(sweep, _each)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyro_sealion.compiler import Tape
 from pyro_sealion.compiler.interpreter import run
-from pyro_sealion.compiler.native import helper, native
+from pyro_sealion.hmm.native import helper, native
 
 _DIVERGENCE = 1000.0
 

@@ -142,6 +142,7 @@ def _checked(quantity: Quantity, value: Any) -> Tensor:
             quantity.kind
         ]
         raise ValueError(f"params[{name!r}] must be {wanted}: values are on the natural scale.")
+    quantity.check(tensor.expand(quantity.shape))
     return tensor.expand(quantity.shape)
 
 

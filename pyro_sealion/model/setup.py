@@ -60,6 +60,10 @@ class Setup:
         changed._changes = changes
         return changed
 
+    def changes(self, rate: "Rate") -> bool:
+        """Whether any part of a rate is replaced."""
+        return any(part in self._changes for part in rate.walk() if part is not rate)
+
     def variables(self, rate: "Rate") -> frozenset[str]:
         """The variables that a rate reads, with any replacements."""
         replaced = (self._changes[part].variables for part in rate.walk() if part in self._changes)

@@ -49,6 +49,9 @@ class Quantity(torch.nn.Module):
         """Starting values of this quantity's Pyro sites."""
         return {}
 
+    def check(self, value: Tensor) -> None:
+        """Raise if a value given in `params` breaks a rule of this quantity's own."""
+
 
 class Derived(Quantity):
     """A quantity that `table` computes from others."""
