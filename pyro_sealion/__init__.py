@@ -24,6 +24,7 @@ _NAMES = {
     "simulate": "model",
     "Fit": "inference",
     "FitWarning": "inference",
+    "Likelihood": "inference.likelihood",
     "compare": "inference",
     "fit": "inference",
     "load": "inference",

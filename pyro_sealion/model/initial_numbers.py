@@ -20,35 +20,33 @@ from pyro_sealion.model.values import Derived, Table, Values
 _NUMBERS = Parameter("initial_numbers", "Flat()", kind="positive", dim="initial_age")
 _PUPS = Parameter("initial_pups", "LogNormal(7, 3)", kind="positive")
 _DEPARTURE = Parameter("initial_departure", "Normal(0, 0.5)", kind="real", dim="initial_age", listed=False)
-PARAMETERS = {"free": (_NUMBERS,), "stable": (_PUPS, _DEPARTURE)}
-_YEARS_TO_SETTLE = 40
+PARAMETERS = {"free": (_NUMBERS,), "stable": (_PUPS, _DEPARTURE), "equilibrium": (_PUPS,)}
 
 
-def add_initial_numbers(form: str, cycle: LifeCycle, setup: Setup) -> None:
-    """Give the model `initial_numbers`."""
+def add_initial_numbers(form: str, cycle: LifeCycle, counted: bool, setup: Setup) -> None:
+    """Give the model `initial_numbers`. Unless animals are `counted`, they are those that give one pup."""
     labels = [*map(str, range(cycle.oldest - 1)), f"{cycle.oldest - 1}+"]
     census = setup.study.census
-    pups = 1000.0 if census is None else max(float(census["count"].dropna().iloc[0]), 1.0)
-    if form == "stable":
+    pups = 1000.0 if census is None or not counted else max(float(census["count"].dropna().iloc[0]), 1.0)
+    if form == "free":
+        if not counted:
+            raise ValueError("Free starting numbers need a census. Fit one, or start 'stable' or at 'equilibrium'.")
+        if not setup.surveying:
+            setup.add(_Free(replace(_NUMBERS, labels=labels, start=pups * 8 / len(labels)), cycle, setup))
+        return
+    if counted:
         setup.draw(replace(_PUPS, start=pups))
+    if departs := form == "stable":
         setup.draw(replace(_DEPARTURE, labels=labels))
-        table = Table(lambda values: _near_stable(values, cycle))
-        setup.add(Derived(_NUMBERS.name, table, "positive", labels, _NUMBERS.dim))
-    elif not setup.surveying:
-        setup.add(_Free(replace(_NUMBERS, labels=labels, start=pups * 8 / len(labels)), cycle, setup))
 
+    def numbers(values: Values) -> Tensor:
+        """The settled ages, with any log-normal departures, scaled to give `initial_pups` next year."""
+        matrices = values.once(cycle)
+        shape = cycle.settled(matrices) * (values[_DEPARTURE.name].exp() if departs else 1.0)
+        born = cycle.advance(cycle.spread(shape, matrices[0]), matrices[0])[0].sum()
+        return shape * (values[_PUPS.name] if counted else 1.0) / born
 
-def _near_stable(values: Values, cycle: LifeCycle) -> Tensor:
-    """Log-normal departures from the ages that the mean year settles to, scaled to give `initial_pups` next year."""
-    matrices = values.once(cycle)
-    mean = matrices.mean(0)
-    numbers = cycle.cohort(mean)
-    for _ in range(_YEARS_TO_SETTLE):
-        numbers = cycle.advance(numbers, mean)
-    by_age = numbers.sum(-1)
-    shape = torch.cat([by_age[:-2], by_age[-2:].sum(0, keepdim=True)]) * values[_DEPARTURE.name].exp()
-    first = torch.nn.functional.pad(shape, (0, 1))[:, None] * cycle.state_shares(matrices[0])
-    return shape * values[_PUPS.name] / cycle.advance(first, matrices[0])[0].sum()
+    setup.add(Derived(_NUMBERS.name, Table(numbers), "positive", labels, _NUMBERS.dim, listed=counted and departs))
 
 
 class _Free(Drawn):

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from pyro_sealion.model.values import Values
 
+_YEARS_TO_SETTLE = 40
+
 
 class LifeCycle(torch.nn.Module):
     """Calling it gives [year, age, from, to] transitions among the live `states`. The last age has no upper end."""
@@ -46,3 +48,16 @@ class LifeCycle(torch.nn.Module):
         """[age, state] how the survivors of such a cohort divide among the states."""
         alive = self.cohort(matrices)
         return alive / alive.sum(-1, keepdim=True).clamp(min=torch.finfo(alive.dtype).tiny)
+
+    def settled(self, matrices: Tensor) -> Tensor:
+        """[age] the numbers that the mean of [year, age, from, to] transitions settles to, the two oldest as one."""
+        mean = matrices.mean(0)
+        numbers = self.cohort(mean)
+        for _ in range(_YEARS_TO_SETTLE):
+            numbers = self.advance(numbers, mean)
+        by_age = numbers.sum(-1)
+        return torch.cat([by_age[:-2], by_age[-2:].sum(0, keepdim=True)])
+
+    def spread(self, by_age: Tensor, matrices: Tensor) -> Tensor:
+        """[age, state] starting numbers, from those by age with the two oldest as one."""
+        return torch.nn.functional.pad(by_age, (0, 1))[:, None] * self.state_shares(matrices)

@@ -26,7 +26,8 @@ class Population:
     Args:
         births: female young for each animal in a state. They start in the first state.
         oldest: the age that stands for all older ones.
-        initial: the numbers in the first year are "free", or near the "stable" age distribution.
+        initial: the numbers in the first year are "free", near the "stable" age distribution, or exactly at that
+            "equilibrium".
         mature: the age from which animals count as mature.
         typical: values for unmarked animals of any individual covariates that the transitions use.
 
@@ -36,7 +37,7 @@ class Population:
 
     births: Mapping[Level, float]
     oldest: int = 8
-    initial: Literal["free", "stable"] = "stable"
+    initial: Literal["free", "stable", "equilibrium"] = "stable"
     mature: int = 4
     typical: Mapping[str, Any] = field(default_factory=dict)
 
@@ -72,9 +73,14 @@ class Numbers(torch.nn.Module):
         super().__init__()
         self.years = range(min(needed) - 1, max(*needed, setup.study.years[-1]) + 1)
         self.life_cycle = population.life_cycle(setup, self.years[:-1])
-        add_initial_numbers(population.initial, self.life_cycle, setup)
+        used = [term for term in setup.model.terms if term.applies(setup.study) and term.population_years(setup.study)]
+        counted = any(term.counts_animals for term in used)
+        add_initial_numbers(population.initial, self.life_cycle, counted, setup)
         births = self.life_cycle.births.numpy()
-        for name, weights in {"pups": births, "breeders": (births > 0).astype(float)}.items():
+        totals = {"pups": births, "breeders": (births > 0).astype(float)} if counted else {}
+        if not counted:
+            setup.notes.append("No count is fitted, so the population has an age structure but no known size.")
+        for name, weights in totals.items():
             total = Table(lambda values, weights: (values.once(self)[1:, 1:] @ weights).sum(-1), weights=weights)
             setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False))
         if not setup.surveying and _ages_further(population, self.years[:-1], setup):
@@ -89,8 +95,7 @@ class Numbers(torch.nn.Module):
 
     def forward(self, values: Values) -> Tensor:
         cycle, matrices = self.life_cycle, values.once(self.life_cycle)
-        by_age = torch.nn.functional.pad(values["initial_numbers"], (0, 1))
-        numbers = [by_age[:, None] * cycle.state_shares(matrices[0])]
+        numbers = [cycle.spread(values["initial_numbers"], matrices[0])]
         for matrix in matrices:
             numbers.append(cycle.advance(numbers[-1], matrix))
         return torch.stack(numbers)

@@ -54,6 +54,7 @@ class Data:
     name: str
     rates: tuple[Rate, ...] = ()
     parameters: tuple[Parameter, ...] = ()
+    counts_animals = True  # if it reads the population: whether it informs the size, and not only the structure
 
     def applies(self, study: Study) -> bool:
         return self.name in study.tables
