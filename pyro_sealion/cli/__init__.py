@@ -20,6 +20,8 @@ COMMANDS = [
     "init",
     "inspect",
     "fit",
+    "project",
+    "simulate",
 ]
 REFUSED, INTERRUPTED = 2, 130
 
