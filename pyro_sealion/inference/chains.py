@@ -13,6 +13,8 @@ from pyro_sealion.inference.kernel import Params, TapeNUTS
 from pyro_sealion.inference.potentials import Array, Compiled, Eager, Potential
 
 STATISTICS = ("diverging", "n_steps", "tree_depth", "energy", "lp", "acceptance_rate", "step_size")
+# One draw in five takes shorter steps, which frees a chain from a spot too stiff for the usual ones.
+STEP_CYCLE = (1.0, 0.6, 1.0, 1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,14 @@ class EagerNUTS(NUTS):
         return params
 
 
+def _set_step_size(kernel: TapeNUTS | EagerNUTS, step_size: float) -> None:
+    if isinstance(kernel, EagerNUTS):
+        kernel._adapter.step_size = step_size
+    else:
+        state = kernel.state()
+        kernel.restore(state | {"adaptation": state["adaptation"] | {"average": step_size}})
+
+
 def run_stretch(stretch: Stretch) -> dict[str, np.ndarray]:
     """Positions `x` [transition, coordinate], each of `STATISTICS`, and while adapting the `gradient` at each."""
     potential, device = stretch.potential, torch.device("cpu")
@@ -90,6 +100,8 @@ def run_stretch(stretch: Stretch) -> dict[str, np.ndarray]:
     def record(kernel: Any, params: Params, stage: str, index: int) -> None:
         positions.append(params["z"].detach())
         statistics.append(kernel.statistics)
+        if not stretch.adapt:
+            _set_step_size(kernel, statistics[0]["step_size"] * STEP_CYCLE[(index + 1) % len(STEP_CYCLE)])
 
     # The last transition is never an adapting one, so its step size is the adapted one.
     warmup = stretch.length - 1 if stretch.adapt else 0

@@ -68,7 +68,7 @@ def convergence(draws: Array) -> dict[str, Array]:
 
 def pareto_k(log_weights: Array) -> float:
     """The shape of the tail of importance weights; above 0.7 they cannot be trusted."""
-    log_weights = np.sort(np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
+    log_weights = np.sort(log_weights)
     tail = int(np.ceil(min(0.2 * log_weights.size, 3 * np.sqrt(log_weights.size))))
     weights = np.exp(log_weights[-tail - 1 :] - log_weights[-1])
     if weights[0] > 1 - 1e-6:  # equal weights: the approximation is exact

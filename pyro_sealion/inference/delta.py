@@ -56,7 +56,7 @@ class Axes:
         """Estimate, sd, 95% interval and two flags, `boundary` and `confounded`, for each element."""
         estimate, slopes = nudged[0], link_slopes(nudged, kinds)
         loose = leans(slopes, self.spread == 0)
-        unbounded = (kinds == "real") & ~leans(slopes, self.flat)  # a coefficient on its way to infinity
+        unbounded = (kinds != "probability") & ~leans(slopes, self.flat)  # on its way to zero or infinity
         boundary = loose & (near_edge(estimate, kinds) | unbounded)
         error = np.where(loose, np.nan, np.linalg.norm(slopes * self.spread, axis=1))
         stretch = np.select([kinds == "probability", kinds == "positive"], [estimate * (1 - estimate), estimate], 1.0)

@@ -65,8 +65,8 @@ def fit(
     Args:
         priors: replacements for the model's priors, by name.
         seed: the same seed repeats a fit, on any number of workers.
-        chains, warmup, target_accept, max_tree_depth: for NUTS; by default 4, 400, 0.9 and 10.
-        draws: from each chain (1,000), the guide (4,000), or a point fit's normal approximation (1,000).
+        chains, warmup, target_accept, max_tree_depth: for NUTS; by default 4, 400, 0.95 and 10.
+        draws: from each chain (1,500), the guide (4,000), or a point fit's normal approximation (1,000).
         guide: for SVI: "full_rank" (the default), "mean_field", "low_rank" or "flow".
         steps, particles: the most steps that SVI may take (10,000), and the draws in each (8).
         batch_size: the animals in each step of SVI; by default all.
@@ -169,12 +169,14 @@ def _run(
             outcome = svi(objective, mode, settings, seed, progress)
         found = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
         found["gradients"] = gradients + found.get("gradients", 0)
-        result = _assemble(objective, replace(outcome, diagnostics=found), method, settings, seed)
+        result = _assemble(model, study, objective, replace(outcome, diagnostics=found), method, settings, seed)
     result._diagnostics["seconds"] = time.perf_counter() - began
     return result
 
 
-def _assemble(objective: Objective, outcome: Outcome, method: str, settings: dict[str, Any], seed: int) -> Fit:
+def _assemble(
+    model: Model, study: Study, objective: Objective, outcome: Outcome, method: str, settings: dict[str, Any], seed: int
+) -> Fit:
     bound, (chains, draws, size) = objective.bound, outcome.draws.shape
     flat = objective.quantities(outcome.draws.reshape(chains * draws, size)).reshape(chains, draws, -1)
     groups = {"posterior": labelled(flat, bound.quantities, ("chain", "draw"))}
@@ -196,7 +198,7 @@ def _assemble(objective: Objective, outcome: Outcome, method: str, settings: dic
     found |= outcome.diagnostics
     versions = {"pyro_sealion": __version__, "torch": str(torch.__version__), "pyro": pyro.__version__}
     versions |= {name: version(name) for name in ("numpy", "numba")}
-    result = Fit(bound.model, bound.study, method, seed, settings, versions, groups, found)
+    result = Fit(model, study, method, seed, settings, versions, groups, found)
 
     table = result._table
     if method == "nuts":

@@ -26,7 +26,7 @@ def check_start(objective: Objective, potential: Potential) -> None:
         return
     with torch.no_grad():
         values = objective.values(torch.tensor(objective.start, device=objective.device))
-        terms = objective.bound.log_likelihood(objective.bound.values(values))
+        terms = objective.bound.log_likelihood(values)
     culprits = [f"the {name} term" for name, term in terms.items() if not term.isfinite()]
     culprits = culprits or [f"{s.name}" for s in objective.sites if not np.isfinite(gradient[s.span]).all()]
     raise ValueError(
@@ -81,9 +81,8 @@ def point_problem(objective: Objective, target: Target) -> tuple[Potential, Arra
     """What a point fit minimises, with random effects integrated out; its start; and its natural axes."""
     potential, start = objective.potential(target), objective.start
     check_start(objective, potential)
-    rates = objective.kinds == "probability"
-    nudged = objective.quantities(np.vstack([start, start + NUDGE * np.eye(start.size)]))
-    slopes = link_slopes(nudged[:, rates], objective.kinds[rates])
+    nudged, kinds = objective.survey(np.vstack([start, start + NUDGE * np.eye(start.size)]))
+    slopes = link_slopes(nudged, kinds)[kinds == "probability"]
     if (random := objective.positions("random")).size:
         potential = Marginal(potential, start, random)
         start, slopes = start[potential.others], slopes[:, potential.others]

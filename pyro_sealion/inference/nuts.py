@@ -18,7 +18,7 @@ from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.potentials import Array, Compiled, Eager, Potential
 from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
 
-WINDOWS = (0.2, 0.4, 0.3, 0.1)  # shares of the warm-up, with a new whitening after all but the last
+WINDOWS = (0.15, 0.35, 0.3, 0.2)  # shares of the warm-up, with a new whitening after all but the last
 SHORTEST_WINDOW = 30
 TYPICAL_STEPS = 25
 

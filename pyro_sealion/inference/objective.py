@@ -1,11 +1,12 @@
 """A bound model as functions of one flat, unconstrained vector."""
 
-from collections.abc import Mapping, Sequence
-from copy import copy, deepcopy
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
+import cloudpickle
 import numpy as np
 import pyro
 import torch
@@ -17,9 +18,8 @@ from torch.distributions import biject_to
 
 from pyro_sealion import compiler
 from pyro_sealion.inference.potentials import Array, Compiled, Eager, Potential
-
-if TYPE_CHECKING:
-    from pyro_sealion.model import BoundModel
+from pyro_sealion.model import BoundModel
+from pyro_sealion.model.values import Values
 
 # "posterior" is the density of the unconstrained vector, "map" that of the parameters as the model states them,
 # and "likelihood" has no priors but those of random effects.
@@ -28,6 +28,7 @@ Target = Literal["posterior", "map", "likelihood"]
 # Beyond this a study in several chunks would not fit on a tape, and the attempt alone would hold it all in memory.
 MOST_TRACED_ANIMALS = 50_000
 DRAWS_AT_ONCE = 250
+SURVEYED_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class _Substitute(Messenger):
 class Objective:
     """Potentials (negative log densities) and reported quantities of a bound model, at a vector `x`."""
 
-    def __init__(self, bound: "BoundModel", *, compile: bool = True) -> None:
+    def __init__(self, bound: BoundModel, *, compile: bool = True) -> None:
         self.bound = bound
         self.compile = compile
         self.device = torch.device("cpu")
@@ -135,8 +136,8 @@ class Objective:
         if (device, dtype) == (self.device, self.dtype):
             return self
         other = self._fresh()
-        shared = {id(part): part for part in (self.bound.study, self.bound.model)}
-        other.bound = deepcopy(self.bound, shared).to(device, dtype)
+        # Unlike deepcopy, this also copies the modules that closures hold.
+        other.bound = cloudpickle.loads(cloudpickle.dumps(self.bound)).to(device, dtype)
         other.held = {name: value.to(device, dtype) for name, value in self.held.items()}
         other.device, other.dtype, other.compile = device, dtype, False
         return other
@@ -150,10 +151,10 @@ class Objective:
             self.bound(chunk=chunk)
         return -torch.stack(run.parts).sum()
 
-    def values(self, x: Tensor) -> dict[str, Tensor]:
+    def values(self, x: Tensor) -> Values:
         """Each reported quantity at `x`, on its natural scale."""
         with pyro.validation_enabled(False), _Substitute(self._split(x)):
-            return dict(self.bound.draw())
+            return self.bound.draw()
 
     def flat_values(self, x: Tensor) -> Tensor:
         """The quantities end to end, in the order of `bound.quantities`."""
@@ -174,7 +175,7 @@ class Objective:
             self._potentials[target] = self.eager(target) if tape is None else Compiled(tape)
         return self._potentials[target]
 
-    def trace(self, function: Any) -> compiler.Tape | None:
+    def trace(self, function: Callable[[Tensor], Tensor]) -> compiler.Tape | None:
         """A function of the vector as a tape, or None where it must run eagerly."""
         if not self.compile or not self.start.size:
             return None
@@ -190,13 +191,35 @@ class Objective:
     def quantities(self, points: Array) -> Array:
         """[point, coordinate] -> [point, element of a quantity]."""
         if self._quantity_tape is not None:
-            return np.asarray(self._quantity_tape.evaluate(np.ascontiguousarray(points)))
+            return self._quantity_tape.evaluate(points)
+        return self._mapped(self.flat_values, points)
+
+    def _mapped(self, function: Callable[[Tensor], Tensor], points: Array) -> Array:
         with torch.no_grad():
             batch = torch.as_tensor(points, dtype=self.dtype, device=self.device)
-            return torch.vmap(self.flat_values, chunk_size=DRAWS_AT_ONCE)(batch).cpu().double().numpy()
+            return torch.vmap(function, chunk_size=DRAWS_AT_ONCE)(batch).cpu().double().numpy()
 
-    @property
-    def kinds(self) -> np.ndarray:
-        """The kind of each element of `quantities`."""
-        quantities = self.bound.quantities.values()
-        return np.repeat([q.kind for q in quantities], [1 if q.labels is None else len(q.labels) for q in quantities])
+    def survey(self, points: Array) -> tuple[Array, np.ndarray]:
+        """`quantities` followed by a sample of the rates that are not reported, and the kind of each element."""
+        bound, setup = self.bound, self.bound.setup
+        sizes = [1 if q.labels is None else len(q.labels) for q in bound.quantities.values()]
+        found, kinds = self.quantities(points), np.repeat([q.kind for q in bound.quantities.values()], sizes)
+        unreported = [
+            setup.encode(rate, setup.frame(rate).dropna().sample(frac=1, random_state=0).head(SURVEYED_ROWS)).table.to(
+                self.device
+            )
+            for rate in bound.model.rates
+            if rate.parameters
+            and rate.kind == "probability"
+            and rate.name not in bound.quantities
+            and setup.covers(rate)
+        ]
+        if not unreported:
+            return found, kinds
+
+        def rates(x: Tensor) -> Tensor:
+            values = self.values(x)
+            return torch.cat([table(values).reshape(-1) for table in unreported])
+
+        more = self._mapped(rates, points)
+        return np.hstack([found, more]), np.concatenate([kinds, np.full(more.shape[1], "probability")])

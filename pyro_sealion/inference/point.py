@@ -30,10 +30,12 @@ def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -
 
     Also names what is on a boundary which no reported quantity shows, such as two ordered rates that meet.
     """
-    kinds = objective.kinds
-    nudged = objective.quantities(np.vstack([x, x + NUDGE * axes.T]))
-    slopes = link_slopes(nudged, kinds)
-    edges = slopes[near_edge(nudged[0], kinds) & leans(slopes, null)][:, null]
+    surveyed, kinds = objective.survey(np.vstack([objective.start, x, x + NUDGE * axes.T]))
+    start, estimate, slopes = surveyed[0], surveyed[1], link_slopes(surveyed[1:], kinds)
+    # A positive quantity has units, so it is also judged against where it began.
+    vanished_or_endless = (estimate < start * np.exp(-FAR_OUT)) | (estimate > start * np.exp(FAR_OUT))
+    far = near_edge(estimate, kinds) | ((kinds == "positive") & vanished_or_endless)
+    edges = slopes[far & leans(slopes, null)][:, null]
     _, strength, turn = np.linalg.svd(edges / np.linalg.norm(edges, axis=1, keepdims=True))
     count = int((strength > 0.05).sum())
     turned = axes[:, null] @ turn.T
@@ -71,7 +73,7 @@ def point_fit(objective: Objective, target: Target, draws: int, seed: int, tick:
             parameters += potential.random.size - float((potential.spread**2).sum())
     if target == "map":
         with torch.no_grad():
-            values = objective.bound.values(objective.values(torch.tensor(x, device=objective.device)))
+            values = objective.values(torch.tensor(x, device=objective.device))
             value = -float(sum(objective.bound.log_likelihood(values).values()))
 
     flat, hidden = np.zeros_like(null), list[str]()

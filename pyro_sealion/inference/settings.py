@@ -8,7 +8,7 @@ GUIDES = ("full_rank", "mean_field", "low_rank", "flow")
 
 _SHARED = {"device": "auto", "dtype": "float64", "compile": True}
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "nuts": {"chains": 4, "warmup": 400, "draws": 1000, "target_accept": 0.9, "max_tree_depth": 10, **_SHARED},
+    "nuts": {"chains": 4, "warmup": 400, "draws": 1500, "target_accept": 0.95, "max_tree_depth": 10, **_SHARED},
     "svi": {"draws": 4000, "guide": "full_rank", "steps": 10_000, "particles": 8, "batch_size": None, **_SHARED},
     "map": {"draws": 1000, **_SHARED},
     "mle": {"draws": 1000, **_SHARED},

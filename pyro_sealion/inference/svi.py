@@ -1,5 +1,6 @@
 """Variational inference with Pyro's guides, in coordinates whitened at the mode."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import pyro
 import torch
 from pyro import distributions
-from pyro.distributions.transforms import ComposeTransformModule, affine_autoregressive
+from pyro.distributions.transforms import AffineAutoregressive, ComposeTransformModule
 from pyro.distributions.util import detach
 from pyro.infer import autoguide
+from pyro.nn import AutoRegressiveNN
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -33,10 +35,11 @@ def _flow(origin: Tensor) -> ComposeTransformModule:
     """Two inverse autoregressive layers in opposite orders, which begin as the identity."""
     size, layers = len(origin), []
     for order in (torch.arange(size), torch.arange(size).flip(0)):
-        layer = affine_autoregressive(size, [max(2 * size, 16)], permutation=order, skip_connections=True)
-        for weights in (*layer.arn.layers[-1].parameters(), *layer.arn.skip_layer.parameters()):
+        with warnings.catch_warnings(action="ignore"):  # it remarks on a single dimension
+            network = AutoRegressiveNN(size, [max(2 * size, 16)], permutation=order, skip_connections=True)
+        for weights in (*network.layers[-1].parameters(), *network.skip_layer.parameters()):
             torch.nn.init.zeros_(weights)
-        layers.append(layer)
+        layers.append(AffineAutoregressive(network))
     return ComposeTransformModule(layers).to(origin)
 
 
@@ -181,14 +184,17 @@ def svi(objective: Objective, mode: Optimum, settings: Mapping[str, Any], seed: 
             log_density = approximation.log_prob(z)[: WEIGHED_DRAWS[compiled]].double()
     draws = mode.x + z.cpu().double().numpy() @ whitening.T
 
-    shape = None
+    shape = efficiency = None
     if not (minibatches and not compiled and len(objective.bound.study.animals) > MOST_TRACED_ANIMALS):
         weighed = torch.tensor(draws[: len(log_density)], device=objective.device)
-        shape = pareto_k((-_whole_energy(objective)(weighed)[0] - log_density).cpu().numpy())
+        log_weights = -(_whole_energy(objective)(weighed)[0] + log_density).nan_to_num(torch.inf, torch.inf)
+        shape = pareto_k(log_weights.cpu().numpy())
+        efficiency = float(1 / (log_weights.softmax(0) ** 2).sum()) / len(log_weights)
     diagnostics = {
         "converged": converged,
         "steps": len(elbo),
         "pareto_k": shape,
+        "efficiency": efficiency,
         "compiled": compiled and working is objective and not minibatches,
         "gradients": len(elbo) * settings["particles"],
     }

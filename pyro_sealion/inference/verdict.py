@@ -8,6 +8,7 @@ import pandas as pd
 R_HAT = 1.01
 ESS = 400
 PARETO_K = 0.7
+EVEN_WEIGHTS = 0.8  # k sees only the shape of the weights' tail, and is high even where they differ by a few per cent
 
 
 class FitWarning(UserWarning):
@@ -57,7 +58,7 @@ def _nuts(found: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataF
 def _svi(found: Mapping[str, Any], settings: Mapping[str, Any]) -> Iterator[str]:
     if not found["converged"]:
         yield f"SVI reached its limit of {settings['steps']} steps before the ELBO levelled off. Try more steps=."
-    if found["pareto_k"] is not None and found["pareto_k"] > PARETO_K:
+    if found["pareto_k"] is not None and found["pareto_k"] > PARETO_K and found["efficiency"] < EVEN_WEIGHTS:
         yield (
             f"SVI's approximation misses part of the posterior (Pareto k is {found['pareto_k']:.2f}; it should be "
             f"under {PARETO_K}). Its estimates may still be close, but confirm any that matter with method='nuts'."

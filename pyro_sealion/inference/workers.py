@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import loky
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
+from tqdm import auto, tqdm
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -60,6 +60,7 @@ def _attempt_packed(call: bytes) -> bytes:
 def _serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -200,7 +201,7 @@ def run_tasks(
     with (
         Workers(workers, executor, seconds) as pool,
         pool.stream(function, tasks) as finished,
-        tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
+        auto.tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
     ):
         for position, result in finished:
             results[position] = result
