@@ -7,7 +7,6 @@ from pyro_sealion.model.counts import DaysSeen, TimesOutOf, TimesSeen, YesNo
 from pyro_sealion.model.curves import domed, u_shaped
 from pyro_sealion.model.declaration import Model
 from pyro_sealion.model.estimated import Classes, Constant, Curve
-from pyro_sealion.model.levels import Each
 from pyro_sealion.model.formulas import Formula
 from pyro_sealion.model.matrices import REST
 from pyro_sealion.model.network import Network
@@ -33,7 +32,6 @@ __all__ = [
     "Curve",
     "DaysSeen",
     "Detect",
-    "Each",
     "Formula",
     "Known",
     "LoseTags",

@@ -14,7 +14,6 @@ from pyro_sealion.blocks import (
     Cases,
     Classes,
     Constant,
-    Each,
     Known,
     Model,
     Survive,
@@ -26,6 +25,7 @@ from pyro_sealion.blocks import (
 )
 from pyro_sealion.model.curves import below_one
 from pyro_sealion.model.frames import cross
+from pyro_sealion.model.levels import Each
 from pyro_sealion.model.priors import PriorLike
 from pyro_sealion.model.rates import Rate
 from pyro_sealion.model.setup import Encoded, Setup

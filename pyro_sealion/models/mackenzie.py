@@ -16,7 +16,6 @@ from pyro_sealion.blocks import (
     Constant,
     Curve,
     DaysSeen,
-    Each,
     Known,
     Model,
     Move,
@@ -25,7 +24,7 @@ from pyro_sealion.blocks import (
     StartAs,
     Survive,
 )
-from pyro_sealion.model.levels import Effects
+from pyro_sealion.model.levels import Each, Effects
 from pyro_sealion.model.priors import PriorLike
 from pyro_sealion.model.rates import Rate
 from pyro_sealion.model.specs import RateSpec, as_rate

@@ -1,0 +1,50 @@
+"""The bundled studies of the two models that count sightings, and how well a fit finds their true values."""
+
+import json
+import runpy
+from functools import cache
+
+import pandas as pd
+
+import pyro_sealion as sl
+from pyro_sealion.cli import main
+from pyro_sealion.study.bundled import bundled
+
+
+@cache
+def study(name):
+    return sl.read_study(bundled("data") / name)
+
+
+def truth(name):
+    return json.loads((bundled("data") / f"{name}_truth.json").read_text())
+
+
+def script(name):
+    return runpy.run_path(str(bundled("data") / f"simulate_{name}.py"))
+
+
+def some_animals(whole, every):
+    animals = whole.animals[::every]
+    return whole.replace(animals=animals, sightings=whole.sightings[whole.sightings["id"].isin(animals["id"])])
+
+
+def histories(whole):
+    """Each animal, and her sightings by year."""
+    for animal in whole.animals.itertuples():
+        yield animal, {row.year: row for row in whole.sightings[whole.sightings["id"] == animal.id].itertuples()}
+
+
+def against_truth(fit, values):
+    """The rows of a summary that have a true value, with `covered` and the `error` in standard deviations."""
+    flat = {}
+    for name, value in values.items():
+        flat |= {f"{name}[{label}]": v for label, v in value.items()} if isinstance(value, dict) else {name: value}
+    rows = fit.summary().assign(true=pd.Series(flat)).dropna(subset="true")
+    covered = (rows["lower"] <= rows["true"]) & (rows["true"] <= rows["upper"])
+    return rows.assign(covered=covered, error=(rows["estimate"] - rows["true"]) / rows["sd"])
+
+
+def fit_config(name, folder):
+    assert not main(["fit", str(bundled("configs") / f"{name}.toml"), "--out", str(folder)])
+    return sl.load(folder / "fit.nc")
