@@ -28,6 +28,8 @@ _NAMES = {
     "compare": "inference",
     "fit": "inference",
     "load": "inference",
+    "predictive_check": "analysis.predictive",
+    "profile": "analysis.profiles",
     "abundance": "analysis.growth",
     "growth_rate": "analysis.growth",
     "stable_structure": "analysis.growth",

@@ -1,0 +1,193 @@
+"""`predictive_check`, which gathers every check that a model and study allow."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm.auto import tqdm
+
+from pyro_sealion.analysis.draws import draws as posterior_draws
+from pyro_sealion.analysis.predictive.histograms import histogram_checks, tallies
+from pyro_sealion.analysis.predictive.other_data import term_check
+from pyro_sealion.analysis.predictive.outliers import least_likely
+from pyro_sealion.analysis.predictive.parts import Checked, Comparison, Discrepancy, Part
+from pyro_sealion.analysis.predictive.replicates import AtValues, Replicator
+from pyro_sealion.analysis.predictive.sightings import counted, m_array, sighting_checks
+from pyro_sealion.analysis.verdicts import grouping, verdict
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.inference.tables import describe
+from pyro_sealion.inference.workers import EXCLUSIVE
+from pyro_sealion.model.simulation import known_fates, seeded
+from pyro_sealion.model.values import Values
+from pyro_sealion.model.wording import suggest
+from pyro_sealion.plotting import predictive as plots
+from pyro_sealion.study import StudyError
+
+_FEWEST_DRAWS = 50  # with fewer, no p-value can fall under 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """`table` has each check's p-value and verdict, and `check[name]` the data behind it, with `.table` and `.plot()`."""
+
+    table: pd.DataFrame
+    least_likely: pd.DataFrame | None
+    prediction_error: pd.DataFrame
+    notes: tuple[str, ...]
+    simulated: bool
+    _parts: Mapping[str, Part]
+
+    def __getitem__(self, name: str) -> Part:
+        if name not in self._parts:
+            raise KeyError(f"This model and study have no check {name!r}. {suggest(name, self._parts)}")
+        return self._parts[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def plot(self, ax: Any = None) -> Any:
+        """The p-value of each check."""
+        return plots.p_values(self.table, self.simulated, ax)
+
+    def _lines(self) -> list[str]:
+        return ["The study holds simulated data."] * self.simulated + [f"Note: {note}" for note in self.notes]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table.rename_axis(None).to_string(float_format=_number), *self._lines()])
+
+    def _repr_html_(self) -> str:
+        table = self.table.rename_axis(None).to_html(float_format=_number, border=0)
+        return f"<div>{table}{''.join(f'<p>{escape(line)}</p>' for line in self._lines())}</div>"
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def predictive_check(
+    fit: Fit,
+    draws: int = 200,
+    *,
+    by: str | Sequence[str] | None = None,
+    oldest: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> PredictiveCheck:
+    """Compare a study with replicates drawn from its fit, in every way that the model and study allow.
+
+    Args:
+        draws: the number of replicates, each from one posterior draw, or all from a point fit's estimate.
+        by: the columns of `animals` whose groups are counted apart; by default `mark`, if there is one.
+        oldest: also split the classes of the discrepancies by age, pooling this age and older ones.
+
+    >>> import pyro_sealion as sl
+    >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), method="mle", progress=False)
+    >>> check = predictive_check(fit, progress=False)
+    >>> check.table.loc["sightings_by_age", "verdict"]  # survival and detection change with age
+    'does not fit'
+    """
+    chosen, notes = _parameters(fit, draws, seed), []
+    oldest = None if oldest is None else whole_number("oldest", oldest, 1)
+    study, outliers = fit.bound.setup.study, None
+    checks: dict[str, Checked] = {}
+    with EXCLUSIVE, seeded(seed), torch.no_grad():
+        if study.animals is not None:
+            by = grouping(study, ["mark"] * ("mark" in study.animals) if by is None else by)
+            try:
+                replicator = Replicator(fit.bound.setup, by)
+            except StudyError as error:
+                notes.append(f"The histories are not checked, as they cannot be simulated. {error.problems[0]}")
+            else:
+                checks, outliers = _history_checks(fit, replicator, chosen, by, oldest, progress)
+            if left_out := int(known_fates(fit.model, study).sum()):
+                notes.append(f"{left_out} animals that were marked because of their fate (phantoms) are left out.")
+        for name, term in fit.bound.setup.terms.items():
+            checks[f"{name}_data" if name in checks else name] = term_check(name, term, study, chosen)
+    if not checks:
+        raise StudyError(notes)
+    if fit.method in ("mle", "map"):
+        notes.append("Replicates are drawn at the estimate, so their ranges leave out the parameters' uncertainty.")
+    if len(chosen) < _FEWEST_DRAWS:
+        notes.append(f"With only {len(chosen)} draws a misfit can be missed. Use {_FEWEST_DRAWS} or more.")
+    notes += [f"The fit warns: {warning}" for warning in fit.diagnostics["warnings"]]
+
+    table = pd.concat([each.table.assign(statistic=each.statistic) for _, each in checks.values()])
+    table = table.set_axis(pd.Index(checks, name="check"))[["statistic", "observed", "replicated", "p_value"]]
+    # Histories that are much more likely than their replicates are as sure a sign of misfit as less likely ones.
+    table["verdict"] = [verdict(p, two_sided=name == "deviance") for name, p in table["p_value"].items()]
+    parts = {name: part for name, (part, _) in checks.items()}
+    sources = {"histories": "m_array"} | {name: name for name in fit.bound.setup.terms}
+    compared = {data: part for data, name in sources.items() if isinstance(part := parts.get(name), Comparison)}
+    errors = _errors({data: (part.observed, part.expected) for data, part in compared.items()}, study.simulated)
+    return PredictiveCheck(table, outliers, errors, tuple(notes), study.simulated, parts)
+
+
+def _parameters(fit: Fit, draws: int, seed: int) -> list[Values]:
+    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    if isinstance(fit, Fit) and fit.method in ("mle", "map"):
+        # A normal approximation strays where the data rule parameters out, which would fail a right model.
+        return [fit.bound.values(fit.estimates)] * draws
+    return posterior_draws(fit, draws, seed)
+
+
+def _history_checks(
+    fit: Fit, replicator: Replicator, chosen: list[Values], by: list[str], oldest: int | None, progress: bool
+) -> tuple[dict[str, Checked], pd.DataFrame]:
+    simulated, at = fit.study.simulated, None
+    deviances, lowest, means, counts, spreads, chances = [], [], [], [], [], np.zeros(len(replicator.cells))
+    for values in tqdm(chosen, "Replicating", disable=not progress, leave=False):
+        if at is None or at.values is not values:
+            at = AtValues(replicator, values)
+            expected, ours = at.expected(), at.judge(replicator.observed)
+        sample = at.draw()
+        theirs = at.judge(sample)
+        chances += ours[1] / len(chosen)
+        deviances.append((ours[0], theirs[0]))
+        lowest.append((ours[1].min(), theirs[1].min()))
+        means.append(expected)
+        counts.append(counted(replicator, sample))
+        spreads.append(tallies(replicator, sample))
+    pairs, surprises = np.array(deviances), -np.log(lowest)
+    deviance = Discrepancy.whole(pairs[:, 0], pairs[:, 1], "deviance", simulated)
+    surprise = Discrepancy.whole(surprises[:, 0], surprises[:, 1], "-log chance of the oddest record", simulated)
+    checks = {
+        "deviance": (deviance, deviance),
+        **sighting_checks(m_array(replicator, means, counts, by, simulated), by, oldest),
+        **histogram_checks(tallies(replicator, replicator.observed), spreads, simulated),
+        "least_likely": (surprise, surprise),
+    }
+    return checks, least_likely(replicator, fit.study, chances, np.array(lowest)[:, 1])
+
+
+def prediction_error(fit: Fit, draws: int = 50, seed: int = 0) -> pd.DataFrame:
+    """`predictive_check(fit).prediction_error` alone, which needs no replicates of the histories."""
+    chosen = _parameters(fit, draws, seed)
+    chosen, setup, found = chosen[:1] if chosen[0] is chosen[-1] else chosen, fit.bound.setup, {}
+    with EXCLUSIVE, seeded(seed), torch.no_grad():
+        if setup.study.animals is not None:
+            replicator = Replicator(setup, ["mark"] * ("mark" in setup.study.animals))
+            expected = np.array([AtValues(replicator, values).expected().ravel() for values in chosen])
+            found["histories"] = counted(replicator, replicator.observed).ravel(), expected
+        for name, term in setup.terms.items():
+            part = term_check(name, term, setup.study, chosen)[0]
+            assert isinstance(part, Comparison)
+            found[name] = part.observed, part.expected
+    return _errors(found, setup.study.simulated)
+
+
+def _errors(found: Mapping[str, tuple[np.ndarray, np.ndarray]], simulated: bool) -> pd.DataFrame:
+    """For each kind of data, the mean of ((observed - expected) / observed)² over the cells above zero."""
+    errors = {
+        name: ((1 - expected[:, observed > 0] / observed[observed > 0]) ** 2).mean(1)
+        for name, (observed, expected) in found.items()
+        if (observed > 0).any()
+    }
+    table = describe(np.column_stack(list(errors.values())) if errors else np.zeros((1, 0)))
+    table = table.drop(columns="sd").set_axis(pd.Index(errors, name="data"))
+    table.attrs["simulated"] = simulated
+    return table

@@ -1,0 +1,50 @@
+"""Checks of the data beside the histories: a census, covariates, tag counts, ages and totals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.analysis.predictive.parts import Checked, Comparison, Discrepancy, by_freeman_tukey
+from pyro_sealion.model.terms import Term
+from pyro_sealion.model.values import Values
+from pyro_sealion.study import Study
+
+_QUANTITIES = {"census": "Pups", "tag_counts": "Animals", "age_composition": "Breeders", "resight_totals": "Resighted"}
+
+
+def term_check(name: str, term: Term, study: Study, draws: Sequence[Values]) -> Checked:
+    """One term beside replicates from torch's generator."""
+    distributions = [term.distribution(values) for values in draws]
+    drawn = [each.sample() for each in distributions]
+    observed, rows = term.observed.numpy().flatten(), term.rows
+    expected = np.array([each.mean.numpy().ravel() for each in distributions])
+    replicated = np.array([each.numpy().ravel() for each in drawn])
+    quantity = _QUANTITIES.get(name, name)
+
+    if term.observed.dim() == 2:
+        rows, shown_by = _crossed(term)
+        kept = (expected.max(0) > 0) | (observed > 0)
+        numbers = observed[kept], expected[:, kept], replicated[:, kept]
+        rows = rows[kept].reset_index(drop=True)
+        return by_freeman_tukey(Comparison(rows, *numbers, quantity, shown_by, study.simulated))
+
+    if name not in _QUANTITIES and name in study.tables.get("covariates", ()):
+        # A model may standardise an index, which is shown here in the study's own units.
+        readings = study.covariates.set_index("year")[name][rows["year"]].to_numpy(float)
+        line = np.polynomial.Polynomial.fit(observed, readings, 1) if np.ptp(observed) else np.asarray
+        observed, expected, replicated = readings, line(expected), line(replicated)
+    shown_by = tuple(sorted(rows, key=lambda column: column == "year"))
+    part = Comparison(rows, observed, expected, replicated, quantity, shown_by, study.simulated, adds_up=False)
+    ours = [-2 * float(each.log_prob(term.observed).sum()) for each in distributions]
+    theirs = [-2 * float(each.log_prob(copy).sum()) for each, copy in zip(distributions, drawn, strict=True)]
+    return part, Discrepancy.whole(ours, theirs, "deviance", study.simulated)
+
+
+def _crossed(term: Term) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Labels for a term that has several counts in each row, and how to plot them."""
+    first = str(term.rows.columns[0])
+    if hasattr(term, "ages"):
+        return term.rows[[first]].merge(pd.DataFrame({"age": term.ages}), "cross"), (first, "age")
+    name, labels = ("tags", term.columns) if hasattr(term, "columns") else ("class", range(term.observed.shape[1]))
+    return term.rows.merge(pd.DataFrame({name: labels}), "cross"), (name, first)

@@ -1,0 +1,49 @@
+"""The least likely histories.
+
+A history is as unlikely as its least likely year, given the rest of it. Its whole likelihood would rank the longest
+lives first, since every year lowers it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.analysis.predictive.parts import p_value
+from pyro_sealion.analysis.predictive.replicates import Replicator
+from pyro_sealion.study import Study
+
+_LISTED = 20
+
+
+def least_likely(replicator: Replicator, study: Study, chances: np.ndarray, lowest: np.ndarray) -> pd.DataFrame:
+    """From [cell] the chance of each record, and [draw] the lowest such chance in each replicate."""
+    order = np.argsort(chances, kind="stable")
+    worst = order[np.sort(np.unique(replicator.owner[order], return_index=True)[1])[:_LISTED]]
+    cells = replace(replicator.cells.take(worst), study=study)  # as the user wrote it, before any recoding
+    ids, rows = cells.animals["id"].to_numpy()[cells.animal], cells.rows_in(study.sightings)
+    theirs = study.sightings[study.sightings["id"].isin(ids)]
+    extras = [name for name in replicator.observed.resightings.columns if name != "status" and name in theirs]
+
+    def record(row: pd.Series) -> str:
+        return ", ".join([row["status"], *(f"{name} {row[name]}" for name in extras if pd.notna(row[name]))])
+
+    marked = replicator.marked[replicator.owner[worst]]
+    years = [
+        theirs["year"][(theirs["id"] == each) & (theirs["year"] > first)]
+        for each, first in zip(ids, marked, strict=True)
+    ]
+    table = pd.DataFrame(
+        {
+            "id": ids,
+            "year": cells.year,
+            "record": [record(theirs.loc[row]) if row >= 0 else "not seen" for row in rows],
+            "chance": chances[worst],
+            "p_value": p_value(-np.log(chances[worst]), -np.log(lowest)[:, None]),
+            "marked": marked,
+            "seen": [" ".join(map(str, each)) for each in years],
+            "source": [study.where("sightings", row) if row >= 0 else "" for row in rows],
+        }
+    )
+    table.attrs["simulated"] = study.simulated
+    return table

@@ -1,0 +1,30 @@
+"""What the checks share: the words for a p-value, and the groups of animals that are judged apart."""
+
+import math
+from collections.abc import Sequence
+
+from pyro_sealion.model.wording import suggest
+from pyro_sealion.study import Study
+
+_MOST_GROUPS = 50
+_TAKEN = ("marked", "age", "year", "status", "test")  # the checks' own columns
+
+
+def verdict(p_value: float, *, two_sided: bool = False) -> str:
+    """A small p-value means misfit; with `two_sided`, so does a large one."""
+    if math.isnan(p_value):
+        return "too few data"
+    tail = 2 * min(p_value, 1 - p_value) if two_sided else p_value
+    return "does not fit" if tail < 0.01 else "doubtful" if tail < 0.05 else "no sign of misfit"
+
+
+def grouping(study: Study, by: str | Sequence[str]) -> list[str]:
+    """The columns of `animals` that a user named, checked."""
+    columns = [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    allowed = [column for column in study.animals if column not in _TAKEN]
+    for column in columns:
+        if column not in allowed:
+            raise ValueError(f"by cannot be {column!r}: it must name a trait in animals. {suggest(column, allowed)}")
+    if columns and (count := len(study.animals[columns].drop_duplicates())) > _MOST_GROUPS:
+        raise ValueError(f"by={columns} makes {count} groups, and at most {_MOST_GROUPS} can be checked. Use classes.")
+    return columns
