@@ -68,7 +68,9 @@ class Likelihood(torch.nn.Module):
     def _vector(self) -> Tensor:
         like = next(each for each in self.bound.buffers() if each.is_floating_point())
         parts = (
-            self._networks[site.name].weights() if site.name in self._networks else [self.unconstrained[self._keys[site.name]]]
+            self._networks[site.name].weights()
+            if site.name in self._networks
+            else [self.unconstrained[self._keys[site.name]]]
             for site in self._objective.sites
         )
         return _flat([weight.to(like) for part in parts for weight in part])

@@ -65,24 +65,25 @@ class Network(Estimated):
         other._call(name, kind)
         return other
 
-    def fitted(self, fit: Any, name: str | None = None) -> torch.nn.Module:
-        """A copy of the module with the weights of a point fit, or of a Bayesian fit's last draw.
+    @staticmethod
+    def fitted(fit: Any, name: str | None = None, *, draw: int = -1) -> torch.nn.Module:
+        """A copy of a fit's module, with a point fit's weights or those of one `draw`. `name` picks among several.
 
-        The mean of a network's weights is no estimate of anything: `fit.predict` averages the rate over the draws.
-        `name` picks the rate, if the module serves several.
+        The mean of a network's weights estimates nothing: to average over the draws, use `fit.predict`.
         """
-        uses = {rate.name: rate for rate in fit.model.rates if isinstance(rate, Network) and rate.module is self.module}
-        if not uses:
-            uses = {rate.name: rate for rate in fit.model.rates if isinstance(rate, Network) and rate.name == name}
-        name = name or (next(iter(uses)) if len(uses) == 1 else None)
-        require_choice("The name of this network's rate in the fit", name, uses)
-        module, key = deepcopy(self.module), f"{name}_weights"
-        if self._shapes:
-            weights = fit.estimates[key] if fit.method in ("mle", "map") else fit.posterior[key].values[-1, -1]
+        networks = {rate.name: rate for rate in fit.model.rates if isinstance(rate, Network)}
+        if not networks:
+            raise ValueError("This fit's model has no network.")
+        name = name or (next(iter(networks)) if len(networks) == 1 else "")
+        require_choice("The network's name", name, networks)
+        module = deepcopy(networks[name].module).eval()
+        for key in (parameter.name for parameter in networks[name].parameters):
+            draws = fit.posterior[key].values
+            weights = fit.estimates[key] if fit.method in ("mle", "map") else draws.reshape(-1, draws.shape[-1])[draw]
             with torch.no_grad():
-                for part, value in self._unflatten(torch.tensor(np.asarray(weights))).items():
+                for part, value in networks[name]._unflatten(torch.tensor(np.asarray(weights))).items():
                     module.get_parameter(part).copy_(value)
-        return module.eval()
+        return module
 
     def weights(self) -> list[Tensor]:
         """The module's own trainable weights, in the order of `<name>_weights`."""

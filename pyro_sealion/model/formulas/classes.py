@@ -48,18 +48,17 @@ class Keys:
         if len(words) == 1 and all(len(only) == 1 for (only,) in found):
             bare = [plain(self.columns["0"].iloc[rows[0]]) for rows in members]
             return bare if all(type(level) is int for level in bare) else [str(only[0]) for (only,) in found]
-        conditions = [dtype.kind == "b" for dtype in self.columns.dtypes]
-        for shown in (
-            lambda values, condition: len(values) == 1 and not condition,
-            lambda values, condition: len(values) == 1,
-            lambda values, condition: True,
-        ):
-            labels = [
-                listing(
-                    _span(values) for values, condition in zip(row, conditions, strict=True) if shown(values, condition)
-                )
-                for row in found
-            ]
+        kinds = [dtype.kind for dtype in self.columns.dtypes]
+        sizes = [len(set(each)) for each in words]
+
+        def need(key: int, values: list[str]) -> int:
+            """0 for what a label always shows, 1 for a condition, 2 for what it shows only as a last resort."""
+            if len(values) == 1:
+                return int(kinds[key] == "b")
+            return 0 if kinds[key] == "f" and len(values) < sizes[key] and self.factors[key].text != "year" else 2
+
+        for most in range(3):
+            labels = [listing(_span(each) for key, each in enumerate(row) if need(key, each) <= most) for row in found]
             if all(labels) and len(set(labels)) == len(labels):
                 return labels
         return [f"{label} ({number + 1})" for number, label in enumerate(labels)]

@@ -30,7 +30,8 @@ class Design:
         self._levels = {f: Levels(rate, [f], frame) for f, column in columns.items() if is_category(column)}
         words = (":".join(f"f{self._factors.index(factor)}" for factor in term) for term in terms if term)
         text = " + ".join(["1" if () in terms else "0", *words])
-        matrix = formulaic.model_matrix(text, self._data(frame), context={}, output="sparse", na_action="ignore")
+        data = self._data(frame)
+        matrix = formulaic.model_matrix(text, data, context={}, output="sparse", na_action="ignore")
         self._spec, names = matrix.model_spec, list(matrix.model_spec.column_names)
         numbers = {f"f{n}" for n, column in enumerate(columns.values()) if column.dtype.kind == "f"}
         numeric = np.array([bool(numbers & set(name.split(":"))) for name in names], bool)
@@ -42,7 +43,8 @@ class Design:
         self.lost = [self._label(names[n]) for n in self._dropped if numeric[n] and dense[:, n].any()]
 
         # Indicators stay as they are. Each number is freed of the columns before it, and brought to a common size.
-        sizes = _STANDARD_SD * np.sqrt(np.count_nonzero(dense[:, order], axis=0))
+        applies = self._spec.get_model_matrix(data.assign(**dict.fromkeys(numbers, 1.0)), context={})
+        sizes = _STANDARD_SD * np.sqrt(np.asarray(applies.sum(0)).ravel()[order])
         standard = np.where(numeric[order], linalg.inv(triangle) * sizes, np.eye(len(order)))
         self.to_raw = standard[np.argsort(order)][:, np.argsort(order)]
         self._aliases = np.zeros((len(order), 0))

@@ -42,7 +42,7 @@ class Formula(Estimated):
         self.reads = frozenset().union(*(factor.variables for factor in terms.factors))
         self.measured = tuple(structure for structure, _ in terms.structured if isinstance(structure, Measured))
         self._stems: dict[str, tuple[Structure, tuple[Factor, ...]]] = {}
-        for structure, crossed in terms.structured:
+        for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
             self._stems[self._stem(structure, crossed)] = structure, crossed
 
         # A full cross of categories has a free value for each combination. Only a study shows what a column holds.
@@ -70,6 +70,9 @@ class Formula(Estimated):
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         keys, predictor = Keys(self._terms.factors, frame), self._predictor(setup)
+        for factor in self._terms.factors:
+            if (column := factor(frame)).dtype.kind == "b" and not column.any():
+                setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
         if self._may_be_free and keys.discrete:
             if all(is_category(column) for _, column in keys.columns.items()):
                 return self._build_free(keys, np.arange(len(keys.rows)), setup)

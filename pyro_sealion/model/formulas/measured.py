@@ -14,7 +14,7 @@ from pyro_sealion.model.formulas.terms import Bound, Futures, Groups, Piece, Ser
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.setup import Setup
 from pyro_sealion.model.terms import Term
-from pyro_sealion.model.values import Derived, Table, Values
+from pyro_sealion.model.values import Derived, Values
 from pyro_sealion.model.wording import suggest
 from pyro_sealion.study import Study, StudyError
 
@@ -83,7 +83,7 @@ class Measured(Structure):
             raise StudyError(f"covariates: measured({x}) needs at least two different readings.")
         if x in setup.terms or x in ("histories", *(term.name for term in setup.model.terms)):
             raise ValueError(f"The model already uses {x!r} as data, so it cannot also have measured({x}).")
-        needed = [*readings.index]
+        needed = [*readings.index, *setup.study.years]
         for rate in setup.model.rates:
             for use in (use for use in getattr(rate, "measured", ()) if use.column == x and setup.covers(rate)):
                 if use.error != self.error:

@@ -95,7 +95,7 @@ def _expand(text: str, parts: list[_Part]) -> list[list[int]]:
         else:
             raise ValueError(f"{token.token!r} has no meaning here. Put arithmetic inside I(), as in I(age / 10).")
         position += 1
-    terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(" ".join(words))]
+    terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(" ".join(words), _ordering="none")]
     if any(factor.isdigit() for term in terms if term != ["1"] for factor in term):
         raise ValueError("a number cannot multiply a term. Put arithmetic inside I(), as in I(2 * age).")
     return [[int(factor[1:]) for factor in term if factor != "1"] for term in terms]
@@ -121,7 +121,7 @@ def _grouping(text: str) -> list[_Part]:
     groups = [_category(node) for node in call.args]
     if any(not group.edges and group.text not in group.variables for group in groups):
         raise ValueError("the groups of a random effect are variables, joined by ':' if there are several.")
-    return [RandomEffect(tuple(groups)), *(factor for keyword in call.keywords for factor in _by(keyword.value))]
+    return [*(factor for keyword in call.keywords for factor in _by(keyword.value)), RandomEffect(tuple(groups))]
 
 
 def _read(text: str) -> list[_Part]:
@@ -144,11 +144,11 @@ def _read(text: str) -> list[_Part]:
         case "s":
             if {"k", "knots"} <= set(options):
                 raise ValueError("give a spline either k= or knots=.")
-            return [Spline((x,), **options), *by]
+            return [*by, Spline((x,), **options)]
         case "measured":
-            return [Measured(x.text, **options), *by]
+            return [*by, Measured(x.text, **options)]
         case "rw" | "ar1":
-            return [RandomEffect((Factor(x.text, forced=True),), function), *by]
+            return [*by, RandomEffect((Factor(x.text, forced=True),), function)]
     return [_Offset(x) if function == "offset" else Factor(x.text, forced=function == "C")]
 
 
@@ -205,7 +205,8 @@ def _sort(terms: list[list[int]], parts: list[_Part]) -> Terms:
                 found.offsets.append(factor)
             case [Structure() as structure]:
                 found.structured.append((structure, crossed))
-                found.plain.extend(tuple(dict.fromkeys((*crossed, *own))) for own in structure.unpenalised())
+                brought = (tuple(dict.fromkeys((*crossed, *own))) for own in structure.unpenalised())
+                found.plain.extend(term for term in brought if term)  # the intercept is the user's to leave out
             case _:
                 raise ValueError(
                     "an offset stands alone, and a term can hold only one random effect, spline or measured covariate."
