@@ -1,9 +1,9 @@
 """Make data/sandy_bay, sandy_bay_tags and dundas: SIMULATED histories from the estimates of Roberts et al. (2014).
 
 Real: the numbers of phantoms and of pups tagged at Dundas (their Table 2-1), the estimates (Table 3-1), the census and
-ages of breeders in sandy_bay (Tables 2-2 and 2-3), and the numbers tagged at Sandy Bay (Edwards & Roberts 2021, Table 4,
-less branded pups). What the report does not tabulate is assumed below. Each folder's truth.json holds the true values
-for `roberts(run=8)`, `run=11` and `run=9`. Run it with `python data/simulate_roberts.py`.
+ages of breeders in sandy_bay (Tables 2-2 and 2-3), and the numbers tagged at Sandy Bay (Edwards & Roberts 2021,
+Table 4, less branded pups). What the report does not tabulate is assumed below. Each folder's truth.json holds the true
+values for `roberts(run=8)`, `run=11` and `run=9`. Run it with `python data/simulate_roberts.py`.
 """
 
 import json

@@ -32,7 +32,7 @@ def recruitment_lifetime(
     *,
     mean_lifetime: RateSpec = None,
     log_recruitment_age: RateSpec = None,
-    recruitment_sd: RateSpec = math.sqrt(0.5),
+    recruitment_sd: RateSpec = 0.5**0.5,
     detection: RateSpec = None,
     pup_detection: RateSpec = None,
     priors: Mapping[str, PriorLike] | None = None,

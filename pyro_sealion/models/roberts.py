@@ -157,7 +157,8 @@ def _settings(run: int | None, given: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"Run {run} has partition {named['partition']}, not {partition}. Give only one of the two.")
     if given.get("census") in (False, "normal_sd", "normal_poisson"):
         named.pop("census_cv", None)
-    chosen = DEFAULTS[partition] | named | given | {"partition": partition}
+    usual = DEFAULTS[partition] | named
+    chosen = usual | given | {"partition": partition}
     for name, value in given.items():
         if name not in DEFAULTS[partition]:
             raise ValueError(f"Partition {partition} has no use for {name}. Remove it, or choose another partition.")
@@ -165,6 +166,8 @@ def _settings(run: int | None, given: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{name} needs a census error, such as census='lognormal'.")
         if name in ("phantoms", "age_composition") and not isinstance(value, bool):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
+        if isinstance(value, Mapping) and set(value) == {"fixed"}:  # the rest of the rate stays as usual
+            chosen[name] = {**(usual[name] if isinstance(usual[name], Mapping) else {"formula": usual[name]}), **value}
     return chosen
 
 

@@ -34,8 +34,11 @@ def by_class(name: str, spec: RateSpec, states: Mapping[str, str]) -> Rate:
 
     A class is ages ("3", "4-5", "15+"), a word in `states`, or both ("breeder 4-14"). Classes with a word come first.
     """
-    if not isinstance(spec, Mapping) or {"formula", "classes", "fixed"} & set(spec):
+    if not isinstance(spec, Mapping) or {"formula", "classes"} & set(spec):
         return as_rate(name, spec)
+    if "fixed" in spec:
+        rest = {key: each for key, each in spec.items() if key != "fixed"}
+        return as_rate(name, {"fixed": spec["fixed"]}, by_class(name, rest, states))
     classes = {_read(name, str(key), states): each for key, each in spec.items()}
     for one, other in combinations(classes, 2):
         if one.state == other.state and one.low <= other.high and other.low <= one.high:
