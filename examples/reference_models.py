@@ -8,12 +8,13 @@ docs/agreement.md names the sources of the files, which are not part of this pro
 import sys
 import tomllib
 from itertools import product
+from math import exp
 from pathlib import Path
 
 import pandas as pd
 
 import pyro_sealion as sl
-from pyro_sealion.blocks import REST, Cases, Classes, Constant, Detect, Model, Move, Record, StartAs, Survive
+from pyro_sealion.blocks import REST, Cases, Classes, Detect, Formula, Model, Move, Record, StartAs, Survive
 
 Reference = tuple[Model, sl.Study]
 
@@ -59,16 +60,19 @@ def steller_a(folder: Path) -> Reference:
     return _from_config(folder, "steller")
 
 
-def steller_b(folder: Path) -> Reference:
-    """Detection falls in three years of less effort, and a pup is found more often the more days she is seen."""
+def steller_b(folder: Path, lag: int = 0) -> Reference:
+    """Detection falls in three years of less effort, and a pup is found more often the more days she is seen.
+
+    With `lag=1` the days are those of the year before, as in the authors' code. Class 4 of `days` is none.
+    """
     stage = "where(state == 'prebreeder', minimum(age, 5), where(state == 'breeder', 6, 7))"
-    model, study = _from_config(
-        folder, "steller", detection=f"~ 0 + C({stage}) + less_effort", classification="~ 0 + C(days)"
-    )
+    found = {"formula": "~ 0 + C(days)", "fixed": {"code == 'with_pup' and days == 4": 1 / (1 + exp(5))}}
+    model, study = _from_config(folder, "steller", detection=f"~ 0 + C({stage}) + less_effort", classification=found)
     days = pd.read_csv(Path(folder) / "steller" / "num_resight_EAST.csv").rename(columns={"AnimalID": "id"})
+    days = days.melt("id", var_name="year", value_name="days")
     years = pd.DataFrame({"year": study.years})
     return model, study.replace(
-        animal_years=days.melt("id", var_name="year", value_name="days"),
+        animal_years=days.assign(year=days["year"].astype(int) + lag),
         covariates=years.assign(less_effort=years["year"].isin([2006, 2017, 2018]).astype(int)),
     )
 
@@ -87,35 +91,37 @@ def elephant_seal_states(folder: Path) -> Reference:
     return model, _histories(folder, "elephant_seal_states")
 
 
-def elephant_seal_tags(folder: Path) -> Reference:
-    """Three surveys a year, and two tags that are never lost together: a model of one's own, from the blocks."""
+def elephant_seal_tags(folder: Path, formula: str = "~ 1") -> Reference:
+    """Three surveys a year, and two tags that are never lost together: a model of one's own, from the blocks.
+
+    The rates have the authors' names. With the formula "~ C(year)" it is their `hmm_01`.
+    """
     # Odd codes have one tag and even codes two. They run through who was seen in the moult, odd weeks and even weeks.
     surveys = ["".join(letters) for letters in product(("m", ""), ("u", ""), ("e", ""))][:-1]
     codes = {2 * i + tags: {"status": seen, "tags": tags} for i, seen in enumerate(surveys) for tags in (1, 2)}
     study = _histories(folder, "elephant_seal_tags", codes=codes, unseen=[0, 15])
 
-    survival = Classes("survival", {"pup": "age == 0", "breeder": "state == 'B'", "other": "True"}, start=0.7)
-    recruitment = Classes("recruitment", {"3": "age == 2", "4": "age == 3"})
-    breeding = Classes("breeding", {"breeder": "state == 'B'", "nonbreeder": "state == 'N'"})
-    loss = Classes("tag_loss", {"inner": "tagloc == 1", "outer": "tagloc == 0", "inner_new": "tagloc == 2"}, start=0.1)
-    moult = Classes("moult", {"breeder": "state == 'B'", "other": "True"})
-    odd, even = Constant("odd_weeks"), Constant("even_weeks")
+    s0, s_n, s_b, f3, f4, bb, nb, q_n, q_b, odd, even = (
+        Formula(name, formula) for name in ("s0", "sN", "sB", "f3", "f4", "bb", "nb", "qN", "qB", "pBu", "pBe")
+    )
+    survival = Cases({"age == 0": s0, "state == 'B'": s_b}, s_n)
+    first_pup = Cases({"age < 2": 0.0, "age == 2": f3, "age == 3": f4}, 1.0)
+    loss = Classes("tag_loss", {"ti": "tagloc == 1", "to": "tagloc == 0", "ti_new": "tagloc == 2"}, start=0.1)
 
-    in_any = 1 - (1 - moult) * (1 - odd) * (1 - even)
+    in_any = 1 - (1 - q_b) * (1 - odd) * (1 - even)
     given_seen = {}
     for seen in surveys:
-        m, u, e = (rate if letter in seen else 1 - rate for letter, rate in zip("mue", (moult, odd, even), strict=True))
+        m, u, e = (rate if letter in seen else 1 - rate for letter, rate in zip("mue", (q_b, odd, even), strict=True))
         given_seen[seen] = m * u * e / in_any
-    first_pup = Cases({"age < 2": 0.0, "age >= 4": 1.0}, recruitment)
     model = Model(
         name="elephant seals",
         states={"state": ["P", "B", "N"], "tags": [2, 1, 0]},
         start=StartAs("tags", {2: 2, 1: 1}, by="tags"),
         transition=Survive(survival)
-        >> Move({"P": {"B": first_pup, "P": REST}, "B": {"B": breeding, "N": REST}, "N": {"B": breeding, "N": REST}})
+        >> Move({"P": {"B": first_pup, "P": REST}, "B": {"B": bb, "N": REST}, "N": {"B": nb, "N": REST}})
         >> Move({2: {1: loss, 2: REST}, 1: {0: loss, 1: REST}}, by="tags"),
         observation=[
-            Detect(Cases({"tags == 0": 0.0, "state == 'B'": in_any}, moult)),
+            Detect(Cases({"tags == 0": 0.0, "state == 'B'": in_any}, q_n)),
             Record("status", {"P": {"m": 1.0}, "N": {"m": 1.0}, "B": given_seen}),
             Record("tags", {2: {2: 1.0}, 1: {1: 1.0}}, by="tags"),
         ],

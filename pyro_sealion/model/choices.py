@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_sealion.model.choice_rows import Alternatives, Rows
 from pyro_sealion.model.expressions import Expression
+from pyro_sealion.model.formulas.measured import TRUE
 from pyro_sealion.model.frames import cross, distinct, group, require
 from pyro_sealion.model.rates import Rate, constant_table, route
 from pyro_sealion.model.setup import Encoded, Setup
@@ -95,9 +96,10 @@ class Choice(Rate):
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         require(frame, {"state", self.variable})
-        place, contexts = distinct(frame, setup.variables(self) - {self.variable})
+        imposed = {name for name in map(str, frame) if name.startswith(TRUE)}
+        place, contexts = distinct(frame, setup.variables(self) - {self.variable} | imposed)
         column = pd.Index(self.levels, object).get_indexer(frame[self.variable].astype(object))
-        rows = None if setup.surveying else setup.once(self, lambda: self._listed(setup))
+        rows = None if setup.surveying or setup.changes(self) else setup.once(self, lambda: self._listed(setup))
         index, table = (rows and rows.look_up(contexts)) or self._alternatives(contexts, setup).encoded()
         return Encoded(index[place] * len(self.levels) + column, table)
 

@@ -22,7 +22,7 @@ def cjs(
     *,
     alive: Sequence[Level] | None = None,
     recovery: RateSpec = None,
-    recovery_needs_effort: bool = True,
+    recovery_needs_effort: bool = False,
     intervals: Sequence[float] | None = None,
     tag_loss: RateSpec = None,
     tags: int | Sequence[str] = 2,

@@ -31,7 +31,7 @@ def multistate(
     classification: RateSpec = None,
     first: RateSpec = None,
     recovery: RateSpec = None,
-    recovery_needs_effort: bool = True,
+    recovery_needs_effort: bool = False,
     intervals: Sequence[float] | None = None,
     tag_loss: RateSpec = None,
     tags: int | Sequence[str] = 2,

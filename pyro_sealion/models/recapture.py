@@ -1,6 +1,6 @@
 """What `cjs` and `multistate` share: recoveries, tag loss, intervals, and the checks of a study that these need."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,10 +11,12 @@ import pandas as pd
 from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Record, StartAs, Survive
 from pyro_sealion.model.observations import Observation
 from pyro_sealion.model.rates import Rate
+from pyro_sealion.model.remarks import Remarked
+from pyro_sealion.model.setup import Setup
 from pyro_sealion.model.specs import RateSpec, as_rate
 from pyro_sealion.model.states import DEAD, Level
 from pyro_sealion.model.transitions import Step
-from pyro_sealion.model.wording import require_choice
+from pyro_sealion.model.wording import listing, require_choice
 from pyro_sealion.models.sea_lions import name_rows, raise_any
 from pyro_sealion.study import Study, StudyError
 
@@ -81,6 +83,10 @@ def declare(
         given: Any = "++" if names else extras.tags
         start = [*start, StartAs(extras.column, {level: level for level in levels}, default=given, by="tags")]
     recovery = None if extras.recovery is None else as_rate("recovery", extras.recovery)
+    if recovery is not None and recovery.variables & set(factors):
+        raise ValueError("recovery cannot depend on the state or the tags, which the dead do not keep.")
+    if recovery is not None and not (extras.recovery_needs_effort or recovery.variables & {"year", "effort", "looked"}):
+        recovery = Remarked(recovery, _idle_years)
     return Model(
         name=name,
         states=factors,
@@ -93,6 +99,20 @@ def declare(
         prepare=partial(_prepare, extras=extras, check=check),
         **others,
     )
+
+
+def _idle_years(setup: Setup) -> Iterator[str]:
+    study = setup.study
+    found_in = set(study.sightings["year"][study.sightings["status"] == DEAD])
+    if found_in and (idle := sorted(_without_effort(study).intersection(study.years[1:]) - found_in)):
+        yield (
+            f"There was no effort and no recovery in {listing(idle)}, yet the model has the dead reported then as in "
+            "other years. If they were not, set recovery_needs_effort=True, or fix recovery at 0 in those years."
+        )
+
+
+def _without_effort(study: Study) -> set[int]:
+    return set() if study.effort is None else set(study.effort["year"][study.effort["effort"] == 0])
 
 
 def _prepare(study: Study, extras: Extras, check: Callable[[Study], Study]) -> Study:
@@ -110,8 +130,8 @@ def _unusable_dead(study: Study, extras: Extras) -> list[str]:
     dead = study.sightings[study.sightings["status"] == DEAD]
     if extras.recovery is None:
         remedy = 'but the model has no dead recoveries. Add recovery="~ 1", or remove the row.'
-    elif extras.recovery_needs_effort and study.effort is not None:
-        dead = dead[dead["year"].isin(study.effort["year"][study.effort["effort"] == 0])]
+    elif extras.recovery_needs_effort:
+        dead = dead[dead["year"].isin(_without_effort(study))]
         remedy = "a year without effort. If the dead are reported in such years, set recovery_needs_effort=False."
     else:
         return []
@@ -125,7 +145,7 @@ def _with_tags(study: Study, extras: Extras) -> Study:
         parts = sightings["status"].str.extract(r"^(.*?)[ ,]*([-+u]{2})$")
         if parts[1].notna().any():
             status = parts[0].mask(parts[0] == "", "1").fillna(sightings["status"])
-            return study.replace(sightings=sightings.assign(status=status, tag_status=parts[1]))
+            return study.replace(sightings=sightings.assign(status=status, tag_status=parts[1].mask(parts[1] == "uu")))
     if (sightings["year"] > sightings["id"].map(study.animals.set_index("id")["marked"])).any():
         holds = "signs such as '+-'" if extras.named else "the number of tags"
         raise StudyError(f"Tag loss needs a column {extras.column!r} in sightings, with {holds} where it is known.")

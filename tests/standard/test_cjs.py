@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 import pyro_sealion as sl
-from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 RATES = {"survival": 0.8, "detection": 0.6}
 
@@ -61,6 +61,13 @@ def test_an_occasion_without_effort(needs_effort):
     )
 
 
+def test_a_year_without_effort_or_recoveries_is_noted():
+    study = study_of(["1 . dead 0", "1 . . 1"])
+    (note,) = sl.models.cjs(recovery="~ 1").bind(study).notes
+    assert "no effort and no recovery in 2001," in note
+    assert not sl.models.cjs(recovery={"fixed": {"year == 2001": 0}}).bind(study).notes
+
+
 def test_intervals_can_come_from_the_study():
     effort = pd.DataFrame({"year": [2000, 2001], "effort": 1, "interval": [0.5, 2]})
     study = study_of(["1 0 1"], effort=effort)
@@ -95,7 +102,11 @@ def test_statuses_that_mean_alive_are_pooled(recovery):
         ({"recovery": "~ 1"}, ["1 died 0"], "status 'died'"),
         ({"alive": [1, 2]}, ["1 2 11"], "status '11'"),
         ({"tag_loss": "~ 1"}, ["1 1 0"], "needs a column 'tags'"),
-        ({"recovery": "~ 1"}, ["1 dead 0", "1 . 1"], "a year without effort.*recovery_needs_effort=False"),
+        (
+            {"recovery": "~ 1", "recovery_needs_effort": True},
+            ["1 dead 0", "1 . 1"],
+            "a year without effort.*recovery_needs_effort=False",
+        ),
     ],
 )
 def test_what_would_be_misread_is_refused(settings, histories, message):

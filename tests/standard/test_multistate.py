@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 import pyro_sealion as sl
-from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 SURVIVAL, DETECTION = {"a": 0.6, "b": 0.8, "c": 0.7}, {"a": 0.5, "b": 0.9, "c": 0.3}
 MOVES = {"a": {"a": 0.5, "b": 0.3, "c": 0.2}, "b": {"a": 0.1, "b": 0.6, "c": 0.3}, "c": {"a": 0.2, "b": 0.1, "c": 0.7}}
@@ -183,6 +183,7 @@ def test_what_would_be_misread_is_refused(settings, history, message):
         ({"transition": {"fixed": {"a->b": 0.7, "a->c": 0.7}}}, r"sum to 1\.4"),
         ({"transition": 0.2}, "To set a chance"),
         ({"classification": "~ 1"}, "recorded_as"),
+        ({"recovery": "~ state"}, "recovery cannot depend on the state"),
         ({"first": "d"}, "first cannot be 'd'"),
         ({"first": "b", "population": {"births": {"c": 0.5}}}, "List 'b' first"),
     ],

@@ -2,9 +2,9 @@ from itertools import product
 
 import numpy as np
 import pytest
+from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 import pyro_sealion as sl
-from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 RATES = {"survival": 0.8, "detection": 0.6}
 PAIRS = ["++", "+-", "-+", "--"]
