@@ -7,7 +7,7 @@ def add_source(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="CONFIG|STUDY",
-        help="a config (.toml); a study's folder, workbook or file; or a bundled study: auckland, auckland_published",
+        help="a config (.toml); a study's folder, workbook or file; or a bundled config or study, such as auckland",
     )
     parser.add_argument(
         "--set",

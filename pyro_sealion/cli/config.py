@@ -30,7 +30,7 @@ class Config:
     @classmethod
     def of(cls, source: str, assignments: Iterable[str] = (), **flags: Mapping[str, Any]) -> "Config":
         """`assignments` are those of --set. `flags` gives settings by section, where None means not given."""
-        sections = {name: {} for name in SECTIONS} | _sections_at(source)
+        sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS} | _sections_at(source)
         loose = {}
         for assignment in assignments:
             key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -111,8 +111,10 @@ def _require_known(names: Iterable[Any], known: Collection[str], lead: str) -> N
 
 def _sections_at(source: str) -> dict[str, dict[str, Any]]:
     path = Path(source).expanduser()
-    if source in datasets.__all__ and not path.exists():
-        path = bundled("configs") / f"{source}.toml"
+    if not path.exists():
+        path = {config.stem: config for config in bundled("configs").glob("*.toml")}.get(source, path)
+    if not path.exists() and source in datasets.__all__:
+        return {"study": {"dataset": source}}
     if path.suffix.lower() != ".toml":
         return {"study": {"path": path}}
     if not path.is_file():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.study import cells
+from pyro_sealion.study.codes import UNSEEN
 from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.schema import SCHEMAS, Column
@@ -43,14 +44,27 @@ def typed(name: str, table: Table, found: Findings) -> Table:
         columns[column] = table.inferred(column, found)
         if hint := suggest(column, unused, cutoff=0.82):
             found.doubts.append(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
+    table = table.holding(pd.DataFrame(columns))
     if name == "sightings":
-        statuses = set(columns["status"].unique())
-        check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
-        if statuses == {"0", "1"}:
-            found.doubts.append(
-                f"{table.source}: status 0 counts as a sighting. If it means unseen, remove those rows."
-            )
-    return table.holding(pd.DataFrame(columns))
+        _check_all_seen(table, found)
+    return table
+
+
+def _check_all_seen(table: Table, found: Findings) -> None:
+    """Every row is a sighting, so doubt the signs of a table that also has rows for the years unseen."""
+    statuses = set(table.frame["status"].unique())
+    check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
+    signs = [f"status {status}" for status in ("na", "n/a", "nan", "-", ".") if status in statuses]
+    signs += ["status 0"] * (statuses == {"0", "1"})
+    signs += [
+        f"{column} 0 or no"
+        for column in table.frame.columns
+        if column.lower() in ("seen", "detected", "observed", "present", "captured", "resighted")
+        and table.texts(column, cells.normalise_label).isin(UNSEEN).any()
+    ]
+    found.doubts += [
+        f"{table.source}: rows with {sign} count as sightings. If they mean unseen, remove them." for sign in signs
+    ]
 
 
 def without_empty_rows(table: Table) -> Table:
@@ -96,6 +110,14 @@ def _column(table: Table, column: str, rule: Column, found: Findings) -> pd.Seri
     if rule.kind in ("id", "label"):
         series = table.texts(column, cells.text if rule.kind == "id" else cells.normalise_label)
         blank = series.isna().to_numpy()
+        if rule.kind == "id":
+            found.flag(
+                series.str.fullmatch(r"\d[.,]\d+E\+\d\d", na=False).to_numpy(bool),
+                lambda i: (
+                    f"{table.where(i)}: the id {series[i]} is a long number that a spreadsheet has rounded, so animals "
+                    "may have been merged. Export the ids again as text."
+                ),
+            )
     else:
         values = table.numbers(column, found, _READERS[rule.kind])
         blank = np.isnan(values)
@@ -122,6 +144,11 @@ def ranks(column: pd.Series) -> np.ndarray:
     """Integers that sort as the column does. Shorter text comes first, so that id 9 comes before id 10."""
     if column.dtype.kind in "if":
         return column.to_numpy()
+    before, after = column.array[:-1], column.array[1:]
+    if len(column) > 1 and column.notna().all():
+        longer = np.diff(column.str.len().to_numpy(int))
+        if np.where(longer == 0, before <= after, longer > 0).all():  # in order already, as a study's own tables are
+            return np.r_[0, np.cumsum(np.asarray(before != after, bool))]
     codes, words = distinct(column)
     order = sorted(range(len(words) - 1), key=words.__getitem__)
     order.sort(key=[len(word) for word in words[:-1]].__getitem__)

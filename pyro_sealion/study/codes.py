@@ -11,6 +11,7 @@ from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import Table, distinct
 
+UNSEEN = ("0", "false", "no", "unseen", "not seen")  # unless the settings say otherwise
 _STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")
 
 
@@ -26,7 +27,7 @@ class Codebook:
         self._statuses = {*_STATUSES, *(cells.normalise_label(meaning["status"]) for meaning in self.meanings.values())}
         unseen = options.unseen
         if unseen is None:
-            unseen = [] if "0" in self._by_label else ["0"]
+            unseen = [code for code in UNSEEN if code not in self._by_label]
         self.unseen = {
             cells.normalise_label(code) for code in (unseen if pd.api.types.is_list_like(unseen) else [unseen])
         }
@@ -49,10 +50,11 @@ def decoded(sightings: Table, found: Findings) -> Table:
     code, written = distinct(sightings.frame["status"])
     labels = [cells.normalise_label(word) for word in written]
     unseen = np.array([label in book.unseen for label in labels])[code]
-    if options.unseen is None and "0" in book.unseen and "0" in labels and not options.codes:
+    if options.unseen is None and unseen.any() and not options.codes:
+        word = labels[code[unseen.argmax()]]
         raise StudyError(
-            f"{sightings.where(int(unseen.argmax()))}: status is 0, which may mean unseen. Set unseen=0 to leave such "
-            "rows out, or unseen=[] if 0 is a status."
+            f"{sightings.where(int(unseen.argmax()))}: status is {word}, which may mean unseen. Set "
+            f"unseen={0 if word == '0' else repr(word)} to leave such rows out, or unseen=[] if it is a status."
         )
     if unseen.any():
         found.notes.append(f"{sightings.source}: {unseen.sum():,} rows whose code means unseen were left out.")

@@ -24,7 +24,10 @@ _NUMBER_LIKE = re.compile(r"(?!0\d)[+−-]?[\d ,.'’]+(e[+-]?\d+)?")
 
 
 def is_filled(row: Row) -> bool:
-    return any(cell.strip() if isinstance(cell, str) else cell is not None for cell in row[1])
+    for cell in row[1]:  # noqa: SIM110 (a generator for each of a million rows is slow)
+        if cell.strip() if isinstance(cell, str) else cell is not None:
+            return True
+    return False
 
 
 def header_score(row: Sequence[Any], options: Options) -> int:

@@ -19,11 +19,10 @@ def floats(table: Table, column: str) -> np.ndarray:
 
 def spelt_as_in(animals: Table, table: Table) -> Table:
     """Respell the ids that differ from one animal's only in letter case."""
-    ids, known = table.frame["id"], animals.frame["id"].dropna()
-    strange = positions_in(known.drop_duplicates(), ids) < 0
+    ids, known = table.frame["id"], animals.frame["id"]
+    strange = positions_in(known, ids) < 0
     if not strange.any():
         return table
-    known = known.drop_duplicates()
     by_lower = known.set_axis(known.str.lower())
     respelt = ids[strange].str.lower().map(by_lower[~by_lower.index.duplicated(keep=False)]).dropna()
     ids = ids.copy()
@@ -42,9 +41,9 @@ def animals_seen(sightings: Table, found: Findings) -> Table:
     first = sightings.take(~sightings.frame["id"].duplicated().to_numpy())
     ids = first.frame["id"]
     found.flag(
-        ids.str.lower().duplicated(),
+        ids.str.lower().str.replace(r"^0*(\d+)(\.0)?$", r"\1", regex=True).duplicated(),
         lambda i: (
-            f"{first.where(i)}: the id {ids[i]} differs from another only in letter case. Spell them alike, "
+            f"{first.where(i)}: the id {ids[i]} differs from another only in letter case or zeros. Spell them alike, "
             "or list both in an animals table if they are two animals."
         ),
     )
@@ -153,7 +152,11 @@ def check_years(tables: dict[str, Table], found: Findings) -> None:
     years = years[~np.isnan(years)]
     if len(years) > 1 and (gap := np.diff(years).max()) > LONGEST_GAP:
         edge = int(np.argmax(np.diff(years)))
-        found.doubts.append(f"{furthest(years[edge : edge + 2])}, {gap:.0f} years from the rest. Is it mistyped?")
+        lead = f"{furthest(years[edge : edge + 2])}, {gap:.0f} years from the rest."
+        if years[0] >= 0 and 90 <= years[-1] < 100:
+            found.problems.append(f"{lead} Write years with four digits.")
+        else:
+            found.doubts.append(f"{lead} Is it mistyped?")
 
 
 def check_tag_counts(table: Table, found: Findings) -> None:

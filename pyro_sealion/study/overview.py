@@ -11,18 +11,22 @@ if TYPE_CHECKING:
     from pyro_sealion.study.study import Study
 
 
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _tally(column: pd.Series) -> str:
     return listing(f"{label} ({count:,})" for label, count in column.value_counts().sort_index().items())
 
 
 def _heading(study: "Study") -> str:
-    who = "totals without histories" if study.animals is None else f"{len(study.animals):,} animals"
+    who = "totals without histories" if study.animals is None else _counted(len(study.animals), "animal")
     kind = "Simulated study" if study.simulated else "Study"
-    return f"{kind}: {who}, {study.years[0]} to {study.years[-1]} ({len(study.years)} occasions)"
+    return f"{kind}: {who}, {study.years[0]} to {study.years[-1]} ({_counted(len(study.years), 'occasion')})"
 
 
 def _facts(study: "Study") -> list[tuple[str, str]]:
-    facts = [(name, f"{len(frame):,} rows: {listing(frame.columns)}") for name, frame in study.tables.items()]
+    facts = [(name, f"{_counted(len(frame), 'row')}: {listing(frame.columns)}") for name, frame in study.tables.items()]
     if study.sightings is not None and len(study.sightings):
         facts.append(("statuses", _tally(study.sightings["status"])))
     if study.animals is not None and "mark" in study.animals:

@@ -30,6 +30,8 @@ class Table:
             return given
         if not isinstance(given, pd.DataFrame):
             raise StudyError(f"{name} must be a DataFrame, not {type(given).__name__}. For files, use read_study.")
+        if name == "histories" and given.index.names == [None] and given.index.dtype.kind == "O":
+            given = given.rename_axis(None if "id" in map(cells.name_key, given.columns) else "id")
         named_index = [level for level in given.index.names if level is not None and level not in given.columns]
         frame = given.reset_index(level=named_index) if named_index else given
         options = options or Options(unseen=[])  # a DataFrame given without settings means what it says
@@ -66,7 +68,10 @@ class Table:
 
     def texts(self, column: str, tidy: Callable[[Any], str] = cells.text) -> pd.Series:
         """A column as text, missing where blank."""
-        codes, values = distinct(self.frame[column])
+        series = self.frame[column]
+        if tidy is cells.text and series.dtype == "str" and series.str.fullmatch("[!-~]+").all():
+            return series.copy()  # plain ids need no tidying, and there may be millions
+        codes, values = distinct(series)
         return spread([tidy(value) or None for value in values], codes)
 
     def numbers(self, column: str, found: Findings, read: Callable[..., float] = cells.number) -> np.ndarray:

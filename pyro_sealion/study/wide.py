@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.study import cells
-from pyro_sealion.study.cleaning import typed, without_empty_rows
+from pyro_sealion.study.cleaning import without_empty_rows
 from pyro_sealion.study.codes import Codebook, unmapped
 from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.limits import check_limit
-from pyro_sealion.study.linking import floats, positions_in, spelt_as_in
+from pyro_sealion.study.linking import LONGEST_GAP
+from pyro_sealion.study.merging import merged, merged_effort
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import Table, distinct
@@ -38,7 +39,7 @@ def occasion_columns(names: list[str]) -> dict[str, int]:
 def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[str, Table]:
     """The long tables that wide histories stand for, joined with the study's other tables."""
     wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
-    if "id" in wide and "freq" not in wide and (copies := _copies(wide)).any():
+    if "id" in wide and (copies := _copies(wide)).any():
         found.notes.append(f"{wide.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
         wide = wide.take(~copies)
     if not len(wide):
@@ -72,8 +73,8 @@ def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[st
     frame = wide.frame.drop(columns="freq", errors="ignore").assign(marked=marked)
     if (counts < 0).any():
         last = years[len(years) - 1 - seen[:, ::-1].argmax(axis=1)]
-        given = wide.numbers("removed", found, cells.year) if "removed" in wide else np.nan
-        frame["removed"] = np.where(counts < 0, last, given)
+        others_removed = wide.numbers("removed", found, cells.year) if "removed" in wide else np.nan
+        frame["removed"] = np.where(counts < 0, last, others_removed)
     record = np.repeat(np.arange(len(wide)), np.abs(counts))  # [animal]
     animals = wide.holding(frame).take(record)
     animals = animals.holding(animals.frame.assign(id=_ids(animals, record, found)))
@@ -85,12 +86,12 @@ def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[st
 
     sightings, code = long(seen)
     sightings = sightings.holding(sightings.frame.join(meanings.take(code).reset_index(drop=True)))
-    tables = {**others, "sightings": sightings, "effort": _effort(wide, years, idle, others.get("effort"), found)}
-    tables["animals"] = _joined("animals", animals, others.get("animals"), found)
+    tables = {**others, "sightings": sightings, "effort": merged_effort(wide, years, idle, others.get("effort"), found)}
+    tables["animals"] = merged("animals", animals, others.get("animals"), found)
     if (dots := followed & (kinds == _DOT)).any():
         skipped, _ = long(dots)
         skipped = skipped.holding(skipped.frame.assign(effort=0.0))
-        tables["animal_years"] = _joined("animal_years", skipped, others.get("animal_years"), found)
+        tables["animal_years"] = merged("animal_years", skipped, others.get("animal_years"), found)
     return tables
 
 
@@ -114,6 +115,12 @@ def _from_columns(wide: Table) -> tuple[Table, np.ndarray, np.ndarray, list[str]
     if unclear := [name for name in names if occasions[name] < 0 or (years == occasions[name]).sum() > 1]:
         raise StudyError(f"{wide.source}: the columns {listing(unclear)} do not each name a year. Correct the header.")
     check_limit("occasions", np.ptp(years) + 1, f"{wide.source}, columns {names[0]} to {names[-1]}")
+    if np.diff(years).max() > LONGEST_GAP:
+        at = int(np.diff(years).argmax())
+        raise StudyError(
+            f"{wide.source}: the columns {names[at]} and {names[at + 1]} are far apart. Write years with four digits, "
+            "rename a column that is no occasion, or add blank columns for the years between."
+        )
     check_limit("cells", len(wide) * len(years), wide.source)
     if wide.options.first_year is not None:
         years = years - years[0] + wide.options.first_year
@@ -162,6 +169,11 @@ def _from_strings(wide: Table, found: Findings) -> tuple[Table, np.ndarray, np.n
 
 def _frequencies(wide: Table, occasions: int, found: Findings) -> np.ndarray:
     if "freq" not in wide:
+        found.doubts += [
+            f'{wide.source}: each row was read as one animal. If {name} counts them, set columns={{"{name}": "freq"}}.'
+            for name in wide.frame.columns
+            if "id" not in wide and name.lower() in ("n", "count", "number", "frq", "freqs")
+        ]
         return np.ones(len(wide), np.int64)
     counts = wide.numbers("freq", found, cells.count)
     found.flag(
@@ -198,6 +210,8 @@ def _interpret(
             f"{wide.source}: the codes {listing(spellings)} were read without regard to letter case. "
             "If case matters, give each its own status with codes=."
         )
+    if (kind == _UNSEEN).any() and {"o", "O"} & set(written) and "1" in written and not book.meanings:
+        found.doubts.append(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
     kinds = kind[grid]
     if "" in book.unseen:
         kinds[(kinds == _BLANK) & (kinds != _BLANK).any(axis=0)] = _UNSEEN
@@ -225,53 +239,3 @@ def _ids(animals: Table, record: np.ndarray, found: Findings) -> pd.Series:
     )
     found.stop_if_any()
     return ids
-
-
-def _effort(wide: Table, years: np.ndarray, idle: np.ndarray, given: Table | None, found: Findings) -> Table:
-    span = np.arange(years[0], years[-1] + 1)
-    looked = years[~idle]
-    frame = pd.DataFrame({"year": span, "effort": np.where(np.isin(span, looked), np.nan, 0.0)})
-    if len(looked) < len(span):
-        found.notes.append(f"{wide.source}: no live records for {listing(np.setdiff1d(span, looked))}: effort is 0.")
-    if given is None:
-        return Table.of(frame, f"occasions of {wide.source}")
-    effort = typed("effort", given, found)
-    year = floats(effort, "year")
-    found.flag(
-        (floats(effort, "effort") != 0) & (year > years[0]) & ~np.isin(year, looked),
-        lambda i: (
-            f"{effort.where(i)}: there was effort in {year[i]:.0f}, but {wide.source} has no records for that year. "
-            "Add its column (0 where unseen), or set the effort to 0."
-        ),
-    )
-    added = frame[~np.isin(span, year)]
-    rows = np.concatenate([effort.rows, np.zeros(len(added), int)])
-    return replace(effort, frame=pd.concat([effort.frame, added], ignore_index=True), rows=rows)
-
-
-def _joined(name: str, made: Table, given: Table | None, found: Findings) -> Table:
-    """A table made from the histories, with the columns of the user's own table of that name."""
-    if given is None:
-        return made
-    made, key = typed(name, made, found), list(SCHEMAS[name].key)
-    extra = typed(name, given, found)
-    if name == "animals":
-        extra = spelt_as_in(made, extra)
-        ids = extra.frame["id"]
-        found.flag(
-            positions_in(made.frame["id"], ids) < 0,
-            lambda i: f"{extra.where(i)}: {ids[i]} has no history in {made.source}. Add one, or correct the id.",
-        )
-    both = made.frame.assign(_row=made.rows).merge(extra.frame, "outer", on=key, suffixes=("", "_given"))
-    joined = replace(made, frame=both, rows=both.pop("_row").fillna(0).to_numpy(int))
-    for column in made.frame.columns.intersection(extra.frame.columns).difference(key):
-        ours, theirs = both[column], both.pop(f"{column}_given")
-        if column != "marked":  # ours is only her first sighting
-            found.flag(
-                ours.notna() & theirs.notna() & (ours.astype(object) != theirs.astype(object)),
-                lambda i, column=column: (  # type: ignore[misc]
-                    f"{joined.where(i)}: {both['id'][i]} has another {column} in {extra.source}. Make the two agree."
-                ),
-            )
-        both[column] = theirs.astype(object).where(theirs.notna(), ours.astype(object))
-    return joined

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyro_sealion.study.cells import name_key
+from pyro_sealion.study.codes import UNSEEN
 from pyro_sealion.study.errors import listing
 from pyro_sealion.study.reading import ABOUT
 from pyro_sealion.study.sources import SUFFIXES, TABLES
@@ -59,10 +60,10 @@ def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = Fal
     True
     """
     path = Path(path).expanduser()
-    zero_is_a_status = study.sightings is not None and study.sightings["status"].isin(["0"]).any()
+    looks_unseen = study.sightings is not None and study.sightings["status"].isin(UNSEEN).any()
     if path.suffix.lower() == ".xlsx":
         about = [("simulated", study.simulated), ("description", study.description or None)]
-        about += [("unseen", "none")] * bool(zero_is_a_status)
+        about += [("unseen", "none")] * bool(looks_unseen)
         sheets = study.tables | {ABOUT: pd.DataFrame(about, columns=["setting", "value"])}
         write_files({path: workbook_bytes(sheets)}, force)
         return
@@ -71,7 +72,7 @@ def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = Fal
     description = json.dumps(study.description, ensure_ascii=False).replace("\x7f", "")
     toml = f"simulated = {json.dumps(study.simulated)}\ndescription = {description}\n"
     contents = {path / f"{name}.csv": csv_bytes(frame) for name, frame in study.tables.items()}
-    contents[path / f"{ABOUT}.toml"] = (toml + "unseen = []\n" * bool(zero_is_a_status)).encode()
+    contents[path / f"{ABOUT}.toml"] = (toml + "unseen = []\n" * bool(looks_unseen)).encode()
     # A table of an earlier study would be read back as part of this one.
     stale = [
         file

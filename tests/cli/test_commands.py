@@ -120,8 +120,8 @@ def test_bad_input_is_explained_and_leaves_nothing(sealion, config, words, messa
     assert os.listdir() == ["c.toml"]
 
 
-@pytest.mark.parametrize("name", sl.datasets.__all__)
-def test_bundled_configs(name):
+@pytest.mark.parametrize("name", ["auckland", "auckland_published"])
+def test_the_auckland_configs(name):
     config = Config.of(name, ["sigma=0.5"], model={"variant": None})
     settings = config.model().recipe["settings"]
     assert (settings["variant"], settings["sigma"], config.fit_settings()["method"]) == ("reference", 0.5, "nuts")

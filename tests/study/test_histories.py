@@ -17,6 +17,26 @@ def test_columns_and_strings_agree(read):
     assert read("id,ch,sex\n007,010,f\nb,200,m\n", first_year=2001) == study
 
 
+def test_true_and_false_and_ids_in_the_index(read):
+    study = Study.from_histories(pd.DataFrame({2000: [True, False], 2001: [False, True]}, index=["a", "b"]))
+    assert rows(study) == [["a", 2000, "1"], ["b", 2001, "1"]]
+    assert read("id,2000,2001\na,TRUE,FALSE\nb,FALSE,TRUE\n", codes={"true": 1}) == study
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ch,count\n101,5\n", "freq"),
+        ("id,1,2,3\na,1,O,0\n", "letter O"),
+        ("id,year,seen\na,2000,1\na,2001,0\n", "count as sightings"),
+        ("id,year,status\na,2000,1\na,2001,NA\n", "count as sightings"),
+    ],
+)
+def test_records_that_may_mean_something_else_give_a_warning(read, text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text)
+
+
 def test_frequencies_are_animals_and_a_negative_one_is_a_loss_on_capture(read):
     study = read("ch,freq\n011,2\n110,-1\n100,0\n011,1\n")
     assert study.animals["removed"].fillna(0).tolist() == [0, 0, 2, 0]
@@ -46,6 +66,11 @@ def test_other_tables_join_the_histories():
         ("id,1,2\na,0,0\nb,1,0\n", "row 2: this history has no sighting"),
         ("id,1,2,3\na,1,,0\nb,1,1,0\n", "row 2: 2 is blank"),
         ("id,1,2\na,1,0\na,1,1\n", "row 3: a already has a history"),
+        ("id,98,99,00\na,1,0,1\n", "four digits"),
+        ("id,year\na,99\na,00\n", "four digits"),
+        ("id,year\n7,2000\n007,2001\n", "letter case or zeros"),
+        ("id,year\n9.85112E+14,2000\n", "spreadsheet has rounded"),
+        ("id,year,status\na,2000,seen\na,2001,Not seen\n", "unseen='not seen'"),
         ("ch,freq\n11,1.5\n", "whole number"),
         ("id,2018,20019\na,1,0\n", "20019"),
         ("1 0 1 5\n0 1 1 2\n", "groups="),
