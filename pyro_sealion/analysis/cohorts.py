@@ -31,6 +31,12 @@ def cohort_survival(
 
     Where birth years are not known, a cohort is those marked in a year, and age is the time since. Animals start in
     `state`, by default the first. `typical` gives values of any individual covariates, such as `{"sex": "f"}`.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> sl.cohort_survival(fit).loc[2000].index.tolist()
+    [2, 5]
     """
     sample, states = Sample.of(fit, draws), _states(fit)
     level = states.levels("state")[0] if state is None else find_level("state", state, states.levels("state"))
@@ -50,7 +56,7 @@ def cohort_survival(
     if not rows:
         raise ValueError("Give at least one age.")
     index = pd.MultiIndex.from_tuples(rows, names=["cohort", "to_age"])
-    return sample.table(np.hstack(columns), index, "Survival from birth").sort_index()
+    return sample.table(np.hstack(columns), index, "Survival of the cohort").sort_index()
 
 
 def cohort_breeding(
@@ -60,6 +66,12 @@ def cohort_breeding(
 
     "pupping_rate" is the share of its years alive at those ages in which a female pups. "pupped" is the share of its
     survivors at the last age who have ever pupped. "age_at_first_pup" is the mean over those who pup by then.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(4 < sl.cohort_breeding(fit).loc[("age_at_first_pup", 2000), "estimate"] < 8)
+    True
     """
     sample, states, population = Sample.of(fit, draws), _states(fit), fit.model.population
     if np.shape(ages) != (2,) or any(age != int(age) for age in ages) or not 1 <= ages[0] <= ages[1]:

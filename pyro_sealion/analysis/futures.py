@@ -13,6 +13,7 @@ from pyro_sealion.analysis.draws import evaluate
 from pyro_sealion.analysis.scenarios import Changed, Scenario
 from pyro_sealion.analysis.yearly import Yearly, Years, life_rates
 from pyro_sealion.inference.delta import Array
+from pyro_sealion.model.cells import unlagged
 from pyro_sealion.model.life_cycle import LifeCycle
 from pyro_sealion.model.pup_survival import PupSurvival
 from pyro_sealion.model.rates import Rate
@@ -40,15 +41,13 @@ class Future:
         self.picks = np.column_stack([each[:, self.pool].argmin(1) for each in tickets])  # [draw, step] into the pool
 
         rates = life_rates(self.fit.model)
-        self.plain = {name for rate in rates for name in rate.variables} & set(scenario.covariates)
-        self.index = next((r for r in rates if isinstance(r, PupSurvival) and r.index in self.fit.bound.terms), None)
+        table = list(self.fit.study.tables.get("covariates", ()))
+        variables = sorted({name for rate in rates for name in rate.variables})
+        self.plain = {name: (name, 0) if name in table else unlagged(name) for name in variables}  # column and lag
         self.lags = sorted({(use.column, use.lag) for rate in rates for use in getattr(rate, "measured", ())})
-        used = {*(name for rate in rates for name in rate.variables), *(column for column, _ in self.lags)}
-        self.columns = sorted(
-            name
-            for name in self.fit.study.tables.get("covariates", ())
-            if name != "year" and (name in used or (self.index and name == self.index.index))
-        )
+        self.index = next((r for r in rates if isinstance(r, PupSurvival) and r.index in self.fit.bound.terms), None)
+        used = {column for column, _ in (*self.plain.values(), *self.lags)} | {self.index and self.index.index}
+        self.columns = [name for name in table if name != "year" and name in used]
         for column, path in scenario.covariates.items():
             self._check_path(column, [value for value in path if value is not None])
 
@@ -57,7 +56,7 @@ class Future:
         cycles: dict[Any, LifeCycle] = {}
         matrices, made_for = np.empty(0), None
         for step, pick in enumerate(self.picks.T):
-            paths = {name: scenario.covariates[name][step] for name in sorted(self.plain)}
+            paths = {name: scenario.value(column, step - lag) for name, (column, lag) in self.plain.items()}
             given = {name: value for name, value in paths.items() if value is not None}
             changing, measured = bool(scenario.changes and scenario.active[step]), self._measured(params, step)
             if not (given or changing or measured):
@@ -114,14 +113,14 @@ class Future:
 
     def _measured(self, params: dict[str, Array], step: int) -> dict[str, Array]:
         """Parameters in which the resampled year has effects drawn given this step's readings; none without any."""
-        bound, paths, years = self.fit.bound, self.scenario.covariates, self.years[self.picks[:, step]]
+        bound, years = self.fit.bound, self.years[self.picks[:, step]]
         # Whatever is derived must follow from the new effects.
         sampled = {name: value for name, value in params.items() if bound.quantities[name].sampled}
         drawn: dict[str, Array] = {}
 
         def reading(column: str, at: int) -> tuple[Any, Array]:
-            value = paths[column][at] if column in paths and 0 <= at < len(paths[column]) else None
-            return value, stream(self.seed, INDEX, max(at, 0), self.columns.index(column)).standard_normal(len(years))
+            chance = stream(self.seed, INDEX, max(at, 0), self.columns.index(column))
+            return self.scenario.value(column, at), chance.standard_normal(len(years))
 
         def place(name: str, lag: int = 0) -> tuple[np.ndarray, np.ndarray]:
             return np.arange(len(years)), pd.Index(bound.quantities[name].labels).get_indexer(years - lag)

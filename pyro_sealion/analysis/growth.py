@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis.intervals import Estimates, Sample
-from pyro_sealion.analysis.leslie import Leslie
 from pyro_sealion.analysis.yearly import Yearly, Years, ages_and_states, life_steps, spans, warn
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta import Array
@@ -27,9 +26,9 @@ def abundance(fit: Fit, by: By = ("age", "state"), *, draws: int = 1000) -> Esti
     """Females in each year, `by` "age", "state", both, or `()` for the total. It needs a fitted census.
 
     >>> import pyro_sealion as sl
-    >>> model, study = sl.models.edwards_roberts("base", initial="stable"), sl.datasets.auckland_published()
-    >>> fit = sl.fit(model, study, method="map", progress=False)  # doctest: +SKIP
-    >>> sl.abundance(fit, by="state").loc[2019].index.tolist()  # doctest: +SKIP
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> sl.abundance(fit, by="state").loc[2019].index.tolist()
     ['nonbreeder', 'breeder']
     """
     sample = Sample.of(fit, draws)
@@ -48,9 +47,15 @@ def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, 
     Row "asymptotic" is the dominant eigenvalue of the mean matrix of `years`, by default those that the data inform.
     With a census, row "realised" is the geometric mean of the fitted change in mature females over those years.
     `by_year` gives each year's own eigenvalue instead, and whether that year is `informed`.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.growth_rate(fit).loc["asymptotic", "estimate"] < 1)
+    True
     """
     yearly = Yearly.of(fit, draws)
-    sample, leslie, label = yearly.sample, Leslie(yearly.births, yearly.reached), "Yearly growth rate"
+    sample, leslie, label = yearly.sample, yearly.leslie, "Yearly growth rate"
     if by_year:
         chosen = np.arange(len(yearly.years)) if years is None else yearly.choose(years)[0]
         growth = np.column_stack(
@@ -75,11 +80,18 @@ def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, 
 def stable_structure(
     fit: Fit, years: Years | None = None, *, by: By = ("age", "state"), draws: int = 1000
 ) -> Estimates:
-    """The shares of females, pups included, that the mean matrix of `years` settles to; `by` "age", "state" or both."""
+    """The shares of females, pups included, that the mean matrix of `years` settles to; `by` "age", "state" or both.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.stable_structure(fit, by="age")["estimate"].idxmax())
+    8+
+    """
     yearly = Yearly.of(fit, draws)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
-    shares = Leslie(yearly.births, yearly.reached).stable(yearly.matrices[:, chosen].mean(1))[1]
+    shares = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))[1]
     used = spans(np.array(yearly.years)[chosen])
     return yearly.sample.totals(shares, ages_and_states(yearly.cycle), by, "Stable share of females", years=used)
 
@@ -87,17 +99,23 @@ def stable_structure(
 def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age"), draws: int = 1000) -> Estimates:
     """The percentage change in asymptotic growth for each percent more of a rate, `by` "rate", "age" and "state".
 
-    Age and state are those at the start of the year, so breeding at age 4 is in the row for age 3.
+    Age and state are those at the start of the year, so breeding at age 4 is in the row for age 3. A `Choice`
+    has no row, since its alternatives cannot all grow.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.elasticities(fit)["estimate"].idxmax())
+    ('survival', '8+')
     """
     yearly = Yearly.of(fit, draws)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
     used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
-    growth, _, slopes = Leslie(yearly.births, yearly.reached).stable(yearly.matrices[:, chosen].mean(1))
+    growth, _, slopes = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))
     found: dict[str, Array] = {}
     for rate in dict.fromkeys(_named(rate for step in life_steps(fit.model) for rate in step.rates)):
         up, down = (yearly.population.life_cycle(setup.changing({rate: rate * (1 + h)}), used) for h in (_STEP, -_STEP))
-        # The alternatives of a choice cannot all grow at once.
         if np.allclose(up.table(fit.bound.values(fit.estimates)).sum(-1), 1, rtol=0, atol=1e-9):
             change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).mean(0))  # type: ignore[misc]
             each = (slopes * change).sum(-1) / (2 * _STEP * growth[:, None, None])
@@ -116,6 +134,12 @@ def growth_contributions(
     """How much survival, and where survivors go, added to the change in asymptotic growth between two sets of years.
 
     The contributions sum to that change. `by` is as in `elasticities`.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts(initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.growth_contributions(fit, "1991-1993", "2002-2006")["estimate"].idxmin())
+    ('survival', '0')
     """
     yearly = Yearly.of(fit, draws)
     if not yearly.varies:
@@ -126,7 +150,7 @@ def growth_contributions(
     survival = means.sum(-1, keepdims=True)
     moves = means / np.maximum(survival, 1e-300)
     # The derivatives of growth are integrated along the straight line from one period's rates to the other's.
-    leslie, parts = Leslie(yearly.births, yearly.reached), np.zeros((2, *means.shape[1:]))
+    leslie, parts = yearly.leslie, np.zeros((2, *means.shape[1:]))
     for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
         lives, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
         changes = np.stack([(survival[1] - survival[0]) * goes, lives * (moves[1] - moves[0])])
@@ -136,7 +160,7 @@ def growth_contributions(
     axes = {"rate": ["survival", names.pop() if len(names) == 1 else "transitions"], **ages_and_states(yearly.cycle)}
     periods = " to ".join(spans(np.array(yearly.years)[chosen]) for chosen in (first, second))
     by, label = ["rate", *([by] if isinstance(by, str) else by)], "Contribution to the change in growth"
-    return yearly.sample.totals(parts.sum(-1).swapaxes(0, 1), axes, by, label, level=0.0, years=periods)
+    return yearly.sample.totals(parts.sum(-1).swapaxes(0, 1).round(14) + 0.0, axes, by, label, level=0.0, years=periods)
 
 
 def _named(rates: Iterable[Rate]) -> Iterator[Rate]:

@@ -12,7 +12,6 @@ from tqdm.auto import tqdm
 from pyro_sealion.analysis import fates
 from pyro_sealion.analysis.futures import BIRTHS, DEATHS, FATES, START, Future, stream
 from pyro_sealion.analysis.growth import fitted_numbers
-from pyro_sealion.analysis.leslie import Leslie
 from pyro_sealion.analysis.outlook import BASELINE, Projection
 from pyro_sealion.analysis.scenarios import Scenario
 from pyro_sealion.analysis.yearly import Yearly, Years, life_rates, spans, warn
@@ -50,6 +49,13 @@ def project(
         resample: the fitted years that the baseline picks from; by default all that the data inform.
         start_pups: for a fit without a census, the pups of the last year. The other ages start at the stable shares.
         progress: whether long work shows a bar.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> bycatch = sl.project(fit, 10, {"deaths": {"4+": 40}}, draws=50, progress=False)
+    >>> print(bycatch.summary().loc[("scenario", "mature"), "worse"])
+    1.0
     """
     for name, value, least in (("years", years, 1), ("draws", draws, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
@@ -71,12 +77,13 @@ def project(
         raise ValueError(f"Each scenario needs a name of its own, other than {BASELINE!r}; got {names[1:]}.")
     futures = [Future(yearly, rows, each, resample, seed) for each in scenarios]
 
-    expected = _start(yearly, futures[0].pool, start_pups)[rows]
+    every = _start(yearly, futures[0].pool, start_pups)
+    expected = every[rows]
     _require_countable(expected, "The fit's last year")
     start = fates.apportion(expected, expected.sum((1, 2)), stream(seed, START).random(draws))
     with tqdm(desc="Projecting", total=years * len(futures), unit="year", disable=not progress, delay=2) as bar:
         totals = np.stack([_run(future, start, bar) for future in futures], 1)  # [quantity, scenario, draw, year]
-    cautions = [*_cautions(yearly, futures[0].pool, years), *(c for future in futures for c in future.cautions)]
+    cautions = [*_cautions(yearly, futures[0].pool, years, every), *(c for future in futures for c in future.cautions)]
     warn(cautions)
 
     variables: dict[str, Any] = {}
@@ -122,7 +129,7 @@ def _start(yearly: Yearly, pool: np.ndarray, pups: float | None) -> Array:
             "No census was fitted, so the population has no known size. Give start_pups, the number of female pups in "
             "the last year, above 0."
         )
-    shares = Leslie(yearly.births, yearly.reached).stable(yearly.matrices[:, pool].mean(1))[1]
+    shares = yearly.leslie.stable(yearly.matrices[:, pool].mean(1))[1]
     return shares * pups / shares[:, :1, :1]
 
 
@@ -159,13 +166,19 @@ def _run(future: Future, numbers: Array, bar: tqdm) -> np.ndarray:
     return np.stack(totals, -1)
 
 
-def _cautions(yearly: Yearly, pool: np.ndarray, years: int) -> Iterator[str]:
+def _cautions(yearly: Yearly, pool: np.ndarray, years: int, start: Array) -> Iterator[str]:
     fit = yearly.sample.fit
     yield from (f"The fit warned: {warning}" for warning in fit.diagnostics["warnings"])
+    sizes = start.sum((1, 2))
+    if yearly.sample.lead and abs(shift := np.median(sizes[yearly.sample.lead :]) / sizes[0] - 1) > 0.02:
+        yield (
+            f"A point fit's draws come from a normal approximation, which here starts {shift:+.0%} from the estimated "
+            "numbers. Project a fit by method='nuts'."
+        )
     if years > len(yearly.years):
         yield f"This projects {years} years from rates fitted over only {len(yearly.years)}."
     if not yearly.varies:
-        yield "The model's rates are the same in every year, so the projection has no good or bad years and is too sure."
+        yield "The model's rates are the same in every year, so there are no bad years and risks are understated."
         return
     if len(pool) < _FEWEST_YEARS:
         yield f"Only {len(pool)} fitted years are resampled, too few to show how years vary."
@@ -180,9 +193,7 @@ def _cautions(yearly: Yearly, pool: np.ndarray, years: int) -> Iterator[str]:
 
 def _trend(yearly: Yearly, pool: np.ndarray) -> bool:
     """Whether the years' effects on growth slope by over three standard errors in most draws."""
-    matrices = yearly.matrices[:, pool]
-    slopes = Leslie(yearly.births, yearly.reached).stable(matrices.mean((0, 1))[None])[2][0]
-    effects, time = np.einsum("dyaft,aft->dy", matrices, slopes), np.array(yearly.years)[pool]
+    effects, time = yearly.effects[:, pool], np.array(yearly.years)[pool]
     effects, time = effects - effects.mean(1, keepdims=True), time - time.mean()
     correlation = effects @ time / np.maximum(np.linalg.norm(effects, axis=1) * np.linalg.norm(time), 1e-12)
     return bool(np.median(correlation) ** 2 > 9 / (len(pool) - 2 + 9))

@@ -93,6 +93,11 @@ class Scenario:
         name = str(given.get("name", name))
         return cls(name, deaths, changes, np.isin(steps, during), covariates, given.get("resample"))
 
+    def value(self, column: str, step: int) -> Any:
+        """A covariate at a step, or None if its path does not say."""
+        path = self.covariates.get(column, ())
+        return path[step] if 0 <= step < len(path) else None
+
 
 def _mapping(what: str, given: Any, example: str) -> Mapping[Any, Any]:
     if not isinstance(given, Mapping):

@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from pyro_sealion.analysis.intervals import Sample
+from pyro_sealion.analysis.leslie import Leslie
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.delta import Array
 from pyro_sealion.model.declaration import Model
@@ -134,10 +135,23 @@ class Yearly:
         angles = np.arcsin(np.sqrt(self._chances[self.sample.lead :].clip(0, 1)))
         return 0.25 / np.maximum((angles - angles.mean(1, keepdims=True)).var(0), 1e-12)
 
+    @property
+    def leslie(self) -> Leslie:
+        return Leslie(self.births, self.reached)
+
+    @cached_property
+    def effects(self) -> Array:
+        """[draw, year] how far each year's rates move growth from that of the mean year, to first order."""
+        matrices = self.matrices[self.sample.lead :]
+        effects = np.einsum("dyaft,aft->dy", matrices, self.leslie.stable(matrices.mean((0, 1))[None])[2][0])
+        return effects - effects.mean(1, keepdims=True)
+
     @cached_property
     def informed(self) -> np.ndarray:
         """[year] whether the data say enough about it for it to stand for other years."""
         weak = (self._worth < np.minimum(FEW, np.quantile(self._worth, 0.75, axis=0) / 2)).any(1)
+        doubt = self.effects.std(0)
+        weak &= doubt > 2 * np.quantile(doubt, 0.25)  # a vague rate that hardly matters is no reason to lose a year
         weak |= self.sample.confounded(self._chances).any(1)
         if self.varies and len(self.years) > 2:  # survival to the last occasion trades off with being seen at it
             weak |= np.array(self.years) >= self.sample.fit.study.years[-1] - 1
@@ -161,6 +175,11 @@ class Yearly:
             cautions.append(
                 f"In most years some rate is known no better than from {FEW} animals, so its yearly variation is "
                 "largely the prior's or the estimates' own noise."
+            )
+        if years is None and 3 * (len(known) - len(chosen)) > len(known) + 2:
+            cautions.append(
+                f"The data barely inform some rates of {spans(known[~self.informed])}, so only {spans(wanted)} are "
+                "used. Those years may not be typical."
             )
         if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
             cautions.append("Some rates are confounded, so their values here are arbitrary.")
