@@ -111,6 +111,8 @@ def _bind_parts(setup: Setup, backend: Backend, batch_size: int | None) -> tuple
     data = [term for term in model.terms if term.applies(study)]
     if study.animals is None and not any(term.name == "resight_totals" for term in data):
         raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
+    if study.animals is not None and not any("status" in block.columns for block in model.observation):
+        _require_all_alive(model, study)
     histories = None if study.animals is None else HistoriesTerm(setup, backend, batch_size)
     population = None
     if years := [year for term in data for year in term.population_years(study)]:
@@ -120,6 +122,17 @@ def _bind_parts(setup: Setup, backend: Backend, batch_size: int | None) -> tuple
     for term in data:
         setup.terms[term.name] = term.bind(setup, population)
     return histories, population
+
+
+def _require_all_alive(model: "Model", study: Study) -> None:
+    """A model that does not read `status` takes every sighting to be of a live animal."""
+    if len(model.state_space.dead) > 1:
+        raise ValueError("A model with recoveries needs a Record('status', ...), to tell the dead from the living.")
+    if len(dead := np.flatnonzero(study.sightings["status"] == "dead")):
+        raise StudyError(
+            f"{study.where('sightings', dead[0])}: this and {len(dead) - 1} other sightings are 'dead', which the model "
+            "would count as alive. Remove them, or give the model a recovery rate and a Record('status', ...)."
+        )
 
 
 def _by_year(quantity: Quantity) -> bool:

@@ -52,20 +52,29 @@ class Prior(torch.nn.Module):
             self.family, arguments = _parse(self.source)
             for name, value in zip(FAMILIES[self.family], arguments, strict=True):
                 self.register_buffer(name, value, persistent=False)
-            if self.family != "Flat":
-                try:
-                    self(validate=True)
-                except (ValueError, RuntimeError) as error:
-                    raise ValueError(f"{self.source} is not a valid prior: {error}") from None
+            try:
+                self._make(validate=True)
+            except (ValueError, RuntimeError) as error:
+                raise ValueError(f"{self.source} is not a valid prior: {error}") from None
         elif not isinstance(self.source, dist.Distribution):
             raise TypeError(f"A prior is text such as 'Beta(2, 2)' or a pyro.distributions object, not {prior!r}.")
+        self._made = self._make()
 
-    def forward(self, validate: bool = False) -> Any:
-        """The distribution. For "LogitNormal" it is that of the logit."""
-        if not self.family:
-            return self.source
+    def forward(self) -> Any:
+        """The distribution. For "LogitNormal" it is that of the logit, and for "Flat" there is none."""
+        return self._made
+
+    def _make(self, validate: bool = False) -> Any:
+        if self.family in ("", "Flat"):
+            return None if self.family else self.source
         arguments = [getattr(self, name) for name in FAMILIES[self.family]]
         return getattr(dist, self.family.removeprefix("Logit"))(*arguments, validate_args=validate)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Prior":
+        # Made once for each move, since making some distributions copies a number from the host.
+        super()._apply(fn, recurse)
+        self._made = self._make()
+        return self
 
 
 def _parse(text: str) -> tuple[str, list[Tensor]]:

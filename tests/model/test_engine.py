@@ -224,6 +224,13 @@ def test_rates_that_add_to_more_than_one_are_refused():
             model.bind(sl.Study(sightings=pd.DataFrame({"id": "A", "year": [1, 2]})))
 
 
+def test_the_dead_are_never_counted_as_alive(study):
+    with pytest.raises(sl.StudyError, match="would count as alive"):
+        Model(transition=Survive(Constant("survival")), observation=Detect(0.5)).bind(study)
+    with pytest.raises(ValueError, match="tell the dead from the living"):
+        Model(transition=Survive(Constant("survival")), observation=Detect(0.5, recovery=0.1)).bind(study)
+
+
 @given(st.integers(-5, 5), st.integers(1, 5))
 def test_expressions_mean_what_python_means(a, b):
     frame = pd.DataFrame({"a": [a], "b": [b]})
