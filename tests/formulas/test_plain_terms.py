@@ -245,3 +245,15 @@ def test_a_factor_costs_the_same_however_many_levels_it_has():
         return sum(each.nbytes for each in bound.buffers()) / (study.years[-1] - study.animals["marked"]).sum()
 
     assert bytes_for_each_interval(40) < 1.2 * bytes_for_each_interval(8)
+
+
+def test_a_rare_level_survives_the_thinning_of_a_large_study():
+    mass = np.random.default_rng(0).uniform(5, 15, 20_000)
+    mass[:10] = 20 + np.arange(10)
+    text = f"~ bins(mass, {[0, *range(20, 30)]}):C(year)"
+    study = design(20_000, 11, mass=mass)
+    assert len(model(text).bind(study).quantities["survival"].labels) == 10 + 55  # each heavy one, from her marking
+
+
+def test_a_number_is_named_in_its_labels():
+    assert model("~ twin").bind(design(6, 3, twin=[0, 1] * 3)).quantities["survival"].labels == ("twin=0", "twin=1")

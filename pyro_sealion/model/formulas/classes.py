@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.model.formulas.factors import Factor, is_category, plain
+from pyro_sealion.model.formulas.factors import WHOLE_YEARS, Factor, is_category, plain
 from pyro_sealion.model.frames import distinct
 from pyro_sealion.model.wording import listing
 
@@ -47,7 +47,8 @@ class Keys:
         found = [[list(dict.fromkeys(each[row] for row in rows)) for each in words] for rows in members]
         if len(words) == 1 and all(len(only) == 1 for (only,) in found):
             bare = [plain(self.columns["0"].iloc[rows[0]]) for rows in members]
-            return bare if all(type(level) is int for level in bare) else [str(only[0]) for (only,) in found]
+            speaks = is_category(self.columns["0"]) or self.factors[0].text in WHOLE_YEARS
+            return bare if speaks and all(type(level) is int for level in bare) else [str(only[0]) for (only,) in found]
         kinds = [dtype.kind for dtype in self.columns.dtypes]
         sizes = [len(set(each)) for each in words]
 

@@ -21,6 +21,7 @@ from pyro_sealion.model.formulas.terms import (
     spread,
 )
 from pyro_sealion.model.parameters import Parameter
+from pyro_sealion.model.priors import Prior
 from pyro_sealion.model.setup import Setup
 from pyro_sealion.model.values import Derived, Table, Values
 from pyro_sealion.study import StudyError
@@ -49,10 +50,10 @@ class RandomEffect(Structure):
         labels = levels.labels if self.process == "independent" else self._steps(levels)
         sd = draw_spread(stem, groups, setup)
         if self.process == "ar1":
-            correlation = setup.draw(replace(self.parameters(stem, False)[1], labels=groups.labels))
-            if (support := correlation.distribution().support).check(torch.full(correlation.shape, 1.001)).any() or (
-                support.check(torch.full(correlation.shape, -1.001)).any()
-            ):
+            correlation = replace(self.parameters(stem, False)[1], labels=groups.labels)
+            setup.draw(correlation)
+            prior = Prior(setup.prior(correlation))
+            if prior.family == "Flat" or any(prior().support.check(torch.tensor(far)).any() for far in (-1.001, 1.001)):
                 raise ValueError(
                     f"The prior of {correlation.name!r} must lie between -1 and 1, as Uniform(-1, 1) does."
                 )

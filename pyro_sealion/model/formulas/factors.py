@@ -15,9 +15,9 @@ from pyro_sealion.model.frames import MissingValue
 from pyro_sealion.model.wording import listing
 from pyro_sealion.study import StudyError
 
-_CATEGORIES = ("state", "to", "code", "tags", "mark")
-_WHOLE_YEARS = ("age", "cohort", "time_since_marking", "year")
-_NUMBERS = (*_WHOLE_YEARS, "effort", "interval")
+_CATEGORIES = ("state", "to", "code", "tags", "tag", "mark")
+WHOLE_YEARS = ("age", "cohort", "time_since_marking", "year")
+_NUMBERS = (*WHOLE_YEARS, "effort", "interval")
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Factor:
                 f"{self.text} can be {numbers.min():g}, which is below the first edge of its bins, {self.edges[0]:g}. "
                 "The edges are lower edges: add one, or fix the rate there."
             )
-        if self.text in _WHOLE_YEARS and all(edge == int(edge) for edge in self.edges):
+        if self.text in WHOLE_YEARS and all(edge == int(edge) for edge in self.edges):
             labels = [f"{a:g}" if b == a + 1 else f"{a:g}-{b - 1:g}" for a, b in pairwise(self.edges)]
         else:
             labels = [f"{plain(a)} to {plain(b)}" for a, b in pairwise(self.edges)]

@@ -13,9 +13,9 @@ from pyro_sealion.model.formulas.measured import TRUE, Measured
 from pyro_sealion.model.formulas.predictor import FROM_LINK, Predictor
 from pyro_sealion.model.formulas.syntax import parse
 from pyro_sealion.model.formulas.terms import Futures, Groups, Series, Structure
-from pyro_sealion.model.frames import distinct, require
+from pyro_sealion.model.frames import distinct, group, require
 from pyro_sealion.model.parameters import Parameter
-from pyro_sealion.model.rates import Encoder, Estimated, Rate, interior, stack
+from pyro_sealion.model.rates import Encoder, Estimated, Fixed, Rate, interior, stack
 from pyro_sealion.model.setup import Encoded, Setup
 from pyro_sealion.model.values import Derived, Kind, Table
 from pyro_sealion.model.wording import listing, require_choice
@@ -41,6 +41,7 @@ class Formula(Estimated):
         terms = self._terms
         self.reads = frozenset().union(*(factor.variables for factor in terms.factors))
         self.measured = tuple(structure for structure, _ in terms.structured if isinstance(structure, Measured))
+        self._examples = _Examples(name, self.reads)
         self._stems: dict[str, tuple[Structure, tuple[Factor, ...]]] = {}
         for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
             self._stems[self._stem(structure, crossed)] = structure, crossed
@@ -69,7 +70,8 @@ class Formula(Estimated):
         return self.text + ("" if self._coef.name not in (p.name for p in self.parameters) else _SCALES[self.kind])
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        keys, predictor = Keys(self._terms.factors, frame), self._predictor(setup)
+        predictor = self._predictor(setup)
+        keys = Keys(self._terms.factors, frame := predictor.frame)
         for factor in self._terms.factors:
             if (column := factor(frame)).dtype.kind == "b" and not column.any():
                 setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
@@ -104,6 +106,10 @@ class Formula(Estimated):
         return encode
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        if setup.surveying and self.reads:
+            require(frame, self.reads)
+            levels = (column for factor in self._terms.factors if (column := factor(frame)).dtype.kind != "f")
+            setup.encode(self._examples, frame.iloc[group((pd.factorize(c)[0] for c in levels), len(frame))[1]])
         imposed = {TRUE + each.label for each in self.measured} & set(frame)
         return self._encode_afresh(frame, setup, {}, imposed) if imposed else super().encode(frame, setup)
 
@@ -125,7 +131,11 @@ class Formula(Estimated):
         return Encoded(same.ravel()[place], interior(table) if self.kind == "probability" else table)
 
     def _predictor(self, setup: Setup) -> Predictor:
-        return setup.once((self, Predictor), lambda: Predictor(self.name, self.kind, self._terms, setup.frame(self)))
+        def make() -> Predictor:
+            frames = [setup.frame(self), *([setup.frame(self._examples)] if self.reads else [])]
+            return Predictor(self.name, self.kind, self._terms, distinct(pd.concat(frames), self.reads)[1])
+
+        return setup.once((self, Predictor), make)
 
     @staticmethod
     def _series(predictor: Predictor) -> list[Series]:
@@ -178,6 +188,16 @@ class Formula(Estimated):
         for stem, (structure, crossed) in self._stems.items():
             groups = Groups(self.name, crossed, predictor.frame)
             predictor.structured.append((groups, structure.bind(stem, groups, setup)))
+
+
+class _Examples(Rate):
+    """Has the survey keep a row of each combination of levels, which thinning a large study's rows could lose."""
+
+    def __init__(self, name: str, reads: frozenset[str]) -> None:
+        self.name, self.reads = name, reads
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        return Fixed(0.5).encode(frame, setup)
 
 
 class _Continued(Rate):

@@ -58,6 +58,7 @@ class Spline(Structure):
                 f"The spline in {groups.rate!r} needs {self.factors[0].text} to vary, with any knots strictly inside "
                 f"its range, which is {low:g} to {high:g}."
             )
+        basis: Basis
         if self.basis == "truncated":
             basis, mixing, labels = self._powers, np.eye(len(self.knots)), [str(plain(knot)) for knot in self.knots]
             size = _size(basis(x)) or 1.0

@@ -82,8 +82,8 @@ def _expand(text: str, parts: list[_Part]) -> list[list[int]]:
             middle, position = bar
             left = text[token.source_start + 1 : tokens[middle].source_start]
             effect = ":".join(map(name, _grouping(text[tokens[middle].source_start : tokens[position].source_start])))
-            terms = (":".join([effect, *(f"f{number}" for number in term)]) for term in _expand(left, parts))
-            words.append(f"({' + '.join(terms)})")
+            crossed = (":".join([effect, *(f"f{number}" for number in term)]) for term in _expand(left, parts))
+            words.append(f"({' + '.join(crossed)})")
         elif kind in ("name", "python"):
             if kind == "name" and not token.token.isidentifier():
                 raise ValueError(f"{token.token!r} cannot be a variable: use letters, digits and _ in its name.")
@@ -213,5 +213,6 @@ def _sort(terms: list[list[int]], parts: list[_Part]) -> Terms:
                 )
     for number in sorted({number for term in terms for number in term}):
         part = parts[number]
-        found.factors.extend(part.factors if isinstance(part, Structure) else [getattr(part, "factor", part)])
+        part = part.factor if isinstance(part, _Offset) else part
+        found.factors.extend(part.factors if isinstance(part, Structure) else [part])
     return found._replace(plain=list({frozenset(term): term for term in found.plain}.values()))
