@@ -3,6 +3,7 @@
 import ast
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -68,7 +69,8 @@ class Prior(torch.nn.Module):
         if self.family in ("", "Flat"):
             return None if self.family else self.source
         arguments = [getattr(self, name) for name in FAMILIES[self.family]]
-        return getattr(dist, self.family.removeprefix("Logit"))(*arguments, validate_args=validate)
+        with pyro.validation_enabled(validate):  # some families make others, without passing the flag on
+            return getattr(dist, self.family.removeprefix("Logit"))(*arguments, validate_args=validate)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Prior":
         # Made once for each move, since making some distributions copies a number from the host.

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+import pandas as pd
 import torch
 
 from pyro_sealion.model.estimated import Classes
 from pyro_sealion.model.formulas.formula import CLASS_PRIORS, CLASS_STARTS, Formula
 from pyro_sealion.model.network import Network
 from pyro_sealion.model.parameters import in_range
-from pyro_sealion.model.rates import Cases, Rate
+from pyro_sealion.model.rates import Cases, Rate, route
+from pyro_sealion.model.setup import Encoded, Setup
 from pyro_sealion.model.values import Kind
 from pyro_sealion.model.wording import require_choice
 
@@ -77,4 +79,18 @@ def _from_mapping(name: str, spec: Mapping[str, Any], default: RateSpec, kind: K
     else:
         raise ValueError(f'The classes of {name} are conditions by label, as in {{"pup": "age < 1"}}; not {classes!r}.')
     values = {condition: _number(f"{name} where {condition}", value, kind) for condition, value in fixed.items()}
-    return Cases(values, rate, name=name) if values else rate
+    return _WithFixed(values, rate, name=name) if values else rate
+
+
+class _WithFixed(Cases):
+    """A user's fixed values. One that applies nowhere is likely a slip, so the fit says so."""
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        if not setup.surveying and not setup.finished:
+            setup.once(self, lambda: setup.notes.extend(self._unused(setup)))
+        return super().encode(frame, setup)
+
+    def _unused(self, setup: Setup) -> list[str]:
+        taken = set(route(self.conditions, setup.frame(self)))
+        unused = [condition for number, condition in enumerate(self.conditions) if number not in taken]
+        return [f"{self.name} is fixed where {condition}, but that never applies here." for condition in unused]

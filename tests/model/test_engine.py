@@ -244,3 +244,9 @@ def test_expressions_mean_what_python_means(a, b):
 def test_an_expression_is_never_code(text):
     with pytest.raises(ValueError, match="may hold only"):
         Expression(text)
+
+
+def test_a_fixed_value_that_never_applies_is_noted():
+    model = sl.models.cjs({"formula": "~ 1", "fixed": {"year == 1": 0.5, "year == 2001": 0.9}})
+    notes = model.bind(sl.Study(sightings=pd.DataFrame({"id": "A", "year": [2000, 2003]}))).notes
+    assert notes == ["survival is fixed where year == 1, but that never applies here."]
