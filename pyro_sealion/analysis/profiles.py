@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import optimize, special
 from tqdm.auto import tqdm
 
+from pyro_sealion.analysis.verdicts import estimated
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.constrained import Constrained
 from pyro_sealion.inference.delta import Z, link
 from pyro_sealion.inference.tables import elements
 from pyro_sealion.inference.workers import EXCLUSIVE
-from pyro_sealion.model.wording import suggest
 from pyro_sealion.plotting import parameters as plots
 
 _NATURAL = {"probability": special.expit, "positive": np.exp, "real": np.float64}
@@ -48,7 +48,8 @@ def profile(
 
     Args:
         fit: by "mle", or by "map", whose priors then count as part of the likelihood.
-        parameters: rows of `fit.summary()`, or a name such as "survival" for all of its rows; by default every row.
+        parameters: rows of `fit.summary()`, or a name such as "survival" for all of its rows; by default all but
+            by-products such as `pups`.
         c_hat: overdispersion, by which the rise in deviance is divided.
 
     >>> import pyro_sealion as sl
@@ -56,12 +57,10 @@ def profile(
     >>> list(profile(fit, "survival", progress=False).table)
     ['estimate', 'lower', 'upper']
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
+    names, rows, curves = estimated(fit, parameters), [], []
     if not 1 <= c_hat < math.inf:
         raise ValueError(f"c_hat must be at least 1, not {c_hat}.")
     summary, kinds, threshold = fit.summary(), elements(fit.posterior)["kind"], c_hat * Z**2
-    names, rows, curves = _chosen(summary, parameters), [], []
     with EXCLUSIVE:
         constrained = Constrained(fit)
         for name in tqdm(names, "Profiling", disable=not progress, leave=False):
@@ -78,18 +77,6 @@ def profile(
         )
         warnings.warn(message, FitWarning, stacklevel=2)
     return Profile(table, tried, threshold, fit.study.simulated)
-
-
-def _chosen(summary: pd.DataFrame, parameters: str | Sequence[str] | None) -> list[str]:
-    free = summary.index[summary["sd"] != 0].tolist()
-    names = []
-    for wanted in free if parameters is None else [parameters] if isinstance(parameters, str) else parameters:
-        if not (found := [name for name in free if wanted in (name, name.split("[")[0])]):
-            raise ValueError(f"The fit estimates no parameter {wanted!r}. {suggest(wanted, free)}")
-        names += found
-    if not names:
-        raise ValueError("There is no parameter to profile.")
-    return list(dict.fromkeys(names))
 
 
 class _Search:

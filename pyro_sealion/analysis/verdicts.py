@@ -1,8 +1,9 @@
-"""What the checks share: the words for a p-value, and the groups of animals that are judged apart."""
+"""What the checks share: the words for a p-value, and the choice of parameters and of groups of animals."""
 
 import math
 from collections.abc import Sequence
 
+from pyro_sealion.inference import Fit
 from pyro_sealion.model.wording import suggest
 from pyro_sealion.study import Study
 
@@ -16,6 +17,22 @@ def verdict(p_value: float, *, two_sided: bool = False) -> str:
         return "too few data"
     tail = 2 * min(p_value, 1 - p_value) if two_sided else p_value
     return "does not fit" if tail < 0.01 else "doubtful" if tail < 0.05 else "no sign of misfit"
+
+
+def estimated(fit: Fit, parameters: str | Sequence[str] | None) -> list[str]:
+    """The rows of the summary that a user named. By default, all but constants and by-products, such as `pups`."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
+    summary = fit.summary()
+    owners = {name: name.split("[")[0] for name in summary.index[summary["sd"] != 0]}
+    names = [name for name, owner in owners.items() if fit.bound.quantities[owner].settable and parameters is None]
+    for wanted in [parameters] if isinstance(parameters, str) else () if parameters is None else parameters:
+        if not (found := [name for name, owner in owners.items() if wanted in (name, owner)]):
+            raise ValueError(f"The fit estimates no parameter {wanted!r}. {suggest(wanted, owners)}")
+        names += found
+    if not names:
+        raise ValueError("There is no estimated parameter to look at.")
+    return list(dict.fromkeys(names))
 
 
 def grouping(study: Study, by: str | Sequence[str]) -> list[str]:

@@ -20,6 +20,7 @@ COMMANDS = [
     "init",
     "inspect",
     "fit",
+    "check",
     "project",
     "simulate",
 ]

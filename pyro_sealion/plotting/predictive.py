@@ -26,10 +26,10 @@ def _panels(count: int, ax: Any) -> np.ndarray:
 
 
 def against_replicates(table: pd.DataFrame, shown_by: Sequence[str], quantity: str, simulated: bool, ax: Any) -> Any:
-    """`observed` against `estimate`, `lower` and `upper`. The last of `shown_by` is along x, and the rest make panels."""
+    """`observed` against `estimate`, `lower` and `upper`. The last of `shown_by` is x; the rest make panels."""
     *split, along = shown_by
     table = table.dropna(subset=along)
-    groups = [rows for _, rows in table.groupby(split, sort=False, dropna=False)] if split else [table]
+    groups = [rows for _, rows in table.groupby(split, dropna=False, observed=True)] if split else [table]
     panels = _panels(len(groups), ax)
     for number, (panel, rows) in enumerate(zip(panels, groups, strict=True)):
         rows = rows.sort_values(along)
@@ -46,6 +46,9 @@ def against_replicates(table: pd.DataFrame, shown_by: Sequence[str], quantity: s
             panel.yaxis.set_major_formatter("{x:g}")
         title = _title(rows[split].iloc[0]) if split else None
         style.finish(panel, _words(along), quantity, title=title, simulated=simulated and not number)
+    if ax is None and len(panels) > 1:  # small panels have no room for it
+        panels[0].get_legend().remove()
+        panels[0].figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return panels if len(panels) > 1 else panels[0]
 
 

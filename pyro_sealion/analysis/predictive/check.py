@@ -33,7 +33,7 @@ _FEWEST_DRAWS = 50  # with fewer, no p-value can fall under 0.01
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PredictiveCheck:
-    """`table` has each check's p-value and verdict, and `check[name]` the data behind it, with `.table` and `.plot()`."""
+    """`table` has the p-values and verdicts, and `check[name]` the data behind one, with `.table` and `.plot()`."""
 
     table: pd.DataFrame
     least_likely: pd.DataFrame | None
@@ -105,7 +105,10 @@ def predictive_check(
             else:
                 checks, outliers = _history_checks(fit, replicator, chosen, by, oldest, progress)
             if left_out := int(known_fates(fit.model, study).sum()):
-                notes.append(f"{left_out} animals that were marked because of their fate (phantoms) are left out.")
+                notes.append(
+                    f"{left_out} animals that were marked because of their fate (phantoms) are left out. Their deaths "
+                    "are allowed for in replicating the rest of their cohorts."
+                )
         for name, term in fit.bound.setup.terms.items():
             checks[f"{name}_data" if name in checks else name] = term_check(name, term, study, chosen)
     if not checks:

@@ -47,4 +47,4 @@ def _crossed(term: Term) -> tuple[pd.DataFrame, tuple[str, ...]]:
     if hasattr(term, "ages"):
         return term.rows[[first]].merge(pd.DataFrame({"age": term.ages}), "cross"), (first, "age")
     name, labels = ("tags", term.columns) if hasattr(term, "columns") else ("class", range(term.observed.shape[1]))
-    return term.rows.merge(pd.DataFrame({name: labels}), "cross"), (name, first)
+    return term.rows.merge(pd.DataFrame({name: pd.Categorical(labels, labels)}), "cross"), (name, first)

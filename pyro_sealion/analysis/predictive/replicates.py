@@ -17,8 +17,10 @@ from pyro_sealion.model.observations import choose, encode_observations
 from pyro_sealion.model.setup import Setup
 from pyro_sealion.model.simulation import known_fates
 from pyro_sealion.model.starts import Start
+from pyro_sealion.model.states import DEAD
 from pyro_sealion.model.transitions import encode_transitions
 from pyro_sealion.model.values import Values
+from pyro_sealion.study import Study
 
 _TINY = 1e-300
 
@@ -36,11 +38,12 @@ class Replicator:
     def __init__(self, setup: Setup, by: list[str]) -> None:
         model, study, states = setup.model, setup.study, setup.model.state_space
         length = last_years(study) - study.animals["marked"].to_numpy()
-        free = np.flatnonzero(~known_fates(model, study) & (length > 0))
+        fated = known_fates(model, study)
+        free = np.flatnonzero(~fated & (length > 0))
         if not len(free):
             raise ValueError("No animal can be replicated: each was marked because of her fate, or at the end.")
         self.animals = free[np.argsort(-length[free], kind="stable")]
-        lives = Lives.in_study(study, self.animals)
+        lives, self.selection = Lives.in_study(study, self.animals), _selection(study, fated)[self.animals]
         owner = np.repeat(np.arange(len(free)), lives.length)
         since = np.arange(len(owner)) - lives.offset[owner]
         order = np.argsort(since, kind="stable")
@@ -62,6 +65,18 @@ class Replicator:
         self.observed = Sample(self.marker.observed, self.observer.observed)
 
 
+def _selection(study: Study, fated: np.ndarray) -> np.ndarray:
+    """[animal] by what factor her first survival exceeds her cohort's, since those known to have died are not her.
+
+    The fit counts phantoms among a cohort's deaths. Without this, replicates of the others would die too often.
+    """
+    animals, live = study.animals, study.sightings[study.sightings["status"] != DEAD]
+    last = live.groupby("id")["year"].max().reindex(animals["id"]).to_numpy()
+    died = fated & ~(last > animals["marked"].to_numpy())
+    cohort = animals.groupby(["marked", *["cohort"] * ("cohort" in animals)], dropna=False).ngroup().to_numpy()
+    return 1 + (np.bincount(cohort, died) / np.bincount(cohort, ~fated).clip(min=1))[cohort]
+
+
 class AtValues:
     """A replicator at one draw of the parameters."""
 
@@ -71,28 +86,34 @@ class AtValues:
         self.matrices = replicator.move.table(values).numpy()
         self.missed = replicator.observer.missed(values)
 
+        self.first, live = self._moves(replicator.steps[0]), len(replicator.observer.states.live)
+        before = self.first[:, :live, :live].sum(-1, keepdims=True)
+        after = (before * replicator.selection[:, None, None]).clip(max=1)
+        self.first[:, :live, :live] *= after / before.clip(min=_TINY)
+        self.first[:, :live, live:] *= (1 - after) / (1 - before).clip(min=_TINY)
+
     def _moves(self, step: slice) -> np.ndarray:
         return self.matrices.take(self.of.move.index[step], 0)
 
     def draw(self) -> Sample:
         """A replicate, from torch's generator."""
         of, state = self.of, choose(torch.from_numpy(self.start))
-        markings, path = of.marker.draw(state, self.values, of.observed.markings.at), []
-        for step in of.steps:
-            state = choose(torch.from_numpy(self.matrices[of.move.index[step], state[: step.stop - step.start]]))
-            path.append(state)
+        markings = of.marker.draw(state, self.values, of.observed.markings.at)
+        path = [choose(torch.from_numpy(self.first[np.arange(len(state)), state]))]
+        for step in of.steps[1:]:
+            rows = self.matrices[of.move.index[step], path[-1][: step.stop - step.start]]
+            path.append(choose(torch.from_numpy(rows)))
         return Sample(markings, of.observer.draw(np.concatenate(path), self.values))
 
     def expected(self) -> np.ndarray:
         """[stratum, status] the expected number of sightings."""
-        shares, path = self.start / self.start.sum(1, keepdims=True), []
-        for step in self.of.steps:
-            shares = np.einsum("ns,nst->nt", shares[: step.stop - step.start], self._moves(step))
-            path.append(shares)
+        path = [np.einsum("ns,nst->nt", self.start / self.start.sum(1, keepdims=True), self.first)]
+        for step in self.of.steps[1:]:
+            path.append(np.einsum("ns,nst->nt", path[-1][: step.stop - step.start], self._moves(step)))
         return self.of.observer.expected_statuses(np.concatenate(path) * (1 - self.missed).clip(min=0), self.values)
 
     def judge(self, sample: Sample) -> tuple[float, np.ndarray]:
-        """The deviance, and [cell] each record's chance: the lesser of that given her earlier, and all her other, years."""
+        """The deviance, and [cell] the lesser of each record's chances given her earlier and all her other years."""
         of, values = self.of, self.values
         records = of.observer.chances(sample.resightings, self.missed, values)
         shares = self.start * of.marker.chances(sample.markings, of.marker.missed(values), values)
