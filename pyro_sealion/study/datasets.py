@@ -4,7 +4,16 @@ from pyro_sealion.study.bundled import bundled
 from pyro_sealion.study.reading import read_study
 from pyro_sealion.study.study import Study
 
-__all__ = ["auckland", "auckland_published", "dundas", "recruitment", "sandy_bay", "sandy_bay_tags"]
+__all__ = [
+    "auckland",
+    "auckland_published",
+    "dundas",
+    "gilbert_chilvers",
+    "mackenzie",
+    "recruitment",
+    "sandy_bay",
+    "sandy_bay_tags",
+]
 
 
 def auckland_published() -> Study:
@@ -65,3 +74,21 @@ def recruitment() -> Study:
     range(1991, 2009)
     """
     return read_study(bundled("data") / "recruitment")
+
+
+def mackenzie() -> Study:
+    """**Simulated** days seen and tags counted for 2,133 females over 14 seasons, as in MacKenzie (2012).
+
+    >>> list(mackenzie().sightings)
+    ['id', 'year', 'status', 'tags', 'days_seen']
+    """
+    return read_study(bundled("data") / "mackenzie")
+
+
+def gilbert_chilvers() -> Study:
+    """Counts of behaviour for 2,274 cows, **simulated** from the estimates of Gilbert & Chilvers (2008).
+
+    >>> len(gilbert_chilvers().animals)
+    2274
+    """
+    return read_study(bundled("data") / "gilbert_chilvers")

@@ -13,7 +13,7 @@ from pyro_sealion.study.bundled import bundled
 
 @cache
 def study(name):
-    return sl.read_study(bundled("data") / name)
+    return getattr(sl.datasets, name)()
 
 
 def truth(name):

@@ -123,6 +123,14 @@ def test_a_tagged_breeder_is_seen_as_published():
     assert chances()[1:].sum() == pytest.approx(0.081, abs=0.0005)
 
 
+def test_formulas_replace_the_curves(few):
+    rates = {"survival": 0.9, "breeding": 0.4, "mean_times_seen": 5.0, "intensity": 1.0}
+    free = sl.models.gilbert_chilvers(**dict.fromkeys(rates, "~ state"))
+    rest = {name: value for name, value in PUBLISHED.items() if name in free.parameters and name not in rates}
+    fixed = sl.log_likelihood(sl.models.gilbert_chilvers(**rates), few, rest)
+    assert sl.log_likelihood(free, few, rates | rest) == pytest.approx(fixed)
+
+
 def test_a_birth_is_never_certain_to_be_seen(few):
     values = PUBLISHED | {"birth_seen": 0.9, "brand_factor": 30.0}
     assert math.isfinite(sl.log_likelihood(sl.models.gilbert_chilvers(), few, values)["histories"])
@@ -134,10 +142,24 @@ def test_the_bundled_study_is_what_its_script_makes():
     assert script["simulated"]() == study
 
 
+@cache
+def quick(method):
+    return sl.fit(sl.models.gilbert_chilvers(), cases.study(NAME), method, progress=False)
+
+
+@quiet
+def test_the_profile_interval_for_peak_pupping_is_where_the_deviance_has_risen_by_3_84():
+    fit = quick("mle")
+    lower, upper = sl.profile(fit, "pupping_peak", progress=False).table.loc["pupping_peak", ["lower", "upper"]]
+    assert 0.7 < lower < PUBLISHED["pupping_peak"] < upper < 0.88
+    held = sl.models.gilbert_chilvers(priors={"pupping_peak": f"Uniform({upper}, {upper + 1e-6})"})
+    assert sl.fit(held, fit.study, "mle", progress=False).deviance - fit.deviance == pytest.approx(3.84, abs=0.05)
+
+
 @quiet
 @pytest.mark.parametrize("method", ["mle", "svi"])
 def test_quick_fits_recover_the_published_estimates(method):
-    fit = sl.fit(sl.models.gilbert_chilvers(), cases.study(NAME), method, progress=False)
+    fit = quick(method)
     rows = cases.against_truth(fit, PUBLISHED)
     assert fit.diagnostics["compiled"]
     assert rows.loc[["pupping_peak", "after_no_pup", "times_seen_breeder"], "error"].abs().max() < 2.5

@@ -1,5 +1,6 @@
 import math
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -131,19 +132,35 @@ def test_the_bundled_study_is_what_its_script_makes():
     assert cases.script(NAME)["simulated"]() == study
 
 
-def quick(study, **options):
-    return sl.fit(sl.models.mackenzie(year_effects=False, **options), study, "map", progress=False)
+@cache
+def quick(**options):
+    return sl.fit(sl.models.mackenzie(year_effects=False, **options), cases.study(NAME), "map", progress=False)
 
 
 @quiet
 def test_ignoring_tag_loss_lowers_survival():
-    right, wrong = (quick(cases.study(NAME), tag_loss=flag) for flag in (True, False))
+    right, wrong = quick(), quick(tag_loss=False)
     rows = ["survival[0-3]", "survival[nonbreeder 4-14]", "survival[breeder 4-14]"]
     assert right.diagnostics["compiled"]
     assert (right.summary().loc[rows, "estimate"] - wrong.summary().loc[rows, "estimate"]).min() > 0.02
     tags = cases.against_truth(right, {name: TRUTH[name] for name in ("two_tags_to", "last_tag_lost")})
     assert len(tags) == 4
     assert tags["error"].abs().max() < 3
+
+
+@quiet
+def test_the_deviance_check_rejects_the_plain_binomial():
+    fits = quick(), quick(zero_inflated=False)
+    right, wrong = (sl.predictive_check(fit, 60, progress=False).table.loc["deviance", "p_value"] for fit in fits)
+    assert wrong < 0.02
+    assert 0.05 < right < 0.95
+
+
+def test_a_formula_replaces_a_rate(few):
+    rates = {"survival": 0.9, "breeding": 0.4, "daily": 0.05, "present": 0.7}
+    fixed, free = sl.models.mackenzie(**rates), sl.models.mackenzie(**dict.fromkeys(rates, "~ state"))
+    tags = {name: TRUTH[name] for name in ("two_tags_to", "last_tag_lost")}
+    assert sl.log_likelihood(free, few, rates | tags) == pytest.approx(sl.log_likelihood(fixed, few, tags))
 
 
 @pytest.mark.parametrize(
