@@ -65,7 +65,7 @@ def steller_b(folder: Path, lag: int = 0) -> Reference:
 
     With `lag=1` the days are those of the year before, as in the authors' code. Class 4 of `days` is none.
     """
-    stage = "where(state == 'prebreeder', minimum(age, 5), where(state == 'breeder', 6, 7))"
+    stage = "where(state == 'breeder', 6, where(state == 'nonbreeder' or age >= 6, 7, age))"
     found = {"formula": "~ 0 + C(days)", "fixed": {"code == 'with_pup' and days == 4": 1 / (1 + exp(5))}}
     model, study = _from_config(folder, "steller", detection=f"~ 0 + C({stage}) + less_effort", classification=found)
     days = pd.read_csv(Path(folder) / "steller" / "num_resight_EAST.csv").rename(columns={"AnimalID": "id"})

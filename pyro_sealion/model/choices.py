@@ -34,7 +34,7 @@ class Choice(Rate):
 
     Args:
         options: `{state: [alternative, ...]}`, or one list where there is no state to start from.
-        odds: each alternative's odds against the first that is not fixed, named `<name>_odds`. A formula is on the
+        odds: each alternative's odds against the first that is not always fixed, named `<name>_odds`. A formula is on the
             log scale. By default each pair has its own. Under "fixed", a mapping gives chances rather than odds.
         variable: what rates call the alternative: "to" in a `Move`, "code" in a `Record`, "state" in `StartShares`.
         forbidden: conditions under which an alternative has no chance. Any condition may be written as "a->b".
@@ -138,9 +138,14 @@ class Choice(Rate):
                 f"The fixed and forbidden chances of {self.name} sum to {1 - left[wrong][0]:g}{case and ' where '}"
                 f"{case}. Leave one alternative free, or make them sum to 1."
             )
+        # The reference is the same in all of a state's contexts, so that the odds mean the same in each.
+        always = [each for each in self._conditions if each.variables <= {"state", self.variable}]
+        eligible = (rank >= 0) & (route(always, pairs) == len(always)).reshape(rank.shape)
+        first_eligible = np.arange(width) == np.where(eligible, rank, width).argmin(1)[:, None]
         free &= (left > 1e-9)[:, None]
-        reference = free & (np.arange(width) == np.where(free, rank, width).argmin(1)[:, None])
-        weight, odds = reference.astype(np.int64), constant_table([1.0])  # into (0, 1, *odds)
+        reference = free & (first_eligible | (free.sum(1, keepdims=True) == 1))
+        weight = reference.astype(np.int64)  # into (0, 1, *odds)
+        odds: torch.nn.Module = constant_table([1.0])
         if (estimated := free & ~reference).any():
             index, odds = setup.encode(self.parts[0], pairs[estimated.ravel()])
             weight[estimated] = index + 2

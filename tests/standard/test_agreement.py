@@ -22,7 +22,7 @@ def rows(name, labels, values):
 
 
 def steller(survival, breeding):
-    first = "; ".join(f"prebreeder->breeder age={age}" for age in (3, 4, "5..17"))
+    first = "; ".join(f"prebreeder->breeder age={age}" for age in (3, 4, 5))
     return rows("survival", "pup; 1; 2; 3; 4; 5; breeder; nonbreeder", survival) | rows(
         "transition", f"{first}; breeder->breeder; nonbreeder->breeder", breeding
     )

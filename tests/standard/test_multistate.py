@@ -58,7 +58,7 @@ def test_free_movement_with_recoveries(weights):
     )
 
 
-def test_odds_are_against_the_first_alternative_that_is_free():
+def test_the_free_moves_share_what_is_left_in_proportion_to_their_odds():
     model = sl.models.multistate(
         list("abc"),
         transition={"classes": {"to_c": "to == 'c'", "other": "True"}, "fixed": {"c->b": 0.25}},
@@ -66,7 +66,7 @@ def test_odds_are_against_the_first_alternative_that_is_free():
     )
 
     def moves(t):
-        a = {"a": 1 / 3.5, "b": 2 / 3.5, "c": 0.5 / 3.5} if t == 0 else {"b": 1 / 1.5, "c": 0.5 / 1.5}
+        a = {"a": 1 / 3.5, "b": 2 / 3.5, "c": 0.5 / 3.5} if t == 0 else {"b": 2 / 2.5, "c": 0.5 / 2.5}
         return {"a": a, "b": {"b": 1 / 1.5, "c": 0.5 / 1.5}, "c": {"b": 0.25, "c": 0.75 / 3, "a": 0.75 * 2 / 3}}
 
     params = {"survival": SURVIVAL, "detection": DETECTION, "transition_odds": [0.5, 2.0]}
@@ -75,6 +75,12 @@ def test_odds_are_against_the_first_alternative_that_is_free():
         *("a->a age=0", "a->b age=0", "a->c age=0", "a->b age=1|2", "a->c age=1|2"),
         *("b->b", "b->c", "c->a", "c->c"),
     )
+
+
+def test_where_nobody_stays_the_odds_are_against_the_first_move():
+    bound = sl.models.multistate(list("abc"), forbidden=["state == to"]).bind(study_of(["a b c"]))
+    assert bound.quantities["transition_odds"].labels == ("a, c", "b, c", "c, b")
+    assert bound.values({"transition_odds": 3})["transition"].tolist() == pytest.approx([0.25, 0.75] * 3)
 
 
 def test_uncertain_misread_and_unobservable_states():
