@@ -76,7 +76,7 @@ def cohort_breeding(
     sample, states, population = Sample.of(fit, draws), _states(fit), fit.model.population
     if np.shape(ages) != (2,) or any(age != int(age) for age in ages) or not 1 <= ages[0] <= ages[1]:
         raise ValueError(f"ages must be the first and the last age to count, such as (4, 8); not {ages!r}.")
-    births = population.births if population else {"breeder": 1.0}
+    births: Mapping[Level, float] = population.births if population else {"breeder": 1.0}
     pups = np.array([births.get(state["state"], 0) > 0 for state in states.live])
     if not pups.any():
         raise ValueError(f"{fit.model.name} has no state 'breeder', and no Population to say which states give birth.")

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
 
 _ALONG = {"year": "Year", "cohort": "Cohort", "age": "Age at the start of the year"}
 _QUANTITIES = {"pups": "Female pups", "mature": "Mature females"}
-_COLUMNS = ["estimate", "lower", "upper"]
 
 
 def plot_estimates(
@@ -53,10 +52,10 @@ def plot_estimates(
         for number, (name, rows) in enumerate(series.items()):
             x = rows[along].to_numpy() if numeric else places.get_indexer(rows[along])
             if along == "year" and "informed" not in rows:
-                style.band(ax, x, *rows[_COLUMNS].to_numpy().T, name or None, number)
+                style.band(ax, x, *_interval(rows), name or None, number)
                 continue
             x = x + 0.5 * (number - (len(series) - 1) / 2) / len(series)
-            style.whiskers(ax, x, *rows[_COLUMNS].to_numpy().T, name or None, number)
+            style.whiskers(ax, x, *_interval(rows), name or None, number)
             if "informed" in rows and (weak := ~rows["informed"].to_numpy()).any():
                 ax.plot(x[weak], rows["estimate"][weak], "o", color=style.GREY, mfc="white", label="barely informed")
     if level is not None:
@@ -73,6 +72,10 @@ def plot_estimates(
             frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, reverse=True
         )
     return ax
+
+
+def _interval(rows: pd.DataFrame) -> tuple[pd.Series, pd.Series, pd.Series]:
+    return rows["estimate"], rows["lower"], rows["upper"]
 
 
 def _series_name(variable: str, value: object) -> str:
@@ -96,7 +99,7 @@ def plot_fans(
     for panel, quantity in zip(panels, quantities, strict=True):
         for number, (name, rows) in enumerate(table.xs(quantity, level="quantity").groupby("scenario", sort=False)):
             years = rows.index.get_level_values("year")
-            style.band(panel, years, *rows[_COLUMNS].to_numpy().T, name, number)
+            style.band(panel, years, *_interval(rows), name, number)
             panel.plot(years, rows[["lower", "upper"]].to_numpy(), linewidth=0.5, **style.series(number))
         if quantity in thresholds:
             panel.axhline(thresholds[quantity], color="black", linewidth=0.8, label="threshold")

@@ -290,3 +290,12 @@ def test_a_selection_can_still_be_summarised(varying):
     pd.testing.assert_frame_equal(result.sel(scenario="a").summary(), result.summary().iloc[:4])
     early = result.sel(year=slice(None, 2012)).summary().loc[("a", "pups"), "estimate"]
     assert early == result.by_year().loc[("a", "pups", 2012), "estimate"]
+
+
+def test_the_moves_of_a_multistate_model_cannot_be_scaled_into_deaths():
+    model = sl.models.multistate([1, 2], population={"births": {2: 0.5}, "oldest": 3, "mature": 2})
+    bound = model.bind(study := design())
+    fit = fit_at(model, study, [bound.setup.starting_values().known])
+    with pytest.raises(ValueError, match="no longer sum to 1"):
+        sl.project(fit, 2, {"rates": {"transition": {"times": 0.5}}}, draws=1, start_pups=100)
+    assert sl.elasticities(fit, by="rate")["estimate"].to_dict() == pytest.approx({"survival": 1})
