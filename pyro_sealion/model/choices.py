@@ -34,8 +34,8 @@ class Choice(Rate):
 
     Args:
         options: `{state: [alternative, ...]}`, or one list where there is no state to start from.
-        odds: each alternative's odds against the first that is not always fixed, named `<name>_odds`. A formula is on the
-            log scale. By default each pair has its own. Under "fixed", a mapping gives chances rather than odds.
+        odds: each alternative's odds against the first that is not always fixed, named `<name>_odds`. A formula is
+            on the log scale. By default each pair has its own. Under "fixed", a mapping gives chances, not odds.
         variable: what rates call the alternative: "to" in a `Move`, "code" in a `Record`, "state" in `StartShares`.
         forbidden: conditions under which an alternative has no chance. Any condition may be written as "a->b".
 
