@@ -11,6 +11,7 @@ _MODULES = {
     "datasets": "study.datasets",
     "hmm": "hmm",
     "models": "models",
+    "plots": "plots",
 }
 _NAMES = {
     "Study": "study",
@@ -41,6 +42,15 @@ _NAMES = {
     "cohort_survival": "analysis.cohorts",
     "cohort_breeding": "analysis.cohorts",
     "project": "analysis.projection",
+    "report": "reporting",
+    "validate": "analysis.validation",
+    "calibrate": "analysis.calibration",
+    "rank": "analysis.ranking",
+    "sweep": "analysis.sweeps",
+    "select": "analysis.selection",
+    "breakpoints": "analysis.selection",
+    "retrospective": "analysis.retrospectives",
+    "covariate_worth": "analysis.covariates",
     "first_ages": "analysis.paths",
     "state_paths": "analysis.paths",
 }

@@ -21,6 +21,8 @@ COMMANDS = [
     "inspect",
     "fit",
     "check",
+    "compare",
+    "validate",
     "project",
     "simulate",
 ]

@@ -1,0 +1,70 @@
+"""Simulate from a fit and refit many times, for bias and coverage or for the calibration of a sampler."""
+
+import io
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.output import require_writable
+
+RESULTS = ("{}.csv", "{}_replicates.csv", "{}_failures.csv", "{}.png")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc from `sealion fit`, or its folder")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results, and to resume from")
+    add_force(parser)
+    parser.add_argument("--replicates", type=int, default=200, help="how many studies to simulate and refit (200)")
+    parser.add_argument("--method", choices=["nuts", "svi", "map", "mle"], help="for the refits; by default the fit's")
+    parser.add_argument("--calibrate", action="store_true", help="draw the truth from the priors, and rank it")
+    parser.add_argument(
+        "--simulate-with",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="simulate from the model with a setting changed, such as tag_loss=hidden; may be repeated",
+    )
+    parser.add_argument("--workers", type=int, help="how many processes; by default one a core")
+    parser.add_argument("--seed", type=int, default=0, help="the same seed repeats the replicates")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def run(arguments: Namespace) -> int:
+    import matplotlib
+    import pandas as pd
+
+    import pyro_sealion as sl
+    from pyro_sealion.analysis.sweeps import changed
+    from pyro_sealion.cli import INTERRUPTED
+    from pyro_sealion.cli.config import _value
+    from pyro_sealion.study.writing import csv_bytes, write_files
+
+    name, analysis = ("calibration", sl.calibrate) if arguments.calibrate else ("validation", sl.validate)
+    folder = arguments.out.expanduser()
+    paths = [folder / pattern.format(name) for pattern in RESULTS]
+    require_writable(paths, arguments.force)
+    source = arguments.fit.expanduser()
+    fit = sl.load(source / "fit.nc" if source.is_dir() else source)
+    settings: dict[str, Any] = {key: getattr(arguments, key) for key in ("replicates", "method", "workers", "seed")}
+    for assignment in arguments.simulate_with:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise ValueError(f"--simulate-with takes KEY=VALUE, such as tag_loss=hidden, not {assignment!r}.")
+        settings["simulate_from"] = changed(settings.get("simulate_from", fit.model), key.strip(), _value(text.strip()))
+    try:
+        result = analysis(fit, out=folder / f"{name}_refits", progress=not arguments.quiet, **settings)
+    except KeyboardInterrupt:
+        print("\nInterrupted. Finished replicates are kept, and the same command resumes.", file=sys.stderr)
+        return INTERRUPTED
+
+    failures = pd.DataFrame(result.failures.items(), columns=["replicate", "error"])
+    tables = [each.assign(note="simulated data") for each in (result.table.reset_index(), result.replicates, failures)]
+    matplotlib.use("agg")  # a cluster's node has no display
+    figure, picture = result.plot()[0].figure, io.BytesIO()
+    figure.savefig(picture, format="png", dpi=150)
+    write_files(dict(zip(paths, [*map(csv_bytes, tables), picture.getvalue()], strict=True)), arguments.force)
+    print(result)
+    print(f"\nWrote {', '.join(path.name for path in paths)} in {folder}.")
+    return 0
