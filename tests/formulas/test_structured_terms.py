@@ -7,32 +7,26 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import pyro_sealion as sl
-from pyro_sealion.model.formulas.terms import Future
 from pyro_sealion.model.simulation import seeded
 
-STEPS = np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
-CENTRED = np.eye(8) - np.outer(np.ones(8), np.arange(8) < 5) / 5
+STEPS = np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
+CENTRED = np.eye(5) - 1 / 5
 
 
 @pytest.mark.parametrize(
     ("text", "stem", "covariance"),
     [
-        ("~ (1 | year)", "survival_year", np.eye(8)),
+        ("~ (1 | year)", "survival_year", np.eye(5)),
         ("~ ar1(year)", "survival_year_ar1", 0.6**STEPS),
-        ("~ rw(year)", "survival_year_rw", CENTRED @ np.minimum.outer(np.arange(8), np.arange(8)) @ CENTRED.T),
+        ("~ rw(year)", "survival_year_rw", CENTRED @ np.minimum.outer(np.arange(5), np.arange(5)) @ CENTRED.T),
     ],
 )
-def test_year_effects_have_their_covariance_in_the_study_and_after_it(colony, text, stem, covariance):
+def test_year_effects_have_their_covariance(colony, text, stem, covariance):
     bound = model(text).bind(colony)
-    formula, count = bound.model.rate("survival"), len(bound.quantities[f"{stem}_noise"].labels)
-    (series,) = formula.series(bound.setup)
+    count = len(bound.quantities[f"{stem}_noise"].labels)
     params = {"survival_coef": 0, f"{stem}_sd": 0.5} | ({f"{stem}_correlation": 0.6} if "ar1" in text else {})
-    columns = []
-    for noise in torch.eye(count + 3, dtype=torch.float64):
-        future = Future(3, lambda values, noise=noise: series.ahead(values, noise[None, count:]))
-        setup = bound.setup.changing({formula: formula.continued({series.name: future})})
-        index, table = setup.encode(formula, pd.DataFrame({"year": range(2000, 2008)}))
-        columns.append(table(bound.values(params | {f"{stem}_noise": noise[:count]})).logit().numpy()[index])
+    units = torch.eye(count, dtype=torch.float64)
+    columns = [bound.values(params | {f"{stem}_noise": noise})["survival"].logit().numpy() for noise in units]
     assert np.array(columns).T @ np.array(columns) == pytest.approx(0.25 * covariance, abs=1e-12)
 
 

@@ -11,14 +11,13 @@ from torch import Tensor
 from pyro_sealion.model.formulas.factors import Factor, Levels
 from pyro_sealion.model.formulas.terms import (
     Bound,
-    Futures,
     Groups,
     Piece,
-    Series,
     Structure,
     draw_noise,
     draw_spread,
     spread,
+    year_positions,
 )
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.priors import Prior
@@ -77,26 +76,16 @@ class RandomEffect(Structure):
                 return (walk - walk.mean(1, keepdim=True)).flatten()
             return torch.cat([first, onward(values, first, standard[:, 1:])], 1).flatten()
 
-        (first, *others), series = self.factors, None
-        if not others and (self.process != "independent" or first.text in ("year", "cohort")):
-            series = Series(
-                name,
-                first.text,
-                labels,
-                count,
-                lambda values, noise: onward(values, values[name].reshape(count, -1)[:, -1:], noise),
-            )
+        first, *others = self.factors
+        yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
         dim = "year" if first.text == "year" and not others and groups.labels is None else None
         setup.add(Derived(name, Table(effects), "real", groups.each(labels), dim, listed=False))
 
-        def piece(rows: pd.DataFrame, group: np.ndarray, futures: Futures) -> Piece:
-            ones = np.ones((len(rows), 1))
-            if series is None:
-                return Piece((group * len(labels) + levels(rows))[:, None], ones, lambda values: values[name])
-            place, width = series.locate(groups.rate, first.numbers(rows), futures)
-            return Piece((group * width + place)[:, None], ones, lambda values: series.read(values, futures).flatten())
+        def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
+            place = year_positions(groups.rate, first.text, labels, first.numbers(rows)) if yearly else levels(rows)
+            return Piece((group * len(labels) + place)[:, None], np.ones((len(rows), 1)), lambda values: values[name])
 
-        return Bound(piece, series)
+        return Bound(piece, name if yearly else None)
 
     def _steps(self, levels: Levels) -> list[int]:
         found = levels.labels

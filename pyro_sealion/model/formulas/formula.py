@@ -12,7 +12,7 @@ from pyro_sealion.model.formulas.factors import Factor, case, is_category, no_es
 from pyro_sealion.model.formulas.measured import TRUE, Measured
 from pyro_sealion.model.formulas.predictor import FROM_LINK, Predictor
 from pyro_sealion.model.formulas.syntax import parse
-from pyro_sealion.model.formulas.terms import Futures, Groups, Series, Structure
+from pyro_sealion.model.formulas.terms import Groups, Structure
 from pyro_sealion.model.frames import distinct, group, require
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.rates import Encoder, Estimated, Fixed, Rate, interior, stack
@@ -86,10 +86,10 @@ class Formula(Estimated):
 
         classes = keys.merged(predictor.signature) if len(keys.rows) <= _MOST_KEYS else np.arange(len(keys.rows))
         if classes.max() >= _MOST_CLASSES or _measurements(keys) > _MOST_MEASUREMENTS:
-            for series in self._series(predictor):
-                setup.quantities[series.name].listed = True
-            return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows, {}))
-        labels, each = keys.labels(classes), predictor.table(keys.rows.iloc[np.unique(classes, True)[1]], {})
+            for name in filter(None, (bound.by_year for _, bound in predictor.structured)):
+                setup.quantities[name].listed = True
+            return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
+        labels, each = keys.labels(classes), predictor.table(keys.rows.iloc[np.unique(classes, True)[1]])
         table = each if labels else Table(lambda values, only: only[0], each)
         setup.add(Derived(self.name, table, self.kind, labels, _dim(keys, labels)))
 
@@ -98,7 +98,7 @@ class Formula(Estimated):
             new = np.flatnonzero(place < 0)
             if not len(new):
                 return self._reading(classes[place])
-            parts = [Encoded(np.arange(len(new)), predictor.table(rows.iloc[new], {}))]
+            parts = [Encoded(np.arange(len(new)), predictor.table(rows.iloc[new]))]
             indices, table = stack([*parts, self._reading(classes[place[place >= 0]])])
             place[place >= 0], place[new] = indices[1], indices[0]
             return Encoded(place, table)
@@ -111,23 +111,15 @@ class Formula(Estimated):
             levels = (column for factor in self._terms.factors if (column := factor(frame)).dtype.kind != "f")
             setup.encode(self._examples, frame.iloc[group((pd.factorize(c)[0] for c in levels), len(frame))[1]])
         imposed = {TRUE + each.label for each in self.measured} & set(frame)
-        return self._encode_afresh(frame, setup, {}, imposed) if imposed else super().encode(frame, setup)
+        return self._encode_afresh(frame, setup, imposed) if imposed else super().encode(frame, setup)
 
-    def series(self, setup: Setup) -> list[Series]:
-        """Its year effects and measured covariates in a bound model, for a projection to continue."""
-        return self._series(self._predictor(setup))
-
-    def continued(self, futures: Futures) -> Rate:
-        """This rate with some of its `series`, by name, carried past their last year. For `setup.changing`."""
-        return _Continued(self, futures) if self._stems else self
-
-    def _encode_afresh(self, frame: pd.DataFrame, setup: Setup, futures: Futures, imposed: set[str]) -> Encoded:
+    def _encode_afresh(self, frame: pd.DataFrame, setup: Setup, imposed: set[str]) -> Encoded:
         """From the coefficients and effects, and not from the values that it reports."""
         require(frame, self.reads)
         place, rows = distinct(frame, self.reads | imposed)
         predictor = self._predictor(setup)
-        _, first, same = np.unique(predictor.signature(rows, futures), True, True, axis=0)
-        table = predictor.table(rows.iloc[first], futures)
+        _, first, same = np.unique(predictor.signature(rows), True, True, axis=0)
+        table = predictor.table(rows.iloc[first])
         return Encoded(same.ravel()[place], interior(table) if self.kind == "probability" else table)
 
     def _predictor(self, setup: Setup) -> Predictor:
@@ -136,10 +128,6 @@ class Formula(Estimated):
             return Predictor(self.name, self.kind, self._terms, distinct(pd.concat(frames), self.reads)[1])
 
         return setup.once((self, Predictor), make)
-
-    @staticmethod
-    def _series(predictor: Predictor) -> list[Series]:
-        return list({bound.series.name: bound.series for _, bound in predictor.structured if bound.series}.values())
 
     def _stem(self, structure: Structure, crossed: tuple[Factor, ...]) -> str:
         stem = f"{self.name}_{structure.label}"
@@ -198,17 +186,6 @@ class _Examples(Rate):
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         return Fixed(0.5).encode(frame, setup)
-
-
-class _Continued(Rate):
-    def __init__(self, formula: Formula, futures: Futures) -> None:
-        self.formula, self.futures, self.kind, self.reads = formula, dict(futures), formula.kind, formula.reads
-
-    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
-        return self.formula._encode_afresh(frame, setup, self.futures, set())
-
-    def definition(self) -> str:
-        return f"{self.formula}, continued"
 
 
 def _measurements(keys: Keys) -> int:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion.model.formulas.factors import Factor
-from pyro_sealion.model.formulas.terms import Bound, Futures, Groups, Piece, Series, Structure, draw_noise
+from pyro_sealion.model.formulas.terms import Bound, Groups, Piece, Structure, draw_noise, year_positions
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.setup import Setup
 from pyro_sealion.model.terms import Term
@@ -54,12 +54,12 @@ class Measured(Structure):
         )
 
     def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
-        series, size = setup.once(("measured", self.column), lambda: self._bind_readings(setup))
+        years, size = setup.once(("measured", self.column), lambda: self._bind_readings(setup))
         slope, mean = (each.name for each in self.parameters(stem, False)[:2])
-        prior = f"Normal(0, {1 / (size * groups.size):.4g})"
+        true, prior = f"{self.column}_true", f"Normal(0, {1 / (size * groups.size):.4g})"
         setup.draw(Parameter(slope, prior, kind="real", labels=groups.labels))
 
-        def piece(rows: pd.DataFrame, group: np.ndarray, futures: Futures) -> Piece:
+        def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             if TRUE + self.label in rows:
                 weight = np.column_stack([rows[TRUE + self.label].to_numpy(float), -np.ones(len(rows))])
                 return Piece(
@@ -67,17 +67,17 @@ class Measured(Structure):
                     weight,
                     lambda values: torch.stack([values[slope], values[slope] * values[mean]], -1).flatten(),
                 )
-            place, width = series.locate(series.name, rows["year"].to_numpy(float) - self.lag, futures)
+            place = year_positions(true, "year", years, rows["year"].to_numpy(float) - self.lag)
             return Piece(
-                (group * width + place)[:, None],
+                (group * len(years) + place)[:, None],
                 np.ones((len(rows), 1)),
-                lambda values: (values[slope].reshape(-1, 1) * (series.read(values, futures) - values[mean])).flatten(),
+                lambda values: (values[slope].reshape(-1, 1) * (values[true] - values[mean])).flatten(),
             )
 
-        return Bound(piece, series)
+        return Bound(piece, true)
 
-    def _bind_readings(self, setup: Setup) -> tuple[Series, float]:
-        """The true values, which every rate that uses them shares, and the SD of the readings."""
+    def _bind_readings(self, setup: Setup) -> tuple[range, float]:
+        """The years of the true values, which every rate that uses them shares, and the SD of the readings."""
         x, readings = self.column, _column(setup.study, self.column).dropna()
         if readings.nunique() < 2:
             raise StudyError(f"covariates: measured({x}) needs at least two different readings.")
@@ -97,10 +97,7 @@ class Measured(Structure):
         draw_noise(x, years, setup)
         term = setup.terms[x] = _Readings(readings, self._known_error(setup.study, readings), years)
         setup.add(Derived(f"{x}_true", _Truth(term), "real", years, "year"))
-        series = Series(
-            f"{x}_true", "year", years, 1, lambda values, noise: values[f"{x}_mean"] + values[f"{x}_sd"] * noise
-        )
-        return series, size
+        return years, size
 
     def _known_error(self, study: Study, readings: pd.Series) -> np.ndarray | None:
         if not isinstance(self.error, str):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_sealion.model.formulas.design import Design
 from pyro_sealion.model.formulas.syntax import Terms
-from pyro_sealion.model.formulas.terms import Bound, Futures, Groups, Piece
+from pyro_sealion.model.formulas.terms import Bound, Groups, Piece
 from pyro_sealion.model.values import Kind, Table, Values
 
 FROM_LINK: Mapping[Kind, Callable[[Tensor], Tensor]] = {
@@ -30,26 +30,26 @@ class Predictor:
         design = Design(self.rate, self.terms.plain, self.frame) if self.terms.plain else None
         return design if design and design.labels else None
 
-    def table(self, rows: pd.DataFrame, futures: Futures) -> Table:
+    def table(self, rows: pd.DataFrame) -> Table:
         """[row] the rate on its natural scale."""
-        pieces, from_link = self._pieces(rows, futures), FROM_LINK[self.kind]
+        pieces, from_link = self._pieces(rows), FROM_LINK[self.kind]
         parts = (Table(_summing(piece.source), place=piece.place, weight=piece.weight) for piece in pieces)
         return Table(lambda values, *parts, offset: from_link(sum(parts, offset)), *parts, offset=self._offset(rows))
 
-    def signature(self, rows: pd.DataFrame, futures: Futures | None = None) -> np.ndarray:
+    def signature(self, rows: pd.DataFrame) -> np.ndarray:
         """[row, number], equal in rows that have the same rate whatever the parameters."""
-        pieces = self._pieces(rows, futures or {})
+        pieces = self._pieces(rows)
         return np.column_stack([self._offset(rows), *(each for piece in pieces for each in piece[:2])])
 
     def _offset(self, rows: pd.DataFrame) -> np.ndarray:
         return sum((factor.numbers(rows) for factor in self.terms.offsets), np.zeros(len(rows)))
 
-    def _pieces(self, rows: pd.DataFrame, futures: Futures) -> list[Piece]:
+    def _pieces(self, rows: pd.DataFrame) -> list[Piece]:
         pieces = [self.design.piece(rows)] if self.design else []
         for groups, bound in self.structured:
             multiplier = groups.weight(rows)
             if (active := multiplier != 0).any():
-                some = bound.piece(rows[active], groups.levels(rows[active]), futures)
+                some = bound.piece(rows[active], groups.levels(rows[active]))
                 place, weight = (np.zeros((len(rows), each.shape[1]), each.dtype) for each in some[:2])
                 place[active], weight[active] = some.place, some.weight * multiplier[active, None]
                 pieces.append(Piece(place, weight, some.source))

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from torch import Tensor
 
 from pyro_sealion.model.formulas.factors import Factor, plain
-from pyro_sealion.model.formulas.terms import Bound, Futures, Groups, Piece, Structure, draw_noise, draw_spread, spread
+from pyro_sealion.model.formulas.terms import Bound, Groups, Piece, Structure, draw_noise, draw_spread, spread
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.setup import Setup
 from pyro_sealion.model.values import Derived, Table, Values
@@ -73,7 +73,7 @@ class Spline(Structure):
 
         setup.add(Derived(name, Table(weights, mixing=mixing), "real", groups.each(labels), listed=False))
 
-        def piece(rows: pd.DataFrame, group: np.ndarray, futures: Futures) -> Piece:
+        def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             place = group[:, None] * len(labels) + np.arange(len(labels))
             return Piece(place, basis(self.factors[0].numbers(rows)), lambda values: values[name])
 

@@ -1,12 +1,11 @@
 """What the structured terms of a formula share: groups, and their part in the linear predictor."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from pyro_sealion.model.formulas.factors import Factor, Levels, is_category, no_estimate, plain
@@ -24,42 +23,12 @@ class Piece(NamedTuple):
     source: Callable[[Values], Tensor]
 
 
-class Future(NamedTuple):
-    """A series in the `length` years after its last: `path(values)` is [group, length]."""
-
-    length: int
-    path: Callable[[Values], Tensor]
-
-
-Futures = Mapping[str, Future]
-
-
-@dataclass(frozen=True)
-class Series:
-    """The quantity `name`, which holds a value for each group and each of `years`, with years changing fastest.
-
-    `ahead(values, noise)` turns [group, year] standard normal noise into its values in the years that follow.
-    """
-
-    name: str
-    variable: str
-    years: Sequence[int]
-    groups: int
-    ahead: Callable[[Values, Tensor], Tensor]
-
-    def locate(self, rate: str, years: np.ndarray, futures: Futures) -> tuple[np.ndarray, int]:
-        """[row] each year's column in `read`, and the number of columns."""
-        extra = futures[self.name].length if self.name in futures else 0
-        known = [*self.years, *range(self.years[-1] + 1, self.years[-1] + 1 + extra)]
-        place = pd.Index(known, float).get_indexer(years)
-        if (place < 0).any():
-            raise no_estimate(rate, f"{self.variable} = {plain(years[place.argmin()])}", known)
-        return place, len(known)
-
-    def read(self, values: Values, futures: Futures) -> Tensor:
-        """[group, year]."""
-        past = values[self.name].reshape(self.groups, -1)
-        return torch.cat([past, futures[self.name].path(values)], 1) if self.name in futures else past
+def year_positions(rate: str, variable: str, known: Sequence[int], wanted: np.ndarray) -> np.ndarray:
+    """[row] where each wanted year lies among those that have a value."""
+    place = pd.Index(known, float).get_indexer(wanted)
+    if (place < 0).any():
+        raise no_estimate(rate, f"{variable} = {plain(wanted[place.argmin()])}", list(known))
+    return place
 
 
 class Groups:
@@ -90,8 +59,8 @@ class Groups:
 class Bound(NamedTuple):
     """A structured term in a study. `piece` takes rows and the group of each."""
 
-    piece: Callable[[pd.DataFrame, np.ndarray, Futures], Piece]
-    series: Series | None = None
+    piece: Callable[[pd.DataFrame, np.ndarray], Piece]
+    by_year: str | None = None  # the quantity that holds its yearly values, if it has one
 
 
 class Structure:
