@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyro_sealion.inference.files import replacing
+from pyro_sealion.inference.optimise import Optimum
 from pyro_sealion.inference.potentials import Array, Potential
 
 Record = dict[str, np.ndarray]
@@ -22,6 +23,10 @@ class Run:
     mode: Array
     scale: Array
     chains: list[list[Record]]
+
+    @classmethod
+    def at(cls, mode: Optimum, chains: int) -> "Run":
+        return cls(mode.x, mode.whitening(), [[] for _ in range(chains)])
 
 
 @dataclass

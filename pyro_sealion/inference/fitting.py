@@ -25,7 +25,7 @@ from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.point import point_fit
 from pyro_sealion.inference.potentials import Compiled
 from pyro_sealion.inference.result import Fit
-from pyro_sealion.inference.settings import resolve, whole_number
+from pyro_sealion.inference.settings import default_target_accept, resolve, whole_number
 from pyro_sealion.inference.svi import svi
 from pyro_sealion.inference.tables import labelled
 from pyro_sealion.inference.verdict import FitWarning, warnings_for
@@ -65,7 +65,8 @@ def fit(
     Args:
         priors: replacements for the model's priors, by name.
         seed: the same seed repeats a fit, on any number of workers.
-        chains, warmup, target_accept, max_tree_depth: for NUTS; by default 4, 400, 0.95 and 10.
+        chains, warmup, max_tree_depth: for NUTS; by default 4, 400 and 10.
+        target_accept: for NUTS; by default 0.95, or 0.99 for a model with 1 to 20 random effects.
         draws: from each chain (1,500), the guide (4,000), or a point fit's normal approximation (1,000).
         guide: for SVI: "full_rank" (the default), "mean_field", "low_rank" or "flow".
         steps, particles: the most steps that SVI may take (10,000), and the draws in each (8).
@@ -156,11 +157,11 @@ def _run(
         elif method == "svi":
             mode = posterior_mode(objective, bar.update)
         else:
+            if settings["target_accept"] is None:
+                settings["target_accept"] = default_target_accept(objective.positions("random").size)
             identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
             store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
-            if (run := store.read()) is None:
-                mode = posterior_mode(objective, bar.update)
-                run = Run(mode.x, mode.whitening(), [[] for _ in range(settings["chains"])])
+            run = store.read() or Run.at(posterior_mode(objective, bar.update), settings["chains"])
         gradients = potential.gradients
     if method == "nuts":
         outcome = Sampler(potential, run, settings, seed).sample(store, workers, executor, progress)
@@ -210,5 +211,7 @@ def _assemble(
             flagged = table[table[flag]]
             named = flagged[flagged.listed] if flagged.listed.any() else flagged
             found[flag] = [*named.index, *found.get(flag, [])]
+    if model.recipe is None:
+        groups["check"] = xr.Dataset({"log_likelihood": result._check(bound)})
     found["warnings"] = warnings_for(method, found, settings, table)
     return result

@@ -57,7 +57,7 @@ def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e300, np.zeros_like(x))
 
     options = {"maxiter": TRAINING_STEPS, "maxcor": 30, "ftol": 1e-10}
-    trained = optimize.minimize(loss, objective.start, jac=True, method="L-BFGS-B", options=options)  # type: ignore[call-overload]
+    trained = optimize.minimize(loss, objective.start, jac=True, method="L-BFGS-B", options=options)
     return objective.holding("point", trained.x)
 
 

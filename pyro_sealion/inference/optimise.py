@@ -92,7 +92,7 @@ def minimise(
         def pulled(y: Array, pull: float = pull) -> tuple[float, Array]:
             tick()
             value, gradient = potential(start + axes @ y)
-            return value + pull * (y @ y) / 2, axes.T @ gradient + pull * y
+            return value + pull * float(y @ y) / 2, axes.T @ gradient + pull * y
 
         curvature, directions = np.linalg.eigh(potential.hessian(start + axes @ y, axes))
         inverse = (directions / (np.abs(curvature) + pull)) @ directions.T
@@ -106,4 +106,4 @@ def minimise(
             y = y + directions[:, 0] * min(1.0, (-curvature[0]) ** -0.5)
         y = descend(pulled, y, inverse, potential.tolerance if final else max(1e-3 * pull, 1e-6), potential.noise)
     converged = bool(gain < CONVERGED and not saddle)
-    return Optimum(start + axes @ y, value - pull * (y @ y) / 2, axes @ directions, curvature, converged)
+    return Optimum(start + axes @ y, value - pull * float(y @ y) / 2, axes @ directions, curvature, converged)

@@ -157,6 +157,12 @@ class Fit:
             results = [first.fresh(dict(zip(first.known, batch, strict=True))).apply(function) for batch in batches]
         return torch.cat(results).numpy()
 
+    def _check(self, bound: BoundModel) -> float:
+        """The log-likelihood at one set of values, by which `load` knows a model that the file cannot hold."""
+        params = self.estimates if "nudged" in self._groups else {k: v[0] for k, v in self._draws(1).items()}
+        with torch.no_grad():
+            return float(sum(bound.log_likelihood(bound.values(params)).values()))
+
     def predict(self, rate: str, /, **at: Any) -> pd.DataFrame:
         """A rate on its natural scale with sd and 95% interval, by the variables that it depends on.
 
@@ -268,4 +274,6 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         ours = {name: variable.shape[2:] for name, variable in groups["posterior"].data_vars.items()}
         if different := sorted(str(name) for name in {*theirs, *ours} if theirs.get(str(name)) != ours.get(name)):
             raise ValueError(f"{path} was fitted with another model: they differ in {', '.join(different)}.")
+        if "check" in groups and not np.isclose(result._check(result.bound), groups["check"].log_likelihood, 1e-8):
+            raise ValueError(f"{path} was fitted with another model: this one gives its draws another likelihood.")
     return result

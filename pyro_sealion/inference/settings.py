@@ -8,7 +8,7 @@ GUIDES = ("full_rank", "mean_field", "low_rank", "flow")
 
 _SHARED = {"device": "auto", "dtype": "float64", "compile": True}
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "nuts": {"chains": 4, "warmup": 400, "draws": 1500, "target_accept": 0.95, "max_tree_depth": 10, **_SHARED},
+    "nuts": {"chains": 4, "warmup": 400, "draws": 1500, "target_accept": None, "max_tree_depth": 10, **_SHARED},
     "svi": {"draws": 4000, "guide": "full_rank", "steps": 10_000, "particles": 8, "batch_size": None, **_SHARED},
     "map": {"draws": 1000, **_SHARED},
     "mle": {"draws": 1000, **_SHARED},
@@ -43,9 +43,15 @@ def resolve(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     if method == "svi" and settings["guide"] not in GUIDES:
         raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {settings['guide']!r}.")
     if method == "nuts":
-        if not isinstance(settings["target_accept"], Real) or not 0 < float(settings["target_accept"]) < 1:
-            raise ValueError(f"target_accept must lie between 0 and 1, not {settings['target_accept']!r}.")
+        if (target := settings["target_accept"]) is not None:
+            if not isinstance(target, Real) or not 0 < float(target) < 1:
+                raise ValueError(f"target_accept must lie between 0 and 1, not {target!r}.")
+            settings["target_accept"] = float(target)
         if settings["max_tree_depth"] > 20:
             raise ValueError(f"max_tree_depth must be at most 20, not {settings['max_tree_depth']}.")
-        settings["target_accept"] = float(settings["target_accept"])
     return settings
+
+
+def default_target_accept(random_effects: int) -> float:
+    """A few random effects leave their spread with a long tail, which is stiff and needs shorter steps."""
+    return 0.99 if 0 < random_effects <= 20 else 0.95

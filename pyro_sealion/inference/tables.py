@@ -19,7 +19,7 @@ def labelled(flat: Array, quantities: Mapping[str, "Quantity"], leading: Sequenc
     variables, start = {}, 0
     for name, quantity in quantities.items():
         attributes = {"kind": quantity.kind, "listed": int(quantity.listed)}
-        if quantity.labels is None:
+        if quantity.labels is None or quantity.dim is None:
             variables[name] = xr.Variable(leading, flat[..., start], attributes)
             start += 1
         else:

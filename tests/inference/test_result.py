@@ -10,7 +10,7 @@ import xarray as xr
 from inference.small_cases import binomial, constant, study_of, yearly
 
 import pyro_sealion as sl
-from pyro_sealion.blocks import Classes, Detect, Survive
+from pyro_sealion.blocks import Classes, Constant, Detect, Survive
 from pyro_sealion.inference.arviz_adapter import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
@@ -39,6 +39,9 @@ def test_own_code_is_not_saved_but_its_draws_are(fit, tmp_path):
         bare.predict("survival")
     with pytest.raises(ValueError, match="another model: they differ in detection"):
         sl.load(tmp_path / "fit.nc", model=yearly()[0])
+    similar = sl.Model(transition=Survive(Constant("survival") * 0.9), observation=Detect(Constant("detection")))
+    with pytest.raises(ValueError, match="another likelihood"):
+        sl.load(tmp_path / "fit.nc", model=similar)
 
 
 def test_a_fit_cannot_be_changed(fit):
