@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from pyro_sealion.model.estimated import Curve
 from pyro_sealion.model.parameters import Parameter
 from pyro_sealion.model.rates import Encoder, Rate
-from pyro_sealion.model.setup import Setup
+from pyro_sealion.model.setup import Encoded, Setup
 from pyro_sealion.model.values import Derived, Table, Values
 
 _CEILING = 0.95
@@ -29,27 +30,30 @@ def _below_one(log: Tensor) -> Tensor:
 
 
 class _AgeCurve(Curve):
-    """`function` takes `age`, and the parameters without the curve's name. `ages` are reported beside them."""
+    """`function` takes `age` and its `inputs`: parameters or `derived` quantities, without the curve's name."""
 
     def __init__(
         self,
         name: str,
         function: Callable[..., Tensor],
+        inputs: Iterable[str],
         parameters: Iterable[Parameter],
-        ages: Mapping[str, Callable[[Values], Tensor]],
+        derived: Mapping[str, Callable[[Values], Tensor]],
     ) -> None:
-        def unprefixed(**arguments: Tensor) -> Tensor:
-            age = arguments.pop("age")
-            return function(age, **{key.removeprefix(f"{name}_"): value for key, value in arguments.items()})
-
-        super().__init__(name, unprefixed, parameters, ["age"])
-        self.ages = ages
+        super().__init__(name, function, parameters, ["age"])
+        self.inputs, self.derived = {each: f"{name}_{each}" for each in inputs}, derived
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        encoder = super().build(frame, setup)
-        for name, age in self.ages.items():
-            setup.add(Derived(name, Table(age), "real", settable=False))
-        return encoder
+        for parameter in self.parameters:
+            setup.draw(parameter)
+        for name, function in self.derived.items():
+            read = name in self.inputs.values()  # those are chances, and the others ages
+            setup.add(Derived(name, Table(function), "probability" if read else "real", settable=read))
+
+        def curve(values: Values, age: Tensor) -> Tensor:
+            return self.function(age, **{each: values[name] for each, name in self.inputs.items()})
+
+        return lambda rows: Encoded(np.arange(len(rows)), Table(curve, age=rows["age"].to_numpy(float)))
 
 
 def _dome(
@@ -81,19 +85,19 @@ def domed(name: str, *, plateau: bool = True) -> Rate:
         f"{name}_half_age_young": lambda values: values[f"{name}_peak_age"] - values[f"{name}_rise"],
         f"{name}_half_age_old": lambda values: torch.stack([values[f"{name}_{part}"] for part in after]).sum(),
     }
-    return _AgeCurve(name, _dome, parameters, ages)
+    return _AgeCurve(name, _dome, ["peak", "rise", *after], parameters, ages)
 
 
 def u_shaped(name: str, *, exponent: float | None = None, old_age: float = 20) -> Rate:
     """A chance that falls with age to a lowest point and rises again. For survival, use `1 - u_shaped("mortality")`.
 
-    The parameters are `{name}_lowest`, reached at `{name}_lowest_age`; `{name}_young` and `{name}_old`, the values at
-    age 0 and at `old_age`; and `{name}_exponent`, unless `exponent` fixes it. The logarithm of the chance is a power
-    of the distance from the lowest point. That point is rounded within 0.1 years, where an exponent under 1 would
-    give an infinite slope, and above 0.95 the curve bends so as never to reach 1.
+    It is `{name}_lowest` at `{name}_lowest_age`, `{name}_young` at age 0 and `{name}_old` at `old_age`. Each end is
+    estimated as an `_excess`, a further chance on top of the lowest, so that it stays a U. Its logarithm is a power
+    of the distance from the lowest point: `{name}_exponent`, unless `exponent` fixes it. That point is rounded within
+    0.1 years, where a power under 1 has an infinite slope, and above 0.95 the curve bends so as never to reach 1.
 
     >>> [parameter.name for parameter in u_shaped("mortality", exponent=2).parameters]
-    ['mortality_lowest', 'mortality_lowest_age', 'mortality_young', 'mortality_old']
+    ['mortality_lowest', 'mortality_lowest_age', 'mortality_young_excess', 'mortality_old_excess']
     """
     if not 0 < old_age < math.inf or not (exponent is None or 0 < exponent < math.inf):
         raise ValueError(f"exponent and old_age must be above 0, not {exponent} and {old_age}.")
@@ -116,10 +120,15 @@ def u_shaped(name: str, *, exponent: float | None = None, old_age: float = 20) -
 
     parameters = [
         Parameter(f"{name}_lowest", "LogitNormal(-3, 1)", start=0.06),
-        Parameter(f"{name}_lowest_age", f"Uniform(0, {old_age})", kind="positive", start=0.17 * old_age),
-        Parameter(f"{name}_young", "LogitNormal(-1, 1)", start=0.3),
-        Parameter(f"{name}_old", "LogitNormal(-1, 1)", start=0.3),
+        Parameter(f"{name}_lowest_age", f"Gamma(3, {12 / old_age:g})", kind="positive", start=0.17 * old_age),
+        *(Parameter(f"{name}_{end}_excess", "LogitNormal(-1, 1)", start=0.25) for end in ("young", "old")),
     ]
+    inputs = ["lowest", "lowest_age", "young", "old"]
     if exponent is None:
         parameters.append(Parameter(f"{name}_exponent", "LogNormal(0.3, 0.5)", kind="positive", start=1.5))
-    return _AgeCurve(name, curve, parameters, {})
+        inputs.append("exponent")
+
+    def at_end(end: str) -> Callable[[Values], Tensor]:
+        return lambda values: 1 - (1 - values[f"{name}_lowest"]) * (1 - values[f"{name}_{end}_excess"])
+
+    return _AgeCurve(name, curve, inputs, parameters, {f"{name}_{end}": at_end(end) for end in ("young", "old")})

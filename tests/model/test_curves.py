@@ -7,7 +7,7 @@ from pyro_sealion.blocks import domed, u_shaped
 
 
 def evaluate(rate, ages, **values):
-    tensors = {f"x_{name}": torch.tensor(v, dtype=torch.float64, requires_grad=True) for name, v in values.items()}
+    tensors = {name: torch.tensor(v, dtype=torch.float64, requires_grad=True) for name, v in values.items()}
     curve = rate.function(age=torch.tensor(ages, dtype=torch.float64), **tensors)
     slopes = torch.autograd.grad(curve.sum(), list(tensors.values()))
     return curve.tolist(), dict(zip(values, map(float, slopes), strict=True))
