@@ -24,6 +24,7 @@ COMMANDS = [
     "compare",
     "validate",
     "project",
+    "report",
     "simulate",
 ]
 REFUSED, INTERRUPTED = 2, 130

@@ -1,0 +1,31 @@
+"""Fit the bundled Auckland Islands study by SVI and by NUTS, compare them, and write run/report.html."""
+
+from pathlib import Path
+
+import pyro_sealion as sl
+
+study = sl.datasets.auckland()
+model = sl.models.edwards_roberts()
+print(study, end="\n\n")
+
+quick = sl.fit(model, study, method="svi")
+fit = sl.fit(model, study, method="nuts")
+
+rates = fit.summary().filter(regex=r"^(survival|breeding|returning|tag_loss)\[", axis=0)
+print("\nRates by NUTS, from simulated histories", rates.round(3).to_string(), sep="\n")
+
+agreement = sl.compare(quick, fit)
+print("\nSVI against NUTS", agreement.loc[rates.index].round(2).to_string(), sep="\n")
+overlap = agreement["overlap"]
+print(
+    f"Over all {len(overlap)} parameters the median overlap is {overlap.median():.2f}, "
+    f"and the least is {overlap.min():.2f}, for {overlap.idxmin()}.\n"
+)
+
+page = sl.report(
+    fit,
+    Path("run", "report.html"),
+    title="New Zealand sea lions at the Auckland Islands",
+    scenario={"name": "30 more deaths of mature females a year", "deaths": {"4+": 30}},
+)
+print(f"Wrote {page}. Open it in a browser.")

@@ -1,0 +1,39 @@
+"""Write a fit as one HTML page, in plain words: data, model, checks, rates and projection."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.output import require_writable
+from pyro_sealion.cli.project import _scenarios
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=Path, metavar="RUN", help="the folder that `sealion fit` wrote, or its fit.nc")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="the page to write; by default RUN/report.html")
+    add_force(parser)
+    parser.add_argument("--title", help="the page's heading")
+    parser.add_argument("--years", type=int, default=20, help="how many years to project (20)")
+    parser.add_argument("--scenario", action="append", default=[], metavar="FILE|TOML", help="as for `sealion project`")
+    parser.add_argument("--threshold", type=float, metavar="N", help="give the chance of under N mature females")
+    parser.add_argument("--start-pups", type=float, metavar="N", help="without a census: the last year's female pups")
+    parser.add_argument("--replicates", type=int, default=200, help="how many studies to simulate for the checks (200)")
+    parser.add_argument("--seed", type=int, default=0, help="the same seed repeats a report")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+
+
+def run(arguments: Namespace) -> int:
+    import pyro_sealion as sl
+
+    source = arguments.source.expanduser()
+    path = source / "fit.nc" if source.is_dir() else source
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no fit at {path}. Make one with: sealion fit STUDY --out RUN")
+    page = arguments.out.expanduser() if arguments.out else path.parent / "report.html"
+    require_writable([page], arguments.force)
+    scenarios = [scenario for text in arguments.scenario for scenario in _scenarios(text)]
+    names = ("title", "years", "threshold", "start_pups", "replicates", "seed")
+    settings = {name: getattr(arguments, name) for name in names}
+    sl.report(sl.load(path), page, scenario=scenarios or None, progress=not arguments.quiet, **settings)
+    print(f"Wrote {page}. Open it in a browser.")
+    return 0

@@ -1,0 +1,77 @@
+"""Plots of the marked animals: how many were marked and seen, and one animal's decoded life."""
+
+from typing import Any
+
+import numpy as np
+
+from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion.inference import Fit
+from pyro_sealion.plotting import style
+from pyro_sealion.study import Study, overview
+
+_HATCHES = ("", "//", "..", "\\\\", "xx")
+
+
+def sightings(study: Study, ax: Any = None) -> Any:
+    """The animals marked in each year and those seen again, with the years in which nobody looked.
+
+    >>> import pyro_sealion as sl
+    >>> sl.plots.sightings(sl.datasets.auckland_published()).get_ylabel()
+    'Animals'
+    """
+    if not isinstance(study, Study):
+        raise TypeError(f"Expected a study, such as fit.study, not {type(study).__name__}.")
+    if study.animals is None:
+        counts = study.resight_totals.groupby("year")[["marked", "resighted"]].sum()
+    else:
+        counts = overview.by_year(study).set_index("year")
+        counts["resighted"] = counts.drop(columns=["marked", "seen:dead"], errors="ignore").sum(axis=1)
+    ax = style.axes(ax, (7.0, 3.4))
+    ax.bar(counts.index, counts["marked"], color=style.COLOURS[5], label="Marked")
+    seen = counts["resighted"].mask(counts.index.isin(_idle(study)) & (counts["resighted"] == 0))
+    ax.plot(seen, "o-", color="black", markersize=3.5, linewidth=1, label="Seen again, alive")
+    for number, year in enumerate(_idle(study)):
+        label = None if number else "Nobody looked"
+        ax.axvspan(year - 0.5, year + 0.5, color=style.GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
+    return style.finish(ax, "Year", "Animals", simulated=study.simulated)
+
+
+def _idle(study: Study) -> list[int]:
+    effort = study.effort
+    return [] if effort is None else effort["year"][effort["effort"] == 0].tolist()
+
+
+def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any:
+    """One animal's chance of each state by year, given all her history, under what was recorded of her.
+
+    `animal` is her id. The chances are averaged over `draws` draws of the parameters.
+
+    >>> import pyro_sealion as sl
+    >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), "mle", progress=False)
+    >>> sl.plots.history(fit, fit.study.animals["id"][0]).get_ylabel()
+    'Chance of each state'
+    """
+    require_fit(fit)
+    study, animal = fit.study, str(animal)
+    if study.animals is None:
+        raise ValueError("This study has no individual histories.")
+    if not (study.animals["id"] == animal).any():
+        raise ValueError(f"The study has no animal {animal!r}. Its ids are like {study.animals['id'].iloc[0]!r}.")
+    chances = fit.states(draws).sel(id=animal).to_pandas().dropna()
+    chances, ax, below = chances.loc[:, chances.max() > 1e-9], style.axes(ax, (8.0, 3.8)), np.zeros(len(chances))
+    for number, state in enumerate(chances):
+        colour = style.COLOURS[number % 6]
+        look = {"color": "#CCCCCC"} if state == "dead" else {"color": colour, "hatch": _HATCHES[number % 5]}
+        ax.bar(chances.index, chances[state], 0.9, below, label=style.text(state), edgecolor="white", **look)
+        below = below + chances[state].to_numpy()
+    seen = study.sightings.set_index("id").loc[lambda rows: rows.index == animal].set_index("year")["status"]
+    records = dict.fromkeys(_idle(study), "no effort") | seen.replace("1", "seen").fillna("seen").to_dict()
+    for year in chances.index.intersection(list(records)):
+        colour = "black" if year in seen.index else style.GREY
+        ax.text(year, 1.03, style.text(records[year]), rotation=90, ha="center", fontsize="small", color=colour)
+    ax.set(ylim=(0, 1.4), yticks=np.linspace(0, 1, 5))
+    ax.spines["left"].set_bounds(0, 1)
+    title = f"Animal {animal}, with her records above the bars"
+    style.finish(ax, "Year", "Chance of each state", title=title, simulated=study.simulated)
+    ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.4), reverse=True)
+    return ax

@@ -1,0 +1,130 @@
+"""A fitted colony beside its data: pup counts, pup mass, breeding and tags."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.analysis.growth import fitted_numbers
+from pyro_sealion.analysis.intervals import Sample
+from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion.analysis.retrospectives import by_year
+from pyro_sealion.inference import Fit
+from pyro_sealion.plots.rates import words
+from pyro_sealion.plotting import style
+
+_DRAWS = 1000
+_FITTED = "Fitted, with 95% interval"
+
+
+def _interval(rows: pd.DataFrame) -> tuple[Any, Any, Any]:
+    return rows["estimate"], rows["lower"], rows["upper"]
+
+
+def _one_or_two(ax: Any) -> np.ndarray:
+    return style.panels(1 if ax is not None and np.size(ax) == 1 else 2, ax, size=(5.0, 3.6))
+
+
+def _require_term(fit: Fit, name: str) -> Any:
+    require_fit(fit)
+    if name not in fit.bound.terms:
+        raise ValueError(f"This plot needs a fit to the table {name!r}; this one used {', '.join(fit.bound.terms)}.")
+    return fit.bound.terms[name]
+
+
+def census(fit: Fit, ax: Any = None) -> Any:
+    """Counted and fitted pups, and the breeders that they imply. Given one axes, it draws the pups alone.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), "map", draws=100, progress=False)
+    >>> [ax.get_ylabel() for ax in sl.plots.census(fit)]
+    ['Female pups', 'Breeding females']
+    """
+    _require_term(fit, "census")
+    panels, fitted, counts = _one_or_two(ax), by_year(fit), fit.study.census
+    style.observed(panels[0], counts["year"], counts["count"], "Counted")
+    for panel, (name, label) in zip(panels, [("pups", "Female pups"), ("breeders", "Breeding females")], strict=False):
+        style.band(panel, fitted[name].index, *_interval(fitted[name]), _FITTED)
+        panel.set_ylim(bottom=0)
+        style.finish(panel, "Year", label, simulated=fit.study.simulated)
+    return panels if len(panels) > 1 else panels[0]
+
+
+def pup_mass(fit: Fit, ax: Any = None, *, covariate: str = "pup_mass") -> Any:
+    """First-year survival against a yearly covariate, and both by year. Given one axes, it draws the first alone.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts(initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), "svi", progress=False)  # doctest: +SKIP
+    >>> axes = sl.plots.pup_mass(fit)  # doctest: +SKIP
+    """
+    require_fit(fit)
+    if covariate not in fit.study.tables.get("covariates", ()):
+        raise ValueError(f"The study's covariates have no {covariate!r}. Name one of theirs with covariate=.")
+    if (survival := by_year(fit).get("pup_survival")) is None:
+        rows = fit.predict("survival", age=0)
+        if "year" not in rows or rows["year"].duplicated().any():
+            raise ValueError("This model has no single first-year survival for each year. Try sl.plots.rate.")
+        survival = rows.set_index("year")
+    readings = fit.study.covariates.set_index("year")[covariate].reindex(survival.index)
+    panels, simulated = _one_or_two(ax), fit.study.simulated
+    style.whiskers(panels[0], readings, *_interval(survival))
+    style.finish(panels[0], words(covariate), "Pup survival", title="A point for each year", simulated=simulated)
+    if len(panels) == 1:
+        return panels[0]
+    style.band(panels[1], survival.index, *_interval(survival), "Pup survival")
+    twin = panels[1].twinx()
+    (line,) = twin.plot(readings, marker=style.MARKERS[1], markersize=3, linewidth=1, **style.series(1))
+    twin.set_ylabel(style.text(words(covariate)))
+    twin.spines["top"].set_visible(False)
+    style.finish(panels[1], "Year of birth", "Pup survival")
+    handles, labels = [panels[1].lines[-1], line], ["Pup survival", twin.get_ylabel()]
+    panels[1].legend(handles, labels, frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    return panels
+
+
+def share_breeding(fit: Fit, ax: Any = None) -> Any:
+    """The share of the population's mature females that breed in each year. It needs a fitted census.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), "map", draws=100, progress=False)
+    >>> sl.plots.share_breeding(fit).get_ylabel()
+    'Share of females aged 4+ that breed'
+    """
+    _require_term(fit, "census")
+    sample, population, declared = Sample.of(fit, _DRAWS), fit.bound.population, fit.model.population
+    numbers = fitted_numbers(sample)
+    assert numbers is not None
+    assert population is not None
+    assert declared is not None
+    mature = numbers[:, :, declared.mature :].sum(2)  # [row, year, state]
+    shares = mature[..., population.life_cycle.births.numpy() > 0].sum(-1) / mature.sum(-1)
+    label = f"Share of females aged {declared.mature}+ that breed"
+    ax = sample.table(shares, pd.Index(population.years[1:], name="year"), label).plot(ax)
+    ax.set_ylim(0, 1)
+    return ax
+
+
+def tag_loss(fit: Fit, ax: Any = None) -> Any:
+    """The shares of animals with two, one and no tags by age: counted as points, and fitted as lines.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), "map", draws=100, progress=False)
+    >>> sl.plots.tag_loss(fit).get_xticklabels()[-1].get_text()
+    '8+'
+    """
+    term = _require_term(fit, "tag_counts")
+    sample, ages, counts, ax = Sample.of(fit, _DRAWS), term.rows["age"], term.observed.numpy(), style.axes(ax)
+    fitted = sample(term.shares)
+    observed = counts / np.where(counts.any(1), counts.sum(1), np.nan)[:, None]
+    for number, label in enumerate(("Two tags", "One tag", "No tags")):
+        style.band(ax, ages, *_interval(sample.table(fitted[..., number], ages.index, label)), label, number)
+        ax.plot(ages, observed[:, number], style.MARKERS[number], color=style.COLOURS[number], markersize=5)
+    ax.set_ylim(0, 1)
+    title = "Points: counted. Lines: fitted"
+    style.finish(ax, "Age (years)", "Share of animals", title=title, simulated=fit.study.simulated)
+    ax.set_xticks(ages, [f"{age}{'+' * plus}" for age, plus in zip(ages, term.rows["plus"], strict=True)])
+    return ax

@@ -1,0 +1,145 @@
+"""Any rate against one of its variables, with a series for each distinct combination of the others."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.result import COLUMNS
+from pyro_sealion.model.cells import unlagged
+from pyro_sealion.model.wording import listing, suggest
+from pyro_sealion.plotting import style
+
+_TIMES = ("year", "age", "cohort", "time_since_marking")
+_MOST_LEVELS = 12  # a covariate with more values is continuous
+_MOST_SERIES = 24
+
+
+def words(name: object) -> str:
+    """A name as a label."""
+    spaced = str(name).replace("_", " ")
+    return spaced[:1].upper() + spaced[1:]
+
+
+def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at: Any) -> Any:
+    """A rate and its 95% interval by age, year or covariate.
+
+    Keywords give values to draw it at, as for `fit.predict`. `along` is the variable on the x axis: by default the
+    first that is given several values, or else the one that leaves the fewest series. Equal series are drawn once.
+    Other continuous covariates of the animal are held at the median of their values, which the title gives.
+
+    >>> import pyro_sealion as sl
+    >>> fit = sl.fit(sl.models.cjs(survival="~ age"), sl.datasets.recruitment(), "mle", progress=False)
+    >>> sl.plots.rate(fit, "survival", age=range(15)).get_xlabel()
+    'Age (years)'
+    """
+    require_fit(fit)
+    at = {variable: list(v) if pd.api.types.is_list_like(v) and np.ndim(v) else v for variable, v in at.items()}
+    along = along or next((variable for variable, v in at.items() if isinstance(v, list) and len(v) > 1), None)
+    for variable, values in _continuous(fit, name).items():
+        if variable not in at:
+            along = along or variable
+            at[variable] = np.linspace(values.min(), values.max(), 60) if variable == along else values.median()
+    table = fit.predict(name, **at)
+    variables = [column for column in table if column not in COLUMNS]
+    if along is not None and along not in variables:
+        raise ValueError(f"{name!r} does not vary along {along!r}. {suggest(along, variables)}")
+    held = [variable for variable in variables if variable != along and table[variable].nunique() == 1]
+    title = listing(_described(variable, table[variable], table[variable]) for variable in held if variable in at)
+    if not (varying := [variable for variable in variables if variable not in held]):
+        table, varying = table.assign(animals="all"), ["animals"]
+    varying.sort(key=lambda v: (_TIMES.index(v) if v in _TIMES else len(_TIMES), not _numeric(table[v])))
+    choices = {x: _series(table, x, varying) for x in ([along] if along else varying)}
+    along = min(choices, key=lambda x: (len(choices[x]) > len(style.COLOURS), x not in _TIMES, len(choices[x])))
+    series = list(choices[along].items())
+    if len(series) > _MOST_SERIES:
+        others = listing(variable for variable in varying if variable != along)
+        raise ValueError(f"{name!r} has too many curves along {along} to draw. Give a few values of {others}.")
+
+    each = len(series) if len(series) <= 5 or (ax is not None and np.size(ax) == 1) else 4
+    count = -(-len(series) // each)
+    panels = style.panels(count, ax, columns=2, size=(7.0, 3.8) if count == 1 else (5.0, 3.2))
+    label = {"age": "Age (years)", "time_since_marking": "Years since marking", "to": "State moved to"}
+    for number, panel in enumerate(panels):
+        _draw(panel, table[along], series[number * each :][:each])
+        simulated = fit.study.simulated and not number
+        style.finish(panel, label.get(along, words(along)), words(name), title=title, simulated=simulated)
+    return panels if count > 1 else panels[0]
+
+
+def _numeric(values: pd.Series) -> bool:
+    return values.dtype.kind in "iuf"
+
+
+def _continuous(fit: Fit, name: str) -> dict[str, pd.Series]:
+    """The values of each covariate of the animal that has too many to draw a series for each."""
+    frame, yearly = fit.bound.setup.frame(fit.model.rate(name)), {*_TIMES, "effort"}
+    yearly |= set(fit.study.tables.get("covariates", ()))
+    found = {str(v): frame[v].dropna() for v in frame if unlagged(str(v))[0] not in yearly and _numeric(frame[v])}
+    return {variable: values for variable, values in found.items() if values.nunique() > _MOST_LEVELS}
+
+
+def _series(table: pd.DataFrame, along: str, variables: list[str]) -> dict[str, pd.DataFrame]:
+    """Labelled series, indexed by `along`. Those that agree wherever they meet are one."""
+    others = [variable for variable in variables if variable != along]
+    for variable in reversed(others.copy()):  # one that follows from the rest, as a yearly covariate does, adds nothing
+        if not table.duplicated([along, *(other for other in others if other != variable)]).any():
+            others.remove(variable)
+    if not others:
+        return {"": table.set_index(along).sort_index()}
+    x, merged = table[along].tolist(), list[tuple[dict[Any, tuple], list[int]]]()
+    numbers = list(table[["estimate", "sd"]].fillna(-1).round(10).itertuples(index=False, name=None))
+    for rows in table.groupby(others, observed=True, dropna=False).indices.values():
+        own = {x[row]: numbers[row] for row in rows}
+        for known, members in merged:
+            if (shared := own.keys() & known.keys()) and all(own[place] == known[place] for place in shared):
+                known |= own
+                members += list(rows)
+                break
+        else:
+            merged.append((own, list(rows)))
+    series = {}
+    for _, members in merged:
+        rows = table.iloc[members]
+        telling = [v for v in others if rows[v].nunique() < table[v].nunique()]
+        label = "; ".join(_described(v, rows[v], table[v]) for v in telling)
+        while label in series:
+            label += " (other)"
+        series[label] = rows.drop_duplicates(along).set_index(along).sort_index()
+    return series
+
+
+def _described(variable: str, values: pd.Series, among: pd.Series) -> str:
+    """Such as "age 1–3"."""
+    own, name = values.drop_duplicates().sort_values(), variable.replace("_", " ")
+    if not _numeric(own):
+        return f"{name} {listing(own)}"
+    if len(own) > 2 and among[among.between(own.iloc[0], own.iloc[-1])].nunique() == len(own):
+        return f"{name} {own.iloc[0]:g}–{own.iloc[-1]:g}"
+    return f"{name} {listing(f'{value:g}' for value in own)}"
+
+
+def _draw(ax: Any, along: pd.Series, series: list[tuple[str, pd.DataFrame]]) -> None:
+    places, numeric = pd.Index(along.drop_duplicates().sort_values()), _numeric(along)
+    step = np.diff(places).min() if numeric and len(places) > 1 else 1
+    vague = []
+    for number, (label, rows) in enumerate(series):
+        x = rows.index.to_numpy(float) if numeric else places.get_indexer(rows.index)
+        interval, unknown = (rows["estimate"], rows["lower"], rows["upper"]), rows["lower"].isna().to_numpy()
+        gaps = along.name in _TIMES and len(x) > 1 and np.diff(x).max() > 1.5 * step
+        if numeric and len(x) > 5 and not gaps and (unknown.all() or not unknown.any()):
+            style.band(ax, x, *interval, label or None, number)
+        else:
+            x = x + 0.5 * step * (number - (len(series) - 1) / 2) / len(series)
+            style.whiskers(ax, x, *interval, label or None, number)
+        vague += list(zip(x[unknown], rows["estimate"][unknown], strict=True))
+    if vague:
+        ax.plot(*zip(*vague, strict=True), "o", color=style.GREY, mfc="white", markersize=5, label="no interval")
+    if not numeric:
+        tilt = {"rotation": 30, "ha": "right"} if sum(len(str(place)) for place in places) > 50 else {}
+        ax.set_xticks(range(len(places)), map(style.text, places), **tilt)
+        ax.set_xlim(-0.6, len(places) - 0.4)
+    elif (places % 1 == 0).all():
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)

@@ -1,0 +1,112 @@
+"""`report`: the sections gathered, and written as one file."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from tqdm.auto import tqdm
+
+from pyro_sealion import __version__
+from pyro_sealion.analysis.outlook import Projection, read_threshold
+from pyro_sealion.analysis.projection import project
+from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion.inference import Fit, FitWarning
+from pyro_sealion.inference.files import replacing
+from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.reporting import inputs, results, trust
+from pyro_sealion.reporting.parts import Section, Text
+
+
+def report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    years: int = 20,
+    scenario: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    threshold: float | Mapping[str, float] | None = None,
+    start_pups: float | None = None,
+    replicates: int = 200,
+    seed: int = 0,
+    progress: bool = True,
+) -> Path:
+    """Write one HTML file for a reader who does not code: data, model, trust, checks, rates and projection.
+
+    It replaces `path` whole or not at all. A part that does not apply says so. One that fails says so too, and warns.
+
+    Args:
+        years, scenario, start_pups: for `sl.project`. A scenario that cannot be projected is an error.
+        threshold: a number of mature females, or `{"pups": 500, "mature": 2000}`, for the chance of falling under it.
+        replicates: for `sl.predictive_check`.
+
+    >>> import pyro_sealion as sl
+    >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), "mle", progress=False)
+    >>> sl.report(fit, "report.html", title="San Miguel Island")  # doctest: +SKIP
+    """
+    require_fit(fit)
+    path, limits = Path(path).expanduser(), read_threshold(threshold)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"A report is a web page, so its name must end in .html; got {path.name!r}.")
+    for name, value, least in (("years", years, 1), ("replicates", replicates, 1), ("seed", seed, 0)):
+        whole_number(name, value, least)
+
+    def projected() -> Projection:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # the page gives them
+            return project(fit, years, scenario, seed, start_pups=start_pups, progress=progress)
+
+    # What was asked for comes first, so that a slip in it is refused before the long work.
+    asked = projected() if scenario is not None or start_pups is not None or limits else None
+    makers: dict[str, Callable[[Section], None]] = {
+        "The data": lambda section: inputs.data(section, fit),
+        "The model": lambda section: inputs.model(section, fit),
+        "Can the fit be trusted?": lambda section: trust.computation(section, fit),
+        "Does the model match the data?": lambda section: trust.checks(section, fit, replicates, seed, progress),
+        "The rates": lambda section: results.rates(section, fit),
+        "The population": lambda section: results.population(section, fit),
+        "The projection": lambda section: results.projection(section, asked or _obstacle(fit) or projected(), limits),
+        "For the record": lambda section: inputs.record(section, fit),
+    }
+    with replacing(path) as partial:
+        partial.touch()  # a place that cannot be written fails now
+        sections = [_section(*each) for each in tqdm(makers.items(), "Reporting", disable=not progress, leave=False)]
+        partial.write_text(_page(fit, title, sections), encoding="utf-8", errors="replace")
+    for failure in (failure for section in sections for failure in section.failures):
+        warnings.warn(f"The report is incomplete. {failure}", FitWarning, stacklevel=2)
+    return path
+
+
+def _obstacle(fit: Fit) -> str | None:
+    """Why there can be no projection, if the model and study are of a kind that has none."""
+    if fit.model.population is None:
+        return "There is no projection, because this model says nothing of births."
+    if "pups" not in fit.bound.quantities:
+        return "There is no projection, because no count of pups was fitted and no starting number was given."
+    return None
+
+
+def _section(title: str, make: Callable[[Section], None]) -> Section:
+    section = Section(title)
+    with warnings.catch_warnings(record=True) as caught, section.attempt(f"The section “{title}”"):
+        warnings.simplefilter("always", FitWarning)
+        make(section)
+    if cautions := [str(each.message) for each in caught if issubclass(each.category, FitWarning)]:
+        section.add(Text("Cautions:", list(dict.fromkeys(cautions)), "caution"))
+        if section.finding and section.finding.tone == "plain":
+            section.finding = Text(f"{section.finding.text} Read the cautions with it.", tone="caution")
+    for each in caught:
+        if not issubclass(each.category, FitWarning):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return section
+
+
+def _page(fit: Fit, title: str | None, sections: list[Section]) -> str:
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
+    study = fit.study
+    title = str(title or f"Marked animals, {study.years[0]} to {study.years[-1]}")
+    return template.render(title=title, study=study, sections=sections, version=__version__)

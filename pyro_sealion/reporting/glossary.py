@@ -1,0 +1,48 @@
+"""Plain words for the names of tables, rates and checks. A name that is missing here is shown as it is."""
+
+TABLES = {
+    "sightings": "Which animal was seen in which year",
+    "animals": "The marked animals",
+    "effort": "How hard people looked in each year",
+    "census": "Counts of pups",
+    "covariates": "Conditions in each year",
+    "animal_years": "Measurements of animals by year",
+    "tag_counts": "Animals seen with two, one or no tags",
+    "age_composition": "The ages of breeding females",
+    "resight_totals": "Numbers marked and seen again, without individual records",
+}
+RATES = {
+    "survival": "The chance of living from one year to the next.",
+    "pup_survival": "The chance that a pup lives through her first year, by year of birth.",
+    "breeding": "The chance that a living female has a pup.",
+    "pupping": "The chance that a living female has a pup.",
+    "transition": "The chance that a survivor moves from one state to another.",
+    "detection": "The chance that a living animal is seen. It describes the field work, not the animals' health.",
+    "returning": "The chance that a living animal comes back to where she can be seen.",
+    "readable": "The chance that her mark can be read.",
+    "chip_read": "The chance that a chip is read.",
+    "classified": "The chance that a sighting says whether she was breeding.",
+    "recovery": "The chance that an animal who dies is found.",
+    "tag_loss": "The chance that a tag is lost in a year.",
+}
+CHECKS = {
+    "deviance": "The animals' records as a whole",
+    "m_array": "Sightings of each year's marked animals",
+    "discrepancy": "Whether one class of animal is seen too much or too little",
+    "freeman_tukey": "Sightings of each class of animal",
+    "sightings_by_year": "Sightings in each year",
+    "sightings_by_age": "Sightings at each age",
+    "breeding_by_year": "The share breeding in each year",
+    "breeding_by_age": "The share breeding at each age",
+    "years_seen": "The number of years in which each animal was seen",
+    "next_sighting": "The wait until an animal is next seen",
+    "least_likely": "The oddest single record",
+    "resight_totals": "Numbers seen again, by year and mark",
+    **{name: TABLES[name] for name in ("census", "tag_counts", "age_composition")},
+}
+METHODS = {
+    "nuts": "The model was fitted by sampling (NUTS), which is the most thorough method.",
+    "svi": "The model was fitted by a quick approximation (SVI), whose intervals are often a little too narrow.",
+    "mle": "The model was fitted by maximum likelihood. Its intervals are approximate, most of all near 0 and 1.",
+    "map": "The model was fitted by finding its most probable values (MAP). Its intervals are approximate.",
+}

@@ -1,0 +1,52 @@
+"""The sections on what went in: the data, the model, and how the fit was made."""
+
+import pandas as pd
+
+from pyro_sealion import plots
+from pyro_sealion.analysis.yearly import spans
+from pyro_sealion.inference import Fit
+from pyro_sealion.model.wording import listing
+from pyro_sealion.reporting import glossary
+from pyro_sealion.reporting.parts import Listing, Section, Table, Text
+
+
+def data(section: Section, fit: Fit) -> None:
+    study = fit.study
+    what = "yearly totals, without individual records" if study.animals is None else f"{len(study.animals):,} animals"
+    section.finding = Text(f"The study covers {study.years[0]} to {study.years[-1]}, with {what}.")
+    idle = [] if study.effort is None else study.effort["year"][study.effort["effort"] == 0]
+    section.add(Text(section.finding.text + f" Nobody looked for marked animals in {spans(idle)}." * bool(len(idle))))
+    rows = [(name, glossary.TABLES.get(name, ""), f"{len(table):,}") for name, table in study.tables.items()]
+    section.add(Table(pd.DataFrame(rows, columns=["Table", "What it holds", "Rows"]), 1))
+    section.draw("the sightings", lambda: plots.sightings(study), "Animals marked and seen again in each year.")
+    if study.notes:
+        section.add(Text("When the data were read:", study.notes))
+
+
+def model(section: Section, fit: Fit) -> None:
+    declared, used = fit.model, fit.bound.terms
+    states = listing(declared.state_space.levels("state"))
+    section.add(
+        Text(
+            f"The model is {declared.name}. It follows each animal from year to year. One that is not seen may be dead "
+            "or may have been missed, so the model estimates the chance of being seen along with that of surviving."
+            + f" A living animal is in one of these states: {states}."
+            * (len(declared.state_space.levels("state")) > 1)
+        ),
+        Text(f"It was fitted to: {listing(name.replace('_', ' ') for name in used)}."),
+    )
+    counts = ("census", "tag_counts", "age_composition", "resight_totals")
+    if unused := [name for name in counts if name in fit.study.tables and name not in used]:
+        section.add(Text(f"The study also has {listing(unused)}, which this fit does not use.", tone="caution"))
+    caption = "What can happen to an animal in a year. The chances can depend on age, and be zero at some ages."
+    section.draw("the life cycle", lambda: plots.life_cycle(declared), caption)
+    if notes := fit.diagnostics["notes"]:
+        section.add(Text("Notes on this fit:", notes))
+    section.add(Listing("The model in full, with its prior assumptions", str(declared)))
+
+
+def record(section: Section, fit: Fit) -> None:
+    facts = {"method": fit.method, "seed": fit.seed, **fit.settings, **fit.versions}
+    facts["fingerprint of the data"] = fit.study.fingerprint[:16]
+    cells = pd.DataFrame({"Item": list(facts), "Value": [str(value) for value in facts.values()]})
+    section.add(Table(cells, title="Settings and software, for repeating the fit"))

@@ -1,0 +1,120 @@
+"""The sections on what the fit found: its rates, the population, and the projection."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from pyro_sealion import plots
+from pyro_sealion.analysis.growth import growth_rate
+from pyro_sealion.analysis.outlook import BASELINE, Projection
+from pyro_sealion.inference import Fit
+from pyro_sealion.plots.rates import words
+from pyro_sealion.reporting import glossary
+from pyro_sealion.reporting.parts import Heading, Listing, Section, Table, Text, chance, estimates, interval
+
+_UNFOLDED = 12  # rows
+_WHO = {"pups": "Female pups", "mature": "Mature females"}
+
+
+def rates(section: Section, fit: Fit) -> None:
+    summary = fit.summary()
+    owners = summary.index.str.split("[").str[0]
+    section.add(
+        Text(
+            "A chance of 0.9 means 9 animals in 10. The 95% interval is the range in which the true value probably "
+            "lies, if the model is right; figures show it as a band or a bar. An animal that leaves for good counts "
+            "as dead, unless the model allows for leaving."
+        )
+    )
+    with section.attempt("The rates"):
+        named = dict.fromkeys(rate.name for rate in fit.model.rates if rate.name)
+        for name in (name for name in named if fit.bound.setup.covers(fit.model.rate(name))):
+            rate, rows = fit.model.rate(name), summary[owners == name]
+            section.add(Heading(words(name)), *[Text(glossary.RATES.get(name, ""))] * (name in glossary.RATES))
+            if rows.empty and not rate.variables:
+                rows = fit.predict(name).set_axis([name])
+            if len(rows):
+                labels = [label.removeprefix(name)[1:-1].replace("_", " ") or "all animals" for label in rows.index]
+                folded = f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)
+                section.add(estimates(rows.set_axis(labels), "For", folded))
+            # A short table says all that a figure would, except for a course over time.
+            if rate.variables and (not 0 < len(rows) <= 3 or "year" in rate.variables):
+                section.draw(name, partial(plots.rate, fit, name), f"{words(name)}, with its 95% interval.")
+    section.add(Heading("Everything estimated"), estimates(summary, "Parameter", f"All {len(summary)} parameters"))
+
+
+def population(section: Section, fit: Fit) -> None:
+    if fit.model.population is None:
+        section.add(Text("This model says nothing of births, so it gives no numbers of animals and no growth rate."))
+        return
+    if "census" in fit.bound.terms:
+        section.draw(
+            "the pup counts", lambda: plots.census(fit), "Pups born each year, and the females that bore them."
+        )
+    else:
+        section.add(Text("No count of pups was fitted, so the size of the population is not known."))
+    growth = growth_rate(fit)
+    percent = (growth.loc["asymptotic"] - 1) * 100
+    if pd.isna(percent["lower"]):
+        section.finding = Text("The data do not determine the population's growth.", tone="caution")
+    else:
+        unsure = " Both growth and decline are consistent with the data." * bool(
+            percent["lower"] < 0 < percent["upper"]
+        )
+        section.finding = Text(
+            f"At the average rates of {growth.attrs['years']}, the population would in the long run "
+            f"{'shrink' if percent['estimate'] < 0 else 'grow'} by {abs(percent['estimate']):.1f}% a year "
+            f"(95% interval of the yearly change: {interval(percent, '{:+.1f}%'.format)}).{unsure}"
+        )
+    section.add(section.finding)
+
+
+def projection(section: Section, future: Projection | str, threshold: Mapping[str, float]) -> None:
+    """`future` is a projection, or the reason why there is none."""
+    if isinstance(future, str):
+        section.finding = Text(future)
+        section.add(section.finding)
+        return
+    about, end, risks = future.attrs, int(future["year"][-1]), future.summary(threshold)
+    base = risks.loc[BASELINE, "mature"]
+    cautions = about["warnings"].splitlines()
+    section.finding = Text(
+        f"If future years are like {about['resampled_years']}, mature females go from about {_whole(base['start'])} in "
+        f"{about['start_year']} to about {_whole(base['estimate'])} in {end} (95% interval {interval(base, _whole)}). "
+        f"The chance of ending lower is {chance(base['decline'])}." + " Read the cautions with it." * bool(cautions),
+        tone="caution" if cautions else "plain",
+    )
+    section.add(
+        Text(section.finding.text),
+        Text(
+            "This is not a prediction. Each future year repeats the rates of a past one, picked at random. Crowding, "
+            "immigration, runs of bad years and threats not yet seen are left out. The intervals cover doubt about the "
+            "rates, good and bad years, and the luck of individual animals."
+        ),
+    )
+    if cautions:
+        section.add(Text("Cautions:", cautions, "caution"))
+    caption = "The middle of the simulated futures, and the range of 95% of them."
+    section.draw("the projection", lambda: future.plot(threshold=threshold), caption)
+    for quantity, who in _WHO.items():
+        rows = [_risk(name, row, end) for name, row in risks.xs(quantity, level="quantity").iterrows()]
+        cells = pd.DataFrame(rows).fillna("")
+        section.add(Heading(who), Table(cells, cells.shape[1] - 1))
+    if about["scenarios"] != "[]":
+        section.add(Listing("The scenarios, as they were given", about["scenarios"]))
+
+
+def _whole(value: float) -> str:
+    return f"{round(value):,}"
+
+
+def _risk(scenario: object, row: Any, end: int) -> dict[str, str]:
+    cells = {"Scenario": str(scenario), f"In {end}": _whole(row["estimate"]), "95% interval": interval(row, _whole)}
+    cells["Chance of ending lower"] = chance(row["decline"])
+    if pd.notna(row.get("threshold")):
+        cells[f"Chance of ever being under {_whole(row['threshold'])}"] = chance(row["below_threshold"])
+    if pd.notna(row.get("difference")):
+        cells["Change from the baseline"] = f"{round(row['difference']):+,}"
+    return cells
