@@ -26,7 +26,7 @@ def main(folder: Path) -> None:
         "California sea lions: SIMULATED histories for as many females as were branded on San Miguel Island in 1991."
     )
     sl.write_study(study.replace(description=about), folder / "recruitment", force=True)
-    (folder / "recruitment" / "truth.json").write_text(json.dumps(TRUTH) + "\n")
+    (folder / "recruitment_truth.json").write_text(json.dumps(TRUTH) + "\n")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 Real: the numbers of phantoms and of pups tagged at Dundas (their Table 2-1), the estimates (Table 3-1), the census and
 ages of breeders in sandy_bay (Tables 2-2 and 2-3), and the numbers tagged at Sandy Bay (Edwards & Roberts 2021,
-Table 4, less branded pups). What the report does not tabulate is assumed below. Each folder's truth.json holds the true
+Table 4, less branded pups). What the report does not tabulate is assumed below. Each *_truth.json holds the true
 values for `roberts(run=8)`, `run=11` and `run=9`. Run it with `python data/simulate_roberts.py`.
 """
 
@@ -94,7 +94,7 @@ def main(folder: Path) -> None:
         ("dundas", simulated(9, at_dundas(estimates()), *dundas), {}),
     ]:
         sl.write_study(study.replace(**tables), folder / name, force=True)
-        (folder / name / "truth.json").write_text(json.dumps(truth) + "\n")
+        (folder / f"{name}_truth.json").write_text(json.dumps(truth) + "\n")
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def roberts(
         chosen["survival"] = 1 - u_shaped("mortality", exponent=2)
     survives = possible(by_class("survival", chosen["survival"], words))
     transition: tuple[Any, ...] = (
-        Survive(Remarked(survives, partial(remarks, partition=kind, phantoms=chosen["phantoms"]))),
+        Survive(Remarked(survives, partial(remarks, partition=kind, phantoms=chosen["phantoms"], run=run))),
     )
     seen = possible(by_class("detection", chosen["detection"], words))
     if not chosen["phantoms"]:
@@ -115,12 +115,13 @@ def roberts(
         require_choice("A state in composite", state, CLASSES)
     if kind != "III":
         transition += (_pupping(chosen),)
-        young, recorded = _STATES[kind][0], {state: {state: 1.0} for state in _STATES[kind]}
-        at_marking = dict.fromkeys(("pup", "immature", *meanings), young) | words
+        young = _STATES[kind][0]
+        recorded: dict[Any, Any] = {state: {state: 1.0} for state in _STATES[kind]}
+        at_marking: dict[Any, Any] = dict.fromkeys(("pup", "immature", *meanings), young) | words
         start.append(StartAs("status", at_marking, default=young))
         if kind == "II":
-            recorded["nonbreeder"] = {"immature": Known("age < 4"), "nonbreeder": Known("age >= 4")}  # type: ignore[dict-item]
-        records.append(Record("status", recorded, composite=meanings))  # type: ignore[arg-type]
+            recorded["nonbreeder"] = {"immature": Known("age < 4"), "nonbreeder": Known("age >= 4")}
+        records.append(Record("status", recorded, composite=meanings))
         population = Population({"breeder": 0.5}, chosen["oldest"], chosen["initial"])
         if chosen["census"]:
             spreads = {"cv": chosen["census_cv"], "sd": chosen["census_sd"], "robustness": chosen["robustness"]}
@@ -185,10 +186,9 @@ def _pupping(chosen: Mapping[str, Any]) -> Move:
     first = Cases({"age < 4 or age >= 9": 0.0, "age == 4": at_four}, later, name="first_pup")
     again = Cases({"age < 5 or state == 'nonbreeder' and age < 6": 0.0}, again, name="pupping")
     waits = {"immature": Cases({"age < 8": 1 - first}), "nonbreeder": Cases({"age >= 8": 1 - first})}
-    return _MoveAtNewAge(
-        {"immature": {"breeder": first, **waits}}
-        | {state: {"breeder": again, "nonbreeder": REST} for state in _LAST_YEAR.values()}
-    )
+    mature: dict[Any, Any] = {"breeder": again, "nonbreeder": REST}
+    rows: dict[Any, Any] = {"immature": {"breeder": first, **waits}, "breeder": mature, "nonbreeder": mature}
+    return _MoveAtNewAge(rows)
 
 
 def _odds_times(chance: Tensor, factor: Tensor) -> Tensor:

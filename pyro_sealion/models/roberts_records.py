@@ -66,9 +66,11 @@ def prepare(study: Study, partition: str, composite: Mapping[str, Sequence[str]]
     return study.replace(**changed) if changed else study
 
 
-def remarks(setup: Setup, partition: str, phantoms: bool) -> Iterator[str]:
+def remarks(setup: Setup, partition: str, phantoms: bool, run: int | None) -> Iterator[str]:
     """What the model does with this study that a user might not expect."""
     study, marks = setup.study, setup.study.animals["mark"]
+    if run is not None and (study.sightings["year"][~sea_lions.with_ages(study)["at_marking"]] < 1999).any():
+        yield f"Run {run} pools the years before 1999, but this study has resightings then. Omit `run` to part them."
     if not phantoms and (count := (marks == "phantom").sum()):
         yield f"The {count} phantoms are left out, so first-year survival is that of pups alive at tagging."
     if count := marks.isin(["brand", "chip"]).sum():

@@ -13,7 +13,7 @@ import pyro_sealion as sl
 from pyro_sealion.cli.config import Config
 from pyro_sealion.study.bundled import bundled
 
-TRUTH = json.loads((bundled("data") / "recruitment" / "truth.json").read_text())
+TRUTH = json.loads((bundled("data") / "recruitment_truth.json").read_text())
 PARAMS = {"mean_lifetime": 7.0, "log_recruitment_age": 1.1, "detection": 0.55, "pup_detection": 0.4}
 CODES = {"n": "nonbreeder", "b": "breeder", "u": "unknown"}
 WIDE = {"mean_lifetime": "LogNormal(2, 1)"}
@@ -97,6 +97,18 @@ def test_each_method_recovers_the_configs_truth(method):
     assert ((table["estimate"] - pd.Series(TRUTH)).abs() < 3 * table["sd"]).all()
     assert not fit.diagnostics["notes"]
     assert not fit.diagnostics["warnings"]
+
+
+@pytest.mark.slow
+def test_likelihood_intervals_cover_the_truth_over_many_studies():
+    model, covered = sl.models.recruitment_lifetime(), []
+    for seed in range(50):
+        table = sl.fit(
+            model, sl.simulate(model, sl.datasets.recruitment(), TRUTH, seed), "mle", progress=False
+        ).summary()
+        covered += [table["lower"][name] <= value <= table["upper"][name] for name, value in TRUTH.items()]
+    print(f"{sum(covered)} of {len(covered)} covered")
+    assert 0.9 < np.mean(covered) < 0.99
 
 
 @pytest.fixture(scope="module")

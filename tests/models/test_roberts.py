@@ -221,20 +221,36 @@ def test_run_7_by_maximum_likelihood_at_full_size():
 
 def with_truth(fit, dataset):
     truth = {}
-    for name, value in json.loads((bundled("data") / dataset / "truth.json").read_text()).items():
+    for name, value in json.loads((bundled("data") / f"{dataset}_truth.json").read_text()).items():
         truth |= {f"{name}[{year}]": each for year, each in value.items()} if isinstance(value, dict) else {name: value}
     table = fit.summary().join(pd.Series(truth, name="truth"), how="inner")
     return table.assign(covered=table["truth"].between(table["lower"], table["upper"]))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", [8, 9, 11, 12, 13])
-def test_default_nuts_converges_and_covers_the_truth(run):
-    config = Config.of(str(bundled("configs") / "roberts.toml"), [f"run={run}", f"dataset={STUDIES[run]}"])
+@pytest.mark.parametrize(
+    ("name", "run"), [("roberts", 8), ("dundas", 9), ("sandy_bay_tags", 11), ("sandy_bay_tags", 12), ("sandy_bay", 13)]
+)
+def test_nuts_converges_on_each_config_and_covers_the_truth(name, run):
+    config = Config.of(str(bundled("configs") / f"{name}.toml"), [f"run={run}"])
     fit = sl.fit(config.model(), config.study(), **config.fit_settings(), progress=False)
     assert fit.diagnostics["r_hat"] < 1.01
     if run < 12:  # the real census and ages did not come from the truth
         assert with_truth(fit, STUDIES[run])["covered"].mean() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [12, 13])
+def test_intervals_cover_the_truth_when_the_census_and_ages_are_simulated_too(run):
+    model, study = sl.models.roberts(run=run), study_for(run)
+    study = study.replace(animals=study.animals[study.animals["mark"] == "tag"])
+    truth = sl.fit(model, study, "svi", progress=False)
+    fit = sl.fit(model, sl.simulate(model, study, truth.estimates), progress=False)
+    table = fit.summary().assign(truth=truth.summary()["estimate"])
+    table = table[~table.index.str.startswith(("pups[", "breeders["))]
+    covered = table["truth"].between(table["lower"], table["upper"])
+    print(f"run {run}: {covered.sum()} of {len(covered)} covered; R-hat {fit.diagnostics['r_hat']:.3f}")
+    assert covered.mean() > 0.9
 
 
 @pytest.mark.parametrize("method", ["map", "svi"])
@@ -251,7 +267,7 @@ def test_the_bundled_studies_are_what_their_script_makes(tmp_path):
     runpy.run_path(str(bundled("data") / "simulate_roberts.py"))["main"](tmp_path)
     for name in set(STUDIES.values()):
         assert sl.read_study(tmp_path / name) == sl.read_study(bundled("data") / name)
-        assert (tmp_path / name / "truth.json").read_text() == (bundled("data") / name / "truth.json").read_text()
+        assert (tmp_path / f"{name}_truth.json").read_text() == (bundled("data") / f"{name}_truth.json").read_text()
         assert Config.of(name).study().simulated
 
 
@@ -274,6 +290,21 @@ def test_a_study_that_calls_all_from_age_4_nonbreeders_is_read_as_composite():
     assert sl.log_likelihood(model, shared, params) == pytest.approx(sl.log_likelihood(model, exact, params))
     assert "read as either" in " ".join(model.bind(shared).notes)
     assert "read as either" not in " ".join(model.bind(exact).notes)
+
+
+def test_a_status_can_be_made_composite():
+    model = sl.models.roberts(
+        composite={"nonbreeder": ["immature", "nonbreeder"], "pregnant": ["breeder", "nonbreeder"]}
+    )
+    own, usual = small({4: "immature", 6: "nonbreeder", 9: "pregnant"}), small({4: "immature", 6: "alone", 9: "adult"})
+    params = random_params(model.bind(own), 0)
+    assert sl.log_likelihood(model, own, params)["histories"] == pytest.approx(Report("I", params).histories(usual))
+
+
+def test_a_run_says_so_when_it_pools_years_with_resightings():
+    study = sl.Study(sightings=pd.DataFrame({"id": "A", "year": [1990, 1996], "status": ["pup", "1"]}))
+    assert "pools the years" in " ".join(sl.models.roberts(run=9).bind(study).notes)
+    assert "pools the years" not in " ".join(sl.models.roberts("III").bind(study).notes)
 
 
 def test_a_phantom_counts_the_same_whether_or_not_she_is_entered_as_dead():
