@@ -28,7 +28,7 @@ def model(section: Section, fit: Fit) -> None:
     states = listing(declared.state_space.levels("state"))
     section.add(
         Text(
-            f"The model is {declared.name}. It follows each animal from year to year. One that is not seen may be dead "
+            f"The model is {declared.name}. It describes animals' lives year by year. One that is not seen may be dead "
             "or may have been missed, so the model estimates the chance of being seen along with that of surviving."
             + f" A living animal is in one of these states: {states}."
             * (len(declared.state_space.levels("state")) > 1)

@@ -28,21 +28,29 @@ def rates(section: Section, fit: Fit) -> None:
             "as dead, unless the model allows for leaving."
         )
     )
-    with section.attempt("The rates"):
-        named = dict.fromkeys(rate.name for rate in fit.model.rates if rate.name)
-        for name in (name for name in named if fit.bound.setup.covers(fit.model.rate(name))):
-            rate, rows = fit.model.rate(name), summary[owners == name]
-            section.add(Heading(words(name)), *[Text(glossary.RATES.get(name, ""))] * (name in glossary.RATES))
-            if rows.empty and not rate.variables:
-                rows = fit.predict(name).set_axis([name])
-            if len(rows):
-                labels = [label.removeprefix(name)[1:-1].replace("_", " ") or "all animals" for label in rows.index]
-                folded = f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)
-                section.add(estimates(rows.set_axis(labels), "For", folded))
-            # A short table says all that a figure would, except for a course over time.
-            if rate.variables and (not 0 < len(rows) <= 3 or "year" in rate.variables):
-                section.draw(name, partial(plots.rate, fit, name), f"{words(name)}, with its 95% interval.")
+    with section.attempt("The list of rates"):
+        for name in dict.fromkeys(rate.name for rate in fit.model.rates if rate.name):
+            with section.attempt(f"The part on {name}"):
+                if fit.bound.setup.covers(fit.model.rate(name)):
+                    _rate(section, fit, name, summary[owners == name])
     section.add(Heading("Everything estimated"), estimates(summary, "Parameter", f"All {len(summary)} parameters"))
+
+
+def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
+    """`rows` are the rate's own in the summary, if it has any."""
+    variables = fit.model.rate(name).variables
+    section.add(Heading(words(name)))
+    if name in glossary.RATES:
+        section.add(Text(glossary.RATES[name]))
+    if rows.empty and not variables:
+        rows = fit.predict(name).set_axis([name])
+    if len(rows):
+        labels = [label.removeprefix(name)[1:-1].replace("_", " ") or "all animals" for label in rows.index]
+        heading = words(*variables) if len(variables) == 1 and len(rows) > 1 else "For"
+        section.add(estimates(rows.set_axis(labels), heading, f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)))
+    # A short table says all that a figure would, except for a course over time.
+    if variables and (not 0 < len(rows) <= 3 or "year" in variables):
+        section.draw(name, partial(plots.rate, fit, name), f"{words(name)}, with its 95% interval.")
 
 
 def population(section: Section, fit: Fit) -> None:
@@ -51,7 +59,7 @@ def population(section: Section, fit: Fit) -> None:
         return
     if "census" in fit.bound.terms:
         section.draw(
-            "the pup counts", lambda: plots.census(fit), "Pups born each year, and the females that bore them."
+            "the pup counts", lambda: plots.census(fit), "Female pups born each year, and all mothers."
         )
     else:
         section.add(Text("No count of pups was fitted, so the size of the population is not known."))
@@ -89,7 +97,7 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     section.add(
         Text(section.finding.text),
         Text(
-            "This is not a prediction. Each future year repeats the rates of a past one, picked at random. Crowding, "
+            "This is what would follow if nothing changed. Each future year repeats the rates of a past one, picked at random. Crowding, "
             "immigration, runs of bad years and threats not yet seen are left out. The intervals cover doubt about the "
             "rates, good and bad years, and the luck of individual animals."
         ),

@@ -50,7 +50,7 @@ def computation(section: Section, fit: Fit) -> None:
         with section.attempt("The comparison with the prior assumptions"):
             verdicts = prior_overlap(fit, draws=500).table["verdict"]
             if len(weak := verdicts.index[verdicts == "weakly identified"]):
-                section.add(Text(f"These estimates differ little from what was assumed beforehand: {listing(weak)}."))
+                section.add(Text(f"These estimates may owe much to what was assumed beforehand: {listing(weak)}."))
 
 
 def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: bool) -> None:
@@ -60,7 +60,8 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
     failed, doubtful, passed = (table["verdict"] == v for v in ("does not fit", "doubtful", "no sign of misfit"))
     count = f"Of {len(table)} checks of the model against the data"
     if failed.any() or doubtful.any():
-        text = f"{count}, {failed.sum()} failed and {doubtful.sum() or 'none'} left doubt."
+        outcomes = {"failed": failed.sum(), "left doubt": doubtful.sum()}
+        text = f"{count}, {' and '.join(f'{many} {what}' for what, many in outcomes.items() if many)}."
         text += " Estimates may be biased, or their intervals too narrow. Look at:"
         section.finding = Text(text, list(compared[failed | doubtful]), "bad" if failed.any() else "caution")
     else:
