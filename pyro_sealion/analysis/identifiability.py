@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 
 from pyro_sealion.analysis.verdicts import estimated
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.comparison import overlap
 from pyro_sealion.inference.delta import Array, link, link_slopes
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.inference.tables import elements, flattened
@@ -114,7 +114,7 @@ def prior_overlap(
     prior = _prior(fit, whole_number("draws", draws, 100), whole_number("seed", seed, 0))[:, places]
     posterior = flattened(fit.posterior, 2)[..., places].reshape(-1, len(names))
     proper, spread = ~np.isnan(prior).any(0), fit.summary().loc[names, "sd"].notna().to_numpy()
-    areas = np.array([overlap(prior[:, n], posterior[:, n]) if ok else np.nan for n, ok in enumerate(proper & spread)])
+    areas = np.array([_overlap(prior[:, n], posterior[:, n]) if ok else np.nan for n, ok in enumerate(proper & spread)])
     verdicts = np.select(
         [~proper, ~spread, areas > WEAK],
         ["no proper prior", "on a boundary, or confounded", "weakly identified"],
@@ -123,6 +123,13 @@ def prior_overlap(
     table = pd.DataFrame({"overlap": areas, "verdict": verdicts}, names)
     table.attrs["simulated"] = fit.study.simulated
     return PriorOverlap(table, fit.study.simulated)
+
+
+def _overlap(prior: Array, posterior: Array) -> float:
+    """Counted in bins that follow the posterior. Smoothing would overstate it, as that is often far the narrower."""
+    edges = np.quantile(posterior, special.ndtr(np.linspace(-3, 3, 17)))
+    first, second = (np.bincount(edges.searchsorted(s), minlength=len(edges) + 1) / len(s) for s in (prior, posterior))
+    return float(np.minimum(first, second).sum())
 
 
 def _prior(fit: Fit, count: int, seed: int) -> Array:

@@ -28,7 +28,7 @@ from pyro_sealion.model.wording import suggest
 from pyro_sealion.plotting import predictive as plots
 from pyro_sealion.study import StudyError
 
-_FEWEST_DRAWS = 50  # with fewer, no p-value can fall under 0.01
+_FEWEST_DRAWS = 100  # with fewer, no two-sided p-value can fall under 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,17 +1,24 @@
 """Checks of how sightings are spread among animals and years. Their expected values are means over the replicates."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis.predictive.parts import Checked, Comparison, by_freeman_tukey
 from pyro_sealion.analysis.predictive.replicates import Replicator, Sample
+from pyro_sealion.model.frames import group
 
-Tallies = dict[str, pd.DataFrame]  # each has columns of labels, and `_count`
+
+class Tally(NamedTuple):
+    """Distinct labels, the last of them the value that is counted, and how often each occurs."""
+
+    labels: dict[str, np.ndarray]
+    counts: np.ndarray
 
 
-def tallies(replicator: Replicator, sample: Sample) -> Tallies:
+def tallies(replicator: Replicator, sample: Sample) -> dict[str, Tally]:
     """The years seen by animal, the years to each next sighting, and the values in each column of counts or codes."""
     records = sample.resightings
     at = records.at[records.alive]
@@ -25,21 +32,27 @@ def tallies(replicator: Replicator, sample: Sample) -> Tallies:
     for name in sorted(records.columns.keys() - {"status"}):
         when = {"marked": replicator.marked[replicator.owner[at]], "year": replicator.cells.year[at]}
         found[name] = when | {name: records.columns[name][records.alive]}
-    return {
-        name: pd.DataFrame(each).value_counts(sort=False).reset_index(name="_count") for name, each in found.items()
-    }
+    return {name: _tally(columns) for name, columns in found.items()}
 
 
-def histogram_checks(observed: Tallies, replicated: Sequence[Tallies], simulated: bool) -> dict[str, Checked]:
+def _tally(columns: dict[str, np.ndarray]) -> Tally:
+    written = ~pd.isna(list(columns.values())[-1])
+    number, first = group((pd.factorize(each[written])[0] for each in columns.values()), written.sum())
+    return Tally({name: each[written][first] for name, each in columns.items()}, np.bincount(number))
+
+
+def histogram_checks(
+    observed: dict[str, Tally], replicated: Sequence[dict[str, Tally]], simulated: bool
+) -> dict[str, Checked]:
     checks = {}
     for name, ours in observed.items():
-        if not len(ours):
+        if not len(ours.counts):
             continue
-        frames = [ours, *(each[name] for each in replicated)]
-        joined, columns = pd.concat([frame for frame in frames if len(frame)]), list(ours)[:-1]
-        grouped = joined.groupby(columns)
-        counts = np.zeros((len(frames), grouped.ngroups))
-        counts[np.repeat(np.arange(len(frames)), list(map(len, frames))), grouped.ngroup()] = joined["_count"]
+        every, columns = [ours, *(each[name] for each in replicated)], list(ours.labels)
+        joined = pd.DataFrame({column: np.concatenate([each.labels[column] for each in every]) for column in columns})
+        grouped, sample = joined.groupby(columns), np.repeat(range(len(every)), [len(each.counts) for each in every])
+        counts = np.zeros((len(every), grouped.ngroups))
+        counts[sample, grouped.ngroup()] = np.concatenate([each.counts for each in every])
         # The study is in the mean too, so that it and a replicate are judged alike.
         expected = np.broadcast_to(counts.mean(0), counts[1:].shape)
         rows, quantity = grouped.size().index.to_frame(index=False), "Animals" if name == "years_seen" else "Sightings"

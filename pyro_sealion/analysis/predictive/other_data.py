@@ -1,16 +1,19 @@
 """Checks of the data beside the histories: a census, covariates, tag counts, ages and totals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from pyro_sealion.analysis.predictive.parts import Checked, Comparison, Discrepancy, by_freeman_tukey
+from pyro_sealion.analysis.predictive.parts import Checked, Comparison, Discrepancy, by_freeman_tukey, scores
 from pyro_sealion.model.terms import Term
 from pyro_sealion.model.values import Values
 from pyro_sealion.study import Study
 
 _QUANTITIES = {"census": "Pups", "tag_counts": "Animals", "age_composition": "Breeders", "resight_totals": "Resighted"}
+_FAULTS = ("deviance", "largest error", "runs of errors")
 
 
 def term_check(name: str, term: Term, study: Study, draws: Sequence[Values]) -> Checked:
@@ -36,9 +39,20 @@ def term_check(name: str, term: Term, study: Study, draws: Sequence[Values]) -> 
         observed, expected, replicated = readings, line(expected), line(replicated)
     shown_by = tuple(sorted(rows, key=lambda column: column == "year"))
     part = Comparison(rows, observed, expected, replicated, quantity, shown_by, study.simulated, adds_up=False)
-    ours = [-2 * float(each.log_prob(term.observed).sum()) for each in distributions]
-    theirs = [-2 * float(each.log_prob(copy).sum()) for each, copy in zip(distributions, drawn, strict=True)]
-    return part, Discrepancy.whole(ours, theirs, "deviance", study.simulated)
+    order = rows.sort_values(list(shown_by)).index.to_numpy()
+    found = scores(
+        np.array([_faults(each, term.observed, order) for each in distributions]),
+        np.array([_faults(each, copy, order) for each, copy in zip(distributions, drawn, strict=True)]),
+    )
+    statistic = f"{_FAULTS[found[0].mean(0).argmax()]} (worst of 3), in SDs"
+    return part, Discrepancy.whole(found[0].max(1), found[1].max(1), statistic, study.simulated)
+
+
+def _faults(distribution: Any, series: Tensor, order: np.ndarray) -> tuple[float, float, float]:
+    """The `_FAULTS` of a series. Its deviance alone could not fail where the size of its errors is estimated."""
+    errors = ((series - distribution.mean) / getattr(distribution, "stddev", 1.0)).numpy()[order]
+    unit = errors / (np.linalg.norm(errors) or 1.0)
+    return -2 * float(distribution.log_prob(series).sum()), np.abs(unit).max(), unit[1:] @ unit[:-1]
 
 
 def _crossed(term: Term) -> tuple[pd.DataFrame, tuple[str, ...]]:

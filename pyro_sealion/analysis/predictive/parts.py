@@ -22,6 +22,15 @@ def freeman_tukey(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return (np.sqrt(counts) - np.sqrt(expected)) ** 2
 
 
+def scores(observed: np.ndarray, replicated: np.ndarray) -> np.ndarray:
+    """[2, draw, statistic] both sets of statistics, in SDs of the replicates' from their mean.
+
+    Taking the largest of each draw gives one p-value, which allows for how many statistics there are.
+    """
+    spread = replicated.std(0)
+    return (np.array([observed, replicated]) - replicated.mean(0)) / np.where(spread > 1e-12, spread, np.inf)
+
+
 def summing(rows: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, sparse.csr_array]:
     """The distinct values of some columns, and the [row, distinct] matrix that sums by them."""
     grouped = rows.groupby(columns, dropna=False, observed=True)

@@ -11,6 +11,7 @@ from pyro_sealion.analysis.predictive.parts import (
     Discrepancy,
     by_freeman_tukey,
     freeman_tukey,
+    scores,
     summing,
 )
 from pyro_sealion.analysis.predictive.replicates import Replicator, Sample
@@ -64,10 +65,8 @@ def _by_class(counts: Comparison, by: list[str], oldest: int | None) -> dict[str
     pairs = {"discrepancy": ("D", logs), "freeman_tukey": ("Freeman-Tukey", distances)}
     checks: dict[str, Checked] = {}
     for name, (statistic, (ours, theirs)) in pairs.items():
-        # The group that stands out most gives the p-value, which so allows for how many groups there are.
-        spread = theirs.std(0)
-        scores = [(each - theirs.mean(0)) / np.where(spread > 0, spread, np.inf) for each in (ours, theirs)]
-        worst = [(np.abs(each) if statistic == "D" else each).max(1) for each in scores]
+        found = scores(ours, theirs)
+        worst = (np.abs(found) if statistic == "D" else found).max(-1)
         checks[name] = (
             Discrepancy(groups, ours, theirs, statistic, counts.simulated),
             Discrepancy.whole(worst[0], worst[1], f"{statistic} of the worst class, in SDs", counts.simulated),
