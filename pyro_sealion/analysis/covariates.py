@@ -1,15 +1,16 @@
 """What a covariate adds to the precision of a rate."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from pyro_sealion.analysis.refits import Refitter, require_fit
+from pyro_sealion.analysis.refits import require_fit
 from pyro_sealion.analysis.retrospectives import by_year
 from pyro_sealion.analysis.shown import Shown
-from pyro_sealion.inference import Fit
+from pyro_sealion.inference import Fit, FitWarning, refit
 from pyro_sealion.inference.result import COLUMNS
 from pyro_sealion.model import Model
 from pyro_sealion.models.registry import remake
@@ -51,7 +52,9 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
         model = remake(fit.model, **without) if isinstance(without, Mapping) else without
         if not isinstance(model, Model):
             raise TypeError(f"without must be a fit, a model or a dict of settings, not {type(model).__name__}.")
-        without = Refitter.like(fit, None, {})(model)
+        without = refit(fit, model=model)
+        for message in without.diagnostics["warnings"]:
+            warnings.warn(f"Without the covariate: {message}", FitWarning, stacklevel=2)
     if without.method != fit.method:
         raise ValueError(f"One fit is by {fit.method!r} and one by {without.method!r}, whose CVs differ. Use one.")
     if any(not _equal(getattr(fit.study, name), getattr(without.study, name)) for name in ("sightings", "census")):

@@ -121,7 +121,7 @@ def require_same_data(data: Mapping[Any, Mapping[str, str]]) -> None:
     (first, ours), *others = data.items()
     for name, theirs in others:
         differences = [
-            f"{part} differ{'s' * (part != 'the histories')}"
+            f"they differ in {part}"
             if part in ours and part in theirs
             else f"only {first if part in ours else name!r} explains {part}"
             for part in sorted({*ours, *theirs})

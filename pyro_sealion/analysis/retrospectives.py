@@ -12,8 +12,12 @@ from pyro_sealion.analysis.refits import Folder, Job, Refitter, reported
 from pyro_sealion.analysis.sweeps import Refits, gathered
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.model import Model
+from pyro_sealion.model.simulation import known_fates
 from pyro_sealion.plotting import choice as plots
 from pyro_sealion.study import Study
+
+_MOST_LATER = 8
 
 
 def by_year(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -67,18 +71,16 @@ class Retrospective(Refits):
         return plots.retrospective(each, self.simulated, ax)
 
 
-_MOST_LATER = 8
-
-
 def _determined(rows: pd.DataFrame) -> pd.Series:
     return rows["estimate"].where(rows["sd"] > 0)
 
 
-def until(study: Study, last: int) -> Study:
+def until(model: Model, study: Study, last: int) -> Study:
     """The study as it stood at the end of a year."""
     tables = {name: table[table["year"] <= last] for name, table in study.tables.items() if "year" in table}
     if study.animals is not None:
-        animals = study.animals[study.animals["marked"] <= last]
+        # An animal marked because of her fate enters the records only with that fate, a year later.
+        animals = study.animals[study.animals["marked"] + known_fates(model, study) <= last]
         if "removed" in animals:
             animals = animals.assign(removed=animals["removed"].where(animals["removed"] <= last))
         tables = {name: t[t["id"].isin(animals["id"])] if "id" in t else t for name, t in tables.items()}
@@ -114,7 +116,7 @@ def retrospective(
     if whole_number("years", years, 1) > len(study.years) - 2:
         raise ValueError(f"The study has {len(study.years)} years, so at most {len(study.years) - 2} can be dropped.")
     end = study.years[-1]
-    cases = {last: (fit.model, until(study, last)) for last in range(end - 1, end - years - 1, -1)}
+    cases = {last: (fit.model, until(fit.model, study, last)) for last in range(end - 1, end - years - 1, -1)}
     same = refitter.template.method == fit.method
     job = Job({"analysis": "retrospective", **refitter.identity}, out, workers, executor, progress)
     records, failures = job.fits(refitter, cases if same else {end: (fit.model, study)} | cases, "Dropping years")

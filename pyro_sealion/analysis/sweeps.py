@@ -56,7 +56,7 @@ class Sweep(Refits):
             return self._panels(parameters, ax)
         errors = self.prediction_error
         each = {name: errors.xs(name, level="data") for name in errors.index.unique("data")}
-        return plots.against_setting(each, "Mean prediction error", self.simulated, ax)
+        return plots.prediction_errors(each, self.simulated, ax)
 
 
 def changed(model: Model, setting: str, value: Any) -> Model:

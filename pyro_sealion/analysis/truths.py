@@ -32,13 +32,20 @@ def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]
     model = fit.model if source is None else source.model if isinstance(source, Fit) else source
     if not isinstance(model, Model):
         raise TypeError(f"simulate_from must be a model or a fit, not {type(model).__name__}.")
-    study, notes = fit.study, [] if source is None else [f"The studies are simulated from another model, {model.name}."]
+    study, notes = (
+        fit.study,
+        [] if source is None else ["The studies are simulated from another model than the one fitted."],
+    )
     if study.animals is not None:
         prepared = fit.bound.setup.study
         fated = prepared.animals["id"][known_fates(fit.model, prepared) | known_fates(model, prepared)]
         if len(fated):
             study = study.replace(**{name: t[~t["id"].isin(fated)] for name, t in study.tables.items() if "id" in t})
             notes.append(f"{len(fated)} animals of known fate, such as phantoms, are left out of the design.")
+        # Another model may record what this study did not, such as the tags left.
+        unrecorded = {column for block in model.observation for column in block.columns} - set(study.sightings)
+        if unrecorded and source is not None:
+            study = study.replace(sightings=study.sightings.assign(**dict.fromkeys(sorted(unrecorded), np.nan)))
     return fit.bound if study is fit.study and model is fit.model else model.bind(study), notes
 
 
@@ -72,6 +79,8 @@ class Truth:
                     if labels is not None and quantity.labels is None:
                         raise ValueError(f"The fit has several values of {name!r}. Give the true one in params=.")
                 values = values.fresh(values.known | bound.values({name: value}).known)
+        if edges := origin.diagnostics.get("boundary"):
+            notes.append(f"The estimates of {listing(edges)} are on a boundary, where a refit can err only one way.")
         if drawn:
             notes.append("Random effects are drawn anew in each replicate, so what follows from them has no one truth.")
         return cls(bound, values.known, tuple(drawn), tuple(notes))

@@ -58,7 +58,7 @@ def ranks(table: pd.DataFrame, replicates: pd.DataFrame, ax: Any) -> np.ndarray:
         found = replicates.loc[replicates["parameter"] == name, "rank"]
         bins = int(np.clip(len(found) // 10, 5, 20))
         each.axhspan(*stats.binom.interval(0.99, len(found), 1 / bins), color=style.GREY, alpha=0.2, linewidth=0)
-        each.hist(found, bins, (0, 1), color=style.COLOURS[0], alpha=0.7, rwidth=0.92)
+        each.hist(found, bins, range=(0, 1), color=style.COLOURS[0], alpha=0.7, rwidth=0.92)
         style.finish(each, "Rank of the truth", "Replicates", title=f"{name}\n{verdict}", simulated=each is axs[0])
     return axs
 
@@ -93,6 +93,14 @@ def against_setting(tables: Mapping[str, pd.DataFrame], label: str, simulated: b
         if rows.index.dtype.kind == "i":
             each.locator_params(axis="x", integer=True, nbins=5)
         style.finish(each, _name(rows.index), label, title=name, simulated=simulated and each is axs[0])
+    return axs
+
+
+def prediction_errors(tables: Mapping[str, pd.DataFrame], simulated: bool, ax: Any) -> np.ndarray:
+    """From zero, so that an error which hardly changes looks flat."""
+    axs = against_setting(tables, "Mean prediction error", simulated, ax)
+    for each in axs:
+        each.set_ylim(0, 1.1 * each.get_ylim()[1])
     return axs
 
 

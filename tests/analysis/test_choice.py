@@ -42,9 +42,14 @@ def test_the_information_criteria_follow_their_formulas(by_sex):
     assert ranking.plot().get_yticklabels()[0].get_text() == "survival=~ sex"
 
 
+def test_the_dippers_aicc_is_marks(real_data):
+    study = sl.read_study(real_data / "dipper" / "dipper.inp", groups=["male", "female"], first_year=1981)
+    assert sl.rank([fitted(cjs(), study)]).table["aicc"].item() == pytest.approx(670.866, abs=1e-3)
+
+
 def test_fits_to_different_data_are_refused(by_sex):
     fit, study = plain_fit(), constant()
-    with pytest.raises(ValueError, match="the histories differ"):
+    with pytest.raises(ValueError, match="differ in the histories"):
         sl.rank([fit, fitted(cjs(), by_sex)])
     fed = study.replace(covariates=pd.DataFrame({"year": range(2000, 2006), "food": [1.0, 3, 2, 5, 4, 2]}))
     assert len(sl.rank([fit, fitted(cjs("~ food"), fed)]).table) == 2
@@ -160,7 +165,8 @@ def test_a_retrospective_is_the_fits_to_the_shorter_studies():
 
 
 def test_every_table_with_years_is_cut():
-    short = until(sl.datasets.auckland(), 2005)
+    model = sl.models.edwards_roberts()
+    short = model.prepare(until(model, sl.datasets.auckland(), 2005))  # which refuses a phantom with no death
     assert short.years[-1] == 2005
     assert {table["year"].max() for table in short.tables.values() if "year" in table} == {2005}
 

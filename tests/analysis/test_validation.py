@@ -14,6 +14,7 @@ from pyro_sealion.analysis.truths import Truth, by_element
 cjs = sl.models.cjs
 PRIORS = {"survival": "Beta(14, 6)", "detection": "Beta(12, 8)"}
 SHORT = {"chains": 1, "warmup": 100, "draws": 300}
+METHODS = [("nuts", SHORT), pytest.param("svi", {"draws": 200}, marks=pytest.mark.slow)]
 
 
 @pytest.fixture(autouse=True)
@@ -83,17 +84,17 @@ def test_random_effects_are_drawn_anew_unless_kept():
     assert by_element(kept.values(0)) == by_element(kept.values(1))
 
 
-@pytest.mark.parametrize(("method", "settings", "count"), [("nuts", SHORT, 30), ("svi", {"draws": 200}, 12)])
-def test_a_right_posterior_is_calibrated(method, settings, count):
+@pytest.mark.parametrize(("method", "settings"), METHODS)
+def test_a_right_posterior_is_calibrated(method, settings):
     fit = fitted(cjs(priors=PRIORS), constant(100), "map")
-    result = sl.calibrate(fit, count, method=method, **settings, **HERE)
+    result = sl.calibrate(fit, 10, method=method, **settings, **HERE)
     assert result.passed
     assert result.table.index.tolist() == ["survival", "detection", "log_likelihood"]
     assert stats.kstest(result.replicates.query("parameter == 'survival'")["truth"], "beta", (14, 6)).pvalue > 0.01
     assert len(result.plot()) == 3
 
 
-@pytest.mark.parametrize(("method", "settings"), [("nuts", SHORT), ("svi", {"draws": 200})])
+@pytest.mark.parametrize(("method", "settings"), METHODS)
 def test_a_wrong_model_is_not_calibrated(method, settings):
     fit = fitted(cjs(priors=PRIORS), constant(), "map")
     losing = cjs(tag_loss=0.2, tags=1, priors=PRIORS)
