@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each c
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
 _BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
 _TABLES = ("animals", "covariates", "animal_years")
+_INDICES: WeakKeyDictionary[Study, dict[str, pd.Index]] = WeakKeyDictionary()  # made once, for all chunks
 
 
 def lagged(name: str, years: int) -> str:
@@ -42,6 +44,9 @@ def coded(values: Any) -> Coded:
 
 def look_up(column: pd.Series, rows: np.ndarray) -> Coded:
     """Codes for some rows of a column, with NaN for row -1."""
+    if len(rows) < len(column):  # so that a chunk of a large study takes time in proportion to itself
+        present = rows >= 0
+        column, rows = column.iloc[rows[present]], np.where(present, np.cumsum(present) - 1, -1)
     codes, levels = coded(column)
     if (rows >= 0).all():
         return codes[rows], levels
@@ -86,10 +91,22 @@ class Cells:
 
     def with_sightings(self, columns: Iterable[str]) -> "Cells":
         """These cells with `seen`, and with what the study's sightings recorded in `columns`."""
-        sightings, rows = self.study.sightings, self.rows_in(self.study.sightings)
-        blank = pd.Series(np.nan, sightings.index)
-        found = {RECORDED + name: look_up(sightings.get(name, blank), rows) for name in columns}
+        sightings, rows = self.study.sightings, self.rows("sightings")
+        blank = np.zeros(len(self), np.int8), np.array([np.nan])
+        found = {RECORDED + name: look_up(sightings[name], rows) if name in sightings else blank for name in columns}
         return replace(self, given={**self.given, **found}).with_values({"seen": rows >= 0})
+
+    def rows(self, table: str) -> np.ndarray:
+        """[cell] its row of one of the study's tables by `id` and `year`, or -1."""
+        if "id" not in self.animals:
+            return np.full(len(self), -1)
+        count, indices = len(self.animals), _INDICES.setdefault(self.study, {})
+        if table not in indices:
+            frame = self.study.tables[table]
+            indices[table] = pd.Index(
+                frame["year"].to_numpy() * count + pd.Index(self.animals["id"]).get_indexer(frame["id"])
+            )
+        return indices[table].get_indexer(self.year * count + self.animal)
 
     def rows_in(self, table: pd.DataFrame) -> np.ndarray:
         """[cell] its row of a table by `id` and `year`, or -1."""
@@ -114,7 +131,7 @@ class Cells:
             return (
                 f"Animals of the {self.animals['cohort'].iloc[self.animal[position]]} cohort in {self.year[position]}"
             )
-        row = self.take(np.array([position])).rows_in(self.study.sightings)[0]
+        row = self.take(np.array([position])).rows("sightings")[0]
         where = self.study.where(*(("sightings", row) if row >= 0 else ("animals", self.animal[position])))
         return f"{where}: {self.animals['id'].iloc[self.animal[position]]} in {self.year[position]}"
 
@@ -148,12 +165,13 @@ class Cells:
             return look_up(self.animals[name], self.animal)
         match self._sources(name):
             case ["animals"]:
-                return look_up(self.animals.get(name, pd.Series(np.nan, self.animals.index)), self.animal)
+                column = self.animals[name] if name in self.animals else pd.Series(np.nan, self.animals.index)
+                return look_up(column, self.animal)
             case ["covariates"]:
                 table = self.study.covariates
                 return look_up(table[name], pd.Index(table["year"]).get_indexer(self.year))
             case ["animal_years"]:
-                return look_up(self.study.animal_years[name], self.rows_in(self.study.animal_years))
+                return look_up(self.study.animal_years[name], self.rows("animal_years"))
             case [] if unlagged(name)[1]:
                 column, years = unlagged(name)
                 steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
@@ -184,7 +202,7 @@ class Cells:
         if table is not None:
             effort = table.set_index("year")["effort"].reindex(self.year).to_numpy(float)
         if own is not None and "effort" in own:
-            codes, levels = look_up(own["effort"], self.rows_in(own))
+            codes, levels = look_up(own["effort"], self.rows("animal_years"))
             effort = np.where(np.isnan(levels.astype(float))[codes] | (effort == 0), effort, levels[codes])
         return effort
 

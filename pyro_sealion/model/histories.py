@@ -38,7 +38,7 @@ class Lives:
     @classmethod
     def in_study(cls, study: Study, animals: np.ndarray) -> "Lives":
         marking = Cells(study, study.animals, animals, study.animals["marked"].to_numpy()[animals])
-        return cls.of(marking, last_years(study)[animals])
+        return cls.of(marking, last_years(study, animals))
 
     @property
     def occasions(self) -> Cells:
@@ -50,9 +50,9 @@ class Lives:
         return np.cumsum(self.length) - self.length
 
 
-def last_years(study: Study) -> np.ndarray:
+def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     """[animal] the last year that she is followed."""
-    last, animals = study.years[-1], study.animals
+    last, animals = study.years[-1], study.animals.iloc[rows]
     if "removed" not in animals:
         return np.full(len(animals), last)
     return animals["removed"].fillna(last).clip(upper=last).to_numpy(np.int64)

@@ -108,9 +108,11 @@ class Drawn(Quantity):
             options.append(declared.logit() if self.on_logits else declared)
         with suppress(NotImplementedError):
             options.append(prior.mean.double())
+        for option in options:
+            if option.isfinite().all() and prior.support.check(option).all():
+                return option.clone()
         transform = biject_to(prior.support)
         middle = torch.zeros(transform.inverse_shape(prior.shape()), dtype=torch.float64)
         if self.increasing:
             middle[1:] = 10.0
-        usable = (option for option in options if option.isfinite().all() and prior.support.check(option).all())
-        return next(usable, transform(middle)).clone()
+        return transform(middle)

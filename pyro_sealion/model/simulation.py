@@ -87,7 +87,7 @@ def _draw_lives(lives: Lives, setup: Setup, values: Values) -> list[pd.DataFrame
     index, table = encode_observations([b for b in model.start if isinstance(b, Start)], states, marking, setup)
     state = choose(table(values)[index])
 
-    rows = marking.rows_in(sightings)
+    rows = marking.rows("sightings")
     recorded = [block for block in model.start if not isinstance(block, Start)]
     first = _draw_records(recorded, marking, state, {"seen": rows >= 0}, setup, values)
     markings = sightings.iloc[rows[rows >= 0]].assign(**{name: first[name].to_numpy() for name in first.columns[2:]})
