@@ -86,9 +86,10 @@ def predictive_check(
         oldest: also split the classes of the discrepancies by age, pooling this age and older ones.
 
     >>> import pyro_sealion as sl
-    >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), method="mle", progress=False)
-    >>> check = predictive_check(fit, progress=False)
-    >>> check.table.loc["sightings_by_age", "verdict"]  # survival and detection change with age
+    >>> truth, params = sl.models.cjs("~ bins(age, [0, 1])"), {"survival": [0.4, 0.95], "detection": 0.6}
+    >>> study = sl.simulate(truth, sl.datasets.recruitment(), params)
+    >>> fit = sl.fit(sl.models.cjs(), study, method="mle", progress=False)  # one survival for all ages
+    >>> predictive_check(fit, 60, progress=False).table.loc["sightings_by_age", "verdict"]
     'does not fit'
     """
     chosen, notes = _parameters(fit, draws, seed), []

@@ -44,7 +44,7 @@ def _tally(columns: dict[str, np.ndarray]) -> Tally:
 def histogram_checks(
     observed: dict[str, Tally], replicated: Sequence[dict[str, Tally]], simulated: bool
 ) -> dict[str, Checked]:
-    checks = {}
+    checks: dict[str, Checked] = {}
     for name, ours in observed.items():
         if not len(ours.counts):
             continue

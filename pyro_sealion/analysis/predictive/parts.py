@@ -105,7 +105,7 @@ class Discrepancy(_Shown):
         """Each group's mean statistic, and the share of draws in which the replicate's is the larger."""
         table = self.rows.assign(
             observed=self.observed.mean(0),
-            replicated=self.replicated.mean(0),
+            replicated=self.replicated.mean(0).round(12) + 0.0,  # so that a mean score prints as 0
             p_value=p_value(self.observed, self.replicated),
         )
         table.attrs["simulated"] = self.simulated

@@ -113,7 +113,7 @@ class Observer:
     def statuses(self) -> list[str]:
         """The labels that `status_numbers` counts by."""
         labels = self.codes["status"].labels if "status" in self.codes else [np.nan]
-        return [SEEN if pd.isna(label) else label for label in labels]
+        return [SEEN if pd.isna(label) else str(label) for label in labels]
 
     def status_numbers(self, records: Records) -> np.ndarray:
         if "status" not in self.codes:
