@@ -85,11 +85,10 @@ def recruitment_lifetime(
 
 def _hazard(mean: Tensor, sd: Tensor, start: Tensor, end: Tensor) -> Tensor:
     """The chance that a log-normal age is under `end`, given that it is over `start`."""
-
-    def log_later(age: Tensor) -> Tensor:
-        return torch.special.log_ndtr((mean - age.clamp(min=1e-30).log()) / sd)
-
-    return -(log_later(end) - log_later(start)).expm1()
+    start, end = ((age.clamp(min=1e-30).log() - mean) / (sd * math.sqrt(2)) for age in (start, end))
+    start, end = start.clamp(max=17), end.clamp(max=18)  # further out, the tail underflows
+    # The difference is taken in the nearer tail, where it keeps its digits.
+    return torch.where(start < 0, (-end).erfc() - (-start).erfc(), start.erfc() - end.erfc()) / start.erfc()
 
 
 def _prepare(study: Study) -> Study:
