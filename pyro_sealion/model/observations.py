@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyro_sealion.model.cells import RECORDED, Cells
 from pyro_sealion.model.frames import group
-from pyro_sealion.model.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
+from pyro_sealion.model.matrices import REST, Block, Chance, Entry, Rest, encode_matrix, rates_in
 from pyro_sealion.model.rates import Cases, Rate, RateLike, combine, rate_of
 from pyro_sealion.model.setup import Encoded, Setup
 from pyro_sealion.model.states import DEAD, Level, States
@@ -148,7 +148,7 @@ class Record(Observation):
             row = self.chances.get(state[self.by], {})
             entries.append(Entry(number, silent, self._silent if row else 1.0, state))
             for code, chance in row.items():
-                rate = self._applied.get(chance, REST)
+                rate = REST if isinstance(chance, Rest) else self._applied[chance]
                 entries.append(Entry(number, self.codes.index(code), rate, {**state, "code": code}))
         return entries
 

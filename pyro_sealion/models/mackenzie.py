@@ -149,7 +149,7 @@ def _vital(name: str, form: AgeForm, degree: int, year_effects: bool) -> Rate:
         shifts.append(Cases(dict.fromkeys(young.values(), 0.0), trend))
     if year_effects:
         effects = {BY_STATUS[state]: Effects(f"{name}_year_{state}", "year", _SD) for state in STATES}
-        shifts.append(Cases(({f"{age} < 4": 0.0} if older else {}) | effects))
+        shifts.append(Cases({f"{age} < 4": 0.0, **effects} if older else effects))
     if not shifts:
         return level
     return Apply(_shifted, level, *shifts, text=f"logistic(logit({{}}){' + {}' * len(shifts)})", name=name)
