@@ -32,6 +32,7 @@ def serial():
     return sl.validate(plain_fit(), 4, **HERE).replicates
 
 
+@pytest.mark.slow
 def test_processes_and_threads_give_the_same_replicates(serial):
     pd.testing.assert_frame_equal(sl.validate(plain_fit(), 4, workers=2, progress=False).replicates, serial)
     with ThreadPoolExecutor(2) as pool:
