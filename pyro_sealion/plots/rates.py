@@ -15,6 +15,11 @@ from pyro_sealion.plotting import style
 _TIMES = ("year", "age", "cohort", "time_since_marking")
 _MOST_LEVELS = 12  # a covariate with more values is continuous
 _MOST_SERIES = 24
+_MOST_ALTERNATIVES = 3  # in one label
+
+
+class Crowded(ValueError):
+    """A rate has more distinct curves than a figure can show."""
 
 
 def words(name: object) -> str:
@@ -56,16 +61,18 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     series = list(choices[along].items())
     if len(series) > _MOST_SERIES:
         others = listing(variable for variable in varying if variable != along)
-        raise ValueError(f"{name!r} has too many curves along {along} to draw. Give a few values of {others}.")
+        raise Crowded(f"{name!r} has too many curves along {along} to draw. Give a few values of {others}.")
 
-    each = len(series) if len(series) <= 5 or (ax is not None and np.size(ax) == 1) else 4
+    each = len(series) if len(series) <= 4 or (ax is not None and np.size(ax) == 1) else 3
     count = -(-len(series) // each)
-    panels = style.panels(count, ax, columns=2, size=(7.0, 3.8) if count == 1 else (5.0, 3.2))
+    panels = style.panels(count, ax, columns=2, size=(7.0, 3.8) if count == 1 else (5.0, 3.6))
     label = {"age": "Age (years)", "time_since_marking": "Years since marking", "to": "State moved to"}
     for number, panel in enumerate(panels):
         _draw(panel, table[along], series[number * each :][:each])
         simulated = fit.study.simulated and not number
         style.finish(panel, label.get(along, words(along)), words(name), title=title, simulated=simulated)
+        if count > 1:  # a small panel has no room for it
+            panel.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(0, -0.22))
     return panels if count > 1 else panels[0]
 
 
@@ -103,22 +110,36 @@ def _series(table: pd.DataFrame, along: str, variables: list[str]) -> dict[str, 
     series = {}
     for _, members in merged:
         rows = table.iloc[members]
-        telling = [v for v in others if rows[v].nunique() < table[v].nunique()]
-        label = "; ".join(_described(v, rows[v], table[v]) for v in telling)
+        label = _label(rows[others], table[others])
         while label in series:
-            label += " (other)"
+            label += " (more)"
         series[label] = rows.drop_duplicates(along).set_index(along).sort_index()
     return series
 
 
+def _label(rows: pd.DataFrame, among: pd.DataFrame) -> str:
+    """Words that are true of these rows and of no others: one description, or a few as alternatives."""
+
+    def exact(some: pd.DataFrame) -> str | None:
+        telling = [str(v) for v in among if some[v].nunique() < among[v].nunique()]
+        matched = np.logical_and.reduce([among[v].isin(some[v]) for v in among])
+        return "; ".join(_described(v, some[v], among[v]) for v in telling) if matched.sum() == len(some) else None
+
+    for pieces in [[rows], *([piece for _, piece in rows.groupby(v, observed=True)] for v in rows)]:
+        if len(pieces) <= _MOST_ALTERNATIVES and None not in (labels := [exact(piece) for piece in pieces]):
+            return ",\nor ".join(map(str, labels))
+    return "other classes"
+
+
 def _described(variable: str, values: pd.Series, among: pd.Series) -> str:
-    """Such as "age 1–3"."""
+    """Such as "age 1–3, 8"."""
     own, name = values.drop_duplicates().sort_values(), variable.replace("_", " ")
     if not _numeric(own):
         return f"{name} {listing(own)}"
-    if len(own) > 2 and among[among.between(own.iloc[0], own.iloc[-1])].nunique() == len(own):
-        return f"{name} {own.iloc[0]:g}–{own.iloc[-1]:g}"
-    return f"{name} {listing(f'{value:g}' for value in own)}"
+    places = np.searchsorted(np.unique(among), own)
+    runs = np.split(own.to_numpy(), np.flatnonzero(np.diff(places) > 1) + 1)
+    ranges = (f"{run[0]:g}–{run[-1]:g}" if len(run) > 2 else listing(f"{v:g}" for v in run) for run in runs)
+    return f"{name} {listing(ranges)}"
 
 
 def _draw(ax: Any, along: pd.Series, series: list[tuple[str, pd.DataFrame]]) -> None:

@@ -11,6 +11,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pyro_sealion.plots.rates import Crowded
+
 Tone = Literal["plain", "good", "caution", "bad"]
 _DPI = 130
 
@@ -85,6 +87,8 @@ class Section:
                 figure, content = np.ravel(plot())[0].figure, io.BytesIO()
                 figure.savefig(content, format="png", dpi=_DPI, metadata={"Software": None})
                 self.add(Picture(b64encode(content.getvalue()).decode(), figure.get_figwidth(), caption))
+            except Crowded:
+                self.add(Text(f"There is no figure of {what}, which differs among too many classes to draw."))
             finally:
                 for number in set(plt.get_fignums()) - before:
                     plt.close(number)

@@ -29,7 +29,10 @@ def rates(section: Section, fit: Fit) -> None:
         )
     )
     with section.attempt("The list of rates"):
-        for name in dict.fromkeys(rate.name for rate in fit.model.rates if rate.name):
+        named = [fit.model.rate(name) for name in dict.fromkeys(rate.name for rate in fit.model.rates) if name]
+        # The odds and effects within a rate mean little alone, and are left to the table of everything.
+        inner = {part.name for rate in named for part in rate.walk() if part.name != rate.name}
+        for name in (str(rate.name) for rate in named if rate.kind == "probability" or rate.name not in inner):
             with section.attempt(f"The part on {name}"):
                 if fit.bound.setup.covers(fit.model.rate(name)):
                     _rate(section, fit, name, summary[owners == name])
@@ -58,9 +61,7 @@ def population(section: Section, fit: Fit) -> None:
         section.add(Text("This model says nothing of births, so it gives no numbers of animals and no growth rate."))
         return
     if "census" in fit.bound.terms:
-        section.draw(
-            "the pup counts", lambda: plots.census(fit), "Female pups born each year, and all mothers."
-        )
+        section.draw("the pup counts", lambda: plots.census(fit), "Female pups born each year, and all mothers.")
     else:
         section.add(Text("No count of pups was fitted, so the size of the population is not known."))
     growth = growth_rate(fit)

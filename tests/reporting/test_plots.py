@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import pyro_sealion as sl
 from pyro_sealion.plots.diagram import moves
+from pyro_sealion.plots.rates import _label
 
 
 def lines(ax):
@@ -125,3 +126,9 @@ def test_a_plot_that_does_not_apply_says_why(constant, plot, message):
     with pytest.raises(ValueError, match=message):
         plot(constant)
     assert not plt.get_fignums()
+
+
+def test_a_label_claims_only_the_classes_of_its_series():
+    classes = pd.MultiIndex.from_product([range(6), ["tag", "brand"]], names=["age", "mark"]).to_frame(False)
+    assert _label(classes.query("age != 3"), classes) == "age 0–2, 4, 5"
+    assert _label(classes.query("age > 3 or mark == 'tag'"), classes) == "age 4, 5; mark brand,\nor mark tag"
