@@ -85,7 +85,7 @@ def minimise(
     tick: Callable[[], object] = lambda: None,
 ) -> Optimum:
     """Minimise by BFGS, restarted from the true Hessian until Newton's method has nothing left to gain."""
-    y = np.zeros(axes.shape[1])
+    y, pushed_from = np.zeros(axes.shape[1]), np.inf
     schedule = [*pulls[:-1], *[pulls[-1]] * ROUNDS]
     for stage, pull in enumerate(schedule):
 
@@ -99,11 +99,14 @@ def minimise(
         value, gradient = pulled(y)
         gain = gradient @ inverse @ gradient / 2
         saddle = curvature.min(initial=0.0) + pull < -1e-3 - 1e-9 * curvature.max(initial=0.0)
+        # Rounding can bend a flat ridge. It is no saddle if a push along it has already led to nothing lower.
+        saddle = saddle and value < pushed_from - CONVERGED
         final = stage >= len(pulls) - 1
         if stage == len(schedule) - 1 or (final and gain < 30 * potential.tolerance and not saddle):
             break
         if saddle and gain < CONVERGED:  # a symmetric start can sit exactly on a saddle
             y = y + directions[:, 0] * min(1.0, (-curvature[0]) ** -0.5)
+            pushed_from = value if final else np.inf
         y = descend(pulled, y, inverse, potential.tolerance if final else max(1e-3 * pull, 1e-6), potential.noise)
     converged = bool(gain < CONVERGED and not saddle)
     return Optimum(start + axes @ y, value - pull * float(y @ y) / 2, axes @ directions, curvature, converged)

@@ -108,13 +108,6 @@ class Cells:
             )
         return indices[table].get_indexer(self.year * count + self.animal)
 
-    def rows_in(self, table: pd.DataFrame) -> np.ndarray:
-        """[cell] its row of a table by `id` and `year`, or -1."""
-        if "id" not in self.animals:
-            return np.full(len(self), -1)
-        count, animal = len(self.animals), pd.Index(self.animals["id"]).get_indexer(table["id"])
-        return pd.Index(table["year"].to_numpy() * count + animal).get_indexer(self.year * count + self.animal)
-
     def distinct(self, variables: Iterable[str]) -> tuple[np.ndarray, pd.DataFrame]:
         """The frame of distinct values of some variables, and each cell's row in it."""
         columns = {name: self._variable(name) for name in sorted(variables)}

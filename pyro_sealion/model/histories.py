@@ -85,18 +85,21 @@ class _Chunk(torch.nn.Module):
         self.histories, encodings = encode_lives(Lives.in_study(setup.study, animals), setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
 
+    def chances(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+        initial, transition, emission = (table(values) for table in self.tables)
+        return initial, transition, emission
+
     def make_plan(self, setup: Setup) -> None:
         study, start, generic = setup.study, setup.starting_values(), setup.starting_values(generic=True)
-        _check_chances(*(table(start) for table in self.tables))
-        tables = [table(generic) for table in self.tables]
+        _check_chances(*self.chances(start))
         try:
-            self.plan = Plan(self.histories, *((table != 0).numpy() for table in tables))
+            self.plan = Plan(self.histories, *((table != 0).numpy() for table in self.chances(generic)))
         except ImpossibleHistories as found:
             raise StudyError(_impossible(study, self.animals[found.histories], found.steps)) from None
         del self.histories
 
     def forward(self, values: Values, backend: Backend) -> Tensor:
-        return self.plan(*(table(values) for table in self.tables), backend)
+        return self.plan(*self.chances(values), backend)
 
 
 def _check_chances(initial: Tensor, transition: Tensor, emission: Tensor) -> None:
@@ -147,12 +150,12 @@ class HistoriesTerm(torch.nn.Module):
             return part(values.fresh(), self.backend)
 
         # Each chunk is computed again for its gradient, so that only one is in memory at a time.
-        options = {"use_reentrant": False, "preserve_rng_state": False}
-        return torch.stack([checkpoint(evaluate, part, **options) for part in self.parts]).sum()
+        totals = [checkpoint(evaluate, part, use_reentrant=False, preserve_rng_state=False) for part in self.parts]
+        return torch.stack(totals).sum()
 
     def each(self, values: Values) -> Tensor:
         """[animal] log-likelihoods."""
-        found = [part.plan.each(*(table(values) for table in part.tables), self.backend) for part in self.parts]
+        found = [part.plan.each(*part.chances(values), self.backend) for part in self.parts]
         order = np.argsort(np.concatenate([part.animals for part in self.parts]))
         return torch.cat(found)[torch.as_tensor(order, device=found[0].device)]
 
@@ -170,7 +173,7 @@ def _split(setup: Setup, batch_size: int | None) -> list[np.ndarray]:
         count = int(np.ceil(kinds * length.mean() / _CHUNK))
     else:
         count = int(np.ceil(len(animals) / batch_size))
-    count = min(count, np.count_nonzero(length))
+    count = min(count, int(np.count_nonzero(length)))
     if count <= 1:
         return [np.arange(len(animals))]
     # Dealt out by length, so that the chunks are alike and each has intervals.

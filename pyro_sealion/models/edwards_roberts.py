@@ -106,7 +106,7 @@ def edwards_roberts(
     )
     seen = Cases({"mark == 'phantom'": 0.0}, as_rate("returning", returning, _RETURNING) * readable)
     sure = Cases({"age < 4": 0.0}, as_rate("classified", classified, _CLASSIFIED))
-    status = {
+    status: dict[Any, Any] = {
         "nonbreeder": {"immature": Known("age < 4"), "nonbreeder": sure, "unknown": REST},
         "breeder": {"breeder": sure, "unknown": REST},
     }
@@ -114,8 +114,8 @@ def edwards_roberts(
         Detect(seen, recovery=Known("mark == 'phantom'"), recovery_needs_effort=False),
         Record("status", status),
     ]
-    at_marking = dict.fromkeys(("pup", "immature", "nonbreeder", "unknown"), "nonbreeder") | {"breeder": "breeder"}
-    start = [StartAs("status", at_marking, default="nonbreeder")]
+    at_marking: dict[Any, Any] = dict.fromkeys(("pup", "immature", "nonbreeder", "unknown"), "nonbreeder")
+    start = [StartAs("status", at_marking | {"breeder": "breeder"}, default="nonbreeder")]
 
     states: dict[str, Any] = {"state": ("nonbreeder", "breeder")}
     if hidden:

@@ -166,3 +166,10 @@ def test_the_profile_of_a_confounded_rate_is_flat_until_its_partner_reaches_one(
     profile = Constrained(mle(*yearly()))
     assert [profile.excess("survival[2001]", value) for value in (0.5, 0.95)] == pytest.approx([0, 0], abs=1e-3)
     assert profile.excess("survival[2001]", 0.3) > 10
+
+
+@pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
+def test_a_flat_ridge_of_starting_numbers_is_no_failure():
+    found = sl.fit(sl.models.edwards_roberts("naive"), sl.datasets.auckland(), "map", progress=False).diagnostics
+    assert found["converged"]
+    assert {name.split("[")[0] for name in found["confounded"]} == {"initial_numbers"}

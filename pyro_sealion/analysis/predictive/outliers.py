@@ -21,7 +21,7 @@ def least_likely(replicator: Replicator, study: Study, chances: np.ndarray, lowe
     order = np.argsort(chances, kind="stable")
     worst = order[np.sort(np.unique(replicator.owner[order], return_index=True)[1])[:_LISTED]]
     cells = replace(replicator.cells.take(worst), study=study)  # as the user wrote it, before any recoding
-    ids, rows = cells.animals["id"].to_numpy()[cells.animal], cells.rows_in(study.sightings)
+    ids, rows = cells.animals["id"].to_numpy()[cells.animal], cells.rows("sightings")
     theirs = study.sightings[study.sightings["id"].isin(ids)]
     extras = [name for name in replicator.observed.resightings.columns if name != "status" and name in theirs]
 

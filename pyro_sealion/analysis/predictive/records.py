@@ -44,7 +44,7 @@ class Observer:
         # Blocks leave no blanks for a study without sightings. They are added here, by stratum.
         self._complete = Setup(setup.model, setup.study.replace(sightings=setup.study.sightings.iloc[:0]))
 
-        sightings, rows = setup.study.sightings, cells.rows_in(setup.study.sightings)
+        sightings, rows = setup.study.sightings, cells.rows("sightings")
         at, strata = np.flatnonzero(rows >= 0), stratum.max() + 1
         alive = sightings["status"].to_numpy()[rows[at]] != DEAD
         columns, self.blurring, self.blanks = {}, {}, {}
