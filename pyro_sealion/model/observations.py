@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion.model.cells import RECORDED, Cells
+from pyro_sealion.model.expressions import Expression
 from pyro_sealion.model.frames import group
 from pyro_sealion.model.matrices import REST, Block, Chance, Entry, Rest, encode_matrix, rates_in
 from pyro_sealion.model.rates import Cases, Rate, RateLike, combine, rate_of
@@ -54,16 +55,22 @@ def choose(chances: Tensor) -> np.ndarray:
     return (running <= torch.rand(len(running), 1, dtype=running.dtype) * running[:, -1:]).sum(-1).numpy()
 
 
-def with_blanks(drawn: np.ndarray, column: str, setup: Setup, given: str | None = None) -> np.ndarray:
+def with_blanks(
+    drawn: np.ndarray, column: str, setup: Setup, given: str | None = None, when: str | None = None
+) -> np.ndarray:
     """Simulated values, left blank as often as in the study's resightings, so that a replicate holds no more.
 
-    With `given`, only resightings that record that other column count. A design without resightings gets no blanks.
+    Only resightings count that record the column `given`, and where `when` holds. A design without any gets no blanks.
     """
 
     def share_recorded() -> float:
         sightings, animals = setup.study.sightings, setup.study.animals
         later = sightings[sightings["year"] > animals.set_index("id")["marked"][sightings["id"]].to_numpy()]
         later = later[later["status"] != DEAD].dropna(subset=[given] if given and given in later else [])
+        if when and not (condition := Expression(when)).variables & {*setup.model.state_space.factors, "code"}:
+            rows = pd.Index(animals["id"]).get_indexer(later["id"])
+            place, frame = Cells(setup.study, animals, rows, later["year"].to_numpy()).distinct(condition.variables)
+            later = later[condition.holds(frame)[place]] if len(later) else later
         return float(later.reindex(columns=[column])[column].notna().mean()) if len(later) else 1.0
 
     share = setup.once(("share recorded", column), share_recorded)
@@ -169,7 +176,7 @@ class Record(Observation):
 
     def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
         (column,), drawn = self.columns, np.array([*self.codes, DEAD, np.nan], object)[choose(rows)]
-        return {column: drawn if column == "status" else with_blanks(drawn, column, setup)}
+        return {column: drawn if column == "status" else with_blanks(drawn, column, setup, when=self.when)}
 
     def __str__(self) -> str:
         rows = (

@@ -203,3 +203,12 @@ def test_simulation_keeps_the_design_and_repeats_with_its_seed(auckland):
     assert (first.sightings["status"] == "dead").sum() == 261
     for table in ("sightings", "census", "tag_counts", "covariates"):
         assert not first.tables[table].equals(other.tables[table])
+
+
+def test_tags_that_were_always_counted_are_always_counted_in_a_replicate(auckland):
+    def tagged(study):
+        return study.sightings["id"].isin(study.animals["id"][study.animals["mark"] == "tag"])
+
+    counted = auckland.replace(sightings=auckland.sightings.assign(tags=np.where(tagged(auckland), 1, np.nan)))
+    replicate = sl.simulate(sl.models.edwards_roberts(tag_loss="hidden"), counted, PARAMS)
+    assert (replicate.sightings["tags"].notna() == tagged(replicate)).all()
