@@ -15,7 +15,7 @@ from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.delta import Array
 from pyro_sealion.model.declaration import Model
 from pyro_sealion.model.life_cycle import LifeCycle
-from pyro_sealion.model.population import Population, _ages_further
+from pyro_sealion.model.population import Population, ages_further
 from pyro_sealion.model.rates import Rate
 from pyro_sealion.model.transitions import Step
 from pyro_sealion.model.wording import listing
@@ -193,7 +193,7 @@ class Yearly:
     @cached_property
     def _ages_further(self) -> bool:
         last = self.years[-1]
-        return _ages_further(self.population, range(last, last + 1), self.sample.fit.bound.setup)
+        return ages_further(self.population, range(last, last + 1), self.sample.fit.bound.setup)
 
 
 def ages_and_states(cycle: LifeCycle) -> dict[str, Sequence[str]]:

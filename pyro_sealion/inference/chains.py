@@ -8,9 +8,9 @@ import torch
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
-from pyro_sealion.inference.devices import seeded
 from pyro_sealion.inference.kernel import Params, TapeNUTS
 from pyro_sealion.inference.potentials import Array, Compiled, Eager, Potential
+from pyro_sealion.model.simulation import seeded
 
 STATISTICS = ("diverging", "n_steps", "tree_depth", "energy", "lp", "acceptance_rate", "step_size")
 # One draw in five takes shorter steps, which frees a chain from a spot too stiff for the usual ones.

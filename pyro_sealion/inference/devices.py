@@ -1,8 +1,7 @@
 """Choosing where a fit runs."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 
@@ -38,15 +37,3 @@ def fastest(objective: Objective, devices: list[torch.device], target: Target) -
     if len(placed) == 1:
         return placed[0]
     return min(placed, key=lambda there: seconds_for(lambda: there.potential(target)(there.start)))
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's generators for a while, and leave them as they were."""
-    on_gpu = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(on_gpu):
-        torch.default_generator.manual_seed(seed)
-        for gpu in on_gpu:
-            with torch.cuda.device(gpu):
-                torch.cuda.manual_seed(seed)
-        yield

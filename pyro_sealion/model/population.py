@@ -83,7 +83,7 @@ class Numbers(torch.nn.Module):
         for name, weights in totals.items():
             total = Table(lambda values, weights: (values.once(self)[1:, 1:] @ weights).sum(-1), weights=weights)
             setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False))
-        if not setup.surveying and _ages_further(population, self.years[:-1], setup):
+        if not setup.surveying and ages_further(population, self.years[:-1], setup):
             setup.notes.append(
                 f"Rates still change after age {population.oldest}, but the population counts older animals as "
                 f"{population.oldest}. Raise `oldest` until few animals reach it."
@@ -101,7 +101,7 @@ class Numbers(torch.nn.Module):
         return torch.stack(numbers)
 
 
-def _ages_further(population: Population, years: range, setup: Setup) -> bool:
+def ages_further(population: Population, years: range, setup: Setup) -> bool:
     """Whether a marked animal older than `oldest` has other transitions than one of that age."""
     study, ages = setup.study, range(population.oldest, len(setup.study.years) - 1)
     if len(ages) < 2:

@@ -38,10 +38,14 @@ def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed torch's draws on the CPU, and leave its generator as it was."""
-    with torch.random.fork_rng(devices=[]):
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed torch's generators for a while, and leave them as they were."""
+    on_gpu = [device] if device and device.type == "cuda" else []
+    with torch.random.fork_rng(on_gpu):
         torch.default_generator.manual_seed(int(seed))
+        for gpu in on_gpu:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(int(seed))
         yield
 
 

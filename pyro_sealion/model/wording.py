@@ -1,7 +1,8 @@
 """Small pieces of the messages and descriptions that users read."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+
+from pyro_sealion.study import errors
 
 
 def listing(items: Iterable[object]) -> str:
@@ -11,8 +12,7 @@ def listing(items: Iterable[object]) -> str:
 def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest of the `known` names, and lists them."""
     options = sorted(set(map(str, known)))
-    close = get_close_matches(str(name), options, 1)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {listing(options)}."
+    return f"{errors.suggest(name, options, cutoff=0.6)} Choose from: {listing(options)}.".lstrip()
 
 
 def require_choice(setting: str, value: object, choices: Iterable[object]) -> None:

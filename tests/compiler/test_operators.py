@@ -6,8 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from compiler.agreement import assert_agrees
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from hypothesis.extra.numpy import mutually_broadcastable_shapes
 from torch import nn
 from torch.distributions import biject_to, constraints

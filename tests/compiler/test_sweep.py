@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import torch
 from compiler.agreement import assert_agrees
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from pyro_sealion.compiler import compile_function
 from pyro_sealion.hmm.kernel import sweep
