@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 from argparse import ArgumentParser
+from pathlib import Path
 
 
 def add_source(parser: ArgumentParser) -> None:
@@ -16,6 +17,19 @@ def add_source(parser: ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="any setting of a config, such as unseen=11, sigma=0.5 or priors.tau='Beta(2, 2)'; may be repeated",
     )
+
+
+def add_fit(parser: ArgumentParser) -> None:
+    parser.add_argument("fit", type=Path, metavar="RUN", help="the folder that `sealion fit` wrote, or its fit.nc")
+
+
+def saved_fit(source: Path) -> Path:
+    """The file of a fit that is given as itself or as its folder."""
+    source = source.expanduser()
+    path = source / "fit.nc" if source.is_dir() else source
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no fit at {path}. Make one with: sealion fit STUDY --out RUN")
+    return path
 
 
 def add_force(parser: ArgumentParser) -> None:

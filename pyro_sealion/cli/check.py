@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
 from pyro_sealion.cli.output import require_writable
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _TITLES = {
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("source", type=Path, metavar="RUN", help="the folder that `sealion fit` wrote, or its fit.nc")
+    add_fit(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="the folder for the results; by default RUN/checks")
     add_force(parser)
     parser.add_argument("--draws", type=int, default=200, help="the number of replicates (200)")
@@ -38,10 +38,7 @@ def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
     from pyro_sealion.study.writing import write_files
 
-    source = arguments.source.expanduser()
-    path = source / "fit.nc" if source.is_dir() else source
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no fit at {path}. Make one with: sealion fit STUDY --out RUN")
+    path = saved_fit(arguments.fit)
     folder = arguments.out.expanduser() if arguments.out else path.parent / "checks"
     require_writable([folder / "checks.csv"], arguments.force)
     fit, progress = sl.load(path), not arguments.quiet

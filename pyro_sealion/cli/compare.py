@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.arguments import add_force, saved_fit
 from pyro_sealion.cli.output import require_writable
 
 
@@ -25,8 +25,7 @@ def run(arguments: Namespace) -> int:
 
     paths = [] if arguments.out is None else [arguments.out.expanduser()]
     require_writable(paths, arguments.force)
-    sources = {str(path): path.expanduser() for path in arguments.fits}
-    files = {name: path / "fit.nc" if path.is_dir() else path for name, path in sources.items()}
+    files = {str(path): saved_fit(path) for path in arguments.fits}
     if len({path.resolve() for path in files.values()}) < max(len(arguments.fits), 2):
         raise ValueError("Give two or more fits to compare, each once.")
     fits = {name: sl.load(path) for name, path in files.items()}

@@ -39,11 +39,11 @@ class Config:
             section, dot, inner = key.partition(".")
             if dot:
                 _require_known([section], SECTIONS, "--set has no section")
-                sections[section][inner] = _value(text)
+                sections[section][inner] = read_value(text)
             elif key in STUDY_KEYS:
-                sections["study"][key] = _value(text)
+                sections["study"][key] = read_value(text)
             else:
-                loose[key] = _value(text)
+                loose[key] = read_value(text)
         for section, given in flags.items():
             sections[section] |= {key: value for key, value in given.items() if value is not None}
         return cls(source, sections, loose)
@@ -133,7 +133,7 @@ def _sections_at(source: str) -> dict[str, dict[str, Any]]:
     return sections
 
 
-def _value(text: str) -> Any:
+def read_value(text: str) -> Any:
     """A value as a config or an error message writes it; anything else is text."""
     try:
         return tomllib.loads(f"value = {text}")["value"]

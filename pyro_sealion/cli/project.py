@@ -6,14 +6,14 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
 from pyro_sealion.cli.output import require_writable
 
 RESULTS = ("risks.csv", "projection.csv", "projection.png", "projection.nc")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc from `sealion fit`, or its folder")
+    add_fit(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add_force(parser)
     parser.add_argument("--years", type=int, default=20, help="how many years to project (20)")
@@ -43,11 +43,10 @@ def run(arguments: Namespace) -> int:
 
     paths = [arguments.out.expanduser() / name for name in RESULTS]
     require_writable(paths, arguments.force)
-    scenarios = [scenario for text in arguments.scenario for scenario in _scenarios(text)]
+    scenarios = [scenario for text in arguments.scenario for scenario in read_scenarios(text)]
     limits = {"pups": arguments.pup_threshold, "mature": arguments.threshold}
     threshold = read_threshold({name: limit for name, limit in limits.items() if limit is not None})
-    source = arguments.fit.expanduser()
-    fit = sl.load(source / "fit.nc" if source.is_dir() else source)
+    fit = sl.load(saved_fit(arguments.fit))
     settings = {name: getattr(arguments, name) for name in ("years", "seed", "draws", "resample", "start_pups")}
     result = sl.project(fit, scenario=scenarios or None, progress=not arguments.quiet, **settings)
 
@@ -72,7 +71,7 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _scenarios(text: str) -> list[Any]:
+def read_scenarios(text: str) -> list[Any]:
     """From a file or from TOML itself: one scenario, or a `[[scenario]]` for each."""
     from pyro_sealion.study.reading import read_toml
 

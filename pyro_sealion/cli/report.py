@@ -3,13 +3,13 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
 from pyro_sealion.cli.output import require_writable
-from pyro_sealion.cli.project import _scenarios
+from pyro_sealion.cli.project import read_scenarios
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("source", type=Path, metavar="RUN", help="the folder that `sealion fit` wrote, or its fit.nc")
+    add_fit(parser)
     parser.add_argument("--out", type=Path, metavar="FILE", help="the page to write; by default RUN/report.html")
     add_force(parser)
     parser.add_argument("--title", help="the page's heading")
@@ -25,13 +25,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
 
-    source = arguments.source.expanduser()
-    path = source / "fit.nc" if source.is_dir() else source
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no fit at {path}. Make one with: sealion fit STUDY --out RUN")
+    path = saved_fit(arguments.fit)
     page = arguments.out.expanduser() if arguments.out else path.parent / "report.html"
     require_writable([page], arguments.force)
-    scenarios = [scenario for text in arguments.scenario for scenario in _scenarios(text)]
+    scenarios = [scenario for text in arguments.scenario for scenario in read_scenarios(text)]
     names = ("title", "years", "threshold", "start_pups", "replicates", "seed")
     settings = {name: getattr(arguments, name) for name in names}
     sl.report(sl.load(path), page, scenario=scenarios or None, progress=not arguments.quiet, **settings)

@@ -6,14 +6,14 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from pyro_sealion.cli.arguments import add_force
+from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
 from pyro_sealion.cli.output import require_writable
 
 RESULTS = ("{}.csv", "{}_replicates.csv", "{}_failures.csv", "{}.png")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc from `sealion fit`, or its folder")
+    add_fit(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results, and to resume from")
     add_force(parser)
     parser.add_argument("--replicates", type=int, default=200, help="how many studies to simulate and refit (200)")
@@ -38,21 +38,22 @@ def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
     from pyro_sealion.analysis.sweeps import changed
     from pyro_sealion.cli import INTERRUPTED
-    from pyro_sealion.cli.config import _value
+    from pyro_sealion.cli.config import read_value
     from pyro_sealion.study.writing import csv_bytes, write_files
 
     name, analysis = ("calibration", sl.calibrate) if arguments.calibrate else ("validation", sl.validate)
     folder = arguments.out.expanduser()
     paths = [folder / pattern.format(name) for pattern in RESULTS]
     require_writable(paths, arguments.force)
-    source = arguments.fit.expanduser()
-    fit = sl.load(source / "fit.nc" if source.is_dir() else source)
+    fit = sl.load(saved_fit(arguments.fit))
     settings: dict[str, Any] = {key: getattr(arguments, key) for key in ("replicates", "method", "workers", "seed")}
     for assignment in arguments.simulate_with:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise ValueError(f"--simulate-with takes KEY=VALUE, such as tag_loss=hidden, not {assignment!r}.")
-        settings["simulate_from"] = changed(settings.get("simulate_from", fit.model), key.strip(), _value(text.strip()))
+        settings["simulate_from"] = changed(
+            settings.get("simulate_from", fit.model), key.strip(), read_value(text.strip())
+        )
     try:
         result = analysis(fit, out=folder / f"{name}_refits", progress=not arguments.quiet, **settings)
     except KeyboardInterrupt:

@@ -130,8 +130,8 @@ def _require_all_alive(model: "Model", study: Study) -> None:
         raise ValueError("A model with recoveries needs a Record('status', ...), to tell the dead from the living.")
     if len(dead := np.flatnonzero(study.sightings["status"] == "dead")):
         raise StudyError(
-            f"{study.where('sightings', dead[0])}: this and {len(dead) - 1} other sightings are 'dead', which the model "
-            "would count as alive. Remove them, or give the model a recovery rate and a Record('status', ...)."
+            f"{study.where('sightings', dead[0])}: this and {len(dead) - 1} other sightings are 'dead', which "
+            "the model would count as alive. Remove them, or give it a recovery rate and a Record('status', ...)."
         )
 
 
