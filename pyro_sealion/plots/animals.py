@@ -57,7 +57,7 @@ def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any
         raise ValueError("This study has no individual histories.")
     if not (study.animals["id"] == animal).any():
         raise ValueError(f"The study has no animal {animal!r}. Its ids are like {study.animals['id'].iloc[0]!r}.")
-    chances = fit.states(draws).sel(id=animal).to_pandas().dropna()
+    chances = fit.states(draws).sel(id=animal).dropna("year").to_series().unstack(sort=False)
     chances, ax, below = chances.loc[:, chances.max() > 1e-9], style.axes(ax, (8.0, 3.8)), np.zeros(len(chances))
     for number, state in enumerate(chances):
         colour = style.COLOURS[number % 6]

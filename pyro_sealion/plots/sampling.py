@@ -8,8 +8,7 @@ from scipy import stats
 
 from pyro_sealion.analysis.refits import require_fit
 from pyro_sealion.analysis.shown import matching
-from pyro_sealion.inference import Fit
-from pyro_sealion.inference import compare as differences
+from pyro_sealion.inference import Fit, compare as differences
 from pyro_sealion.inference.result import METHODS
 from pyro_sealion.inference.tables import elements, flattened
 from pyro_sealion.plotting import style
@@ -94,7 +93,7 @@ def compare(
             if not np.ptp(draws):
                 panel.axvline(draws.flat[0], **look)
                 continue
-            x = np.linspace(*ends[number], 120)
+            x = np.linspace(ends[number, 0], ends[number, 1], 120)
             density = stats.gaussian_kde(draws.ravel())(x)
             panel.plot(x, density, zorder=3 - number, **look)
             panel.fill_between(x, density, color=look["color"], alpha=0.2 * number, linewidth=0)

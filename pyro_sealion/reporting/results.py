@@ -10,11 +10,13 @@ from pyro_sealion import plots
 from pyro_sealion.analysis.growth import growth_rate
 from pyro_sealion.analysis.outlook import BASELINE, Projection
 from pyro_sealion.inference import Fit
+from pyro_sealion.inference.result import COLUMNS
 from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.parts import Heading, Listing, Section, Table, Text, chance, estimates, interval
 
 _UNFOLDED = 12  # rows
+_MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
 _WHO = {"pups": "Female pups", "mature": "Mature females"}
 
 
@@ -45,14 +47,15 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
     section.add(Heading(words(name)))
     if name in glossary.RATES:
         section.add(Text(glossary.RATES[name]))
-    if rows.empty and not variables:
-        rows = fit.predict(name).set_axis([name])
+    few = len(fit.bound.setup.frame(fit.model.rate(name))) <= _MOST_PREDICTED
+    if rows.empty and few and len(values := fit.predict(name)[COLUMNS].drop_duplicates()) == 1:
+        rows, variables = values.set_axis([name]), frozenset()
     if len(rows):
-        labels = [label.removeprefix(name)[1:-1].replace("_", " ") or "all animals" for label in rows.index]
+        labels = [label.removeprefix(name)[1:-1].replace("_", " ") or "wherever it applies" for label in rows.index]
         heading = words(*variables) if len(variables) == 1 and len(rows) > 1 else "For"
         section.add(estimates(rows.set_axis(labels), heading, f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)))
     # A short table says all that a figure would, except for a course over time.
-    if variables and (not 0 < len(rows) <= 3 or "year" in variables):
+    if variables and (not 1 < len(rows) <= 3 or "year" in variables):
         section.draw(name, partial(plots.rate, fit, name), f"{words(name)}, with its 95% interval.")
 
 
@@ -98,9 +101,9 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     section.add(
         Text(section.finding.text),
         Text(
-            "This is what would follow if nothing changed. Each future year repeats the rates of a past one, picked at random. Crowding, "
-            "immigration, runs of bad years and threats not yet seen are left out. The intervals cover doubt about the "
-            "rates, good and bad years, and the luck of individual animals."
+            "This is what would follow if nothing changed. Each future year repeats the rates of a past one, picked at "
+            "random. Crowding, immigration, runs of bad years and threats not yet seen are left out. The intervals "
+            "cover doubt about the rates, good and bad years, and the luck of individual animals."
         ),
     )
     if cautions:

@@ -2,14 +2,13 @@ from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import pyro_sealion as sl
 from pyro_sealion.blocks import Constant, Detect, Survive
 from pyro_sealion.cli import main
-from pyro_sealion.reporting import trust
-from pyro_sealion.reporting.parts import chance, number
+from pyro_sealion.reporting import results, trust
+from pyro_sealion.reporting.parts import Picture, Section, Table, chance, number
 
 
 class Page(HTMLParser):
@@ -114,3 +113,12 @@ def test_numbers_keep_three_figures(value):
 
 def test_nothing_uncertain_is_rounded_to_certain():
     assert [number(0.9999), chance(0.0), chance(0.5), chance(1.0)] == [">0.999", "under 1%", "50%", "over 99%"]
+
+
+def test_a_rate_of_several_continuous_covariates_is_drawn(small, fitted):
+    study = small.replace(animals=small.animals.assign(length=lambda animals: animals.index**0.5))
+    fit = fitted(sl.models.cjs(survival="~ mass + length + age", detection=0.6), study, "mle")
+    results.rates(section := Section("The rates"), fit)
+    assert not section.failures
+    assert [part.caption for part in section.parts if isinstance(part, Picture)] == ["Survival, with its 95% interval."]
+    assert "fixed" in next(part for part in section.parts if isinstance(part, Table)).cells.values
