@@ -89,14 +89,12 @@ class Yearly:
     @classmethod
     def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
         sample = Sample.of(fit, draws, seed)
-        population, bound, effort = fit.model.population, fit.bound, fit.study.effort
+        population, bound = fit.model.population, fit.bound
         if population is None:
             raise ValueError(
                 f"{fit.model.name} says nothing of births, so it has no population to grow or project. Use a model "
                 "with population=Population(...), such as edwards_roberts. sl.cohort_survival works for any model."
             )
-        if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
-            raise ValueError("A population moves in steps of one year, but `effort` gives other intervals.")
         span = [*fit.study.years, *(bound.population.years if bound.population else ())]
         years, cycle = estimable(range(min(span), max(span)), lambda some: population.life_cycle(bound.setup, some))
         return cls(sample, population, cycle, years, sample(cycle))

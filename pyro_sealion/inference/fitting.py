@@ -13,7 +13,6 @@ import numpy as np
 import pyro
 import torch
 import xarray as xr
-from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
 from pyro_sealion.inference import devices
@@ -24,6 +23,7 @@ from pyro_sealion.inference.objective import Objective, Target
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.point import point_fit
 from pyro_sealion.inference.potentials import Compiled
+from pyro_sealion.inference.progress import tqdm
 from pyro_sealion.inference.result import Fit
 from pyro_sealion.inference.settings import default_target_accept, resolve, whole_number
 from pyro_sealion.inference.svi import svi
@@ -128,6 +128,7 @@ def refit(
     )
 
 
+@torch.enable_grad()
 def _run(
     model: Model,
     study: Study,
@@ -191,6 +192,8 @@ def _assemble(
         groups["axes"] = xr.Dataset({"spread": ("axis", outcome.axes.spread), "flat": ("axis", outcome.axes.flat)})
 
     notes = list(bound.notes)
+    if method == "mle" and model.priors:
+        notes.append("Maximum likelihood ignores priors, except that an estimate stays within its prior's range.")
     if objective.held:
         notes.append("Network weights are point values, so intervals leave out the uncertainty in them.")
     if outcome.diagnostics.get("pareto_k", 0) is None:
@@ -213,5 +216,5 @@ def _assemble(
             found[flag] = [*named.index, *found.get(flag, [])]
     if model.recipe is None:
         groups["check"] = xr.Dataset({"log_likelihood": result._check(bound)})
-    found["warnings"] = warnings_for(method, found, settings, table)
+    found["warnings"] = bound.setup.cautions + warnings_for(method, found, settings, table)
     return result

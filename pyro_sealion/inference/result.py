@@ -25,6 +25,7 @@ from pyro_sealion.model.queries import rate_table, state_probabilities
 from pyro_sealion.study import Study
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+_MOST_ROWS = 120
 METHODS = {"nuts": "NUTS", "svi": "SVI", "map": "maximum a posteriori", "mle": "maximum likelihood"}
 
 
@@ -171,7 +172,9 @@ class Fit:
         rows, function = rate_table(self.bound, rate, at)
         if "nudged" in self._groups:
             nudged = self._apply(function, {str(k): v.values for k, v in self._groups["nudged"].data_vars.items()})
-            kind = "probability" if ((nudged >= 0) & (nudged <= 1)).all() else "real"
+            kind = self.model.rate(rate).kind
+            if kind == "probability" and not ((nudged >= 0) & (nudged <= 1)).all():  # arithmetic on rates can give any
+                kind = "real"
             table = self._axes.table(nudged, np.full(len(rows), kind))
         else:
             table = describe(self._apply(function, self._draws(4000)))
@@ -241,11 +244,11 @@ class Fit:
         return self.summary().apply(text).rename_axis(None)
 
     def __repr__(self) -> str:
-        return "\n".join([*self._heading(), self._shown().to_string(max_rows=60)])
+        return "\n".join([*self._heading(), self._shown().to_string(max_rows=_MOST_ROWS)])
 
     def _repr_html_(self) -> str:
         title, *lines = map(escape, self._heading())
-        table = self._shown().to_html(max_rows=60, escape=True, border=0)
+        table = self._shown().to_html(max_rows=_MOST_ROWS, escape=True, border=0)
         return f"<div><p><strong>{title}</strong></p>{''.join(f'<p>{line}</p>' for line in lines)}{table}</div>"
 
 

@@ -15,7 +15,9 @@ from typing import Any, TypeVar
 import cloudpickle
 import loky
 from threadpoolctl import ThreadpoolController
-from tqdm import auto, tqdm
+from tqdm import tqdm
+
+from pyro_sealion.inference import progress as bars
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -201,7 +203,7 @@ def run_tasks(
     with (
         Workers(workers, executor, seconds) as pool,
         pool.stream(function, tasks) as finished,
-        auto.tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
+        bars.tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
     ):
         for position, result in finished:
             results[position] = result

@@ -1,6 +1,8 @@
 """A model bound to a study: a Pyro model, and the likelihood at given values."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from pyro_sealion.model.histories import HistoriesTerm
 from pyro_sealion.model.parameters import in_range
 from pyro_sealion.model.population import Numbers
 from pyro_sealion.model.setup import Setup
-from pyro_sealion.model.values import Quantity, Values
+from pyro_sealion.model.values import MissingParameter, Quantity, Values
 from pyro_sealion.model.wording import listing, require_choice, suggest
 from pyro_sealion.study import Study, StudyError
 
@@ -56,18 +58,20 @@ class BoundModel(torch.nn.Module):
     def forward(self, chunk: int | None = None) -> None:
         """The Pyro model. With `chunk`, the histories' term is estimated from that one of `chunks`."""
 
-        def rest(values: Values) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-            derived = {name: values[name] for name, q in self.quantities.items() if getattr(q, "site", None) != name}
-            factors = {name: term.factor(values) for name, term in self.setup.terms.items()}
-            return derived, factors if self.histories is None else {
-                "histories": self.histories(values, chunk),
-                **factors,
-            }
+        def factors(values: Values) -> dict[str, Tensor]:
+            found = {} if self.histories is None else {"histories": self.histories(values, chunk)}
+            return found | {name: term.factor(values) for name, term in self.setup.terms.items()}
 
-        derived, factors = self.draw().apply(rest)
-        for name, value in derived.items():
-            pyro.deterministic(name, value, event_dim=len(self.quantities[name].shape))
-        for name, value in factors.items():
+        values = Values(self.quantities, {})
+        for name, quantity in self.setup.quantities.items():
+            if quantity.sampled:
+                values.known[name] = quantity(values)
+            if getattr(quantity, "site", None) != name:
+                # A handler such as `poutine.condition` may put in another value, which all that follows must use.
+                value = pyro.deterministic(name, values[name], event_dim=len(quantity.shape))
+                if value is not values[name] and quantity.settable:
+                    values.known[name] = torch.as_tensor(value).to(values[name])
+        for name, value in values.apply(factors).items():
             pyro.factor(name, value)
 
     def draw(self, *, from_prior: bool = False) -> Values:
@@ -111,8 +115,8 @@ def _bind_parts(setup: Setup, backend: Backend, batch_size: int | None) -> tuple
     data = [term for term in model.terms if term.applies(study)]
     if study.animals is None and not any(term.name == "resight_totals" for term in data):
         raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
-    if study.animals is not None and not any("status" in block.columns for block in model.observation):
-        _require_all_alive(model, study)
+    if study.animals is not None and setup.surveying:
+        _check_the_dead(model, study)
     histories = None if study.animals is None else HistoriesTerm(setup, backend, batch_size)
     population = None
     if years := [year for term in data for year in term.population_years(study)]:
@@ -124,15 +128,24 @@ def _bind_parts(setup: Setup, backend: Backend, batch_size: int | None) -> tuple
     return histories, population
 
 
-def _require_all_alive(model: "Model", study: Study) -> None:
-    """A model that does not read `status` takes every sighting to be of a live animal."""
-    if len(model.state_space.dead) > 1:
-        raise ValueError("A model with recoveries needs a Record('status', ...), to tell the dead from the living.")
-    if len(dead := np.flatnonzero(study.sightings["status"] == "dead")):
-        raise StudyError(
-            f"{study.where('sightings', dead[0])}: this and {len(dead) - 1} other sightings are 'dead', which "
-            "the model would count as alive. Remove them, or give it a recovery rate and a Record('status', ...)."
-        )
+def _check_the_dead(model: "Model", study: Study) -> None:
+    """Refuse what would count a dead animal as alive."""
+    sightings, dead = study.sightings, np.flatnonzero(study.sightings["status"] == "dead")
+    if not any("status" in block.columns for block in model.observation):
+        if len(model.state_space.dead) > 1:
+            raise ValueError("A model with recoveries needs a Record('status', ...), to tell the dead from the living.")
+        if len(dead):
+            raise StudyError(
+                f"{study.where('sightings', dead[0])}: this and {len(dead) - 1} other sightings are 'dead', which the "
+                "model would count as alive. Remove them, or give it a recovery rate and a Record('status', ...)."
+            )
+    marked = study.animals.set_index("id")["marked"][sightings["id"].iloc[dead]].to_numpy()
+    if problems := [
+        f"{study.where('sightings', row)}: {sightings['id'].iloc[row]} is 'dead' in the year of her marking. Record a "
+        "death at the next occasion, and give the year that she was marked alive in animals."
+        for row in dead[sightings["year"].to_numpy()[dead] == marked]
+    ]:
+        raise StudyError(problems)
 
 
 def _by_year(quantity: Quantity) -> bool:
@@ -159,6 +172,23 @@ def _checked(quantity: Quantity, value: Any) -> Tensor:
     return tensor.expand(quantity.shape)
 
 
+def given_values(bound: BoundModel, params: Mapping[str, Any]) -> Values:
+    """A user's `params`, with a warning if a rate among them overrules others that imply something else."""
+    values = bound.values(params)
+    for name, given in values.known.items():
+        if not bound.quantities[name].sampled and bound.quantities[name].kind == "probability":
+            with suppress(MissingParameter), torch.no_grad():
+                implied = values.fresh({key: value for key, value in values.known.items() if key != name})[name]
+                # Posterior means disagree a little, since the mean of a function is not the function of the means.
+                if (gap := float((implied - given).abs().max())) > 0.05:
+                    warnings.warn(
+                        f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away. "
+                        f"Leave {name!r} out for them to take effect.",
+                        stacklevel=3,
+                    )
+    return values
+
+
 def log_likelihood(
     model: "Model", study: Study, params: Mapping[str, Any], *, backend: Backend = "auto"
 ) -> dict[str, float]:
@@ -173,4 +203,7 @@ def log_likelihood(
     """
     bound = model.bind(study, backend=backend)
     with torch.no_grad():
-        return {name: float(value) for name, value in bound.log_likelihood(bound.values(params)).items()}
+        found = {name: float(value) for name, value in bound.log_likelihood(given_values(bound, params)).items()}
+    if undefined := [name for name, value in found.items() if np.isnan(value)]:
+        raise ValueError(f"These params leave {listing(undefined)} with no spread, and so no density. Avoid 0 and 1.")
+    return found

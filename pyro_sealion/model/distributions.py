@@ -64,12 +64,12 @@ def soft_positive(scale: float) -> constraints.Constraint:
 
 
 class Increasing(dist.TorchDistribution):
-    """Independent draws from the [n] batch `base`, given that they increase. Normalised if they are alike."""
+    """Independent draws from the [n] batch `base`, given that they increase. Normalised if they are `alike`."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, base: Any) -> None:
-        self.base = base
+    def __init__(self, base: Any, alike: bool) -> None:
+        self.base, self.alike = base, alike
         super().__init__(base.batch_shape[:-1], base.batch_shape[-1:], validate_args=False)
 
     @property
@@ -77,7 +77,14 @@ class Increasing(dist.TorchDistribution):
         return _IncreasingWithin(self.base.support)
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return self.base.sample(torch.Size(sample_shape)).sort(-1).values
+        draws = self.base.sample(torch.Size(sample_shape))
+        if self.alike:
+            return draws.sort(-1).values
+        for _ in range(100_000):
+            if not (wrong := (draws.diff() < 0).any(-1, keepdim=True)).any():
+                return draws
+            draws = torch.where(wrong, self.base.sample(torch.Size(sample_shape)), draws)
+        raise ValueError("These priors almost never give increasing values.")
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.base.log_prob(value).sum(-1) + math.lgamma(self.event_shape[0] + 1)

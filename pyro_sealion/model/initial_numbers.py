@@ -1,6 +1,6 @@
 """The numbers at each age in the population's first year.
 
-Animals of the two oldest ages are in one class by the next year, so only their sum matters, and they start as one.
+Animals of the two oldest ages are in one class by the next year, so the data see only their sum, and they start as one.
 """
 
 from dataclasses import replace
@@ -42,8 +42,11 @@ def add_initial_numbers(form: str, cycle: LifeCycle, counted: bool, setup: Setup
     def numbers(values: Values) -> Tensor:
         """The settled ages, with any log-normal departures, scaled to give `initial_pups` next year."""
         matrices = values.once(cycle)
-        shape = cycle.settled(matrices) * (values[_DEPARTURE.name].exp() if departs else 1.0)
-        born = cycle.advance(cycle.spread(shape, matrices[0]), matrices[0])[0].sum()
+        ages = cycle.settled(matrices).sum(-1)
+        shape = torch.cat([ages[:-2], ages[-2:].sum(0, keepdim=True)]) * (
+            values[_DEPARTURE.name].exp() if departs else 1.0
+        )
+        born = cycle.advance(cycle.spread(shape, matrices), matrices[0])[0].sum()
         return shape * (values[_PUPS.name] if counted else 1.0) / born
 
     setup.add(Derived(_NUMBERS.name, Table(numbers), "positive", labels, _NUMBERS.dim, listed=counted and departs))

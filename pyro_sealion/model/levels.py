@@ -12,6 +12,7 @@ from pyro_sealion.model.rates import Encoder, Estimated
 from pyro_sealion.model.setup import Encoded, Setup
 from pyro_sealion.model.values import Derived, Kind, Table, Values
 from pyro_sealion.model.wording import listing
+from pyro_sealion.study import StudyError
 
 
 class Each(Estimated):
@@ -51,7 +52,7 @@ class Each(Estimated):
         def encode(rows: pd.DataFrame) -> Encoded:
             index = levels.get_indexer(pd.Index(rows[self.by].tolist()))
             if (index < 0).any():
-                raise ValueError(
+                raise StudyError(
                     f"{self.name} has a value for {self.by} {listing(map(_label, levels))}, "
                     f"and none for {_label(rows[self.by].iloc[np.argmin(index)])}."
                 )

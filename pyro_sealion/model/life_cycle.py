@@ -23,6 +23,7 @@ class LifeCycle(torch.nn.Module):
     ) -> None:
         super().__init__()
         self.table, self.states, self.oldest = table, tuple(states), index.shape[1] - 1
+        self.oldest_alike = bool(index[0, -2] == index[0, -1])
         self.register_buffer("index", torch.tensor(index), persistent=False)
         self.register_buffer("births", torch.tensor(births, dtype=torch.float64), persistent=False)
         self.register_buffer("newborn", torch.eye(len(births), dtype=torch.float64)[0], persistent=False)
@@ -44,20 +45,24 @@ class LifeCycle(torch.nn.Module):
             alive.append(alive[-1] @ matrix)
         return torch.stack(alive)
 
-    def state_shares(self, matrices: Tensor) -> Tensor:
-        """[age, state] how the survivors of such a cohort divide among the states."""
-        alive = self.cohort(matrices)
-        return alive / alive.sum(-1, keepdim=True).clamp(min=torch.finfo(alive.dtype).tiny)
-
     def settled(self, matrices: Tensor) -> Tensor:
-        """[age] the numbers that the mean of [year, age, from, to] transitions settles to, the two oldest as one."""
+        """[age, state] the numbers that the mean of [year, age, from, to] transitions settles to."""
         mean = matrices.mean(0)
         numbers = self.cohort(mean)
         for _ in range(_YEARS_TO_SETTLE):
             numbers = self.advance(numbers, mean)
-        by_age = numbers.sum(-1)
-        return torch.cat([by_age[:-2], by_age[-2:].sum(0, keepdim=True)])
+        return numbers
 
     def spread(self, by_age: Tensor, matrices: Tensor) -> Tensor:
-        """[age, state] starting numbers, from those by age with the two oldest as one."""
-        return torch.nn.functional.pad(by_age, (0, 1))[:, None] * self.state_shares(matrices)
+        """[age, state] starting numbers, from those by age with the two oldest as one, and all years' transitions.
+
+        States take the shares of a cohort at the first year's rates. Where the two oldest ages fare differently in
+        that year, their class is divided as it would settle.
+        """
+        alive = self.cohort(matrices[0])
+        shares = alive / alive.sum(-1, keepdim=True).clamp(min=torch.finfo(alive.dtype).tiny)
+        numbers = torch.nn.functional.pad(by_age, (0, 1))[:, None] * shares
+        if self.oldest_alike:
+            return numbers
+        oldest = self.settled(matrices)[-2:]
+        return torch.cat([numbers[:-2], by_age[-1] * oldest / oldest.sum()])

@@ -67,8 +67,8 @@ class Drawn(Quantity):
         each = Flat(self.initial, _SUPPORTS[self.kind]) if self.prior.family == "Flat" else self.prior()
         if each.event_shape or not self.shape:
             return each
-        each = each.expand(self.shape)
-        return Increasing(each) if self.increasing else each.to_event(1)
+        alike, each = not each.batch_shape, each.expand(self.shape)
+        return Increasing(each, alike) if self.increasing else each.to_event(1)
 
     def forward(self, values: Values) -> Tensor:
         value = pyro.sample(self.site, self.distribution(values), infer={"role": self.role})

@@ -17,6 +17,7 @@ from pyro_sealion.model.states import Level
 from pyro_sealion.model.transitions import encode_transitions
 from pyro_sealion.model.values import Derived, Table, Values
 from pyro_sealion.model.wording import listing, require_choice
+from pyro_sealion.study import StudyError
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,9 @@ class Population:
         steps = [step for step in model.transition if step.mark_factor is None]
         states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
         states.levels("state", self.births)
+        effort = setup.study.effort
+        if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
+            raise StudyError("A population moves in steps of one year, but `effort` gives other intervals.")
         cells = Cells.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
         index, table = encode_transitions(steps, states, cells, setup)
         births = [self.births.get(state["state"], 0.0) for state in states.live]
@@ -84,7 +88,7 @@ class Numbers(torch.nn.Module):
             total = Table(lambda values, weights: (values.once(self)[1:, 1:] @ weights).sum(-1), weights=weights)
             setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False))
         if not setup.surveying and ages_further(population, self.years[:-1], setup):
-            setup.notes.append(
+            setup.cautions.append(
                 f"Rates still change after age {population.oldest}, but the population counts older animals as "
                 f"{population.oldest}. Raise `oldest` until few animals reach it."
             )
@@ -95,7 +99,7 @@ class Numbers(torch.nn.Module):
 
     def forward(self, values: Values) -> Tensor:
         cycle, matrices = self.life_cycle, values.once(self.life_cycle)
-        numbers = [cycle.spread(values["initial_numbers"], matrices[0])]
+        numbers = [cycle.spread(values["initial_numbers"], matrices)]
         for matrix in matrices:
             numbers.append(cycle.advance(numbers[-1], matrix))
         return torch.stack(numbers)
@@ -103,7 +107,9 @@ class Numbers(torch.nn.Module):
 
 def ages_further(population: Population, years: range, setup: Setup) -> bool:
     """Whether a marked animal older than `oldest` has other transitions than one of that age."""
-    study, ages = setup.study, range(population.oldest, len(setup.study.years) - 1)
+    study, animals = setup.study, setup.study.animals
+    born = study.years[0] if animals is None else animals.get("cohort", animals["marked"]).fillna(study.years[0]).min()
+    ages = range(population.oldest, study.years[-1] - int(born))
     if len(ages) < 2:
         return False
     cells = Cells.grid(study, year=years[-1:], age=ages).with_values(

@@ -19,6 +19,7 @@ from pyro_sealion.model.values import Derived, Table, Values
 from pyro_sealion.model.wording import listing
 from pyro_sealion.study import Study, StudyError
 
+_EDGE = 1e-15  # keeps the logit of a survival of 0 or 1 finite
 _TAU = Parameter("tau", start=0.5)
 _ETA = Parameter("eta", "Normal(0, 1)", kind="real")
 _BETA = Parameter("beta", "Normal(0, 1)", kind="real", start=0.5)
@@ -78,7 +79,7 @@ class PupSurvival(Rate):
         frame = Cells.grid(setup.study, year=followed, age=[0])
         place, rows = frame.distinct(mean.variables - {"state"})
         index, table = setup.encode(mean, rows.assign(state=pd.Categorical([levels[0]] * len(rows), levels)))
-        return Table(lambda values, chance, at: chance.index_select(0, at).logit(), table, at=index[place])
+        return Table(lambda values, chance, at: chance.index_select(0, at).logit(_EDGE), table, at=index[place])
 
     def _build(self, setup: Setup) -> range:
         years, readings = self._years(setup.study, setup.frame(self)["year"]), self._readings(setup.study)
@@ -117,7 +118,7 @@ class _Index(Term):
         self.register_buffer("at", torch.tensor(readings.index.to_numpy() - years[0]), persistent=False)
 
     def distribution(self, values: Values) -> Any:
-        effect = (values["pup_survival"].logit() - self.mean(values)).index_select(0, self.at)
+        effect = (values["pup_survival"].logit(_EDGE) - self.mean(values)).index_select(0, self.at)
         spread = self.sigma * (1 - values["tau"]).sqrt()
         return dist.Normal(values["eta"] + values["beta"] * effect, spread, validate_args=False)
 

@@ -41,6 +41,7 @@ class Setup:
         self.quantities: dict[str, Quantity] = {}
         self.terms: dict[str, Term] = {}
         self.notes: list[str] = []
+        self.cautions: list[str] = []  # which a fit raises as warnings
         self._frames: dict[Rate, list[pd.DataFrame]] = {} if survey is None else survey._frames
         self._made: dict[object, Any] = {}
         self._changes: Mapping[Rate, Rate] = {}

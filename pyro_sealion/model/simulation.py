@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion.model.bound import BoundModel
+from pyro_sealion.model.bound import BoundModel, given_values
 from pyro_sealion.model.cells import RECORDED, Cells
 from pyro_sealion.model.declaration import Model
 from pyro_sealion.model.histories import Lives
@@ -34,7 +34,7 @@ def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 
     [2000, 2001, 2002, 2002]
     """
     bound = model.bind(study)
-    return replicate(bound, bound.values(params), seed)
+    return replicate(bound, given_values(bound, params), seed)
 
 
 @contextmanager
@@ -127,6 +127,7 @@ def _draw_records(
 
 
 def _effort_to_the_end(study: Study) -> pd.DataFrame:
-    """The effort table with a row for the last occasion, which must count even if nobody is then seen."""
-    last = pd.DataFrame({"year": [study.years[-1]], "effort": [np.nan]})
+    """The effort table with a row for the last survey, which must count even if nobody is then seen."""
+    idle = [] if study.effort is None else study.effort["year"][study.effort["effort"] == 0].tolist()
+    last = pd.DataFrame({"year": [year for year in study.years if year not in idle][-1:], "effort": np.nan})
     return last if study.effort is None else pd.concat([study.effort, last]).drop_duplicates("year")

@@ -1,7 +1,6 @@
 """Multistate and multievent models: Arnason-Schwarz, and Pradel's form for states that are uncertain."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from pyro_sealion.blocks import Cases, Census, Choice, Model, Move, Population, Record, StartAs, StartShares
@@ -13,7 +12,7 @@ from pyro_sealion.model.states import DEAD, Level
 from pyro_sealion.model.wording import listing
 from pyro_sealion.models.recapture import Extras, declare
 from pyro_sealion.models.registry import ready_made
-from pyro_sealion.study import Study, StudyError, normalise_label
+from pyro_sealion.study import normalise_label
 
 Codes = dict[Level, list[Level]]
 
@@ -95,7 +94,6 @@ def multistate(
         moves=[Move(moves.chances)],
         records=[record],
         start=_start(first, codes, record),
-        check=partial(_checked, yearly=population is not None),
         **counted,
     )
 
@@ -137,10 +135,3 @@ def _start(first: RateSpec, codes: Codes, record: Record) -> list[Observation]:
     if first is None and len(meanings) == sum(map(len, codes.values())):
         return [StartAs("status", meanings, default=next(iter(codes)) if len(codes) == 1 else None)]
     return [StartShares(Choice("first", list(codes), first).chances), record]
-
-
-def _checked(study: Study, yearly: bool) -> Study:
-    effort = study.effort
-    if yearly and effort is not None and "interval" in effort and (effort["interval"].dropna() != 1).any():
-        raise StudyError("A population ages by whole years, so it needs intervals of 1. Leave out `population`.")
-    return study

@@ -60,7 +60,7 @@ def declare(
     survival: Rate,
     detection: Rate,
     *,
-    check: Callable[[Study], Study],
+    check: Callable[[Study], Study] = lambda study: study,
     states: Sequence[Level] = ("alive",),
     moves: Sequence[Step] = (),
     records: Sequence[Observation] = (),

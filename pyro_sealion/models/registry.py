@@ -1,9 +1,11 @@
 """Ready-made models by name, each remembering the settings that made it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, cast
+
+import numpy as np
 
 from pyro_sealion.model import Model
 from pyro_sealion.model.wording import require_choice, suggest
@@ -23,14 +25,23 @@ def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
                 raise TypeError(f"{declare.__name__} has no setting {key!r}. {suggest(key, signature.parameters)}")
         given = signature.bind(*args, **kwargs)
         given.apply_defaults()
-        settings = dict(given.arguments)
-        model = declare(*args, **kwargs).with_priors(settings.pop("priors"))
+        settings = _copied(given.arguments)
+        model = cast(Any, declare)(**settings).with_priors(settings.pop("priors"))
         model.settings = settings
         model.made_by = declare.__name__
         return model
 
     FACTORIES[declare.__name__] = factory
     return factory
+
+
+def _copied(value: Any) -> Any:
+    """With containers of its own, so that a caller who reuses a list or mapping cannot change the model."""
+    if isinstance(value, Mapping):
+        return {key: _copied(each) for key, each in value.items()}
+    if type(value) in (list, tuple, set):
+        return type(value)(map(_copied, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def build(name: str, /, **settings: Any) -> Model:

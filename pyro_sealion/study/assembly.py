@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 
+import pandas as pd
+
 from pyro_sealion.study import encounters, linking
 from pyro_sealion.study.cleaning import finished, ordered, typed, without_empty_rows
 from pyro_sealion.study.codes import decoded
-from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import Table
 
@@ -40,6 +42,14 @@ def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
         linking.check_tag_counts(tables["tag_counts"], found)
     linking.check_years(tables, found)
     found.stop_if_any()
+    if "sightings" in tables and (idle := linking.years_of_dead_alone(tables)):
+        added = pd.DataFrame({"year": idle, "effort": 0.0})
+        effort = pd.concat([tables["effort"].frame, added], ignore_index=True) if "effort" in tables else added
+        tables["effort"] = _cleaned("effort", Table.of(effort, "effort"), None, found)
+        found.notes.append(
+            f"Only dead animals are recorded in {listing(idle)}, so nobody is taken to have looked for live ones then. "
+            "If somebody did, give the effort."
+        )
     kept = [name for name in SCHEMAS if name in tables and (len(tables[name]) or name == "sightings")]
     found.notes += [f"{tables[name].source} has no rows and was left out." for name in tables if name not in kept]
     return {name: finished(name, tables[name]) for name in kept}

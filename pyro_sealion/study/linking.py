@@ -166,6 +166,17 @@ def check_tag_counts(table: Table, found: Findings) -> None:
     )
 
 
+def years_of_dead_alone(tables: dict[str, Table]) -> list[int]:
+    """The years after the last survey that only recoveries reach, unless `effort` has a row for them."""
+    sightings = tables["sightings"]
+    dead = sightings.frame["status"].isin(["dead"]).to_numpy()
+    if not dead.any():
+        return []
+    listed = floats(tables["effort"], "year") if "effort" in tables else []
+    surveyed = occasions(tables | {"sightings": sightings.take(~dead)})
+    return [year for year in range(surveyed.stop, occasions(tables).stop) if year not in listed]
+
+
 def occasions(tables: dict[str, Table]) -> range:
     if "animals" not in tables:
         years = tables["resight_totals"].frame["year"]

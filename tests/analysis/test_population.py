@@ -3,8 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from analysis.populations import YEARS, design, dominant, fit_at, leslie, life, small
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from inference.small_cases import yearly
 
 import pyro_sealion as sl

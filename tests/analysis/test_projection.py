@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from analysis.populations import FOOD, design, dominant, fit_at, life, small
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import stats
 from scipy.special import expit, logit
 

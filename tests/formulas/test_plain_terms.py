@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from formulas.reference import by_hand, design, fit, model
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.special import expit, logit
 
 import pyro_sealion as sl

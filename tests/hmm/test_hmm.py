@@ -3,8 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from pyro_sealion import hmm
 from pyro_sealion.hmm.plan import Histories, ImpossibleHistories, Plan

@@ -8,8 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 
 import pyro_sealion as sl
@@ -31,6 +30,7 @@ from pyro_sealion.blocks import (
 from pyro_sealion.model import histories
 from pyro_sealion.model.expressions import Expression
 from pyro_sealion.model.queries import state_probabilities
+from pyro_sealion.model.simulation import seeded
 
 PARAMS = {"survival": [0.6, 0.85], "maturing": 0.4, "detection": 0.7, "sure": 0.8, "recovery": 0.3}
 SURVIVAL = Classes("survival", {"young": "state == 'young'", "adult": "True"}, increasing=True)
@@ -250,3 +250,29 @@ def test_a_fixed_value_that_never_applies_is_noted():
     model = sl.models.cjs({"formula": "~ 1", "fixed": {"year == 1": 0.5, "year == 2001": 0.9}})
     notes = model.bind(sl.Study(sightings=pd.DataFrame({"id": "A", "year": [2000, 2003]}))).notes
     assert notes == ["survival is fixed where year == 1, but that never applies here."]
+
+
+def test_an_animal_cannot_be_marked_dead():
+    study = sl.Study(sightings=pd.DataFrame({"id": list("aab"), "year": [1, 3, 1], "status": ["1", "1", "dead"]}))
+    with pytest.raises(sl.StudyError, match="b is 'dead' in the year of her marking"):
+        sl.models.cjs(recovery="~ 1").bind(study)
+
+
+def test_a_model_keeps_its_settings_when_the_caller_changes_them():
+    spec = {"formula": "~ 1", "fixed": {"age < 1": 0.5}}
+    model = sl.models.cjs(spec)
+    spec["fixed"]["age < 1"] = 0.9
+    assert model.recipe["settings"]["survival"]["fixed"] == {"age < 1": 0.5}
+
+
+def test_ordered_draws_from_unlike_priors(study):
+    bound = life_cycle().with_priors({"survival": "Beta([2, 1], 1)"}).bind(study)
+    with seeded(0):
+        draws = bound.quantities["survival"].distribution().sample((4000,))
+    assert draws.mean(0).tolist() == pytest.approx([1 / 2, 3 / 4], abs=0.015)  # density 6x on x < y
+
+
+def test_a_fit_can_be_made_where_gradients_are_off(study):
+    with torch.no_grad():
+        fit = sl.fit(life_cycle(), study.replace(census=None), "map", compile=False, progress=False)
+    assert fit.diagnostics["converged"]

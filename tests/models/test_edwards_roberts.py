@@ -212,3 +212,47 @@ def test_tags_that_were_always_counted_are_always_counted_in_a_replicate(aucklan
     counted = auckland.replace(sightings=auckland.sightings.assign(tags=np.where(tagged(auckland), 1, np.nan)))
     replicate = sl.simulate(sl.models.edwards_roberts(tag_loss="hidden"), counted, PARAMS)
     assert (replicate.sightings["tags"].notna() == tagged(replicate)).all()
+
+
+def test_a_phantom_of_the_last_cohort_adds_no_year_of_looking():
+    alone = one_animal({2005: "breeder"}, last=2005).replace(effort=None)
+    both = sl.Study(
+        sightings=pd.concat([alone.sightings, pd.DataFrame({"id": ["P"], "year": 2006, "status": "dead"})]),
+        animals=pd.DataFrame({"id": ["A1", "P"], "cohort": [2000, 2005], "mark": ["brand", "phantom"]}),
+    )
+    assert "Only dead animals are recorded in 2006" in both.notes[0]
+    assert histories(both) == pytest.approx(histories(alone) + np.log(1 - BASE["survival"][0]))
+    assert sl.simulate(sl.models.edwards_roberts("base"), both, BASE).effort["effort"].fillna(1).tolist() == [1, 0]
+
+
+def test_conditioning_on_a_rate_by_its_name_reaches_the_likelihood(auckland):
+    bound = sl.models.edwards_roberts().bind(auckland)
+    given = {name: torch.tensor(value, dtype=torch.float64) for name, value in PARAMS.items()}
+    nodes = pyro.poutine.trace(pyro.poutine.condition(bound, given)).get_trace().nodes
+    for term in ("histories", "census"):
+        assert nodes[term]["fn"].log_factor.item() == pytest.approx(CHECKS["auckland"]["log_likelihood"][term])
+
+
+def test_stable_numbers_do_not_depend_on_where_the_last_age_class_begins(auckland):
+    params = BASE | {"survival": [0.6, 0.9, 0.95, 0.7], "initial_pups": 1000.0, "initial_departure": 0.0}
+    settings = {"initial": "stable", "survival": "~ bins(age, [0, 1, 4, 8])"}
+    models = (sl.models.edwards_roberts("base", oldest=oldest, **settings) for oldest in (8, 12))
+    np.testing.assert_allclose(*(model.bind(auckland).values(params)["pups"] for model in models), rtol=1e-3)
+
+
+def test_a_population_says_when_it_cannot_follow_the_rates():
+    census = pd.DataFrame({"year": [2018, 2019], "count": 100})
+    study = one_animal({2017: "breeder", 2019: "breeder"}, last=2019, marked=2017).replace(census=census)
+    bound = sl.models.edwards_roberts("base", survival="~ bins(age, [0, 1, 4, 15])").bind(study)
+    assert "Rates still change after age 8" in bound.setup.cautions[0]
+    with pytest.raises(sl.StudyError, match="steps of one year"):
+        sl.models.edwards_roberts("base").bind(study.replace(effort=study.effort.assign(interval=2)))
+
+
+def test_params_that_overrule_others_or_have_no_density_are_named(auckland):
+    with pytest.warns(UserWarning, match="'pup_survival' is used as given"):
+        sl.log_likelihood(sl.models.edwards_roberts("naive"), auckland, PARAMS | {"pup_survival_noise": 0.0})
+    with pytest.raises(ValueError, match="pup_mass with no spread"):
+        sl.log_likelihood(sl.models.edwards_roberts(), auckland, PARAMS | {"tau": 1.0})
+    certain = sl.simulate(sl.models.edwards_roberts(), auckland, PARAMS | {"survival": 1.0, "pup_survival": 1.0})
+    assert certain.covariates["pup_mass"].notna().all()

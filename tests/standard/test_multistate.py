@@ -3,8 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from standard.by_hand import assert_agrees, assert_recovers, design, every_history, study_of
 
 import pyro_sealion as sl

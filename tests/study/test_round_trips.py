@@ -6,8 +6,7 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from pyro_sealion import Study, StudyError, datasets, read_study, write_inp, write_study
 from pyro_sealion.study.cells import text
