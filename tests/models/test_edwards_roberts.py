@@ -251,7 +251,7 @@ def test_a_population_says_when_it_cannot_follow_the_rates():
 
 def test_params_that_overrule_others_or_have_no_density_are_named(auckland):
     with pytest.warns(UserWarning, match="'pup_survival' is used as given"):
-        sl.log_likelihood(sl.models.edwards_roberts("naive"), auckland, PARAMS | {"pup_survival_noise": 0.0})
+        sl.log_likelihood(sl.models.edwards_roberts(), auckland, PARAMS | {"pup_survival_noise": 2.0})
     with pytest.raises(ValueError, match="pup_mass with no spread"):
         sl.log_likelihood(sl.models.edwards_roberts(), auckland, PARAMS | {"tau": 1.0})
     certain = sl.simulate(sl.models.edwards_roberts(), auckland, PARAMS | {"survival": 1.0, "pup_survival": 1.0})
