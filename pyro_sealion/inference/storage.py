@@ -96,7 +96,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Study, dict[str,
     if version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, which is newer than this pyro_sealion reads ({VERSION}). "
-            "Upgrade with: pip install --upgrade pyro-sealion"
+            "Upgrade pyro_sealion to read it."
         )
     if not intact:
         raise ValueError(damaged)

@@ -40,7 +40,7 @@ def read_file(path: Path, options: Options, found: Findings) -> Table:
     """The one table in a file."""
     kind = kind_of(path)
     if kind == "parquet":
-        parquet = optional_module("pyarrow.parquet", "parquet")
+        parquet = optional_module("pyarrow.parquet")
         with unless_damaged(path, "Parquet"), parquet.ParquetFile(path) as file:
             check_limit("cells", file.metadata.num_rows * file.metadata.num_columns, path.name)
             frame = Table.of(file.read().to_pandas(integer_object_nulls=True), path.name).frame

@@ -19,11 +19,11 @@ from pyro_sealion.study.limits import check_limit
 _MOST_ROWS = 1_048_575
 
 
-def optional_module(name: str, extra: str) -> Any:
+def optional_module(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise StudyError(f"This kind of file needs {name}. Run: pip install 'pyro-sealion[{extra}]'") from None
+        raise StudyError(f"This kind of file needs {name}. Run: pip install {name.partition('.')[0]}") from None
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def unless_damaged(path: Path, kind: str) -> Iterator[None]:
 class Workbook:
     def __init__(self, path: Path) -> None:
         self.path = path
-        openpyxl, data = optional_module("openpyxl", "excel"), path.read_bytes()
+        openpyxl, data = optional_module("openpyxl"), path.read_bytes()
         with unless_damaged(path, "an Excel workbook"):
             unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
             check_limit("bytes", unpacked, path.name, "Split the workbook, or save it as CSV.")
@@ -102,7 +102,7 @@ def _value(cell: Any) -> Any:
 
 
 def workbook_bytes(sheets: Mapping[str, pd.DataFrame]) -> bytes:
-    openpyxl = optional_module("openpyxl", "excel")
+    openpyxl = optional_module("openpyxl")
     if full := [name for name, frame in sheets.items() if len(frame) > _MOST_ROWS]:
         raise StudyError(f"{full[0]} has more rows than an Excel sheet can hold. Write a folder of CSV files.")
     book = openpyxl.Workbook(write_only=True)
