@@ -172,7 +172,7 @@ def years_of_dead_alone(tables: dict[str, Table]) -> list[int]:
     dead = sightings.frame["status"].isin(["dead"]).to_numpy()
     if not dead.any():
         return []
-    listed = floats(tables["effort"], "year") if "effort" in tables else []
+    listed = floats(tables["effort"], "year") if "effort" in tables else np.zeros(0)
     surveyed = occasions(tables | {"sightings": sightings.take(~dead)})
     return [year for year in range(surveyed.stop, occasions(tables).stop) if year not in listed]
 
