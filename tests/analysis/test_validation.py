@@ -137,8 +137,9 @@ def test_calibration_at_full_length(method):
 
 
 @pytest.mark.slow
-def test_a_mean_field_guide_is_caught_being_too_narrow():
+def test_a_mean_field_guide_keeps_the_correlation_at_the_mode():
+    """It is mean-field in whitened coordinates, so unlike one in the parameters' own it is not too narrow here."""
     study = sl.simulate(cjs(), design(600, 3), {"survival": 0.7, "detection": 0.3})
     fit = fitted(cjs(priors={"survival": "Beta(14, 6)", "detection": "Beta(6, 14)"}), study, "map")
     result = sl.calibrate(fit, 100, method="svi", guide="mean_field", **HERE)
-    assert result.table["verdict"]["survival"] == "posterior too narrow"
+    assert result.passed
