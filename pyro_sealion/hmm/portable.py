@@ -8,6 +8,9 @@ from torch import Tensor
 
 from pyro_sealion.hmm import logspace
 
+# Stands for the log of zero. Being finite, it lets each level use torch's own logsumexp, which takes fewer operators.
+_NEVER = -1e30
+
 
 def level_sizes(steps: np.ndarray, roots: int) -> list[int]:
     """How many of the [step, 3] rows lie at each depth, when the first `roots` nodes are given."""
@@ -31,29 +34,39 @@ def sweep(
 ) -> Tensor:
     """What `kernel.sweep` computes, given the `level_sizes` of `ahead` and `behind`."""
     certain = torch.eye(initial.shape[-1], dtype=initial.dtype, device=initial.device)
-    tables = logspace.log(transition), logspace.log(emission)
-    forward = _grow(logspace.step_ahead, torch.cat([initial, certain]), *tables, ahead, levels[0])
-    backward = _grow(
-        logspace.step_behind, torch.cat([certain, torch.ones_like(certain[:1])]), *tables, behind, levels[1]
-    )
-    return logspace.logsumexp(forward.index_select(0, pieces[:, 0]) + backward.index_select(0, pieces[:, 1]), -1)
+    tables = _log(transition), _log(emission)
+    forward = _grow(_ahead, torch.cat([initial, certain]), *tables, ahead, levels[0])
+    backward = _grow(_behind, torch.cat([certain, torch.ones_like(certain[:1])]), *tables, behind, levels[1])
+    found = (forward.index_select(0, pieces[:, 0]) + backward.index_select(0, pieces[:, 1])).logsumexp(-1)
+    return found.masked_fill(found < _NEVER / 2, -torch.inf)
+
+
+def _log(chance: Tensor) -> Tensor:
+    return logspace.log(chance).clamp(min=_NEVER)
+
+
+def _ahead(vector: Tensor, step: Tensor) -> Tensor:
+    return (vector.unsqueeze(-1) + step).logsumexp(-2)
+
+
+def _behind(vector: Tensor, step: Tensor) -> Tensor:
+    return (vector.unsqueeze(-2) + step).logsumexp(-1)
 
 
 def _grow(
-    step: Callable[[Tensor, Tensor, Tensor], Tensor],
+    step: Callable[[Tensor, Tensor], Tensor],
     roots: Tensor,
     transition: Tensor,
     emission: Tensor,
     steps: Tensor,
     sizes: Sequence[int],
 ) -> Tensor:
-    vectors, offset = [logspace.log(roots)], 0
+    vectors, offset = [_log(roots)], 0
     if sizes:
         # One gather for all levels, so that the backward pass scatters into each table once.
-        moves = transition.index_select(0, steps[:, 1]).split(list(sizes))
-        records = emission.index_select(0, steps[:, 2]).split(list(sizes))
-        for parents, move, record in zip(steps[:, 0].split(list(sizes)), moves, records, strict=True):
+        matrices = transition.index_select(0, steps[:, 1]) + emission.index_select(0, steps[:, 2]).unsqueeze(-2)
+        for parents, matrix in zip(steps[:, 0].split(list(sizes)), matrices.split(list(sizes)), strict=True):
             previous = vectors[-1]
-            vectors.append(step(previous.index_select(0, parents - offset), move, record))
+            vectors.append(step(previous.index_select(0, parents - offset), matrix))
             offset += len(previous)
     return torch.cat(vectors)
