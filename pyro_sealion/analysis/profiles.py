@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
+from tqdm.auto import tqdm
 
 from pyro_sealion.analysis.verdicts import estimated
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.constrained import Constrained
 from pyro_sealion.inference.delta import Z, link
-from pyro_sealion.inference.progress import tqdm
 from pyro_sealion.inference.tables import elements
 from pyro_sealion.inference.workers import EXCLUSIVE
 from pyro_sealion.plotting import parameters as plots

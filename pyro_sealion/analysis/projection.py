@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm.auto import tqdm
 
 from pyro_sealion.analysis import fates
 from pyro_sealion.analysis.futures import BIRTHS, DEATHS, FATES, START, Future, stream
@@ -16,7 +17,6 @@ from pyro_sealion.analysis.scenarios import Scenario
 from pyro_sealion.analysis.yearly import Yearly, Years, life_rates, spans, warn
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta import Array
-from pyro_sealion.inference.progress import tqdm
 
 _MOST_ANIMALS = 1e12
 _FEWEST_YEARS = 5

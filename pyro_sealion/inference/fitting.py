@@ -13,6 +13,7 @@ import numpy as np
 import pyro
 import torch
 import xarray as xr
+from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
 from pyro_sealion.inference import devices
@@ -23,7 +24,6 @@ from pyro_sealion.inference.objective import Objective, Target
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.point import point_fit
 from pyro_sealion.inference.potentials import Compiled
-from pyro_sealion.inference.progress import tqdm
 from pyro_sealion.inference.result import Fit
 from pyro_sealion.inference.settings import default_target_accept, resolve, whole_number
 from pyro_sealion.inference.svi import svi

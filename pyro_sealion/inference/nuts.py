@@ -9,13 +9,13 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from pyro_sealion.inference.chains import STATISTICS, Stretch, run_stretch
 from pyro_sealion.inference.checkpoint import Checkpoint, Record, Run
 from pyro_sealion.inference.devices import seconds_for
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.potentials import Array, Compiled, Eager, Potential
-from pyro_sealion.inference.progress import tqdm
 from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
 
 WINDOWS = (0.15, 0.35, 0.3, 0.2)  # shares of the warm-up, with a new whitening after all but the last

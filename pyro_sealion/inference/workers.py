@@ -15,9 +15,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import loky
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
-
-from pyro_sealion.inference import progress as bars
+from tqdm import auto, tqdm
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -203,7 +201,7 @@ def run_tasks(
     with (
         Workers(workers, executor, seconds) as pool,
         pool.stream(function, tasks) as finished,
-        bars.tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
+        auto.tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
     ):
         for position, result in finished:
             results[position] = result

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
+from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
 from pyro_sealion.analysis.outlook import Projection, read_threshold
@@ -15,7 +16,6 @@ from pyro_sealion.analysis.projection import project
 from pyro_sealion.analysis.refits import require_fit
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.files import replacing
-from pyro_sealion.inference.progress import tqdm
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.reporting import inputs, results, trust
 from pyro_sealion.reporting.parts import Section, Text

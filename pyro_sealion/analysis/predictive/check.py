@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from tqdm.auto import tqdm
 
 from pyro_sealion.analysis.draws import draws as posterior_draws
 from pyro_sealion.analysis.predictive.histograms import histogram_checks, tallies
@@ -18,7 +19,6 @@ from pyro_sealion.analysis.predictive.replicates import AtValues, Replicator
 from pyro_sealion.analysis.predictive.sightings import counted, m_array, sighting_checks
 from pyro_sealion.analysis.verdicts import grouping, verdict
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.progress import tqdm
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.inference.tables import describe
 from pyro_sealion.inference.workers import EXCLUSIVE
