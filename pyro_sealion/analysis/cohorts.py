@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from pyro_sealion.analysis.intervals import Estimates, Sample, product
-from pyro_sealion.analysis.yearly import estimable, life_steps
+from pyro_sealion.analysis.yearly import estimable
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta import Array
 from pyro_sealion.model.cells import Cells
@@ -122,7 +122,7 @@ def _followed(sample: Sample, age: float, typical: Typical) -> tuple[list[int], 
         starts = np.minimum(occasions[:, :-1], ends[born, None] - 1)
         animals = pd.DataFrame({"cohort": cohorts, "marked": cohorts})
         cells = Cells(setup.study, animals, np.repeat(np.arange(len(born)), starts.shape[1]), years[starts].ravel())
-        index, table = encode_transitions(life_steps(model), states, cells.with_values(given), setup)
+        index, table = encode_transitions(model.life_steps, states, cells.with_values(given), setup)
         return torch.tensor(index.reshape(starts.shape)), table, clock[occasions] - clock[born, None]
 
     cohorts, (index, table, elapsed) = estimable(years[ends < len(years)].tolist(), encode)

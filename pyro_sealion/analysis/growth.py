@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis.intervals import Estimates, Sample
-from pyro_sealion.analysis.yearly import Yearly, Years, ages_and_states, life_steps, spans, warn
+from pyro_sealion.analysis.yearly import Yearly, Years, ages_and_states, spans, warn
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta import Array
 from pyro_sealion.model.rates import Rate
@@ -114,7 +114,7 @@ def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age
     used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
     growth, _, slopes = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))
     found: dict[str, Array] = {}
-    for rate in dict.fromkeys(_named(rate for step in life_steps(fit.model) for rate in step.rates)):
+    for rate in dict.fromkeys(_named(rate for step in fit.model.life_steps for rate in step.rates)):
         up, down = (yearly.population.life_cycle(setup.changing({rate: rate * (1 + h)}), used) for h in (_STEP, -_STEP))
         if np.allclose(up.table(fit.bound.values(fit.estimates)).sum(-1), 1, rtol=0, atol=1e-9):
             change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).mean(0))  # type: ignore[misc]
@@ -155,7 +155,7 @@ def growth_contributions(
         lives, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
         changes = np.stack([(survival[1] - survival[0]) * goes, lives * (moves[1] - moves[0])])
         parts += weight / 2 * leslie.stable(lives * goes)[2] * changes
-    others = (rate for step in life_steps(fit.model) if not isinstance(step, Survive) for rate in step.rates)
+    others = (rate for step in fit.model.life_steps if not isinstance(step, Survive) for rate in step.rates)
     names = set(map(str, _named(others)))
     axes = {"rate": ["survival", names.pop() if len(names) == 1 else "transitions"], **ages_and_states(yearly.cycle)}
     periods = " to ".join(spans(np.array(yearly.years)[chosen]) for chosen in (first, second))

@@ -17,7 +17,6 @@ from pyro_sealion.model.declaration import Model
 from pyro_sealion.model.life_cycle import LifeCycle
 from pyro_sealion.model.population import Population, ages_further
 from pyro_sealion.model.rates import Rate
-from pyro_sealion.model.transitions import Step
 from pyro_sealion.model.wording import listing
 
 T = TypeVar("T")
@@ -25,14 +24,9 @@ Years = Iterable[int] | int | str
 FEW = 10  # animals of known fate
 
 
-def life_steps(model: Model) -> list[Step]:
-    """The steps that happen to the animal rather than to her marks."""
-    return [step for step in model.transition if step.mark_factor is None]
-
-
 def life_rates(model: Model) -> list[Rate]:
-    """Every rate in those steps, each before its parts."""
-    return list(dict.fromkeys(part for step in life_steps(model) for rate in step.rates for part in rate.walk()))
+    """Every rate in the model's life steps, each before its parts."""
+    return list(dict.fromkeys(part for step in model.life_steps for rate in step.rates for part in rate.walk()))
 
 
 def estimable(wanted: Sequence[int], encode: Callable[[Sequence[int]], T]) -> tuple[list[int], T]:

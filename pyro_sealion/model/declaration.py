@@ -84,6 +84,11 @@ class Model:
         return tuple(dict.fromkeys(part for owner in owners for rate in owner.rates for part in rate.walk()))
 
     @property
+    def life_steps(self) -> list[Step]:
+        """The steps that happen to the animal rather than to her marks."""
+        return [step for step in self.transition if step.mark_factor is None]
+
+    @property
     def parameters(self) -> dict[str, Parameter]:
         """The parameters whose priors can be replaced. A study that does not inform one leaves it out."""
         owners: list[Any] = [*self.rates, *self.terms, *([self.population] if self.population else [])]

@@ -58,14 +58,13 @@ class Population:
     def life_cycle(self, setup: Setup, years: Iterable[int]) -> LifeCycle:
         """The transitions of unmarked animals over the intervals that start in `years`."""
         model, years = setup.model, list(years)
-        steps = [step for step in model.transition if step.mark_factor is None]
         states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
         states.levels("state", self.births)
         effort = setup.study.effort
         if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
             raise StudyError("A population moves in steps of one year, but `effort` gives other intervals.")
         cells = Cells.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
-        index, table = encode_transitions(steps, states, cells, setup)
+        index, table = encode_transitions(model.life_steps, states, cells, setup)
         births = [self.births.get(state["state"], 0.0) for state in states.live]
         return LifeCycle(table, index.reshape(len(years), -1), births, states.labels[: len(births)])
 
@@ -115,8 +114,7 @@ def ages_further(population: Population, years: range, setup: Setup) -> bool:
     cells = Cells.grid(study, year=years[-1:], age=ages).with_values(
         {"cohort": years[-1] - ages[0], **population.typical}
     )
-    steps = [step for step in setup.model.transition if step.mark_factor is None]
     try:
-        return len(set(encode_transitions(steps, setup.model.state_space, cells, setup).index)) > 1
+        return len(set(encode_transitions(setup.model.life_steps, setup.model.state_space, cells, setup).index)) > 1
     except ValueError:  # a rate by age that has no value for some of these
         return True

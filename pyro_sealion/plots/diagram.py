@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_sealion.analysis.yearly import life_steps
 from pyro_sealion.inference import Fit
 from pyro_sealion.model import Model
 from pyro_sealion.model.choices import Choice
@@ -23,7 +22,7 @@ def moves(model: Model) -> tuple[States, dict[tuple[int, int], str]]:
     """The states apart from marks, and each move that a survivor can make, with its chance if that is short."""
     states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
     found = {(number, number): "" for number in range(len(states.live))}
-    for step in life_steps(model):
+    for step in model.life_steps:
         if isinstance(step, Survive):
             continue
         entries, later = [entry for entry in step.entries(states) if not _ruled_out(entry)], {}
