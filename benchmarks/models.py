@@ -13,8 +13,8 @@ import pyro_sealion as sl
 from benchmarks.harness import apart, markdown, milliseconds
 from examples import reference_models
 from pyro_sealion.cli.config import Config
-from pyro_sealion.inference.objective import Objective
-from pyro_sealion.inference.potentials import Compiled
+from pyro_sealion.inference.density.objective import Objective
+from pyro_sealion.inference.density.potentials import Compiled
 
 CONFIGS = ("auckland", "mackenzie", "gilbert_chilvers", "roberts", "recruitment")
 REAL = ("steller_a", "california", "elephant_seal_tags")

@@ -11,7 +11,7 @@ import torch
 import pyro_sealion as sl
 from benchmarks.harness import apart, markdown, milliseconds
 from pyro_sealion.blocks import Network
-from pyro_sealion.inference.objective import Objective
+from pyro_sealion.inference.density.objective import Objective
 
 YEARS = 30
 SURVIVAL, SLOPE, DETECTION = 1.5, 0.4, 0.5

@@ -1,23 +1,25 @@
 """Building blocks for a life cycle of one's own."""
 
-from pyro_sealion.model.census import Census
-from pyro_sealion.model.choices import Choice
-from pyro_sealion.model.composition import AgeComposition
-from pyro_sealion.model.counts import DaysSeen, TimesOutOf, TimesSeen, YesNo
-from pyro_sealion.model.curves import domed, u_shaped
-from pyro_sealion.model.declaration import Model
-from pyro_sealion.model.estimated import Classes, Constant, Curve
-from pyro_sealion.model.formulas import Formula
-from pyro_sealion.model.matrices import REST
-from pyro_sealion.model.network import Network
-from pyro_sealion.model.observations import Detect, Record
-from pyro_sealion.model.parameters import Parameter
-from pyro_sealion.model.population import Population
-from pyro_sealion.model.rates import Apply, Cases, Known
-from pyro_sealion.model.starts import StartAs, StartShares
-from pyro_sealion.model.tags import LoseTags, TagCounts
-from pyro_sealion.model.totals import ResightTotals
-from pyro_sealion.model.transitions import Breed, Move, Survive
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.matrices import REST
+from pyro_sealion.engine.model import Model
+from pyro_sealion.engine.observations.base import Detect, Record
+from pyro_sealion.engine.observations.counts import DaysSeen, TimesOutOf, TimesSeen, YesNo
+from pyro_sealion.engine.observations.first_capture import StartAs, StartShares
+from pyro_sealion.engine.population.population import Population
+from pyro_sealion.engine.rates.base import Apply, Cases, Known
+from pyro_sealion.engine.rates.curves import domed, u_shaped
+from pyro_sealion.engine.rates.estimated import Classes, Constant, Curve
+from pyro_sealion.engine.rates.formulas import Formula
+from pyro_sealion.engine.rates.levels import Each
+from pyro_sealion.engine.rates.multinomial import Choice
+from pyro_sealion.engine.rates.network import Network
+from pyro_sealion.engine.terms.age_composition import AgeComposition
+from pyro_sealion.engine.terms.census import Census
+from pyro_sealion.engine.terms.resight_totals import ResightTotals
+from pyro_sealion.engine.terms.tag_counts import TagCounts
+from pyro_sealion.engine.transitions.steps import Breed, Move, Survive
+from pyro_sealion.engine.transitions.tag_loss import LoseTags
 
 __all__ = [
     "REST",
@@ -32,6 +34,7 @@ __all__ = [
     "Curve",
     "DaysSeen",
     "Detect",
+    "Each",
     "Formula",
     "Known",
     "LoseTags",

@@ -36,7 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
-    from pyro_sealion.study.writing import write_files
+    from pyro_sealion.study.io.writing import write_files
 
     path = saved_fit(arguments.fit)
     folder = arguments.out.expanduser() if arguments.out else path.parent / "checks"
@@ -78,7 +78,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _csv(table: "pd.DataFrame", simulated: bool) -> bytes:
-    from pyro_sealion.study.writing import csv_bytes
+    from pyro_sealion.study.io.writing import csv_bytes
 
     table = table.reset_index(drop=table.index.name is None)
     return csv_bytes(table.assign(note="simulated data") if simulated else table)

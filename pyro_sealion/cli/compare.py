@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
-    from pyro_sealion.study.writing import csv_bytes, write_files
+    from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     paths = [] if arguments.out is None else [arguments.out.expanduser()]
     require_writable(paths, arguments.force)

@@ -8,14 +8,15 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_sealion.study import Study, datasets, read_study
+from pyro_sealion import datasets
+from pyro_sealion.study import Study, read_study
 from pyro_sealion.study.bundled import bundled
 from pyro_sealion.study.errors import listing, suggest
+from pyro_sealion.study.io.reading import ABOUT, read_toml
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.reading import ABOUT, read_toml
 
 if TYPE_CHECKING:
-    from pyro_sealion.model import Model
+    from pyro_sealion.engine import Model
 
 SECTIONS = ("study", "model", "priors", "fit")
 STUDY_KEYS = ("path", "dataset", "simulated", "description", *(option.name for option in fields(Options)))

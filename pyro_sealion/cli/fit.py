@@ -98,7 +98,7 @@ def _keep(fit: "Fit", folder: Path, force: bool) -> None:
 
 
 def _save(fit: "Fit", folder: Path) -> None:
-    from pyro_sealion.study.writing import csv_bytes, write_files
+    from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     fit.save(folder / RESULTS[0])
     summary = fit.summary().rename_axis("parameter").reset_index()

@@ -14,8 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from pyro_sealion.study import Study, datasets, write_study
-    from pyro_sealion.study.writing import write_files
+    from pyro_sealion import datasets
+    from pyro_sealion.study import Study, write_study
+    from pyro_sealion.study.io.writing import write_files
 
     whole = datasets.auckland()
     # Only what every study has: a census left over from an example would be fitted as the user's own.

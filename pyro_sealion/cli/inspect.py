@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from pyro_sealion.cli.config import Config
-    from pyro_sealion.study.overview import by_year
+    from pyro_sealion.study.study import by_year
 
     config = Config.of(arguments.source, arguments.set)
     config.require_only_study()

@@ -37,9 +37,9 @@ def run(arguments: Namespace) -> int:
     from matplotlib.figure import Figure
 
     import pyro_sealion as sl
-    from pyro_sealion.analysis.outlook import read_threshold
-    from pyro_sealion.inference.files import replacing
-    from pyro_sealion.study.writing import csv_bytes, write_files
+    from pyro_sealion._files import replacing
+    from pyro_sealion.analysis.population.projection_result import read_threshold
+    from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     paths = [arguments.out.expanduser() / name for name in RESULTS]
     require_writable(paths, arguments.force)
@@ -73,7 +73,7 @@ def run(arguments: Namespace) -> int:
 
 def read_scenarios(text: str) -> list[Any]:
     """From a file or from TOML itself: one scenario, or a `[[scenario]]` for each."""
-    from pyro_sealion.study.reading import read_toml
+    from pyro_sealion.study.io.reading import read_toml
 
     if text.lower().endswith(".toml"):
         found = read_toml(Path(text).expanduser())

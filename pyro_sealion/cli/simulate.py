@@ -58,7 +58,7 @@ def _folder_of_table(source: Path, study: Any) -> list[Path]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    from pyro_sealion.study.reading import read_toml
+    from pyro_sealion.study.io.reading import read_toml
 
     if path.suffix.lower() != ".json":
         return read_toml(path)

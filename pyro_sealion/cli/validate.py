@@ -36,10 +36,10 @@ def run(arguments: Namespace) -> int:
     import pandas as pd
 
     import pyro_sealion as sl
-    from pyro_sealion.analysis.sweeps import changed
+    from pyro_sealion.analysis.selection.sensitivity import changed
     from pyro_sealion.cli import INTERRUPTED
     from pyro_sealion.cli.config import read_value
-    from pyro_sealion.study.writing import csv_bytes, write_files
+    from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     name, analysis = ("calibration", sl.calibrate) if arguments.calibrate else ("validation", sl.validate)
     folder = arguments.out.expanduser()

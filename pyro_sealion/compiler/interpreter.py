@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyro_sealion.hmm.native import helper, native
+from pyro_sealion._numba import helper, native
 
 INPUT, CONSTANT, UNKNOWN, DOT, LINEAR, LOG, DIVIDE, EXP, LOG1P, EXPM1, SIGMOID, SOFTPLUS, TANH, SQRT, POWER = range(15)
 LGAMMA, ERF, ERFC, LOG_NDTR, SIN, COS, ATAN, ABS = range(15, 23)

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sealion._numba import native
 from pyro_sealion.hmm import portable
-from pyro_sealion.hmm.native import native
 
 
 @native

@@ -4,18 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pyro_sealion.inference.comparison import compare
     from pyro_sealion.inference.fitting import fit, refit
-    from pyro_sealion.inference.result import Fit, load
-    from pyro_sealion.inference.verdict import FitWarning
+    from pyro_sealion.inference.results.comparison import compare
+    from pyro_sealion.inference.results.diagnostics import FitWarning
+    from pyro_sealion.inference.results.fit import Fit, load
 
 # Loaded on first use, so that a worker which only runs a chain starts sooner.
 _HOMES = {
-    "Fit": "result",
-    "FitWarning": "verdict",
-    "compare": "comparison",
+    "Fit": "results.fit",
+    "FitWarning": "results.diagnostics",
+    "compare": "results.comparison",
     "fit": "fitting",
-    "load": "result",
+    "load": "results.fit",
     "refit": "fitting",
 }
 __all__ = ["Fit", "FitWarning", "compare", "fit", "load", "refit"]

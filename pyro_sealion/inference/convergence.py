@@ -8,7 +8,7 @@ import torch
 from pyro.ops.stats import fit_generalized_pareto
 from scipy import fft, special, stats
 
-from pyro_sealion.inference.delta import Array
+from pyro_sealion.inference.delta_method import Array
 
 
 def _split(draws: Array) -> Array:

@@ -16,21 +16,21 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
-from pyro_sealion.inference import devices
-from pyro_sealion.inference.checkpoint import Checkpoint, Run
-from pyro_sealion.inference.modes import hold_weights, posterior_mode
-from pyro_sealion.inference.nuts import Sampler
-from pyro_sealion.inference.objective import Objective, Target
+from pyro_sealion.engine import Model
+from pyro_sealion.inference.density import devices
+from pyro_sealion.inference.density.objective import Objective, Target
+from pyro_sealion.inference.density.potentials import Compiled
+from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run
+from pyro_sealion.inference.nuts.sampler import Sampler
+from pyro_sealion.inference.optimisation.modes import hold_weights, posterior_mode
+from pyro_sealion.inference.optimisation.point import point_fit
 from pyro_sealion.inference.outcome import Outcome
-from pyro_sealion.inference.point import point_fit
-from pyro_sealion.inference.potentials import Compiled
-from pyro_sealion.inference.result import Fit
+from pyro_sealion.inference.results.diagnostics import FitWarning, warnings_for
+from pyro_sealion.inference.results.fit import Fit
+from pyro_sealion.inference.results.labels import labelled
 from pyro_sealion.inference.settings import default_target_accept, resolve, whole_number
 from pyro_sealion.inference.svi import svi
-from pyro_sealion.inference.tables import labelled
-from pyro_sealion.inference.verdict import FitWarning, warnings_for
 from pyro_sealion.inference.workers import EXCLUSIVE
-from pyro_sealion.model import Model
 from pyro_sealion.study import Study
 
 TARGETS: dict[str, Target] = {"nuts": "posterior", "svi": "posterior", "map": "map", "mle": "likelihood"}

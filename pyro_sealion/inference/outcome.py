@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_sealion.inference.delta import Array, Axes
+from pyro_sealion.inference.delta_method import Array, Axes
 
 
 @dataclass(frozen=True)

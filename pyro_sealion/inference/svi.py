@@ -15,12 +15,12 @@ from pyro.nn import AutoRegressiveNN
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from pyro_sealion._random import seeded
 from pyro_sealion.inference.convergence import pareto_k
-from pyro_sealion.inference.objective import MOST_TRACED_ANIMALS, Objective
-from pyro_sealion.inference.optimise import Optimum
+from pyro_sealion.inference.density.objective import MOST_TRACED_ANIMALS, Objective
+from pyro_sealion.inference.density.potentials import Compiled
+from pyro_sealion.inference.optimisation.minimise import Optimum
 from pyro_sealion.inference.outcome import Outcome
-from pyro_sealion.inference.potentials import Compiled
-from pyro_sealion.model.simulation import seeded
 
 # [particle, coordinate] -> values [particle], gradients [particle, coordinate]
 Energy = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -7,8 +7,8 @@ from typing import Any, ParamSpec, cast
 
 import numpy as np
 
-from pyro_sealion.model import Model
-from pyro_sealion.model.wording import require_choice, suggest
+from pyro_sealion._wording import require_choice, suggest
+from pyro_sealion.engine import Model
 
 P = ParamSpec("P")
 FACTORIES: dict[str, Callable[..., Model]] = {}

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion.analysis import plot_style
 from pyro_sealion.inference import Fit
-from pyro_sealion.plotting import style
-from pyro_sealion.study import Study, overview
+from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.study import Study
+from pyro_sealion.study.study import by_year
 
 _HATCHES = ("", "//", "..", "\\\\", "xx")
 
@@ -24,16 +25,16 @@ def sightings(study: Study, ax: Any = None) -> Any:
     if study.animals is None:
         counts = study.resight_totals.groupby("year")[["marked", "resighted"]].sum()
     else:
-        counts = overview.by_year(study).set_index("year")
+        counts = by_year(study).set_index("year")
         counts["resighted"] = counts.drop(columns=["marked", "seen:dead"], errors="ignore").sum(axis=1)
-    ax = style.axes(ax, (7.0, 3.4))
-    ax.bar(counts.index, counts["marked"], color=style.COLOURS[5], label="Marked")
+    ax = plot_style.axes(ax, (7.0, 3.4))
+    ax.bar(counts.index, counts["marked"], color=plot_style.COLOURS[5], label="Marked")
     seen = counts["resighted"].mask(counts.index.isin(_idle(study)) & (counts["resighted"] == 0))
     ax.plot(seen, "o-", color="black", markersize=3.5, linewidth=1, label="Seen again, alive")
     for number, year in enumerate(_idle(study)):
         label = None if number else "Nobody looked"
-        ax.axvspan(year - 0.5, year + 0.5, color=style.GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
-    return style.finish(ax, "Year", "Animals", simulated=study.simulated)
+        ax.axvspan(year - 0.5, year + 0.5, color=plot_style.GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
+    return plot_style.finish(ax, "Year", "Animals", simulated=study.simulated)
 
 
 def _idle(study: Study) -> list[int]:
@@ -58,20 +59,20 @@ def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any
     if not (study.animals["id"] == animal).any():
         raise ValueError(f"The study has no animal {animal!r}. Its ids are like {study.animals['id'].iloc[0]!r}.")
     chances = fit.states(draws).sel(id=animal).dropna("year").to_series().unstack(sort=False)
-    chances, ax, below = chances.loc[:, chances.max() > 1e-9], style.axes(ax, (8.0, 3.8)), np.zeros(len(chances))
+    chances, ax, below = chances.loc[:, chances.max() > 1e-9], plot_style.axes(ax, (8.0, 3.8)), np.zeros(len(chances))
     for number, state in enumerate(chances):
-        colour = style.COLOURS[number % 6]
+        colour = plot_style.COLOURS[number % 6]
         look = {"color": "#CCCCCC"} if state == "dead" else {"color": colour, "hatch": _HATCHES[number % 5]}
-        ax.bar(chances.index, chances[state], 0.9, below, label=style.text(state), edgecolor="white", **look)
+        ax.bar(chances.index, chances[state], 0.9, below, label=plot_style.text(state), edgecolor="white", **look)
         below = below + chances[state].to_numpy()
     seen = study.sightings.set_index("id").loc[lambda rows: rows.index == animal].set_index("year")["status"]
     records = dict.fromkeys(_idle(study), "no effort") | seen.replace("1", "seen").fillna("seen").to_dict()
     for year in chances.index.intersection(list(records)):
-        colour = "black" if year in seen.index else style.GREY
-        ax.text(year, 1.03, style.text(records[year]), rotation=90, ha="center", fontsize="small", color=colour)
+        colour = "black" if year in seen.index else plot_style.GREY
+        ax.text(year, 1.03, plot_style.text(records[year]), rotation=90, ha="center", fontsize="small", color=colour)
     ax.set(ylim=(0, 1.4), yticks=np.linspace(0, 1, 5))
     ax.spines["left"].set_bounds(0, 1)
     title = f"Animal {animal}, with her records above the bars"
-    style.finish(ax, "Year", "Chance of each state", title=title, simulated=study.simulated)
+    plot_style.finish(ax, "Year", "Chance of each state", title=title, simulated=study.simulated)
     ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.4), reverse=True)
     return ax

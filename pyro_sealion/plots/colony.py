@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.analysis.growth import fitted_numbers
-from pyro_sealion.analysis.intervals import Sample
-from pyro_sealion.analysis.refits import require_fit
-from pyro_sealion.analysis.retrospectives import by_year
+from pyro_sealion.analysis import plot_style
+from pyro_sealion.analysis.population.estimates import Sample
+from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.inference import Fit
+from pyro_sealion.inference.results.draws import by_year, require_fit
 from pyro_sealion.plots.rates import words
-from pyro_sealion.plotting import style
 
 _DRAWS = 1000
 _FITTED = "Fitted, with 95% interval"
@@ -22,7 +21,7 @@ def _interval(rows: pd.DataFrame) -> tuple[Any, Any, Any]:
 
 
 def _one_or_two(ax: Any) -> np.ndarray:
-    return style.panels(1 if ax is not None and np.size(ax) == 1 else 2, ax, size=(5.0, 3.6))
+    return plot_style.panels(1 if ax is not None and np.size(ax) == 1 else 2, ax, size=(5.0, 3.6))
 
 
 def _require_term(fit: Fit, name: str) -> Any:
@@ -43,11 +42,11 @@ def census(fit: Fit, ax: Any = None) -> Any:
     """
     _require_term(fit, "census")
     panels, fitted, counts = _one_or_two(ax), by_year(fit), fit.study.census
-    style.observed(panels[0], counts["year"], counts["count"], "Counted")
+    plot_style.observed(panels[0], counts["year"], counts["count"], "Counted")
     for panel, (name, label) in zip(panels, [("pups", "Female pups"), ("breeders", "Breeding females")], strict=False):
-        style.band(panel, fitted[name].index, *_interval(fitted[name]), _FITTED)
+        plot_style.band(panel, fitted[name].index, *_interval(fitted[name]), _FITTED)
         panel.set_ylim(bottom=0)
-        style.finish(panel, "Year", label, simulated=fit.study.simulated)
+        plot_style.finish(panel, "Year", label, simulated=fit.study.simulated)
     return panels if len(panels) > 1 else panels[0]
 
 
@@ -69,16 +68,16 @@ def pup_mass(fit: Fit, ax: Any = None, *, covariate: str = "pup_mass") -> Any:
         survival = rows.set_index("year")
     readings = fit.study.covariates.set_index("year")[covariate].reindex(survival.index)
     panels, simulated = _one_or_two(ax), fit.study.simulated
-    style.whiskers(panels[0], readings, *_interval(survival))
-    style.finish(panels[0], words(covariate), "Pup survival", title="A point for each year", simulated=simulated)
+    plot_style.whiskers(panels[0], readings, *_interval(survival))
+    plot_style.finish(panels[0], words(covariate), "Pup survival", title="A point for each year", simulated=simulated)
     if len(panels) == 1:
         return panels[0]
-    style.band(panels[1], survival.index, *_interval(survival), "Pup survival")
+    plot_style.band(panels[1], survival.index, *_interval(survival), "Pup survival")
     twin = panels[1].twinx()
-    (line,) = twin.plot(readings, marker=style.MARKERS[1], markersize=3, linewidth=1, **style.series(1))
-    twin.set_ylabel(style.text(words(covariate)))
+    (line,) = twin.plot(readings, marker=plot_style.MARKERS[1], markersize=3, linewidth=1, **plot_style.series(1))
+    twin.set_ylabel(plot_style.text(words(covariate)))
     twin.spines["top"].set_visible(False)
-    style.finish(panels[1], "Year of birth", "Pup survival")
+    plot_style.finish(panels[1], "Year of birth", "Pup survival")
     handles, labels = [panels[1].lines[-1], line], ["Pup survival", twin.get_ylabel()]
     panels[1].legend(handles, labels, frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return panels
@@ -117,14 +116,14 @@ def tag_loss(fit: Fit, ax: Any = None) -> Any:
     '8+'
     """
     term = _require_term(fit, "tag_counts")
-    sample, ages, counts, ax = Sample.of(fit, _DRAWS), term.rows["age"], term.observed.numpy(), style.axes(ax)
+    sample, ages, counts, ax = Sample.of(fit, _DRAWS), term.rows["age"], term.observed.numpy(), plot_style.axes(ax)
     fitted = sample(term.shares)
     observed = counts / np.where(counts.any(1), counts.sum(1), np.nan)[:, None]
     for number, label in enumerate(("Two tags", "One tag", "No tags")):
-        style.band(ax, ages, *_interval(sample.table(fitted[..., number], ages.index, label)), label, number)
-        ax.plot(ages, observed[:, number], style.MARKERS[number], color=style.COLOURS[number], markersize=5)
+        plot_style.band(ax, ages, *_interval(sample.table(fitted[..., number], ages.index, label)), label, number)
+        ax.plot(ages, observed[:, number], plot_style.MARKERS[number], color=plot_style.COLOURS[number], markersize=5)
     ax.set_ylim(0, 1)
     title = "Points: counted. Lines: fitted"
-    style.finish(ax, "Age (years)", "Share of animals", title=title, simulated=fit.study.simulated)
+    plot_style.finish(ax, "Age (years)", "Share of animals", title=title, simulated=fit.study.simulated)
     ax.set_xticks(ages, [f"{age}{'+' * plus}" for age, plus in zip(ages, term.rows["plus"], strict=True)])
     return ax

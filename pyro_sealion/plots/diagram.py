@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from pyro_sealion.analysis import plot_style
+from pyro_sealion.engine import Model
+from pyro_sealion.engine.core.states import States
+from pyro_sealion.engine.matrices import Entry
+from pyro_sealion.engine.rates.base import route
+from pyro_sealion.engine.rates.multinomial import Choice
+from pyro_sealion.engine.transitions.steps import Survive
 from pyro_sealion.inference import Fit
-from pyro_sealion.model import Model
-from pyro_sealion.model.choices import Choice
-from pyro_sealion.model.matrices import Entry
-from pyro_sealion.model.rates import route
-from pyro_sealion.model.states import States
-from pyro_sealion.model.transitions import Survive
-from pyro_sealion.plotting import style
 
 _MOST_LABELLED = 3  # live states; with more, the labels would cover the arrows
 _LONGEST_LABEL = 24
@@ -66,34 +66,36 @@ def life_cycle(model: Model | Fit, ax: Any = None) -> Any:
         raise TypeError(f"Expected a model or a fit, not {type(model).__name__}.")
     states, found = moves(model)
     count = len(states.live)
-    ax = style.axes(ax, (min(max(6.0, 1.7 * count), 16.0), 3.8))
+    ax = plot_style.axes(ax, (min(max(6.0, 1.7 * count), 16.0), 3.8))
     boxes = [_box(ax, (number, 0), states.labels[number], "#DCECF7") for number in range(count)]
     dead = _box(ax, ((count - 1) / 2, -1), "dead", "#E5E5E5")
     for number, box in enumerate(boxes):
         ends = {"patchA": box, "patchB": dead}
-        ax.annotate("", ((count - 1) / 2, -1), (number, 0), arrowprops=_arrow(style.GREY, ":") | ends)
+        ax.annotate("", ((count - 1) / 2, -1), (number, 0), arrowprops=_arrow(plot_style.GREY, ":") | ends)
     labelled = count <= _MOST_LABELLED and len(set(found.values())) > 1
     for (start, end), label in found.items():
         span = 0.34 + 0.4 * (abs(end - start) - 1) / max(count - 2, 1)
         height = 0.48 if start == end else span if end > start else -0.1 - span / 2
-        _arc(ax, start, end, height, label if labelled else "", style.COLOURS[0], "-")
+        _arc(ax, start, end, height, label if labelled else "", plot_style.COLOURS[0], "-")
     births = model.population.births if model.population else {}
     for number, state in enumerate(states.live):
         if young := births.get(state["state"]):
-            _arc(ax, number, 0, -0.65, f"{young:g} female young", style.COLOURS[1], "--")
-    keys = [("Survives the year", style.COLOURS[0], "-"), ("Dies", style.GREY, ":")]
-    for label, colour, line in keys + [("Births", style.COLOURS[1], "--")] * bool(births):
+            _arc(ax, number, 0, -0.65, f"{young:g} female young", plot_style.COLOURS[1], "--")
+    keys = [("Survives the year", plot_style.COLOURS[0], "-"), ("Dies", plot_style.GREY, ":")]
+    for label, colour, line in keys + [("Births", plot_style.COLOURS[1], "--")] * bool(births):
         ax.plot([], [], line, color=colour, label=label)
     ax.set(xlim=(-0.6, count - 0.4), ylim=(-1.35, 0.85))
     ax.set_axis_off()
-    ax.set_title(style.text(f"A year in {model.name}"), loc="left", fontsize="medium")
+    ax.set_title(plot_style.text(f"A year in {model.name}"), loc="left", fontsize="medium")
     ax.legend(frameon=False, fontsize="small", loc="lower center", ncols=3, borderaxespad=0)
     return ax
 
 
 def _box(ax: Any, place: tuple[float, float], label: str, colour: str) -> Any:
-    box = {"boxstyle": "round,pad=0.5", "facecolor": colour, "edgecolor": style.GREY}
-    return ax.text(*place, style.text(fill(label, 14)), ha="center", va="center", bbox=box, zorder=4).get_bbox_patch()
+    box = {"boxstyle": "round,pad=0.5", "facecolor": colour, "edgecolor": plot_style.GREY}
+    return ax.text(
+        *place, plot_style.text(fill(label, 14)), ha="center", va="center", bbox=box, zorder=4
+    ).get_bbox_patch()
 
 
 def _arrow(colour: str, line: str) -> dict[str, Any]:
@@ -112,4 +114,6 @@ def _arc(ax: Any, start: int, end: int, height: float, label: str, colour: str, 
     ax.add_patch(FancyArrowPatch(path=Path(points, [Path.MOVETO, *[Path.CURVE4] * 3]), **_arrow(colour, line)))
     if label:
         blank = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        ax.text((start + end) / 2, height, style.text(label), ha="center", va="center", fontsize="small", bbox=blank)
+        ax.text(
+            (start + end) / 2, height, plot_style.text(label), ha="center", va="center", fontsize="small", bbox=blank
+        )

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion._wording import listing, suggest
+from pyro_sealion.analysis import plot_style
+from pyro_sealion.engine.core.animal_years import unlagged
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.result import COLUMNS
-from pyro_sealion.model.cells import unlagged
-from pyro_sealion.model.wording import listing, suggest
-from pyro_sealion.plotting import style
+from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.inference.results.fit import COLUMNS
 
 _TIMES = ("year", "age", "cohort", "time_since_marking")
 _MOST_LEVELS = 12  # a covariate with more values is continuous
@@ -57,7 +57,7 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
         table, varying = table.assign(animals="all"), ["animals"]
     varying.sort(key=lambda v: (_TIMES.index(v) if v in _TIMES else len(_TIMES), not _numeric(table[v])))
     choices = {x: _series(table, x, varying) for x in ([along] if along else varying)}
-    along = min(choices, key=lambda x: (len(choices[x]) > len(style.COLOURS), x not in _TIMES, len(choices[x])))
+    along = min(choices, key=lambda x: (len(choices[x]) > len(plot_style.COLOURS), x not in _TIMES, len(choices[x])))
     series = list(choices[along].items())
     if len(series) > _MOST_SERIES:
         others = listing(variable for variable in varying if variable != along)
@@ -65,12 +65,12 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
 
     each = len(series) if len(series) <= 4 or (ax is not None and np.size(ax) == 1) else 3
     count = -(-len(series) // each)
-    panels = style.panels(count, ax, columns=2, size=(7.0, 3.8) if count == 1 else (5.0, 3.6))
+    panels = plot_style.panels(count, ax, columns=2, size=(7.0, 3.8) if count == 1 else (5.0, 3.6))
     label = {"age": "Age (years)", "time_since_marking": "Years since marking", "to": "State moved to"}
     for number, panel in enumerate(panels):
         _draw(panel, table[along], series[number * each :][:each])
         simulated = fit.study.simulated and not number
-        style.finish(panel, label.get(along, words(along)), words(name), title=title, simulated=simulated)
+        plot_style.finish(panel, label.get(along, words(along)), words(name), title=title, simulated=simulated)
         if count > 1:  # a small panel has no room for it
             panel.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(0, -0.22))
     return panels if count > 1 else panels[0]
@@ -151,16 +151,16 @@ def _draw(ax: Any, along: pd.Series, series: list[tuple[str, pd.DataFrame]]) -> 
         interval, unknown = (rows["estimate"], rows["lower"], rows["upper"]), rows["lower"].isna().to_numpy()
         gaps = along.name in _TIMES and len(x) > 1 and np.diff(x).max() > 1.5 * step
         if numeric and len(x) > 5 and not gaps and (unknown.all() or not unknown.any()):
-            style.band(ax, x, *interval, label or None, number)
+            plot_style.band(ax, x, *interval, label or None, number)
         else:
             x = x + 0.5 * step * (number - (len(series) - 1) / 2) / len(series)
-            style.whiskers(ax, x, *interval, label or None, number)
+            plot_style.whiskers(ax, x, *interval, label or None, number)
         vague += list(zip(x[unknown], rows["estimate"][unknown], strict=True))
     if vague:
-        ax.plot(*zip(*vague, strict=True), "o", color=style.GREY, mfc="white", markersize=5, label="no interval")
+        ax.plot(*zip(*vague, strict=True), "o", color=plot_style.GREY, mfc="white", markersize=5, label="no interval")
     if not numeric:
         tilt = {"rotation": 30, "ha": "right"} if sum(len(str(place)) for place in places) > 50 else {}
-        ax.set_xticks(range(len(places)), map(style.text, places), **tilt)
+        ax.set_xticks(range(len(places)), map(plot_style.text, places), **tilt)
         ax.set_xlim(-0.6, len(places) - 0.4)
     elif (places % 1 == 0).all():
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)

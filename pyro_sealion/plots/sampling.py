@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pyro_sealion.analysis.refits import require_fit
-from pyro_sealion.analysis.shown import matching
+from pyro_sealion.analysis import plot_style
+from pyro_sealion.analysis.arguments import matching
 from pyro_sealion.inference import Fit, compare as differences
-from pyro_sealion.inference.result import METHODS
-from pyro_sealion.inference.tables import elements, flattened
-from pyro_sealion.plotting import style
+from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.inference.results.fit import METHODS
+from pyro_sealion.inference.results.labels import elements, flattened
 
 Names = str | Sequence[str] | None
 _PANELS = 9
@@ -40,13 +40,13 @@ def traces(fit: Fit, parameters: Names = None, ax: Any = None) -> Any:
     summary = fit.summary()
     worst = summary[summary["sd"] != 0].sort_values("r_hat", ascending=False, na_position="first").index[:_PANELS]
     names = list(worst) if parameters is None else matching(summary.index, parameters)
-    panels = style.panels(len(names), ax, size=(3.4, 2.1))
+    panels = plot_style.panels(len(names), ax, size=(3.4, 2.1))
     for panel, name, chains in zip(panels, names, _draws(fit, names), strict=True):
         for number, chain in enumerate(chains):
-            colour = style.series(number)["color"]
+            colour = plot_style.series(number)["color"]
             panel.plot(np.arange(1, len(chain) + 1), chain, color=colour, linewidth=0.5, alpha=0.7)
         title = f"R-hat {summary['r_hat'][name]:.3f}"
-        style.finish(panel, "Draw", name, title=title, simulated=fit.study.simulated and panel is panels[0])
+        plot_style.finish(panel, "Draw", name, title=title, simulated=fit.study.simulated and panel is panels[0])
     return panels if len(panels) > 1 else panels[0]
 
 
@@ -58,12 +58,12 @@ def elbo(fit: Fit, ax: Any = None) -> Any:
     >>> ax = sl.plots.elbo(fit)  # doctest: +SKIP
     """
     _require_method(fit, "svi", "an ELBO")
-    values, ax = fit.elbo.to_series().reset_index(drop=True), style.axes(ax)
+    values, ax = fit.elbo.to_series().reset_index(drop=True), plot_style.axes(ax)
     window = max(len(values) // 25, 1)
-    ax.plot(values.index + 1, values, color=style.GREY, linewidth=0.5, alpha=0.6, label="Each step")
-    ax.plot(values.index + 1, values.rolling(window).mean(), label=f"Mean of {window} steps", **style.series(0))
+    ax.plot(values.index + 1, values, color=plot_style.GREY, linewidth=0.5, alpha=0.6, label="Each step")
+    ax.plot(values.index + 1, values.rolling(window).mean(), label=f"Mean of {window} steps", **plot_style.series(0))
     ax.ticklabel_format(axis="y", useOffset=False)
-    return style.finish(ax, "Step", "ELBO", simulated=fit.study.simulated)
+    return plot_style.finish(ax, "Step", "ELBO", simulated=fit.study.simulated)
 
 
 def compare(
@@ -85,11 +85,11 @@ def compare(
         raise ValueError("No parameter has an interval in both fits, so there are no densities to draw.")
     if labels is None:
         labels = [METHODS[fit.method] for fit in fits] if first.method != second.method else ["First", "Second"]
-    panels, simulated = style.panels(len(names), ax, size=(3.4, 2.2)), any(fit.study.simulated for fit in fits)
+    panels, simulated = plot_style.panels(len(names), ax, size=(3.4, 2.2)), any(fit.study.simulated for fit in fits)
     for panel, name, *pair in zip(panels, names, *(_draws(fit, names) for fit in fits), strict=True):
         ends = np.array([np.quantile(draws, [0.001, 0.999]) for draws in pair])
         for number, (draws, label) in enumerate(zip(pair, labels, strict=True)):
-            look = {**style.series(1 - number), "label": style.text(label) if panel is panels[0] else None}
+            look = {**plot_style.series(1 - number), "label": plot_style.text(label) if panel is panels[0] else None}
             if not np.ptp(draws):
                 panel.axvline(draws.flat[0], **look)
                 continue
@@ -100,5 +100,5 @@ def compare(
         panel.set(yticks=[], ylim=(0, None))
         panel.locator_params(axis="x", nbins=5)
         title = f"Overlap {overlap[name]:.2f}"
-        style.finish(panel, name, "Density", title=title, simulated=simulated and panel is panels[0])
+        plot_style.finish(panel, name, "Density", title=title, simulated=simulated and panel is panels[0])
     return panels if len(panels) > 1 else panels[0]

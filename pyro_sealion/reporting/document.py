@@ -11,14 +11,14 @@ from jinja2 import Environment, StrictUndefined
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
-from pyro_sealion.analysis.outlook import Projection, read_threshold
-from pyro_sealion.analysis.projection import project
-from pyro_sealion.analysis.refits import require_fit
+from pyro_sealion._files import replacing
+from pyro_sealion.analysis.population.projection import project
+from pyro_sealion.analysis.population.projection_result import Projection, read_threshold
 from pyro_sealion.inference import Fit, FitWarning
-from pyro_sealion.inference.files import replacing
+from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.inference.settings import whole_number
-from pyro_sealion.reporting import inputs, results, trust
-from pyro_sealion.reporting.parts import Section, Text
+from pyro_sealion.reporting import diagnostics, inputs, results
+from pyro_sealion.reporting.elements import Section, Text
 
 
 def report(
@@ -64,8 +64,8 @@ def report(
     makers: dict[str, Callable[[Section], None]] = {
         "The data": lambda section: inputs.data(section, fit),
         "The model": lambda section: inputs.model(section, fit),
-        "Can the fit be trusted?": lambda section: trust.computation(section, fit),
-        "Does the model match the data?": lambda section: trust.checks(section, fit, replicates, seed, progress),
+        "Can the fit be trusted?": lambda section: diagnostics.computation(section, fit),
+        "Does the model match the data?": lambda section: diagnostics.checks(section, fit, replicates, seed, progress),
         "The rates": lambda section: results.rates(section, fit),
         "The population": lambda section: results.population(section, fit),
         "The projection": lambda section: results.projection(section, asked or _obstacle(fit) or projected(), limits),

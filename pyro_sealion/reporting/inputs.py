@@ -3,11 +3,10 @@
 import pandas as pd
 
 from pyro_sealion import plots
-from pyro_sealion.analysis.yearly import spans
+from pyro_sealion._wording import listing, spans
 from pyro_sealion.inference import Fit
-from pyro_sealion.model.wording import listing
 from pyro_sealion.reporting import glossary
-from pyro_sealion.reporting.parts import Listing, Section, Table, Text
+from pyro_sealion.reporting.elements import Listing, Section, Table, Text
 
 
 def data(section: Section, fit: Fit) -> None:

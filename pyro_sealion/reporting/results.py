@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from pyro_sealion import plots
-from pyro_sealion.analysis.growth import growth_rate
-from pyro_sealion.analysis.outlook import BASELINE, Projection
+from pyro_sealion.analysis.population.growth import growth_rate
+from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.result import COLUMNS
+from pyro_sealion.inference.results.fit import COLUMNS
 from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
-from pyro_sealion.reporting.parts import Heading, Listing, Section, Table, Text, chance, estimates, interval
+from pyro_sealion.reporting.elements import Heading, Listing, Section, Table, Text, chance, estimates, interval
 
 _UNFOLDED = 12  # rows
 _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number

@@ -5,19 +5,19 @@ import json
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
+from html import escape
 from typing import Any
 
 import pandas as pd
 
-from pyro_sealion.study import overview
-from pyro_sealion.study.assembly import assemble
+from pyro_sealion.study.cleaning.assembly import assemble
+from pyro_sealion.study.cleaning.linking import occasions
+from pyro_sealion.study.cleaning.renaming import renamed
+from pyro_sealion.study.cleaning.wide import unfold
 from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
-from pyro_sealion.study.linking import occasions
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.renaming import renamed
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import Table
-from pyro_sealion.study.wide import unfold
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -165,12 +165,57 @@ class Study:
         raise AttributeError(f"A study does not change. Make a new one with study.replace({name}=...).")
 
     def __repr__(self) -> str:
-        return overview.as_text(self)
+        return _as_text(self)
 
     def _repr_html_(self) -> str:
-        return overview.as_html(self)
+        return _as_html(self)
 
 
 def study_of(tables: Mapping[str, Any], found: Findings, simulated: bool, description: str) -> Study:
     """A study from tables that know their source, among which may be wide `histories`."""
     return Study.__new__(Study)._fill(tables, found, simulated, description)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _tally(column: pd.Series) -> str:
+    return listing(f"{label} ({count:,})" for label, count in column.value_counts().sort_index().items())
+
+
+def _heading(study: Study) -> str:
+    who = "totals without histories" if study.animals is None else _counted(len(study.animals), "animal")
+    kind = "Simulated study" if study.simulated else "Study"
+    return f"{kind}: {who}, {study.years[0]} to {study.years[-1]} ({_counted(len(study.years), 'occasion')})"
+
+
+def _facts(study: Study) -> list[tuple[str, str]]:
+    facts = [(name, f"{_counted(len(frame), 'row')}: {listing(frame.columns)}") for name, frame in study.tables.items()]
+    if study.sightings is not None and len(study.sightings):
+        facts.append(("statuses", _tally(study.sightings["status"])))
+    if study.animals is not None and "mark" in study.animals:
+        facts.append(("marks", _tally(study.animals["mark"])))
+    if study.effort is not None and (idle := study.effort["effort"] == 0).any():
+        facts.append(("no effort", listing(study.effort["year"][idle])))
+    return facts + [("note", note) for note in study.notes]
+
+
+def _as_text(study: Study) -> str:
+    lines = [_heading(study), study.description, *(f"  {name:<16}{fact}" for name, fact in _facts(study))]
+    return "\n".join(filter(None, lines))
+
+
+def _as_html(study: Study) -> str:
+    left = 'style="text-align:left"'
+    rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>" for name, fact in _facts(study))
+    return f"<div><strong>{_heading(study)}</strong><p>{escape(study.description)}</p><table>{rows}</table></div>"
+
+
+def by_year(study: Study) -> pd.DataFrame:
+    """Animals marked in each year, and the later sightings of each status, to hold against the field notes."""
+    marked, sightings = study.animals.set_index("id")["marked"], study.sightings
+    later = sightings[sightings["year"] > sightings["id"].map(marked)]
+    counts = later.groupby(["year", "status"]).size().unstack(fill_value=0).add_prefix("seen:")
+    table = pd.concat([marked.value_counts(), counts], axis=1).rename(columns={"count": "marked"})
+    return table.reindex(study.years).fillna(0).astype(int).rename_axis("year").reset_index()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.study import cells
+from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.options import Options
@@ -20,7 +20,7 @@ class Table:
     source: str
     rows: np.ndarray  # [row]: its number as the user sees it
     options: Options = field(default_factory=Options)
-    decimal: str | None = None  # as for `cells.number`
+    decimal: str | None = None  # as for `parsing.number`
     clean: bool = False
 
     @classmethod
@@ -31,7 +31,7 @@ class Table:
         if not isinstance(given, pd.DataFrame):
             raise StudyError(f"{name} must be a DataFrame, not {type(given).__name__}. For files, use read_study.")
         if name == "histories" and given.index.names == [None] and given.index.dtype.kind == "O":
-            given = given.rename_axis(None if "id" in map(cells.name_key, given.columns) else "id")
+            given = given.rename_axis(None if "id" in map(parsing.name_key, given.columns) else "id")
         named_index = [level for level in given.index.names if level is not None and level not in given.columns]
         frame = given.reset_index(level=named_index) if named_index else given
         options = options or Options(unseen=[])  # a DataFrame given without settings means what it says
@@ -57,27 +57,27 @@ class Table:
         """With the user's `renaming` applied, and known columns spelt our way."""
         check_limit("columns", self.frame.shape[1], self.source)
         spelling = {name: name for name in known}
-        theirs = {cells.name_key(old): new for old, new in (renaming or {}).items()}
-        names = [theirs.get(cells.name_key(name), cells.text(name)) for name in self.frame.columns]
-        names = [spelling.get(cells.name_key(name), name) or f"column_{i + 1}" for i, name in enumerate(names)]
+        theirs = {parsing.name_key(old): new for old, new in (renaming or {}).items()}
+        names = [theirs.get(parsing.name_key(name), parsing.text(name)) for name in self.frame.columns]
+        names = [spelling.get(parsing.name_key(name), name) or f"column_{i + 1}" for i, name in enumerate(names)]
         index = pd.Index(names, dtype=str)
         if index.has_duplicates:
             twice = listing(index[index.duplicated()].unique())
             raise StudyError(f"{self.source}: more than one column is named {twice}. Rename or remove the others.")
         return self.holding(self.frame.set_axis(index, axis=1))
 
-    def texts(self, column: str, tidy: Callable[[Any], str] = cells.text) -> pd.Series:
+    def texts(self, column: str, tidy: Callable[[Any], str] = parsing.text) -> pd.Series:
         """A column as text, missing where blank."""
         series = self.frame[column]
-        if tidy is cells.text and series.dtype == "str" and series.str.fullmatch("[!-~]+").all():
+        if tidy is parsing.text and series.dtype == "str" and series.str.fullmatch("[!-~]+").all():
             return series.copy()  # plain ids need no tidying, and there may be millions
         codes, values = distinct(series)
         return spread([tidy(value) or None for value in values], codes)
 
-    def numbers(self, column: str, found: Findings, read: Callable[..., float] = cells.number) -> np.ndarray:
+    def numbers(self, column: str, found: Findings, read: Callable[..., float] = parsing.number) -> np.ndarray:
         """A column as floats: NaN where blank, and infinite where a problem has been recorded."""
         series = self.frame[column]
-        if read in (cells.number, cells.count) and series.dtype.kind in "biuf":
+        if read in (parsing.number, parsing.count) and series.dtype.kind in "biuf":
             values = series.to_numpy(float, na_value=np.nan)
             if not np.isinf(values).any():
                 return values + 0.0  # a copy, without negative zeros
@@ -86,11 +86,11 @@ class Table:
         for code, cell in enumerate(written):
             try:
                 values[code] = read(cell, self.decimal) + 0.0
-            except cells.CellError as error:
+            except parsing.CellError as error:
                 reasons[code] = str(error)
         found.flag(
             np.isinf(values)[codes],
-            lambda i: f"{self.where(i)}: {column} is {cells.text(written[codes[i]])[:60]!r}, {reasons[codes[i]]}",
+            lambda i: f"{self.where(i)}: {column} is {parsing.text(written[codes[i]])[:60]!r}, {reasons[codes[i]]}",
         )
         return values[codes]
 
@@ -125,18 +125,18 @@ class Table:
             if isinstance(cell, str) and re.fullmatch(r"0\d+|\d{16,}", cell.strip()):
                 return False
             try:
-                cells.number(cell, self.decimal)
-            except cells.AmbiguousCell:
+                parsing.number(cell, self.decimal)
+            except parsing.AmbiguousCell:
                 continue
-            except cells.CellError:
+            except parsing.CellError:
                 words.append(code)
                 if len(words) > 100:
                     return False
-        with_unit = words and re.fullmatch(r"\d+([.,]\d+ ?| )[a-z%°]{1,3}", cells.text(written[words[0]]))
+        with_unit = words and re.fullmatch(r"\d+([.,]\d+ ?| )[a-z%°]{1,3}", parsing.text(written[words[0]]))
         if words and (with_unit or len(written) - 1 >= 2 * len(words) > 0) and len(written) > 3:
             first = int(np.argmax(codes == words[0]))
             found.doubts.append(
-                f"{self.where(first)}: {column} is {cells.text(written[words[0]])[:60]!r}, so the column was read "
+                f"{self.where(first)}: {column} is {parsing.text(written[words[0]])[:60]!r}, so the column was read "
                 "as text, though it looks like numbers. If it is a measurement, leave only a number in each cell."
             )
         return not words
@@ -147,7 +147,7 @@ def distinct(values: Any) -> tuple[np.ndarray, list[Any]]:
     try:
         codes, uniques = pd.factorize(values)
     except (TypeError, NotImplementedError):  # cells that hold lists or other things without a hash
-        codes, uniques = pd.factorize(np.array([cells.text(value) for value in values], dtype=object))
+        codes, uniques = pd.factorize(np.array([parsing.text(value) for value in values], dtype=object))
     return np.where(codes < 0, len(uniques), codes), [*uniques.tolist(), None]
 
 

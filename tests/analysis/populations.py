@@ -6,8 +6,8 @@ import torch
 
 import pyro_sealion as sl
 from pyro_sealion.blocks import Breed, Cases, Census, Constant, Detect, Population, Survive
-from pyro_sealion.inference.tables import labelled
-from pyro_sealion.model.specs import as_rate
+from pyro_sealion.engine.rates.specs import as_rate
+from pyro_sealion.inference.results.labels import labelled
 
 YEARS = range(2000, 2011)
 FOOD = [0.0, 1.0, -1.0, 0.5, 2.0, -2.0, 0.0, 1.5, -0.5, 1.0, 0.0]

@@ -10,9 +10,9 @@ from analysis.small_studies import HERE, constant, design, fitted, plain_fit
 from scipy import special
 
 import pyro_sealion as sl
-from pyro_sealion.analysis.draws import draws
-from pyro_sealion.analysis.retrospectives import until
-from pyro_sealion.inference.arviz_adapter import arviz, from_groups
+from pyro_sealion.analysis.selection.retrospective import until
+from pyro_sealion.inference.results.arviz_adapter import arviz, from_groups
+from pyro_sealion.inference.results.draws import draws
 
 cjs = sl.models.cjs
 

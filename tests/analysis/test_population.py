@@ -7,11 +7,12 @@ from hypothesis import given, strategies as st
 from inference.small_cases import yearly
 
 import pyro_sealion as sl
-from pyro_sealion.analysis.draws import draws, stacked
-from pyro_sealion.analysis.leslie import Leslie
-from pyro_sealion.analysis.yearly import read_years, spans
+from pyro_sealion._wording import spans
+from pyro_sealion.analysis.population.leslie import Leslie
+from pyro_sealion.analysis.population.yearly_matrices import read_years
 from pyro_sealion.blocks import Breed, Cases, Detect, Population, Survive
-from pyro_sealion.model.specs import as_rate
+from pyro_sealion.engine.rates.specs import as_rate
+from pyro_sealion.inference.results.draws import draws, stacked
 
 plt.switch_backend("agg")
 RATES = {"young": 0.5, "adult": 0.9, "pupping": 0.6}

@@ -24,8 +24,8 @@ from pyro_sealion.blocks import (
     YesNo,
 )
 from pyro_sealion.cli import main
-from pyro_sealion.model.pup_survival import PupSurvival
-from pyro_sealion.model.simulation import replicate
+from pyro_sealion.engine.simulation.simulate import replicate
+from pyro_sealion.models.sea_lions.pup_survival import PupSurvival
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 

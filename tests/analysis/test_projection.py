@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import pyro_sealion as sl
-from pyro_sealion.analysis import fates
-from pyro_sealion.analysis.futures import Future
-from pyro_sealion.analysis.scenarios import Scenario
-from pyro_sealion.analysis.yearly import Yearly
+from pyro_sealion.analysis.population import demographic_noise
+from pyro_sealion.analysis.population.environmental_noise import Future
+from pyro_sealion.analysis.population.scenarios import Scenario
+from pyro_sealion.analysis.population.yearly_matrices import Yearly
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 RATES = {"young": 0.5, "adult": 0.9, "pupping": 0.6}
@@ -271,7 +271,7 @@ def test_doubtful_projections_say_why_and_sound_ones_say_nothing(steady, varying
 @given(st.lists(st.integers(0, 50), min_size=1, max_size=6), st.floats(0, 1), st.floats(0, 0.999))
 def test_deaths_are_shared_out_without_taking_more_than_there_are(counts, share, uniform):
     counts, total = np.array([counts], float), np.array([np.floor(share * sum(counts))])
-    taken = fates.apportion(counts, total, np.array([uniform]))
+    taken = demographic_noise.apportion(counts, total, np.array([uniform]))
     assert taken.sum() == total[0]
     assert ((taken >= 0) & (taken <= counts)).all()
 
@@ -279,7 +279,7 @@ def test_deaths_are_shared_out_without_taking_more_than_there_are(counts, share,
 def test_survivors_divide_among_three_states_as_a_multinomial():
     chances = np.array([0.2, 0.1, 0.4])
     numbers, matrices = np.tile([50.0, 0, 0], (4000, 1, 1)), np.tile(chances, (4000, 1, 3, 1))
-    moved = fates.survivors(numbers, matrices, np.random.default_rng(0))[:, 0]
+    moved = demographic_noise.survivors(numbers, matrices, np.random.default_rng(0))[:, 0]
     assert moved.mean(0) == pytest.approx(50 * chances, abs=0.2)
     assert np.cov(moved.T) == pytest.approx(50 * (np.diag(chances) - np.outer(chances, chances)), abs=0.8)
 

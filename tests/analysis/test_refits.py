@@ -7,7 +7,7 @@ import pytest
 from analysis.small_studies import HERE, constant, fitted, plain_fit
 
 import pyro_sealion as sl
-from pyro_sealion.analysis import refits
+from pyro_sealion.analysis import refitting
 from pyro_sealion.blocks import Constant, Detect, Model, Survive
 from pyro_sealion.cli import main
 
@@ -15,7 +15,7 @@ from pyro_sealion.cli import main
 @pytest.fixture
 def calls(monkeypatch):
     """Counts refits; the one whose number is a key raises that error."""
-    real, log = refits.refit, {"count": 0}
+    real, log = refitting.refit, {"count": 0}
 
     def counted(*args, **kwargs):
         log["count"] += 1
@@ -23,7 +23,7 @@ def calls(monkeypatch):
             raise log[log["count"]]
         return real(*args, **kwargs)
 
-    monkeypatch.setattr(refits, "refit", counted)
+    monkeypatch.setattr(refitting, "refit", counted)
     return log
 
 

@@ -9,12 +9,12 @@ import torch
 from hypothesis import given, strategies as st
 
 import pyro_sealion as sl
-from pyro_sealion.analysis.predictive.parts import p_value
-from pyro_sealion.analysis.predictive.replicates import AtValues, Replicator
+from pyro_sealion._random import seeded
+from pyro_sealion.analysis.predictive.discrepancies import p_value
 from pyro_sealion.analysis.predictive.sightings import counted
-from pyro_sealion.analysis.predictive.vagueness import Codes
 from pyro_sealion.blocks import Record
-from pyro_sealion.model.simulation import known_fates, seeded
+from pyro_sealion.engine.simulation.ambiguous_codes import Codes
+from pyro_sealion.engine.simulation.histories import AtValues, Replicator, known_fates
 from pyro_sealion.study.bundled import bundled
 
 

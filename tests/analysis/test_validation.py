@@ -8,8 +8,8 @@ from analysis.small_studies import HERE, constant, design, fitted, plain_fit
 from scipy import stats
 
 import pyro_sealion as sl
-from pyro_sealion.analysis import calibration, validation
-from pyro_sealion.analysis.truths import Truth, by_element
+from pyro_sealion.analysis.validation import bias, calibration
+from pyro_sealion.analysis.validation.true_values import Truth, by_element
 
 cjs = sl.models.cjs
 PRIORS = {"survival": "Beta(14, 6)", "detection": "Beta(12, 8)"}
@@ -59,7 +59,7 @@ def test_ignored_tag_loss_biases_survival_by_the_share_that_is_lost():
 def test_the_verdicts_of_validation(shift, width, count, verdict):
     estimate = np.random.default_rng(0).normal(shift, 1, count)
     rows = {"parameter": "x", "truth": 0.0, "estimate": estimate, "lower": estimate - width, "upper": estimate + width}
-    assert validation._summary(pd.DataFrame(rows))["verdict"]["x"] == verdict
+    assert bias._summary(pd.DataFrame(rows))["verdict"]["x"] == verdict
 
 
 def test_what_the_truth_lacks_is_asked_for_and_never_made_up():

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 import torch
 
+from pyro_sealion._numba import native
 from pyro_sealion.compiler import Unsupported, compile_function
-from pyro_sealion.hmm.native import native
 
 EXAMPLE = torch.tensor([0.5, 1.0, 2.0], dtype=torch.float64)
 

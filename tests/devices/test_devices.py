@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import pyro_sealion as sl
 from pyro_sealion.blocks import Network
 from pyro_sealion.cli.config import Config
-from pyro_sealion.inference.objective import Objective
+from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.study.bundled import bundled
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from pyro_sealion.inference.arviz_adapter import arviz
-from pyro_sealion.inference.comparison import overlap
 from pyro_sealion.inference.convergence import convergence, pareto_k
+from pyro_sealion.inference.results.arviz_adapter import arviz
+from pyro_sealion.inference.results.comparison import overlap
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 500), (2, 201), (3, 40)])

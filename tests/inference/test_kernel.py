@@ -8,7 +8,7 @@ from pyro.infer import MCMC, NUTS
 from scipy import stats
 
 from pyro_sealion.compiler import compile_function
-from pyro_sealion.inference.kernel import TapeNUTS
+from pyro_sealion.inference.nuts.kernel import TapeNUTS
 
 
 def kernel_for(potential, size, **settings):

@@ -5,10 +5,10 @@ from hypothesis import given, strategies as st
 from scipy import optimize, stats
 
 from pyro_sealion.compiler import compile_function
-from pyro_sealion.inference.laplace import Marginal
-from pyro_sealion.inference.nuts import rewhiten
-from pyro_sealion.inference.optimise import minimise, natural_axes
-from pyro_sealion.inference.potentials import Compiled, Potential
+from pyro_sealion.inference.density.potentials import Compiled, Potential
+from pyro_sealion.inference.nuts.sampler import rewhiten
+from pyro_sealion.inference.optimisation.laplace import Marginal
+from pyro_sealion.inference.optimisation.minimise import minimise, natural_axes
 
 
 def compiled(function, size):

@@ -6,9 +6,10 @@ from inference.small_cases import binomial, by_year, constant, study_of, yearly
 from scipy import optimize, special, stats
 
 import pyro_sealion as sl
+from pyro_sealion.analysis.checks.constrained import Constrained
 from pyro_sealion.blocks import Classes, Curve, Detect, Parameter, Survive
-from pyro_sealion.inference import optimise, refit
-from pyro_sealion.inference.constrained import Constrained
+from pyro_sealion.inference import refit
+from pyro_sealion.inference.optimisation import minimise
 
 
 def mle(model, study, **settings):
@@ -147,7 +148,7 @@ def test_point_sites_are_optimised_and_then_held(method):
 
 
 def test_a_failed_optimiser_says_so(monkeypatch):
-    monkeypatch.setattr(optimise, "STEPS", 0)
+    monkeypatch.setattr(minimise, "STEPS", 0)
     with pytest.warns(sl.FitWarning, match="optimiser stopped"):
         assert not mle(*constant()).diagnostics["converged"]
 

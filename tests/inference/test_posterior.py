@@ -9,9 +9,10 @@ from inference.small_cases import THREE_YEARS, binomial, constant, yearly
 from scipy import stats
 
 import pyro_sealion as sl
-from pyro_sealion.inference import modes, refit
-from pyro_sealion.inference.chains import STEP_CYCLE
-from pyro_sealion.inference.objective import Objective
+from pyro_sealion.inference import refit
+from pyro_sealion.inference.density.objective import Objective
+from pyro_sealion.inference.nuts.chains import STEP_CYCLE
+from pyro_sealion.inference.optimisation import modes
 from pyro_sealion.inference.settings import GUIDES
 from pyro_sealion.inference.svi import minibatch_energy
 

@@ -11,7 +11,7 @@ from inference.small_cases import binomial, constant, study_of, yearly
 
 import pyro_sealion as sl
 from pyro_sealion.blocks import Classes, Constant, Detect, Survive
-from pyro_sealion.inference.arviz_adapter import arviz
+from pyro_sealion.inference.results.arviz_adapter import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 

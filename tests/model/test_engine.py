@@ -12,6 +12,7 @@ from hypothesis import given, strategies as st
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 
 import pyro_sealion as sl
+from pyro_sealion._random import seeded
 from pyro_sealion.blocks import (
     REST,
     Cases,
@@ -27,10 +28,9 @@ from pyro_sealion.blocks import (
     Record,
     Survive,
 )
-from pyro_sealion.model import histories
-from pyro_sealion.model.expressions import Expression
-from pyro_sealion.model.queries import state_probabilities
-from pyro_sealion.model.simulation import seeded
+from pyro_sealion.engine import histories
+from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.prediction import state_probabilities
 
 PARAMS = {"survival": [0.6, 0.85], "maturing": 0.4, "detection": 0.7, "sure": 0.8, "recovery": 0.3}
 SURVIVAL = Classes("survival", {"young": "state == 'young'", "adult": "True"}, increasing=True)

@@ -11,7 +11,7 @@ from scipy.special import expit, gammaln, logit
 
 import pyro_sealion as sl
 from pyro_sealion.cli.config import Config
-from pyro_sealion.models.roberts_runs import RUNS
+from pyro_sealion.models.sea_lions.roberts.runs import RUNS
 from pyro_sealion.study.bundled import bundled
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")

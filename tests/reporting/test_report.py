@@ -7,8 +7,8 @@ from hypothesis import given, strategies as st
 import pyro_sealion as sl
 from pyro_sealion.blocks import Constant, Detect, Survive
 from pyro_sealion.cli import main
-from pyro_sealion.reporting import results, trust
-from pyro_sealion.reporting.parts import Picture, Section, Table, chance, number
+from pyro_sealion.reporting import diagnostics, results
+from pyro_sealion.reporting.elements import Picture, Section, Table, chance, number
 
 
 class Page(HTMLParser):
@@ -69,7 +69,7 @@ def test_a_doubtful_fit_says_so_at_the_top(sampled, page):
 
 
 def test_a_part_that_fails_is_said_and_the_rest_is_written(constant, page, monkeypatch):
-    monkeypatch.setattr(trust, "predictive_check", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(diagnostics, "predictive_check", lambda *_, **__: 1 / 0)
     with pytest.warns(sl.FitWarning, match="incomplete.*division by zero"):
         found = page(constant)
     assert "Not all of Does the model match the data? could be made" in found.brief

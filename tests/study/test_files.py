@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pyro_sealion import StudyError, read_study
-from pyro_sealion.study import cells
+from pyro_sealion.study import parsing
 
 
 def lines(change):
@@ -57,13 +57,13 @@ def test_messy_files_give_the_clean_study(colony, mess):
     ],
 )  # fmt: skip
 def test_numbers(cell, decimal, value):
-    assert cells.number(cell, decimal) == value
+    assert parsing.number(cell, decimal) == value
 
 
 @pytest.mark.parametrize("cell", ["1 2", "1_000", "inf", "1e999", "1,2,3", "12%"])
 def test_what_is_not_a_number(cell):
-    with pytest.raises(cells.CellError):
-        cells.number(cell)
+    with pytest.raises(parsing.CellError):
+        parsing.number(cell)
 
 
 def test_a_mark_that_could_be_either_needs_the_setting(colony):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from pyro_sealion import Study, StudyError, datasets, read_study, write_inp, write_study
-from pyro_sealion.study.cells import text
+from pyro_sealion.study.parsing import text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

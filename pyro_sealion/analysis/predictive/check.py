@@ -10,22 +10,22 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from pyro_sealion.analysis.draws import draws as posterior_draws
+from pyro_sealion._random import seeded
+from pyro_sealion._wording import suggest
+from pyro_sealion.analysis.arguments import grouping, verdict
+from pyro_sealion.analysis.predictive import plots
+from pyro_sealion.analysis.predictive.discrepancies import Checked, Comparison, Discrepancy, Part
 from pyro_sealion.analysis.predictive.histograms import histogram_checks, tallies
-from pyro_sealion.analysis.predictive.other_data import term_check
 from pyro_sealion.analysis.predictive.outliers import least_likely
-from pyro_sealion.analysis.predictive.parts import Checked, Comparison, Discrepancy, Part
-from pyro_sealion.analysis.predictive.replicates import AtValues, Replicator
 from pyro_sealion.analysis.predictive.sightings import counted, m_array, sighting_checks
-from pyro_sealion.analysis.verdicts import grouping, verdict
+from pyro_sealion.analysis.predictive.terms import term_check
+from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.simulation.histories import AtValues, Replicator, known_fates
 from pyro_sealion.inference import Fit
+from pyro_sealion.inference.results.draws import draws as posterior_draws
+from pyro_sealion.inference.results.labels import describe
 from pyro_sealion.inference.settings import whole_number
-from pyro_sealion.inference.tables import describe
 from pyro_sealion.inference.workers import EXCLUSIVE
-from pyro_sealion.model.simulation import known_fates, seeded
-from pyro_sealion.model.values import Values
-from pyro_sealion.model.wording import suggest
-from pyro_sealion.plotting import predictive as plots
 from pyro_sealion.study import StudyError
 
 _FEWEST_DRAWS = 100  # with fewer, no two-sided p-value can fall under 0.01

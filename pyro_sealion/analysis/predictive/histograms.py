@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.analysis.predictive.parts import Checked, Comparison, by_freeman_tukey
-from pyro_sealion.analysis.predictive.replicates import Replicator, Sample
-from pyro_sealion.model.frames import group
+from pyro_sealion.analysis.predictive.discrepancies import Checked, Comparison, by_freeman_tukey
+from pyro_sealion.engine.core.contexts import group
+from pyro_sealion.engine.simulation.histories import Replicator, Sample
 
 
 class Tally(NamedTuple):

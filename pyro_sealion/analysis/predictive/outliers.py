@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.analysis.predictive.parts import p_value
-from pyro_sealion.analysis.predictive.replicates import Replicator
+from pyro_sealion.analysis.predictive.discrepancies import p_value
+from pyro_sealion.engine.simulation.histories import Replicator
 from pyro_sealion.study import Study
 
 _LISTED = 20

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyro_sealion.analysis.predictive.parts import (
+from pyro_sealion.analysis.predictive.discrepancies import (
     Checked,
     Comparison,
     Discrepancy,
@@ -14,7 +14,7 @@ from pyro_sealion.analysis.predictive.parts import (
     scores,
     summing,
 )
-from pyro_sealion.analysis.predictive.replicates import Replicator, Sample
+from pyro_sealion.engine.simulation.histories import Replicator, Sample
 
 _NEGLIGIBLE = 1e-9
 

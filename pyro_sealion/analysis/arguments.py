@@ -1,0 +1,57 @@
+"""What the checks share: the words for a p-value, and the choice of parameters and of groups of animals."""
+
+import math
+from collections.abc import Sequence
+
+from pyro_sealion._wording import suggest
+from pyro_sealion.inference import Fit
+from pyro_sealion.study import Study
+
+_MOST_GROUPS = 50
+_TAKEN = ("marked", "age", "year", "status", "test")  # the checks' own columns
+
+
+def verdict(p_value: float, *, two_sided: bool = False) -> str:
+    """A small p-value means misfit; with `two_sided`, so does a large one."""
+    if math.isnan(p_value):
+        return "too few data"
+    tail = 2 * min(p_value, 1 - p_value) if two_sided else p_value
+    return "does not fit" if tail < 0.01 else "doubtful" if tail < 0.05 else "no sign of misfit"
+
+
+def estimated(fit: Fit, parameters: str | Sequence[str] | None) -> list[str]:
+    """The rows of the summary that a user named. By default, all but constants and by-products, such as `pups`."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
+    summary = fit.summary()
+    owners = {name: name.split("[")[0] for name in summary.index[summary["sd"] != 0]}
+    names = [name for name, owner in owners.items() if fit.bound.quantities[owner].settable and parameters is None]
+    for wanted in [parameters] if isinstance(parameters, str) else () if parameters is None else parameters:
+        if not (found := [name for name, owner in owners.items() if wanted in (name, owner)]):
+            raise ValueError(f"The fit estimates no parameter {wanted!r}. {suggest(wanted, owners)}")
+        names += found
+    if not names:
+        raise ValueError("There is no estimated parameter to look at.")
+    return list(dict.fromkeys(names))
+
+
+def grouping(study: Study, by: str | Sequence[str]) -> list[str]:
+    """The columns of `animals` that a user named, checked."""
+    columns = [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    allowed = [column for column in study.animals if column not in _TAKEN]
+    for column in columns:
+        if column not in allowed:
+            raise ValueError(f"by cannot be {column!r}: it must name a trait in animals. {suggest(column, allowed)}")
+    if columns and (count := len(study.animals[columns].drop_duplicates())) > _MOST_GROUPS:
+        raise ValueError(f"by={columns} makes {count} groups, and at most {_MOST_GROUPS} can be checked. Use classes.")
+    return columns
+
+
+def matching(names: Sequence[str], parameters: str | Sequence[str]) -> list[str]:
+    """The names that a user asked for, each whole or by its quantity."""
+    found: list[str] = []
+    for wanted in [parameters] if isinstance(parameters, str) else parameters:
+        if not (more := [name for name in names if wanted in (name, name.split("[")[0])]):
+            raise ValueError(f"There is no parameter {wanted!r} here. {suggest(wanted, names)}")
+        found += more
+    return list(dict.fromkeys(found))

@@ -1,0 +1,1 @@
+"""Goodness of fit, and whether the data identify the parameters."""

@@ -1,0 +1,148 @@
+"""What the data can tell of each parameter: correlations between them, and the overlap of prior and posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special
+
+from pyro_sealion._random import seeded
+from pyro_sealion.analysis.arguments import estimated
+from pyro_sealion.analysis.checks import plots
+from pyro_sealion.engine.core.values import Values
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.delta_method import Array, link, link_slopes
+from pyro_sealion.inference.results.labels import elements, flattened
+from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.inference.workers import EXCLUSIVE
+
+WEAK = 0.35  # the customary overlap beyond which a parameter counts as weakly identified
+_ENDLESS = 1e4  # stands for the standard error along a direction in which the likelihood is flat
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Correlations:
+    """`matrix` has every correlation, and `table` each pair once, the strongest first."""
+
+    matrix: pd.DataFrame
+    simulated: bool
+
+    @property
+    def table(self) -> pd.DataFrame:
+        names, (first, second) = self.matrix.index, np.triu_indices(len(self.matrix), 1)
+        pairs = {"first": names[first], "second": names[second], "correlation": self.matrix.to_numpy()[first, second]}
+        table = pd.DataFrame(pairs).dropna().sort_values("correlation", key=abs, ascending=False, ignore_index=True)
+        table.attrs["simulated"] = self.simulated
+        return table
+
+    def plot(self, ax: Any = None) -> Any:
+        """The matrix, in colour."""
+        return plots.correlation_matrix(self.matrix, self.simulated, ax)
+
+    def __repr__(self) -> str:
+        strongest = self.table.head(10).to_string(index=False, float_format="{:.3f}".format)
+        return "Simulated data.\n" * self.simulated + (strongest if len(self.table) else "No pair of parameters.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PriorOverlap:
+    """`table` has each parameter's `overlap` and a verdict."""
+
+    table: pd.DataFrame
+    simulated: bool
+
+    def plot(self, ax: Any = None) -> Any:
+        """A bar for each parameter that has a proper prior."""
+        return plots.overlaps(self.table["overlap"].dropna(), WEAK, self.simulated, ax)
+
+    def __repr__(self) -> str:
+        table = self.table.rename_axis(None).to_string(max_rows=60, float_format="{:.2f}".format, na_rep="")
+        return "Simulated data.\n" * self.simulated + table
+
+
+def _estimated(fit: Fit, parameters: str | Sequence[str] | None) -> tuple[pd.Index, np.ndarray]:
+    """Some rows of the summary, and their places among all the elements."""
+    names = pd.Index(estimated(fit, parameters), name="parameter")
+    return names, elements(fit.posterior).index.get_indexer(names)
+
+
+def correlations(fit: Fit, parameters: str | Sequence[str] | None = None) -> Correlations:
+    """Correlations between the parameters, on the logit scale for chances and the log scale for positive numbers.
+
+    In a point fit, two that the data cannot separate have a correlation of 1 or -1, and one on a boundary has none.
+
+    >>> import pyro_sealion as sl
+    >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), method="mle", progress=False)
+    >>> bool(correlations(fit).matrix.loc["survival", "detection"] < 0)
+    True
+    """
+    (names, places), posterior = _estimated(fit, parameters), fit.posterior
+    kinds = elements(posterior)["kind"].to_numpy()[places]
+    if fit.method in ("mle", "map"):
+        slopes = link_slopes(flattened(fit._groups["nudged"], 1)[:, places], kinds)
+        about = fit._table.loc[names]
+        spreads = np.where(fit._axes.flat, _ENDLESS * about[["confounded"]].to_numpy(), fit._axes.spread)
+        departures = np.where(about[["boundary"]], np.nan, slopes * spreads)
+    else:
+        draws = flattened(posterior, 2)[..., places].reshape(-1, len(names))
+        # A chance that has rounded to 0 or 1 has no logit.
+        linked = link(np.where(kinds == "probability", draws.clip(1e-16, 1 - 1e-16), draws), kinds)
+        departures = (linked - linked.mean(0)).T
+    with np.errstate(invalid="ignore"):
+        units = departures / np.linalg.norm(departures, axis=1, keepdims=True)
+    matrix = pd.DataFrame((units @ units.T).clip(-1, 1), names, names.rename(None))
+    matrix.attrs["simulated"] = fit.study.simulated
+    return Correlations(matrix, fit.study.simulated)
+
+
+def prior_overlap(
+    fit: Fit, parameters: str | Sequence[str] | None = None, *, draws: int = 2000, seed: int = 0
+) -> PriorOverlap:
+    """The area under both the prior and the posterior density of each parameter. Near 1, the data added nothing.
+
+    >>> import pyro_sealion as sl
+    >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), method="map", progress=False)
+    >>> prior_overlap(fit, draws=500).table.loc["survival", "verdict"]
+    'informed by the data'
+    """
+    names, places = _estimated(fit, parameters)
+    if fit.method == "mle":
+        raise ValueError("A fit by 'mle' has no priors. Fit by 'nuts' or 'svi' to compare them with the posterior.")
+    prior = _prior(fit, whole_number("draws", draws, 100), whole_number("seed", seed, 0))[:, places]
+    posterior = flattened(fit.posterior, 2)[..., places].reshape(-1, len(names))
+    proper, spread = ~np.isnan(prior).any(0), fit.summary().loc[names, "sd"].notna().to_numpy()
+    areas = np.array([_overlap(prior[:, n], posterior[:, n]) if ok else np.nan for n, ok in enumerate(proper & spread)])
+    verdicts = np.select(
+        [~proper, ~spread, areas > WEAK],
+        ["no proper prior", "on a boundary, or confounded", "weakly identified"],
+        "informed by the data",
+    )
+    table = pd.DataFrame({"overlap": areas, "verdict": verdicts}, names)
+    table.attrs["simulated"] = fit.study.simulated
+    return PriorOverlap(table, fit.study.simulated)
+
+
+def _overlap(prior: Array, posterior: Array) -> float:
+    """Counted in bins that follow the posterior. Smoothing would overstate it, as that is often far the narrower."""
+    edges = np.quantile(posterior, special.ndtr(np.linspace(-3, 3, 17)))
+    first, second = (np.bincount(edges.searchsorted(s), minlength=len(edges) + 1) / len(s) for s in (prior, posterior))
+    return float(np.minimum(first, second).sum())
+
+
+def _prior(fit: Fit, count: int, seed: int) -> Array:
+    """[draw, element] from the prior; NaN for whatever follows from an improper one."""
+    bound, names = fit.bound, [str(name) for name in fit.posterior.data_vars]
+
+    def flat(values: Values) -> torch.Tensor:
+        return torch.cat([values[name].reshape(-1) for name in names])
+
+    with EXCLUSIVE, seeded(seed), torch.no_grad():
+        drawn = [bound.draw(from_prior=True).known for _ in range(count)]
+        known = {name: torch.stack([each[name] for each in drawn]) for name in drawn[0]}
+        for name, value in known.items():
+            if torch.allclose(value, value[0], rtol=1e-9, atol=0):  # a flat prior gives its starting value every time
+                known[name] = value * torch.nan
+        return Values(bound.quantities, known, from_prior=True).apply(flat).numpy()

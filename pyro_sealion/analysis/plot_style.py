@@ -1,0 +1,107 @@
+"""The colours and marks that every plot shares. No global matplotlib setting is changed."""
+
+from textwrap import shorten
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe & Ito's palette. Series also differ by line and marker, so that colour is never the only cue.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+GREY = "#666666"
+
+
+def series(number: int) -> dict[str, Any]:
+    """The colour and line of one of several series."""
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": LINES[number % len(LINES)]}
+
+
+def text(label: object) -> str:
+    """A user's label, kept from being read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def axes(ax: "Axes | None" = None, size: tuple[float, float] = (7.0, 4.0)) -> "Axes":
+    """`ax`, or new axes."""
+    return panels(1, None if ax is None else [ax], size=size)[0]
+
+
+def panels(count: int, ax: Any = None, *, columns: int = 3, size: tuple[float, float] = (3.4, 2.5)) -> np.ndarray:
+    """A flat array of `count` axes: those given, or a new grid of panels of this size."""
+    if ax is not None:
+        given = np.ravel(ax)
+        if len(given) < count:
+            raise ValueError(f"This plot needs {count} axes, but got {len(given)}.")
+        return given[:count]
+    import matplotlib.pyplot as plt  # slow to load, and workers never draw
+
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    _, grid = plt.subplots(
+        rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained"
+    )
+    for each in grid.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return grid.ravel()[:count]
+
+
+def band(
+    ax: "Axes",
+    x: ArrayLike,
+    middle: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    label: object = None,
+    number: int = 0,
+) -> None:
+    """A line inside its interval."""
+    ax.fill_between(x, lower, upper, color=series(number)["color"], alpha=0.2, linewidth=0)
+    ax.plot(x, middle, label=None if label is None else text(label), **series(number))
+
+
+def whiskers(
+    ax: "Axes",
+    x: ArrayLike,
+    middle: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    label: object = None,
+    number: int = 0,
+) -> None:
+    """Points with their intervals."""
+    colour, marker = series(number)["color"], MARKERS[number % len(MARKERS)]
+    ax.vlines(x, lower, upper, color=colour, linewidth=1.3)
+    ax.plot(x, middle, marker, color=colour, markersize=4, label=None if label is None else text(label))
+
+
+def observed(ax: "Axes", x: ArrayLike, y: ArrayLike, label: str | None = "Observed") -> None:
+    """Data, as black dots."""
+    ax.plot(x, y, "o", color="black", markersize=3.5, label=label)
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str, *, title: str | None = None, simulated: bool = False) -> "Axes":
+    """Label the axes, keep years and ages whole, add any legend, and say so if the data are simulated."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.set(xlabel=text(xlabel), ylabel=text(ylabel))
+    if xlabel.lower().startswith(("year", "age", "cohort")) and not ax.xaxis.have_units():
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+        ax.ticklabel_format(axis="x", useOffset=False)
+    if title:
+        ax.set_title(text(title), loc="left", fontsize="medium")
+    if simulated:
+        ax.set_title("simulated data", loc="right", fontsize="small", color=GREY, style="italic")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def label_of(key: Any) -> str:
+    return text(shorten(": ".join(map(str, key)) if isinstance(key, tuple) else str(key), 70, placeholder=" …"))

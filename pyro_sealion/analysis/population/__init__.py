@@ -1,0 +1,1 @@
+"""Growth, cohorts and projections of a fitted population."""

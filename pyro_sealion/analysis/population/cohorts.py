@@ -1,0 +1,130 @@
+"""What becomes of each cohort, as it meets each year's rates at its own age."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from pyro_sealion.analysis.population.estimates import Estimates, Sample, product
+from pyro_sealion.analysis.population.yearly_matrices import estimable
+from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.states import Level, States
+from pyro_sealion.engine.rates.multinomial import find_level
+from pyro_sealion.engine.transitions.steps import encode_transitions
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.delta_method import Array
+
+Typical = Mapping[str, Any] | None
+
+
+def cohort_survival(
+    fit: Fit,
+    ages: float | Iterable[float] = (2, 5),
+    *,
+    state: Level | None = None,
+    typical: Typical = None,
+    draws: int = 1000,
+) -> Estimates:
+    """The chance of living from birth to each of `ages`, for the cohorts that reach it within the study. For any model.
+
+    Where birth years are not known, a cohort is those marked in a year, and age is the time since. Animals start in
+    `state`, by default the first. `typical` gives values of any individual covariates, such as `{"sex": "f"}`.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> sl.cohort_survival(fit).loc[2000].index.tolist()
+    [2, 5]
+    """
+    sample, states = Sample.of(fit, draws), _states(fit)
+    level = states.levels("state")[0] if state is None else find_level("state", state, states.levels("state"))
+    rows, columns = [], []
+    for age in sorted(set(ages)) if isinstance(ages, Iterable) else [ages]:
+        cohorts, moves, elapsed = _followed(sample, age, typical)
+        alive = np.zeros((len(moves), len(cohorts), len(states.live)))
+        alive[..., states.moved(0, "state", level)] = 1
+        survival = np.ones(alive.shape[:2])
+        for step in range(moves.shape[2]):
+            before, alive = alive.sum(-1), np.einsum("dcf,dcft->dct", alive, moves[:, :, step])
+            # An age between two occasions takes its share of that interval's hazard.
+            share = (age - elapsed[:, step]) / np.maximum(elapsed[:, step + 1] - elapsed[:, step], 1e-300)
+            survival *= (alive.sum(-1) / np.maximum(before, 1e-300)) ** share.clip(0, 1)
+        rows += [(cohort, age) for cohort in cohorts]
+        columns.append(survival)
+    if not rows:
+        raise ValueError("Give at least one age.")
+    index = pd.MultiIndex.from_tuples(rows, names=["cohort", "to_age"])
+    return sample.table(np.hstack(columns), index, "Survival of the cohort").sort_index()
+
+
+def cohort_breeding(
+    fit: Fit, ages: tuple[int, int] = (4, 8), *, typical: Typical = None, draws: int = 1000
+) -> Estimates:
+    """Three measures of each cohort that reaches the last of `ages`, the first and last ages counted.
+
+    "pupping_rate" is the share of its years alive at those ages in which a female pups. "pupped" is the share of its
+    survivors at the last age who have ever pupped. "age_at_first_pup" is the mean over those who pup by then.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(4 < sl.cohort_breeding(fit).loc[("age_at_first_pup", 2000), "estimate"] < 8)
+    True
+    """
+    sample, states, population = Sample.of(fit, draws), _states(fit), fit.model.population
+    if np.shape(ages) != (2,) or any(age != int(age) for age in ages) or not 1 <= ages[0] <= ages[1]:
+        raise ValueError(f"ages must be the first and the last age to count, such as (4, 8); not {ages!r}.")
+    births: Mapping[Level, float] = population.births if population else {"breeder": 1.0}
+    pups = np.array([births.get(state["state"], 0) > 0 for state in states.live])
+    if not pups.any():
+        raise ValueError(f"{fit.model.name} has no state 'breeder', and no Population to say which states give birth.")
+    cohorts, moves, elapsed = _followed(sample, ages[1], typical)
+    if not np.allclose(np.diff(elapsed), 1):
+        raise ValueError("Breeding by age needs occasions one year apart, but `effort` gives other intervals.")
+    alive = never = np.broadcast_to(np.eye(len(pups))[0], (len(moves), len(cohorts), len(pups)))
+    lived, firsts = np.zeros(alive.shape), []
+    for age in range(1, moves.shape[2] + 1):
+        alive, never = (np.einsum("dcf,dcft->dct", each, moves[:, :, age - 1]) for each in (alive, never))
+        firsts.append(never @ pups)
+        never, lived = never * ~pups, lived + alive * (age >= ages[0])
+    first = np.stack(firsts, -1)
+    if not first.any():
+        raise ValueError(f"In this model nobody pups by age {ages[1]}. Give later ages.")
+    measures = {
+        "pupping_rate": lived @ pups / lived.sum(-1),
+        "pupped": 1 - never.sum(-1) / alive.sum(-1),
+        "age_at_first_pup": first @ np.arange(1, len(firsts) + 1) / first.sum(-1),
+    }
+    index = product({"measure": list(measures), "cohort": cohorts})
+    label = f"Breeding at ages {ages[0]} to {ages[1]}"
+    return sample.table(np.stack([*measures.values()], 1), index, label, apart="measure")
+
+
+def _states(fit: Fit) -> States:
+    return fit.model.state_space.without(step.mark_factor for step in fit.model.transition if step.mark_factor)
+
+
+def _followed(sample: Sample, age: float, typical: Typical) -> tuple[list[int], Array, Array]:
+    """The cohorts that reach an age, their [row, cohort, step, from, to] transitions, and [cohort, step + 1] ages."""
+    model, setup, states = sample.fit.model, sample.fit.bound.setup, _states(sample.fit)
+    years = np.array(setup.study.years)
+    clock = np.append(0, Cells.grid(setup.study, year=years[:-1], age=[0]).values("interval").cumsum())
+    if not 0 < age <= clock[-1] + 1e-9:
+        raise ValueError(f"The study follows cohorts to ages above 0 and up to {clock[-1]:g}, not to {age}.")
+    ends = np.searchsorted(clock, clock + age - 1e-9)  # [cohort] the occasion at which it has reached the age
+    given = {"looked": True, **(model.population.typical if model.population else {}), **(typical or {})}
+
+    def encode(cohorts: Sequence[int]) -> tuple[torch.Tensor, torch.nn.Module, Array]:
+        born = np.array(cohorts) - years[0]
+        occasions = np.minimum(born[:, None] + np.arange((ends[born] - born).max() + 1), ends[born, None])
+        starts = np.minimum(occasions[:, :-1], ends[born, None] - 1)
+        animals = pd.DataFrame({"cohort": cohorts, "marked": cohorts})
+        cells = Cells(setup.study, animals, np.repeat(np.arange(len(born)), starts.shape[1]), years[starts].ravel())
+        index, table = encode_transitions(model.life_steps, states, cells.with_values(given), setup)
+        return torch.tensor(index.reshape(starts.shape)), table, clock[occasions] - clock[born, None]
+
+    cohorts, (index, table, elapsed) = estimable(years[ends < len(years)].tolist(), encode)
+    live = len(states.live)
+    return cohorts, sample(lambda values: table(values)[:, :live, :live][index]), elapsed

@@ -1,0 +1,96 @@
+"""Functions of a fit's parameters, with 95% intervals."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from pyro_sealion._wording import require_choice
+from pyro_sealion.analysis.population.plots import plot_estimates
+from pyro_sealion.engine.core.values import Values
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.delta_method import NUDGE, Array
+from pyro_sealion.inference.results.draws import evaluate, stacked
+from pyro_sealion.inference.results.labels import describe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Estimates(pd.DataFrame):
+    """`estimate`, `lower` and `upper` for each labelled row."""
+
+    @property
+    def _constructor(self) -> type["Estimates"]:
+        return Estimates
+
+    def plot(self, ax: "Axes | None" = None) -> Any:
+        """Draw the estimates with their intervals, and return the axes."""
+        return plot_estimates(pd.DataFrame(self), ax, **self.attrs)
+
+    def _heading(self) -> str:
+        return self.attrs.get("label", "") + " (simulated data)" * self.attrs.get("simulated", False)
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{super().__repr__()}"
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"<p>{self._heading()}</p>{table}"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows of parameters. A point fit's start with its estimate, and a nudge along each flat axis of its likelihood."""
+
+    fit: Fit
+    params: Mapping[str, Array]
+    lead: int  # the rows before the draws
+
+    @classmethod
+    def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
+        params = stacked(fit, draws, seed)
+        if "nudged" not in fit._groups:
+            return cls(fit, params, 0)
+        rows, nudged = np.flatnonzero([True, *fit._axes.flat]), fit._groups["nudged"]
+        return cls(fit, {k: np.concatenate([nudged[k].values[rows], v]) for k, v in params.items()}, len(rows))
+
+    def __call__(self, function: Callable[[Values], Tensor]) -> Array:
+        return evaluate(self.fit, function, self.params)
+
+    def confounded(self, values: Array) -> np.ndarray:
+        """[row, ...] -> [...] whether a point fit's data leave the value undetermined."""
+        slopes = np.abs(values[1 : max(self.lead, 1)] - values[0]) / NUDGE
+        return (slopes > 1e-3 * np.abs(values[0]) + 1e-6).any(0)
+
+    def table(self, values: Array, index: pd.Index, label: str, **drawing: Any) -> Estimates:
+        """[row, ...] summarised. What is confounded has no interval."""
+        values = values.reshape(len(values), -1)
+        table = describe(values[self.lead :]).drop(columns="sd").set_axis(index)
+        if self.lead:
+            table["estimate"] = values[0]
+            table.loc[self.confounded(values), ["lower", "upper"]] = np.nan
+        result = Estimates(table)
+        result.attrs = {"label": label, "simulated": self.fit.study.simulated, **drawing}
+        return result
+
+    def totals(
+        self, values: Array, axes: Mapping[str, Sequence[Any]], by: str | Iterable[str], label: str, **drawing: Any
+    ) -> Estimates:
+        """[row, *axes] summed within each draw over the axes that are not in `by`, and summarised."""
+        by = [by] if isinstance(by, str) else list(by)
+        for name in by:
+            require_choice("by", name, axes)
+        if not (kept := [name for name in axes if name in by]):
+            raise ValueError(f"by needs at least one of {list(axes)}.")
+        values = values.sum(tuple(1 + number for number, name in enumerate(axes) if name not in kept))
+        return self.table(values, product({name: axes[name] for name in kept}), label, **drawing)
+
+
+def product(axes: Mapping[str, Sequence[Any]]) -> pd.Index:
+    """Every combination of some labels, the last fastest."""
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return index if len(axes) > 1 else index.get_level_values(0)

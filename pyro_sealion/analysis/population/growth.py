@@ -1,0 +1,170 @@
+"""A population's numbers and growth, and what its growth depends on."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import spans
+from pyro_sealion.analysis.population.estimates import Estimates, Sample
+from pyro_sealion.analysis.population.yearly_matrices import Yearly, Years, ages_and_states, warn
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.transitions.steps import Survive
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.delta_method import Array
+
+By = str | Iterable[str]
+_STEP = 1e-4  # of a central difference, which is exact for a rate that enters at most twice
+
+
+def fitted_numbers(sample: Sample) -> Array | None:
+    """[row, year, age, state] expected numbers from the first count on, or None if nothing is counted."""
+    bound = sample.fit.bound
+    return sample(bound.population)[:, 1:] if bound.population and "pups" in bound.quantities else None
+
+
+def abundance(fit: Fit, by: By = ("age", "state"), *, draws: int = 1000) -> Estimates:
+    """Females in each year, `by` "age", "state", both, or `()` for the total. It needs a fitted census.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> sl.abundance(fit, by="state").loc[2019].index.tolist()
+    ['nonbreeder', 'breeder']
+    """
+    sample = Sample.of(fit, draws)
+    numbers, population = fitted_numbers(sample), fit.bound.population
+    if numbers is None or population is None:
+        raise ValueError(
+            "No census was fitted, so the population has no known size. Fit one, or see sl.stable_structure for shares."
+        )
+    axes = {"year": population.years[1:], **ages_and_states(population.life_cycle)}
+    return sample.totals(numbers, axes, ["year", *([by] if isinstance(by, str) else by)], "Females")
+
+
+def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, draws: int = 1000) -> Estimates:
+    """The yearly factor by which the population grows; under 1 is a decline.
+
+    Row "asymptotic" is the dominant eigenvalue of the mean matrix of `years`, by default those that the data inform.
+    With a census, row "realised" is the geometric mean of the fitted change in mature females over those years.
+    `by_year` gives each year's own eigenvalue instead, and whether that year is `informed`.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.growth_rate(fit).loc["asymptotic", "estimate"] < 1)
+    True
+    """
+    yearly = Yearly.of(fit, draws)
+    sample, leslie, label = yearly.sample, yearly.leslie, "Yearly growth rate"
+    if by_year:
+        chosen = np.arange(len(yearly.years)) if years is None else yearly.choose(years)[0]
+        growth = np.column_stack(
+            [leslie.growth(yearly.matrices[:, at]) for at in chosen[: None if yearly.varies else 1]]
+        )
+        index = pd.Index(yearly.years, name="year")[chosen]
+        table = sample.table(np.broadcast_to(growth, (len(growth), len(chosen))), index, label, level=1.0)
+        return table.assign(informed=yearly.informed[chosen])
+    chosen, cautions = yearly.choose(years)
+    warn(cautions)
+    used = np.array(yearly.years)[chosen]
+    rates = {"asymptotic": leslie.growth(yearly.matrices[:, chosen].mean(1))}
+    if (numbers := fitted_numbers(sample)) is not None and fit.bound.population:
+        counted = np.isin(fit.bound.population.years[1:-1], used)
+        if counted.any():
+            changes = np.diff(np.log(numbers[:, :, yearly.population.mature :].sum((2, 3))))
+            rates["realised"] = np.exp(changes[:, counted].mean(1))
+    index = pd.Index(rates, name="measure")
+    return sample.table(np.column_stack([*rates.values()]), index, label, level=1.0, years=spans(used))
+
+
+def stable_structure(
+    fit: Fit, years: Years | None = None, *, by: By = ("age", "state"), draws: int = 1000
+) -> Estimates:
+    """The shares of females, pups included, that the mean matrix of `years` settles to; `by` "age", "state" or both.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.stable_structure(fit, by="age")["estimate"].idxmax())
+    8+
+    """
+    yearly = Yearly.of(fit, draws)
+    chosen, cautions = yearly.choose(years)
+    warn(cautions)
+    shares = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))[1]
+    used = spans(np.array(yearly.years)[chosen])
+    return yearly.sample.totals(shares, ages_and_states(yearly.cycle), by, "Stable share of females", years=used)
+
+
+def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age"), draws: int = 1000) -> Estimates:
+    """The percentage change in asymptotic growth for each percent more of a rate, `by` "rate", "age" and "state".
+
+    Age and state are those at the start of the year, so breeding at age 4 is in the row for age 3. A `Choice`
+    has no row, since its alternatives cannot all grow.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts("base", initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.elasticities(fit)["estimate"].idxmax())
+    ('survival', '8+')
+    """
+    yearly = Yearly.of(fit, draws)
+    chosen, cautions = yearly.choose(years)
+    warn(cautions)
+    used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
+    growth, _, slopes = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))
+    found: dict[str, Array] = {}
+    for rate in dict.fromkeys(_named(rate for step in fit.model.life_steps for rate in step.rates)):
+        up, down = (yearly.population.life_cycle(setup.changing({rate: rate * (1 + h)}), used) for h in (_STEP, -_STEP))
+        if np.allclose(up.table(fit.bound.values(fit.estimates)).sum(-1), 1, rtol=0, atol=1e-9):
+            change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).mean(0))  # type: ignore[misc]
+            each = (slopes * change).sum(-1) / (2 * _STEP * growth[:, None, None])
+            found[str(rate)] = found.get(str(rate), 0) + each
+    if not found:
+        raise ValueError("The life cycle has no named rates. Name one as Cases({}, 0.9, name='survival').")
+    axes = {"rate": list(found), **ages_and_states(yearly.cycle)}
+    by = ["rate", *([by] if isinstance(by, str) else by)]
+    values = np.stack([*found.values()], 1)
+    return yearly.sample.totals(values, axes, by, "Elasticity of growth", level=0.0, years=spans(used))
+
+
+def growth_contributions(
+    fit: Fit, before: Years, after: Years, *, by: By = ("rate", "age"), draws: int = 1000
+) -> Estimates:
+    """How much survival, and where survivors go, added to the change in asymptotic growth between two sets of years.
+
+    The contributions sum to that change. `by` is as in `elasticities`.
+
+    >>> import pyro_sealion as sl
+    >>> model = sl.models.edwards_roberts(initial="stable")
+    >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
+    >>> print(sl.growth_contributions(fit, "1991-1993", "2002-2006")["estimate"].idxmin())
+    ('survival', '0')
+    """
+    yearly = Yearly.of(fit, draws)
+    if not yearly.varies:
+        raise ValueError("This model's rates are the same in every year, so growth did not change.")
+    (first, cautions), (second, more) = yearly.choose(before), yearly.choose(after)
+    warn(cautions + more)
+    means = np.stack([yearly.matrices[:, chosen].mean(1) for chosen in (first, second)])
+    survival = means.sum(-1, keepdims=True)
+    moves = means / np.maximum(survival, 1e-300)
+    # The derivatives of growth are integrated along the straight line from one period's rates to the other's.
+    leslie, parts = yearly.leslie, np.zeros((2, *means.shape[1:]))
+    for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+        lives, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
+        changes = np.stack([(survival[1] - survival[0]) * goes, lives * (moves[1] - moves[0])])
+        parts += weight / 2 * leslie.stable(lives * goes)[2] * changes
+    others = (rate for step in fit.model.life_steps if not isinstance(step, Survive) for rate in step.rates)
+    names = set(map(str, _named(others)))
+    axes = {"rate": ["survival", names.pop() if len(names) == 1 else "transitions"], **ages_and_states(yearly.cycle)}
+    periods = " to ".join(spans(np.array(yearly.years)[chosen]) for chosen in (first, second))
+    by, label = ["rate", *([by] if isinstance(by, str) else by)], "Contribution to the change in growth"
+    return yearly.sample.totals(parts.sum(-1).swapaxes(0, 1).round(14) + 0.0, axes, by, label, level=0.0, years=periods)
+
+
+def _named(rates: Iterable[Rate]) -> Iterator[Rate]:
+    """The outermost rates that have names."""
+    for rate in rates:
+        yield from [rate] if rate.name else _named(rate.parts)

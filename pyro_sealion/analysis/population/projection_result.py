@@ -1,0 +1,89 @@
+"""A projection's result, and the risks that it shows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pyro_sealion._wording import require_choice
+from pyro_sealion.analysis.population.plots import plot_fans
+
+BASELINE = "baseline"
+QUANTITIES = ("pups", "mature")
+_LEVELS = {"estimate": 0.5, "lower": 0.025, "upper": 0.975}
+
+
+class Projection(xr.Dataset):
+    """What `project` returns. Estimates are medians, since projected numbers are skewed."""
+
+    __slots__ = ()
+
+    def _paths(self, quantity: str) -> dict[str, np.ndarray]:
+        """[draw, year] for the baseline and then each scenario."""
+        paths = self[quantity]
+        if "year" not in paths.dims or "draw" not in paths.dims:
+            raise ValueError("This needs the draws and years. To stop at a year, use .sel(year=slice(None, 2030)).")
+        if "scenario" not in paths.coords:
+            return {BASELINE: paths.values}
+        each = paths if "scenario" in paths.dims else paths.expand_dims("scenario")
+        scenarios = dict(zip(each["scenario"].values.tolist(), each.values, strict=True))
+        return {BASELINE: self[f"{BASELINE}_{quantity}"].values, **scenarios}
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["simulated"] = bool(self.attrs["simulated"])
+        return table
+
+    def by_year(self) -> pd.DataFrame:
+        """The median and 95% interval by scenario, quantity and year, from the starting year on."""
+        years = pd.Index([self.attrs["start_year"], *np.atleast_1d(self["year"])], name="year")
+        tables = {
+            (name, quantity): pd.DataFrame(_quantiles(np.column_stack([self[f"start_{quantity}"], paths])), years)
+            for quantity in QUANTITIES
+            for name, paths in self._paths(quantity).items()
+        }
+        ordered = {(name, q): tables[name, q] for name in self._paths("pups") for q in QUANTITIES}
+        return self._labelled(pd.concat(ordered, names=["scenario", "quantity"]))
+
+    def summary(self, threshold: float | Mapping[str, float] | None = None) -> pd.DataFrame:
+        """The last year's numbers by scenario and quantity, with the risks.
+
+        `decline` is the chance of ending below the start. `below_threshold` is the chance of being under `threshold` in
+        any projected year: a number of mature females, or a mapping such as `{"pups": 500, "mature": 2000}`.
+        `difference` is the scenario less the baseline in each draw, and `worse` the chance that it is below 0.
+        """
+        limits, rows = read_threshold(threshold), {}
+        paths = {quantity: self._paths(quantity) for quantity in QUANTITIES}
+        for name in paths["pups"]:
+            for quantity in QUANTITIES:
+                each, start = paths[quantity][name], self[f"start_{quantity}"].values
+                row = {"start": np.median(start), **_quantiles(each[:, -1]), "decline": (each[:, -1] < start).mean()}
+                if limits:
+                    row["threshold"] = limits.get(quantity, np.nan)
+                    row["below_threshold"] = (each.min(1) < limits[quantity]).mean() if quantity in limits else np.nan
+                if name != BASELINE:
+                    gap = each[:, -1] - paths[quantity][BASELINE][:, -1]
+                    names = ("difference", "difference_lower", "difference_upper", "worse")
+                    row |= dict(zip(names, [*_quantiles(gap).values(), (gap < 0).mean()], strict=True))
+                rows[name, quantity] = row
+        index = pd.MultiIndex.from_tuples(rows, names=["scenario", "quantity"])
+        return self._labelled(pd.DataFrame(rows.values(), index))
+
+    def plot(self, ax: Any = None, threshold: float | Mapping[str, float] | None = None) -> Any:  # type: ignore[override]
+        """Draw a fan for each scenario: pups and mature females on two axes, or mature females if given one."""
+        quantities = QUANTITIES[1:] if ax is not None and np.size(ax) == 1 else QUANTITIES
+        return plot_fans(self.by_year(), quantities, read_threshold(threshold), ax, bool(self.attrs["simulated"]))
+
+
+def _quantiles(draws: np.ndarray) -> dict[str, Any]:
+    return {name: np.quantile(draws, level, axis=0) for name, level in _LEVELS.items()}
+
+
+def read_threshold(threshold: float | Mapping[str, float] | None) -> dict[str, float]:
+    limits = {} if threshold is None else dict(threshold) if isinstance(threshold, Mapping) else {"mature": threshold}
+    for quantity, limit in limits.items():
+        require_choice("A threshold's quantity", quantity, QUANTITIES)
+        if not isinstance(limit, int | float | np.number) or not 0 < limit < np.inf:
+            raise ValueError(f"The threshold for {quantity} must be a number of females above 0, not {limit!r}.")
+    return limits

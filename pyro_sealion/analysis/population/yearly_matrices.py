@@ -1,0 +1,185 @@
+"""A fitted population's transitions in each year, and which years the data inform."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+
+from pyro_sealion._wording import spans
+from pyro_sealion.analysis.population.estimates import Sample
+from pyro_sealion.analysis.population.leslie import Leslie
+from pyro_sealion.engine.model import Model
+from pyro_sealion.engine.population.life_cycle import LifeCycle
+from pyro_sealion.engine.population.population import Population, ages_further
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.inference import Fit, FitWarning
+from pyro_sealion.inference.delta_method import Array
+
+T = TypeVar("T")
+Years = Iterable[int] | int | str
+FEW = 10  # animals of known fate
+
+
+def life_rates(model: Model) -> list[Rate]:
+    """Every rate in the model's life steps, each before its parts."""
+    return list(dict.fromkeys(part for step in model.life_steps for rate in step.rates for part in rate.walk()))
+
+
+def estimable(wanted: Sequence[int], encode: Callable[[Sequence[int]], T]) -> tuple[list[int], T]:
+    """The years or cohorts for which the model has every rate, and their encoding."""
+    try:
+        return list(wanted), encode(wanted)
+    except ValueError:
+        found = []
+        for each in wanted:
+            with suppress(ValueError):
+                encode([each])
+                found.append(each)
+        if not found:
+            raise
+    return found, encode(found)
+
+
+def read_years(years: Years) -> list[int]:
+    """From a year, several, or text such as "2005-2012, 2015"."""
+    found: list[int] = []
+    for part in years.split(",") if isinstance(years, str) else years if isinstance(years, Iterable) else [years]:
+        ends = [end.strip() for end in str(part).split("-")]
+        if len(ends) > 2 or not all(end.isdecimal() and len(end) < 5 for end in ends) or int(ends[0]) > int(ends[-1]):
+            raise ValueError(f'Cannot read {part!r} as years. Write a list of whole years, or "2005-2012".')
+        found += range(int(ends[0]), int(ends[-1]) + 1)
+    if not found:
+        raise ValueError("Give at least one year.")
+    return sorted(set(found))
+
+
+def warn(cautions: Iterable[str]) -> None:
+    """Warn at the line that called an analysis."""
+    for caution in dict.fromkeys(cautions):
+        warnings.warn(caution, FitWarning, stacklevel=3)
+
+
+@dataclass(frozen=True)
+class Yearly:
+    """`matrices` is [row of the sample, year, age, from, to], for the intervals that start in `years`."""
+
+    sample: Sample
+    population: Population
+    cycle: LifeCycle
+    years: list[int]
+    matrices: Array
+
+    @classmethod
+    def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
+        sample = Sample.of(fit, draws, seed)
+        population, bound = fit.model.population, fit.bound
+        if population is None:
+            raise ValueError(
+                f"{fit.model.name} says nothing of births, so it has no population to grow or project. Use a model "
+                "with population=Population(...), such as edwards_roberts. sl.cohort_survival works for any model."
+            )
+        span = [*fit.study.years, *(bound.population.years if bound.population else ())]
+        years, cycle = estimable(range(min(span), max(span)), lambda some: population.life_cycle(bound.setup, some))
+        return cls(sample, population, cycle, years, sample(cycle))
+
+    @property
+    def births(self) -> Array:
+        return self.cycle.births.numpy()
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """[age, state] whether a newborn can get there."""
+        possible = (self.matrices != 0).any((0, 1))
+        reached = [np.arange(len(self.births)) == 0]
+        for moves in possible[:-1]:
+            reached.append(reached[-1] @ moves)
+        for _ in self.births:
+            reached[-1] |= reached[-1] @ possible[-1]
+        return np.array(reached)
+
+    @cached_property
+    def _chances(self) -> Array:
+        """[row, year, chance] survival, and where survivors go, wherever those differ between years."""
+        moves = self.matrices[:, :, self.reached]
+        survival = moves.sum(-1, keepdims=True)
+        chances = np.concatenate([survival, moves / np.maximum(survival, 1e-300)], -1).reshape(*moves.shape[:2], -1)
+        return chances[..., np.ptp(chances, axis=1).max(0) > 1e-10]
+
+    @property
+    def varies(self) -> bool:
+        return bool(self._chances.shape[-1])
+
+    @cached_property
+    def _worth(self) -> Array:
+        """[year, chance] how many animals of known fate would tell a year's departure from the others as well."""
+        # The arcsine of a binomial share has variance 1 / 4n whatever its mean, so good and bad years are judged alike.
+        angles = np.arcsin(np.sqrt(self._chances[self.sample.lead :].clip(0, 1)))
+        return 0.25 / np.maximum((angles - angles.mean(1, keepdims=True)).var(0), 1e-12)
+
+    @property
+    def leslie(self) -> Leslie:
+        return Leslie(self.births, self.reached)
+
+    @cached_property
+    def effects(self) -> Array:
+        """[draw, year] how far each year's rates move growth from that of the mean year, to first order."""
+        matrices = self.matrices[self.sample.lead :]
+        effects = np.einsum("dyaft,aft->dy", matrices, self.leslie.stable(matrices.mean((0, 1))[None])[2][0])
+        return effects - effects.mean(1, keepdims=True)
+
+    @cached_property
+    def informed(self) -> np.ndarray:
+        """[year] whether the data say enough about it for it to stand for other years."""
+        weak = (self._worth < np.minimum(FEW, np.quantile(self._worth, 0.75, axis=0) / 2)).any(1)
+        doubt = self.effects.std(0)
+        weak &= doubt > 2 * np.quantile(doubt, 0.25)  # a vague rate that hardly matters is no reason to lose a year
+        weak |= self.sample.confounded(self._chances).any(1)
+        if self.varies and len(self.years) > 2:  # survival to the last occasion trades off with being seen at it
+            weak |= np.array(self.years) >= self.sample.fit.study.years[-1] - 1
+        return ~weak
+
+    def choose(self, years: Years | None) -> tuple[np.ndarray, list[str]]:
+        """The positions of some years, by default the informed ones, and any cautions about using them."""
+        known = np.array(self.years)
+        wanted = known[self.informed].tolist() if years is None else read_years(years)
+        if not wanted:
+            raise ValueError(
+                "In every year some rate is confounded or barely informed. Fit fewer yearly rates, or a random effect "
+                f"such as (1 | year); or name the years to use all the same, from {spans(known)}."
+            )
+        if absent := set(wanted) - set(self.years):
+            raise ValueError(f"The fit has rates for the years starting in {spans(known)}, not for {spans(absent)}.")
+        chosen, cautions = np.searchsorted(known, wanted), []
+        if weak := set(wanted) & set(known[~self.informed]):
+            cautions.append(f"The data barely inform some rates of {spans(weak)}, which are used as you asked.")
+        elif (np.median(self._worth[chosen], axis=0) < FEW).any():
+            cautions.append(
+                f"In most years some rate is known no better than from {FEW} animals, so its yearly variation is "
+                "largely the prior's or the estimates' own noise."
+            )
+        if years is None and 3 * (len(known) - len(chosen)) > len(known) + 2:
+            cautions.append(
+                f"The data barely inform some rates of {spans(known[~self.informed])}, so only {spans(wanted)} are "
+                "used. Those years may not be typical."
+            )
+        if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
+            cautions.append("Some rates are confounded, so their values here are arbitrary.")
+        if self._ages_further:
+            cautions.append(
+                f"Rates still change after age {self.population.oldest}, but all older animals have that age's here. "
+                "Raise the model's `oldest` until few animals reach it."
+            )
+        return chosen, cautions
+
+    @cached_property
+    def _ages_further(self) -> bool:
+        last = self.years[-1]
+        return ages_further(self.population, range(last, last + 1), self.sample.fit.bound.setup)
+
+
+def ages_and_states(cycle: LifeCycle) -> dict[str, Sequence[str]]:
+    return {"age": [*map(str, range(cycle.oldest)), f"{cycle.oldest}+"], "state": cycle.states}

@@ -1,0 +1,1 @@
+"""Choosing between models, and sensitivity to their settings."""

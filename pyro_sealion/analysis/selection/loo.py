@@ -1,0 +1,90 @@
+"""Leave-one-animal-out cross-validation, by ArviZ's Pareto-smoothed importance sampling."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import optimize, special
+
+from pyro_sealion.analysis.refitting import Record
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.delta_method import Array
+from pyro_sealion.inference.results.arviz_adapter import arviz, from_groups
+from pyro_sealion.inference.results.draws import evaluate, stacked
+
+DRAWS = 2000
+_FEWEST_DRAWS = 100
+UNRELIABLE = (
+    "Some animals sway a fit too much to be left out by importance sampling (see `high_k`), so PSIS-LOO is optimistic "
+    "for it. Take more draws, or simplify what rests on few animals."
+)
+
+
+def smoothed(log_likelihood: Array) -> tuple[Array, Array]:
+    """[draw, animal] -> each animal's log predictive density when left out, and her Pareto k."""
+    draws = xr.Dataset({"histories": (("chain", "draw", "animal"), log_likelihood[None])})
+    groups = from_groups({"posterior": draws.isel(animal=0), "log_likelihood": draws})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # high values of k are counted in the table
+        found = arviz().loo(groups, pointwise=True, reff=1.0)  # the draws are thinned
+    return np.asarray(found.loo_i if hasattr(found, "loo_i") else found.elpd_i), np.asarray(found.pareto_k)
+
+
+def pointwise(fit: Fit) -> Record:
+    """Each animal's `elpd`, in order of id; the effective number of parameters; and how many animals have a high k."""
+    if fit.bound.histories is None:
+        raise ValueError("PSIS-LOO leaves out one animal at a time, and this study has no histories. Use 'map' fits.")
+    each = evaluate(fit, fit.bound.animal_log_likelihood, stacked(fit, DRAWS))  # [draw, animal]
+    if len(each) < _FEWEST_DRAWS:
+        raise ValueError(f"PSIS-LOO needs at least {_FEWEST_DRAWS} draws, and this fit has {len(each)}.")
+    # Each animal is left out alone. Those with equal likelihoods have equal answers, so each is smoothed once.
+    _, first, place = np.unique([each[0], each[-1], each.sum(0)], axis=1, return_index=True, return_inverse=True)
+    each, place = each[:, first], place.ravel()[np.argsort(fit.bound.setup.study.animals["id"].to_numpy())]
+    elpd, k, varies = each[0].copy(), np.zeros(len(first)), np.ptp(each, axis=0) > 1e-9
+    if varies.any():
+        elpd[varies], k[varies] = smoothed(each[:, varies])
+    fitted = special.logsumexp(each, axis=0) - np.log(len(each))
+    high = ~(k <= min(0.7, 1 - 1 / np.log10(len(each))))
+    return {"elpd": elpd[place].tolist(), "p": float((fitted - elpd)[place].sum()), "high_k": int(high[place].sum())}
+
+
+def _stacking(elpd: Array) -> Array:
+    """[model, animal] -> the weights of the mixture that predicts best (Yao et al. 2018)."""
+    density, count = np.exp(elpd - elpd.max(0)), len(elpd)
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        mixed = np.maximum(weights @ density, 1e-100)
+        return -np.log(mixed).mean(), -(density / mixed).mean(1)
+
+    limits = {"bounds": [(0, 1)] * count, "constraints": optimize.LinearConstraint(np.ones(count), 1, 1)}
+    found = optimize.minimize(loss, np.full(count, 1 / count), jac=True, method="SLSQP", tol=1e-14, **limits)
+    return found.x.round(9)
+
+
+def table(scores: Mapping[Any, Record]) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each `pointwise` result, and notes. `loo` is -2 elpd, so that it reads like AIC."""
+    elpd = np.array([each["elpd"] for each in scores.values()])
+    behind = 2 * (elpd[elpd.sum(1).argmax()] - elpd)
+    found = pd.DataFrame(
+        {
+            "loo": -2 * elpd.sum(1),
+            "delta": behind.sum(1),
+            "delta_se": behind.std(1) * np.sqrt(elpd.shape[1]),
+            "weight": _stacking(elpd),
+            "parameters": [each["p"] for each in scores.values()],
+            "high_k": [each["high_k"] for each in scores.values()],
+        }
+    )
+    notes = {
+        UNRELIABLE: found["high_k"].any(),
+        "Only the histories are scored: the other data inform each fit, and are never left out.": any(
+            part.endswith(" term") for each in scores.values() for part in each["data"]
+        ),
+        "SVI's draws are approximate, so confirm a close call with 'nuts'.": any(
+            each["fit"].method == "svi" for each in scores.values()
+        ),
+    }
+    return found, [note for note, holds in notes.items() if holds]

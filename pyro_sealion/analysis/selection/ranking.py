@@ -1,0 +1,184 @@
+"""One table that ranks fits to the same data."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyro_sealion._wording import listing, require_choice
+from pyro_sealion.analysis.refitting import POINT, Record, digest
+from pyro_sealion.analysis.result import Shown
+from pyro_sealion.analysis.selection import loo, plots
+from pyro_sealion.engine.histories import last_years
+from pyro_sealion.inference import Fit, FitWarning
+from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.inference.workers import EXCLUSIVE
+
+CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaicc": "QAICc", "loo": "PSIS-LOO"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Ranking(Shown):
+    """What `rank` returns: a row for each fit, the best first. `delta` is on the scale of the deviance."""
+
+    criterion: str
+
+    @property
+    def best(self) -> Any:
+        """The name of the first fit."""
+        return self.table.index.tolist()[0]
+
+    def plot(self, ax: Any = None) -> Any:
+        """How far each fit is behind the best."""
+        return plots.ranking(self.table, CRITERIA[self.criterion], self.simulated, ax)
+
+
+def rank(
+    fits: Mapping[Any, Fit] | Sequence[Fit], criterion: str | None = None, *, c_hat: float | None = None
+) -> Ranking:
+    """Rank fits by "aic", "aicc" or "qaicc" (point fits), or by "loo" (NUTS or SVI).
+
+    The default is "loo" for posteriors, and for point fits "aicc", or "qaicc" when `c_hat` is given. Fits to different
+    data are refused.
+
+    >>> import pyro_sealion as sl
+    >>> design = sl.Study(sightings=pd.DataFrame({"id": range(200), "year": [2000] * 199 + [2004]}))
+    >>> study = sl.simulate(sl.models.cjs(), design, {"survival": 0.8, "detection": 0.6})
+    >>> models = {"free": sl.models.cjs(), "half survive": sl.models.cjs(survival=0.5)}
+    >>> sl.rank({name: sl.fit(model, study, "mle", progress=False) for name, model in models.items()}).best
+    'free'
+    """
+    if not isinstance(fits, Mapping | Sequence) or not fits:
+        raise TypeError("rank takes a list of fits, or a dict of them by name.")
+    for fit in fits.values() if isinstance(fits, Mapping) else fits:
+        require_fit(fit)
+    named = dict(fits) if isinstance(fits, Mapping) else _named(fits)
+    if len(methods := {fit.method for fit in named.values()}) > 1 and methods.intersection(POINT):
+        raise ValueError(f"These fits are by {listing(sorted(methods))}, which cannot be ranked together. Use one.")
+    criterion = settled(criterion, c_hat, methods.pop())
+    with EXCLUSIVE:
+        require_same_data({name: _data(fit) for name, fit in named.items()})  # before the slow part
+        result = ranking({name: {"fit": fit, **score(criterion, fit)} for name, fit in named.items()}, criterion, c_hat)
+    if stopped := [name for name, fit in named.items() if not fit.diagnostics["converged"]]:
+        warnings.warn(f"The ranks of {listing(stopped)} are unreliable: they did not converge.", FitWarning, 2)
+    if criterion == "loo" and result.table["high_k"].any():
+        warnings.warn(loo.UNRELIABLE, FitWarning, 2)
+    return result
+
+
+def settled(criterion: str | None, c_hat: float | None, method: str, default: str = "aicc") -> str:
+    """The criterion, checked against the method and `c_hat`."""
+    criterion = criterion or ("qaicc" if c_hat is not None else default if method in POINT else "loo")
+    require_choice("criterion", criterion := criterion.lower(), CRITERIA)
+    if (criterion == "qaicc") != (c_hat is not None):
+        raise ValueError(
+            "'qaicc' needs c_hat=, as from sl.goodness_of_fit(study).c_hat, and no other criterion uses it."
+        )
+    if c_hat is not None and not 1 <= c_hat < np.inf:
+        raise ValueError(f"c_hat must be at least 1, not {c_hat}. Where it is estimated below 1, use 1.")
+    if (criterion == "loo") == (method in POINT):
+        needed = "'nuts' or 'svi'" if criterion == "loo" else "'mle' or 'map'"
+        raise ValueError(f"{CRITERIA[criterion]} needs fits by {needed}, not by {method!r}.")
+    return criterion
+
+
+def _named(fits: Sequence[Fit]) -> dict[str, Fit]:
+    """Each fit under the settings in which the models differ, or else its model's name and its place."""
+    settings = [(fit.model.recipe or {}).get("settings", {}) for fit in fits]
+    differ = [key for key in settings[0] if any(each.get(key) != settings[0][key] for each in settings)]
+    names = [fit.model.name for fit in fits]
+    if differ and len({fit.model.made_by for fit in fits}) == 1 and all(settings):
+        names = [", ".join(f"{key}={each[key]}" for key in differ) for each in settings]
+    if len(set(names)) < len(names):
+        names = [f"{number}: {name}" for number, name in enumerate(names, 1)]
+    return dict(zip(names, fits, strict=True))
+
+
+def _data(fit: Fit) -> dict[str, str]:
+    """A hash of each thing that the likelihood explains. Covariates are not among them, so they may differ."""
+    setup = fit.bound.setup
+    found = {f"the {name} term": digest(term.observed.tolist()) for name, term in setup.terms.items()}
+    if fit.bound.histories is not None:
+        study = setup.study
+        sightings = study.sightings.sort_values(["id", "year"])
+        animals = study.animals.assign(last=last_years(study)).sort_values("id")
+        found["the histories"] = _hashed(animals[["id", "marked", "last"]], sightings[["id", "year"]])
+        for column in {column for block in fit.model.observation for column in block.columns} & set(sightings):
+            if sightings[column].notna().any():
+                found[f"the sightings' {column}"] = _hashed(sightings[[column]])
+    return found
+
+
+def _hashed(*frames: pd.DataFrame) -> str:
+    return digest([str(pd.util.hash_pandas_object(frame.reset_index(drop=True)).to_numpy().sum()) for frame in frames])
+
+
+def require_same_data(data: Mapping[Any, Mapping[str, str]]) -> None:
+    (first, ours), *others = data.items()
+    for name, theirs in others:
+        differences = [
+            f"they differ in {part}"
+            if part in ours and part in theirs
+            else f"only {first if part in ours else name!r} explains {part}"
+            for part in sorted({*ours, *theirs})
+            if ours.get(part) != theirs.get(part)
+        ]
+        if differences:
+            raise ValueError(
+                f"{first!r} and {name!r} are fits to different data, so they cannot be ranked: "
+                f"{'; '.join(differences)}. Fit both to the same tables, with models that explain the same ones."
+            )
+
+
+def _sample_size(fit: Fit) -> int:
+    """Releases that could be seen again, as MARK counts them, and the rows of any other data."""
+    study, size = fit.bound.setup.study, sum(len(term.rows) for term in fit.bound.setup.terms.values())
+    if fit.bound.histories is None:
+        return size
+    animals, sightings = study.animals, study.sightings
+    marked = animals[["id", "marked"]].rename(columns={"marked": "year"})
+    releases = pd.concat([marked, sightings.loc[sightings["status"] != "dead", ["id", "year"]]]).drop_duplicates()
+    return size + int((releases["year"] < releases["id"].map(pd.Series(last_years(study), animals["id"]))).sum())
+
+
+def score(criterion: str, fit: Fit) -> Record:
+    """What a ranking needs of a fit beyond its diagnostics, as plain data."""
+    return {"data": _data(fit)} | (loo.pointwise(fit) if criterion == "loo" else {"size": _sample_size(fit)})
+
+
+def ranking(scores: Mapping[Any, Record], criterion: str, c_hat: float | None) -> Ranking:
+    """The table for some fits, each under "fit" beside its `score`."""
+    require_same_data({name: each["data"] for name, each in scores.items()})
+    fits = {name: each["fit"] for name, each in scores.items()}
+    first = next(iter(scores.values()))
+    if criterion == "loo":
+        (table, notes), detail = loo.table(scores), f"leaving out each of {len(first['elpd'])} animals"
+    else:
+        table, notes = _information(fits, criterion, c_hat or 1.0, first["size"]), []
+        detail = f"effective sample size {first['size']}" + (f", c-hat {c_hat:.4g}" if c_hat else "")
+        if first["fit"].method == "map":
+            notes.append("The deviances are at the posterior mode, so priors bear on them; 'mle' gives the usual AIC.")
+    warned = {name: found for name, fit in fits.items() if (found := fit.diagnostics["warnings"])}
+    table["warnings"] = [len(warned.get(name, ())) for name in fits]
+    notes += [f"{name}: {found[0]}" for name, found in list(warned.items())[:3]]
+    table = table.set_axis(pd.Index(list(fits), name="model", tupleize_cols=False)).sort_values("delta", kind="stable")
+    table.attrs["simulated"] = simulated = any(fit.study.simulated for fit in fits.values())
+    title = f"Ranked by {CRITERIA[criterion]}, {detail}"
+    return Ranking(table=table, title=title, notes=tuple(notes), simulated=simulated, criterion=criterion)
+
+
+def _information(fits: Mapping[Any, Fit], criterion: str, c_hat: float, size: int) -> pd.DataFrame:
+    deviance = np.array([fit.deviance for fit in fits.values()])
+    count = np.array([fit.diagnostics["parameters"] for fit in fits.values()])
+    value = deviance / c_hat + 2 * count
+    if criterion != "aic":
+        if count.max() >= size - 1:
+            raise ValueError(f"{CRITERIA[criterion]} needs fewer parameters than the sample size, {size}. Use 'aic'.")
+        value = value + 2 * count * (count + 1) / (size - count - 1)
+    delta = value - value.min()
+    columns = {"delta": delta, "weight": special.softmax(-delta / 2), "parameters": count, "deviance": deviance}
+    return pd.DataFrame({criterion: value, **columns})

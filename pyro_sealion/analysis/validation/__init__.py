@@ -1,0 +1,1 @@
+"""Bias, coverage and calibration, from simulated data sets."""

@@ -1,0 +1,146 @@
+"""Studies simulated from known values, for validation and calibration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_sealion._random import seeded
+from pyro_sealion._wording import listing
+from pyro_sealion.analysis.refitting import Record, digest, model_digest
+from pyro_sealion.engine import BoundModel, Model
+from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
+from pyro_sealion.engine.simulation.histories import known_fates
+from pyro_sealion.engine.simulation.simulate import replicate
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.workers import EXCLUSIVE
+from pyro_sealion.study import Study
+
+
+def seeds(seed: int, number: int) -> list[int]:
+    """A replicate's own seeds: for its true values, its data and its fit."""
+    return np.random.SeedSequence([seed, number]).generate_state(3).tolist()
+
+
+def _role(quantity: Quantity) -> str:
+    return getattr(quantity, "role", "fixed")
+
+
+def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]]:
+    """The model to simulate from, bound to the fit's study less any animals that no simulation can stand for."""
+    model = fit.model if source is None else source.model if isinstance(source, Fit) else source
+    if not isinstance(model, Model):
+        raise TypeError(f"simulate_from must be a model or a fit, not {type(model).__name__}.")
+    study, notes = (
+        fit.study,
+        [] if source is None else ["The studies are simulated from another model than the one fitted."],
+    )
+    if study.animals is not None:
+        prepared = fit.bound.setup.study
+        fated = prepared.animals["id"][known_fates(fit.model, prepared) | known_fates(model, prepared)]
+        if len(fated):
+            study = study.replace(**{name: t[~t["id"].isin(fated)] for name, t in study.tables.items() if "id" in t})
+            notes.append(f"{len(fated)} animals of known fate, such as phantoms, are left out of the design.")
+        # Another model may record what this study did not, such as the tags left.
+        unrecorded = {column for block in model.observation for column in block.columns} - set(study.sightings)
+        if unrecorded and source is not None:
+            study = study.replace(sightings=study.sightings.assign(**dict.fromkeys(sorted(unrecorded), np.nan)))
+    return fit.bound if study is fit.study and model is fit.model else model.bind(study), notes
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A bound model, the values that every replicate shares, and the names of those that each draws for itself."""
+
+    bound: BoundModel
+    known: dict[str, Tensor]
+    drawn: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def estimated(cls, fit: Fit, source: Model | Fit | None, params: Mapping[str, Any], redraw: bool) -> Self:
+        """`params`, and from the estimates whatever else the simulation reads."""
+        with EXCLUSIVE, torch.no_grad():
+            bound, notes = _design(fit, source)
+            origin = source if isinstance(source, Fit) else fit
+            estimates, values, drawn = origin.estimates, bound.values(params), []
+            # Taking only what is read keeps a coefficient from being called true when its rate is given directly.
+            while (name := _missing(bound, values)) is not None:
+                quantity = bound.quantities[name]
+                if redraw and _role(quantity) == "random":
+                    drawn.append(name)
+                    value: Any = 0.0
+                elif name not in estimates:
+                    raise ValueError(f"The fit has no estimate of {name!r} to simulate from. Give it in params=.")
+                else:
+                    labels = origin.bound.quantities[name].labels
+                    value = estimates[name] if labels is None else dict(zip(labels, estimates[name], strict=True))
+                    if labels is not None and quantity.labels is None:
+                        raise ValueError(f"The fit has several values of {name!r}. Give the true one in params=.")
+                values = values.fresh(values.known | bound.values({name: value}).known)
+        if edges := origin.diagnostics.get("boundary"):
+            notes.append(f"The estimates of {listing(edges)} are on a boundary, where a refit can err only one way.")
+        if drawn:
+            notes.append("Random effects are drawn anew in each replicate, so what follows from them has no one truth.")
+        return cls(bound, values.known, tuple(drawn), tuple(notes))
+
+    @classmethod
+    def from_prior(cls, fit: Fit, source: Model | None) -> Self:
+        with EXCLUSIVE:
+            bound, notes = _design(fit, source)
+        sampled = {name: quantity for name, quantity in bound.quantities.items() if quantity.sampled}
+        improper = [
+            name
+            for name, quantity in sampled.items()
+            if _role(quantity) == "point" or getattr(getattr(quantity, "prior", None), "family", "") == "Flat"
+        ]
+        if improper:
+            raise ValueError(
+                f"Calibration draws from the priors, and there is no proper one for {listing(improper)}. "
+                "Fit with one in priors=, or use sl.validate."
+            )
+        return cls(bound, {}, tuple(sampled), tuple(notes))
+
+    @property
+    def identity(self) -> Record:
+        with EXCLUSIVE, torch.no_grad():
+            values = self.values(0)
+            probe = float(sum(self.bound.log_likelihood(values).values()))  # it changes with a model's own code
+        truths = [f"{value:.9g}" for value in (probe, *by_element(values).values())]
+        return {"model to simulate from": model_digest(self.bound.model), "true values": digest(truths, self.drawn)}
+
+    def values(self, seed: int) -> Values:
+        values = Values(self.bound.quantities, self.known, from_prior=bool(self.drawn))
+        with seeded(seed), torch.no_grad():
+            for name, quantity in self.bound.setup.quantities.items():
+                if name in self.drawn:
+                    values.known[name] = quantity(values)
+        return values
+
+    def study(self, values: Values, seed: int) -> Study:
+        return replicate(self.bound, values, seed)
+
+
+def _missing(bound: BoundModel, values: Values) -> str | None:
+    try:
+        bound.log_likelihood(values)
+    except MissingParameter as error:
+        return error.names[-1]
+    return None
+
+
+def by_element(values: Values) -> dict[str, float]:
+    """Each value that is known or follows, under a summary's names, such as "survival[pup]"."""
+    found: dict[str, float] = {}
+    for name, quantity in values.quantities.items():
+        try:
+            with torch.no_grad():
+                numbers = values[name].reshape(-1).tolist()
+        except MissingParameter:
+            continue
+        names = [name] if quantity.labels is None else [f"{name}[{label}]" for label in quantity.labels]
+        found |= zip(names, numbers, strict=True)
+    return found

@@ -1,0 +1,190 @@
+"""A model bound to a study: a Pyro model, and the likelihood at given values."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion.engine.core.parameters import in_range
+from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
+from pyro_sealion.engine.declaration import Declaration
+from pyro_sealion.engine.histories import HistoriesTerm
+from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.hmm.likelihood import Backend
+from pyro_sealion.study import Study, StudyError
+
+
+class BoundModel(torch.nn.Module):
+    """Calling it runs the Pyro model. It holds only constants, which `.to` moves to a device or precision."""
+
+    def __init__(self, model: Declaration, study: Study, backend: Backend, batch_size: int | None) -> None:
+        super().__init__()
+        if not isinstance(study, Study):
+            raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
+        if batch_size is not None and batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
+        require_choice("backend", backend, ("auto", "kernel", "portable"))
+        self.model, self.study = model, study
+        survey = ProcessSetup(model, model.prepare(study) if model.prepare else study)
+        _bind_parts(model, survey, backend, batch_size)
+        self.setup = setup = ProcessSetup(model, survey.study, survey)
+        self.histories, self.population = _bind_parts(model, setup, backend, batch_size)
+        setup.finished = True
+        if self.histories is not None:
+            for chunk in self.histories.parts:
+                with torch.no_grad():
+                    chunk.make_plan(setup)
+
+        # Reported in the order declared, with the long series by year last.
+        declared = [*(rate.name for rate in model.rates), *model.parameters, *setup.quantities]
+        ordered = sorted(setup.quantities.values(), key=lambda q: (_by_year(q), declared.index(q.name)))
+        self.quantities: dict[str, Quantity] = {quantity.name: quantity for quantity in ordered}
+        self.terms: dict[str, Any] = ({} if self.histories is None else {"histories": self.histories}) | setup.terms
+        self.chunks = 1 if self.histories is None else len(self.histories.parts)
+        self.parts = torch.nn.ModuleList([*ordered, *setup.terms.values()])
+        unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
+        self.notes = setup.notes + [f"The prior for {name!r} is not used: it is no parameter here." for name in unused]
+
+    def forward(self, chunk: int | None = None) -> None:
+        """The Pyro model. With `chunk`, the histories' term is estimated from that one of `chunks`."""
+
+        def factors(values: Values) -> dict[str, Tensor]:
+            found = {} if self.histories is None else {"histories": self.histories(values, chunk)}
+            return found | {name: term.factor(values) for name, term in self.setup.terms.items()}
+
+        values = Values(self.quantities, {})
+        for name, quantity in self.setup.quantities.items():
+            if quantity.sampled:
+                values.known[name] = quantity(values)
+            if getattr(quantity, "site", None) != name:
+                # A handler such as `poutine.condition` may put in another value, which all that follows must use.
+                value = pyro.deterministic(name, values[name], event_dim=len(quantity.shape))
+                if value is not values[name] and quantity.settable:
+                    values.known[name] = torch.as_tensor(value).to(values[name])
+        for name, value in values.apply(factors).items():
+            pyro.factor(name, value)
+
+    def draw(self, *, from_prior: bool = False) -> Values:
+        """Run only the Pyro model's sample statements. Pass `from_prior` for draws that owe nothing to the data."""
+        values = Values(self.quantities, {}, from_prior=from_prior)
+        for name, quantity in self.setup.quantities.items():
+            if quantity.sampled:
+                values.known[name] = quantity(values)
+        return values
+
+    def start(self) -> dict[str, Tensor]:
+        """Starting values of the Pyro sites."""
+        return self.setup.start()
+
+    def values(self, params: Mapping[str, Any]) -> Values:
+        """Values from numbers on the natural scale: for a vector, a sequence, a mapping by label, or one for all.
+
+        A rate given directly is used in place of the coefficients that it would follow from.
+        """
+        known, like = {}, next(each for each in self.buffers() if each.is_floating_point())
+        for name, value in params.items():
+            if name in self.quantities and self.quantities[name].settable:
+                known[name] = _checked(self.quantities[name], value).to(like)
+            elif name not in (*self.quantities, *self.model.parameters, *(rate.name for rate in self.model.rates)):
+                raise ValueError(f"The model has no parameter {name!r}. {suggest(name, self.quantities)}")
+        return Values(self.quantities, known)
+
+    def log_likelihood(self, values: Values) -> dict[str, Tensor]:
+        """The log-likelihood of each data term."""
+        return {name: term(values) for name, term in self.terms.items()}
+
+    def animal_log_likelihood(self, values: Values) -> Tensor:
+        """[animal] the log-likelihood of each history, in the order of `study.animals`."""
+        if self.histories is None:
+            raise ValueError("This study has no individual histories.")
+        return self.histories.each(values)
+
+
+def _bind_parts(
+    model: Declaration, setup: ProcessSetup, backend: Backend, batch_size: int | None
+) -> tuple[HistoriesTerm | None, Numbers | None]:
+    study = setup.study
+    data = [term for term in model.terms if term.applies(study)]
+    if study.animals is None and not any(term.name == "resight_totals" for term in data):
+        raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
+    if study.animals is not None and setup.surveying:
+        _check_the_dead(model, study)
+    histories = None if study.animals is None else HistoriesTerm(setup, backend, batch_size)
+    population = None
+    if years := [year for term in data for year in term.population_years(study)]:
+        if model.population is None:
+            raise ValueError("Counts of the population need the model to have one. Give it population=Population(...).")
+        counted = any(term.counts_animals for term in data if term.population_years(study))
+        population = Numbers(model.population, years, counted, setup)
+    for term in data:
+        setup.terms[term.name] = term.bind(setup, population)
+    return histories, population
+
+
+def _check_the_dead(model: Declaration, study: Study) -> None:
+    """Refuse what would count a dead animal as alive."""
+    sightings, dead = study.sightings, np.flatnonzero(study.sightings["status"] == "dead")
+    if not any("status" in block.columns for block in model.observation):
+        if len(model.state_space.dead) > 1:
+            raise ValueError("A model with recoveries needs a Record('status', ...), to tell the dead from the living.")
+        if len(dead):
+            raise StudyError(
+                f"{study.where('sightings', dead[0])}: this and {len(dead) - 1} other sightings are 'dead', which the "
+                "model would count as alive. Remove them, or give it a recovery rate and a Record('status', ...)."
+            )
+    marked = study.animals.set_index("id")["marked"][sightings["id"].iloc[dead]].to_numpy()
+    if problems := [
+        f"{study.where('sightings', row)}: {sightings['id'].iloc[row]} is 'dead' in the year of her marking. Record a "
+        "death at the next occasion, and give the year that she was marked alive in animals."
+        for row in dead[sightings["year"].to_numpy()[dead] == marked]
+    ]:
+        raise StudyError(problems)
+
+
+def _by_year(quantity: Quantity) -> bool:
+    return (quantity.dim or "").endswith("year")
+
+
+def _checked(quantity: Quantity, value: Any) -> Tensor:
+    name, labels = quantity.name, quantity.labels
+    if labels is not None and isinstance(value, Mapping | pd.Series):
+        by_label = {str(label): number for label, number in value.items()}
+        if missing := [label for label in labels if str(label) not in by_label]:
+            raise ValueError(f"params[{name!r}] has no value for {listing(missing)}.")
+        value = [by_label[str(label)] for label in labels]
+    tensor = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, float))
+    if tuple(tensor.shape) not in ((), quantity.shape):
+        wanted = f"{len(labels)} values, for {listing(labels)}" if labels else "one value"
+        raise ValueError(f"params[{name!r}] must have {wanted}; it has shape {list(tensor.shape)}.")
+    if not in_range(tensor, quantity.kind):
+        wanted = {"probability": "between 0 and 1", "positive": "finite and not negative", "real": "finite"}[
+            quantity.kind
+        ]
+        raise ValueError(f"params[{name!r}] must be {wanted}: values are on the natural scale.")
+    quantity.check(tensor.expand(quantity.shape))
+    return tensor.expand(quantity.shape)
+
+
+def given_values(bound: BoundModel, params: Mapping[str, Any]) -> Values:
+    """A user's `params`, with a warning if a rate among them overrules others that imply something else."""
+    values = bound.values(params)
+    for name, given in values.known.items():
+        if not bound.quantities[name].sampled and bound.quantities[name].kind == "probability":
+            with suppress(MissingParameter), torch.no_grad():
+                implied = values.fresh({key: value for key, value in values.known.items() if key != name})[name]
+                # Posterior means disagree a little, since the mean of a function is not the function of the means.
+                if (gap := float((implied - given).abs().max())) > 0.05:
+                    warnings.warn(
+                        f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away. "
+                        f"Leave {name!r} out for them to take effect.",
+                        stacklevel=3,
+                    )
+    return values

@@ -1,0 +1,1 @@
+"""What every block is written in: animal-years, states, parameters, priors and the binder."""

@@ -1,0 +1,208 @@
+"""Animal-years, and the variables known for each."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import suggest
+from pyro_sealion.engine.core.contexts import MissingValue, group
+from pyro_sealion.study import Study, StudyError
+
+Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each code stands for
+RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
+_BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
+_TABLES = ("animals", "covariates", "animal_years")
+_INDICES: WeakKeyDictionary[Study, dict[str, pd.Index]] = WeakKeyDictionary()  # made once, for all chunks
+
+
+def lagged(name: str, years: int) -> str:
+    """The variable that is `name` so many years before."""
+    return f"{name}_lag{years}" if years else name
+
+
+def unlagged(name: str) -> tuple[str, int]:
+    """The inverse of `lagged`."""
+    found = re.fullmatch(r"(.+)_lag([1-9][0-9]{0,2})", name)
+    return (found[1], int(found[2])) if found else (name, 0)
+
+
+def coded(values: Any) -> Coded:
+    """Codes for a column, with NaN for a missing value."""
+    codes, levels = pd.factorize(values, use_na_sentinel=False)
+    if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype):
+        numeric, levels = pd.api.types.is_numeric_dtype(levels.dtype), pd.Series(levels)
+        levels = levels.to_numpy(float if numeric else object, na_value=np.nan) if levels.hasnans else levels.tolist()
+        return codes, np.asarray(levels, None if numeric else object)
+    return codes, np.asarray(levels)
+
+
+def look_up(column: pd.Series, rows: np.ndarray) -> Coded:
+    """Codes for some rows of a column, with NaN for row -1."""
+    if len(rows) < len(column):  # so that a chunk of a large study takes time in proportion to itself
+        present = rows >= 0
+        column, rows = column.iloc[rows[present]], np.where(present, np.cumsum(present) - 1, -1)
+    codes, levels = coded(column)
+    if (rows >= 0).all():
+        return codes[rows], levels
+    padded = np.append(levels.astype(float if levels.dtype.kind in "biuf" else object), np.nan)
+    merged, levels = coded(padded)
+    return merged[np.append(codes, len(padded) - 1)[rows]], levels
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Pairs of an animal and a year. `animals` is the study's table, or stands for animals that were never marked."""
+
+    study: Study
+    animals: pd.DataFrame
+    animal: np.ndarray  # [cell] -> row of animals
+    year: np.ndarray  # [cell]
+    given: Mapping[str, Coded] = field(default_factory=dict)  # values that override the study's
+
+    @classmethod
+    def grid(cls, study: Study, **axes: Iterable[Any]) -> "Cells":
+        """Animals marked at birth, at every combination of `year`, `age` and any other variables, the last fastest."""
+        frame = pd.MultiIndex.from_product([list(axis) for axis in axes.values()], names=list(axes)).to_frame(False)
+        born = frame["year"] - frame["age"]
+        given = {name: coded(frame[name]) for name in frame} | {"looked": coded(np.ones(len(frame), bool))}
+        animals = pd.DataFrame({"cohort": born, "marked": born})
+        return cls(study, animals, np.arange(len(frame)), frame["year"].to_numpy(), given)
+
+    def __len__(self) -> int:
+        return len(self.year)
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        given = {name: (codes[rows], levels) for name, (codes, levels) in self.given.items()}
+        return Cells(self.study, self.animals, self.animal[rows], self.year[rows], given)
+
+    def with_values(self, values: Mapping[str, Any]) -> "Cells":
+        """These cells with some variables set, each to a scalar or a [cell] array."""
+        new = {
+            name: coded(value) if np.ndim(value) else (np.zeros(len(self), np.int8), coded(pd.Series([value]))[1])
+            for name, value in values.items()
+        }
+        return replace(self, given={**self.given, **new})
+
+    def with_sightings(self, columns: Iterable[str]) -> "Cells":
+        """These cells with `seen`, and with what the study's sightings recorded in `columns`."""
+        sightings, rows = self.study.sightings, self.rows("sightings")
+        blank = np.zeros(len(self), np.int8), np.array([np.nan])
+        found = {RECORDED + name: look_up(sightings[name], rows) if name in sightings else blank for name in columns}
+        return replace(self, given={**self.given, **found}).with_values({"seen": rows >= 0})
+
+    def rows(self, table: str) -> np.ndarray:
+        """[cell] its row of one of the study's tables by `id` and `year`, or -1."""
+        if "id" not in self.animals:
+            return np.full(len(self), -1)
+        count, indices = len(self.animals), _INDICES.setdefault(self.study, {})
+        if table not in indices:
+            frame = self.study.tables[table]
+            indices[table] = pd.Index(
+                frame["year"].to_numpy() * count + pd.Index(self.animals["id"]).get_indexer(frame["id"])
+            )
+        return indices[table].get_indexer(self.year * count + self.animal)
+
+    def distinct(self, variables: Iterable[str]) -> tuple[np.ndarray, pd.DataFrame]:
+        """The frame of distinct values of some variables, and each cell's row in it."""
+        columns = {name: self._variable(name) for name in sorted(variables)}
+        number, first = group((codes for codes, _ in columns.values()), len(self))
+        return number, pd.DataFrame({name: levels[codes[first]] for name, (codes, levels) in columns.items()}, first)
+
+    def values(self, variable: str) -> np.ndarray:
+        codes, levels = self._variable(variable)
+        return levels[codes]
+
+    def describe(self, position: int) -> str:
+        """Where a cell is, for a message: its row of `sightings` if it has one, the animal and the year."""
+        if "id" not in self.animals:
+            return (
+                f"Animals of the {self.animals['cohort'].iloc[self.animal[position]]} cohort in {self.year[position]}"
+            )
+        row = self.take(np.array([position])).rows("sightings")[0]
+        where = self.study.where(*(("sightings", row) if row >= 0 else ("animals", self.animal[position])))
+        return f"{where}: {self.animals['id'].iloc[self.animal[position]]} in {self.year[position]}"
+
+    @contextmanager
+    def naming_gaps(self) -> Iterator[None]:
+        """Turn a `MissingValue` into an error that names the variable, animal and year."""
+        try:
+            yield
+        except MissingValue as gap:
+            name, lag = (gap.variable, 0) if self._sources(gap.variable) else unlagged(gap.variable)
+            when = f" for {self.year[gap.position] - lag}" if lag else ""
+            tables = " or ".join(self._sources("cohort" if name == "age" else name)) or "the study"
+            remedy = f"Fill in {'her cohort' if name == 'age' else 'the value'} in {tables}"
+            if tables == "covariates":
+                remedy += f", or write measured({name}) in a formula to estimate the gaps"
+            elif "id" not in self.animals:
+                remedy = "The population includes unmarked animals: give it a `typical` value of that variable"
+            raise StudyError(
+                f"{self.describe(gap.position)}: a rate needs {name!r}{when}, which is missing. {remedy}."
+            ) from None
+
+    def _sources(self, name: str) -> list[str]:
+        return [table for table in _TABLES if name in self.study.tables.get(table, ())][: 1 if name == "id" else None]
+
+    def _variable(self, name: str) -> Coded:
+        if name in self.given:
+            return self.given[name]
+        if name in _BUILT_IN:
+            return coded(self._built_in(name))
+        if name in self.animals and name not in self.study.tables.get("animals", ()):
+            return look_up(self.animals[name], self.animal)
+        match self._sources(name):
+            case ["animals"]:
+                column = self.animals[name] if name in self.animals else pd.Series(np.nan, self.animals.index)
+                return look_up(column, self.animal)
+            case ["covariates"]:
+                table = self.study.covariates
+                return look_up(table[name], pd.Index(table["year"]).get_indexer(self.year))
+            case ["animal_years"]:
+                return look_up(self.study.animal_years[name], self.rows("animal_years"))
+            case [] if unlagged(name)[1]:
+                column, years = unlagged(name)
+                steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
+                return replace(self, year=self.year - years, given=steady)._variable(column)
+            case []:
+                known = [*_BUILT_IN, "state", *(column for t in _TABLES for column in self.study.tables.get(t, ()))]
+                raise StudyError(f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}")
+            case tables:
+                raise StudyError(f"{name!r} is a column of both {' and '.join(tables)}. Rename one of them.")
+
+    def _built_in(self, name: str) -> np.ndarray:
+        if name == "year":
+            return self.year
+        if name == "interval":
+            return self._clock(self.year + 1) - self._clock(self.year)
+        if name in ("effort", "looked"):
+            effort = self._effort()
+            return effort if name == "effort" else effort != 0
+        since = "cohort" if name != "time_since_marking" and "cohort" in self.animals else "marked"
+        codes, years = look_up(self.animals[since], self.animal)
+        if name == "cohort":
+            return years[codes]
+        # Rounded, so that sums of fractional intervals land on the edges of age classes.
+        return np.round(self._clock(self.year) - self._clock(years)[codes], 9)
+
+    def _effort(self) -> np.ndarray:
+        effort, table, own = np.full(len(self), np.nan), self.study.effort, self.study.animal_years
+        if table is not None:
+            effort = table.set_index("year")["effort"].reindex(self.year).to_numpy(float)
+        if own is not None and "effort" in own:
+            codes, levels = look_up(own["effort"], self.rows("animal_years"))
+            effort = np.where(np.isnan(levels.astype(float))[codes] | (effort == 0), effort, levels[codes])
+        return effort
+
+    def _clock(self, years: np.ndarray) -> np.ndarray:
+        """The time of each occasion, in years. Intervals that the study does not give are one year."""
+        table = self.study.effort
+        if table is None or "interval" not in table:
+            return years
+        excess = np.append(0, (table["interval"].fillna(1) - 1).cumsum())
+        return years + excess[np.searchsorted(table["year"], years)]

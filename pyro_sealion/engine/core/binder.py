@@ -1,0 +1,145 @@
+"""What a model's parts share while it is bound to a study.
+
+Binding runs twice. The first run is a survey that only notes where each named rate is needed. The second can then
+give a rate the levels, knots and parameters of everything that it must cover, and leave out rates that nothing needs.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+
+from pyro_sealion.engine.core.contexts import distinct, thin
+from pyro_sealion.engine.core.parameters import Drawn, Parameter
+from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.states import States
+from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.values import Quantity, Values
+from pyro_sealion.study import Study
+
+T = TypeVar("T")
+
+
+class Encoded(NamedTuple):
+    """Rows or cells, as indices into the first axis of what `table(values)` returns."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    table: torch.nn.Module
+
+
+class Encodable(Protocol):
+    """What binding needs of a rate."""
+
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def variables(self) -> frozenset[str]: ...
+    def walk(self) -> Iterator["Encodable"]: ...
+    def encode(self, frame: pd.DataFrame, setup: "Setup") -> Encoded: ...
+
+
+class Declared(Protocol):
+    """What any block may know of the model that it is part of."""
+
+    state_space: States
+
+    @property
+    def priors(self) -> Mapping[str, PriorLike]: ...
+    @property
+    def rates(self) -> Sequence[Encodable]: ...
+    @property
+    def term_names(self) -> Sequence[str]: ...
+    def rate(self, name: str) -> Encodable: ...
+
+
+class Setup:
+    def __init__(self, model: Declared, study: Study, survey: "Setup | None" = None) -> None:
+        self.model, self.study = model, study
+        self.surveying, self.finished = survey is None, False
+        self.quantities: dict[str, Quantity] = {}
+        self.terms: dict[str, Term] = {}
+        self.notes: list[str] = []
+        self.cautions: list[str] = []  # which a fit raises as warnings
+        self._frames: dict[Encodable, list[pd.DataFrame]] = {} if survey is None else survey._frames
+        self._made: dict[object, Any] = {}
+        self._changes: Mapping[Any, Encodable] = {}
+
+    def encode(self, rate: Encodable, frame: pd.DataFrame) -> Encoded:
+        """A rate's value in each row of a frame."""
+        if rate in self._changes:
+            rest = {old: new for old, new in self._changes.items() if old is not rate}
+            return self.changing(rest).encode(self._changes[rate], frame)
+        if self.surveying and rate.name:
+            self._frames.setdefault(rate, []).append(thin(distinct(frame, rate.variables)[1]))
+        return rate.encode(frame, self)
+
+    def changing(self, changes: Mapping[Any, Encodable]) -> Self:
+        """This setup with some rates replaced wherever they appear. A replacement may contain what it replaces."""
+        changed = copy(self)
+        changed._changes = changes
+        return changed
+
+    def changes(self, rate: Encodable) -> bool:
+        """Whether any part of a rate is replaced."""
+        return any(part in self._changes for part in rate.walk() if part is not rate)
+
+    def variables(self, rate: Encodable) -> frozenset[str]:
+        """The variables that a rate reads, with any replacements."""
+        replaced = (self._changes[part].variables for part in rate.walk() if part in self._changes)
+        return rate.variables.union(*replaced)
+
+    def covers(self, rate: Encodable) -> bool:
+        """Whether anything in the study needs this named rate."""
+        return rate in self._frames
+
+    def frame(self, rate: Encodable) -> pd.DataFrame:
+        """The distinct values of its variables at which a named rate is needed; thinned if there are very many."""
+        if not self.covers(rate):
+            raise ValueError(f"Nothing in this study informs {rate.name!r}, so the model leaves it out.")
+        return thin(distinct(pd.concat(self._frames[rate]), rate.variables)[1], 200_000)
+
+    def once(self, owner: object, make: Callable[[], T]) -> T:
+        """What `make` returned the first time that `owner` asked."""
+        if owner not in self._made:
+            self._made[owner] = make()
+        return self._made[owner]
+
+    def prior(self, parameter: Parameter) -> PriorLike:
+        return self.model.priors.get(parameter.name, parameter.prior)
+
+    def draw(self, parameter: Parameter) -> Quantity:
+        """Give the model a parameter. Rates may share one."""
+        return self.once(parameter, lambda: self.add(Drawn(parameter, self.prior(parameter))))
+
+    def add(self, quantity: Quantity) -> Quantity:
+        """Give the model a quantity. Those that are sampled are drawn in the order that they are added."""
+        if self.finished:
+            raise ValueError(f"Nothing in this study informs {quantity.name!r}, so the model leaves it out.")
+        if quantity.name in self.quantities:
+            raise ValueError(f"Two of the model's rates or parameters are named {quantity.name!r}. Rename one.")
+        if any(other.dim == quantity.dim and other.labels != quantity.labels for other in self.quantities.values()):
+            quantity.dim = f"{quantity.name}_{quantity.dim}"
+        self.quantities[quantity.name] = quantity
+        return quantity
+
+    def start(self) -> dict[str, torch.Tensor]:
+        """Starting values of the Pyro sites so far."""
+        return self._started()[0]
+
+    def starting_values(self, *, generic: bool = False) -> Values:
+        """The quantities so far, at the start."""
+        return Values(self.quantities, self._started()[1].known, generic=generic)
+
+    def _started(self) -> tuple[dict[str, torch.Tensor], Values]:
+        sites: dict[str, torch.Tensor] = {}
+        values = Values(self.quantities, {})
+        with pyro.poutine.block(), pyro.poutine.condition(data=sites):
+            for quantity in self.quantities.values():
+                if quantity.sampled:
+                    sites.update(quantity.start(values))
+                    values.known[quantity.name] = quantity(values)
+        return sites, values

@@ -1,0 +1,150 @@
+"""A model: states, what happens each year, what is observed, and any other data."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from html import escape
+from textwrap import fill
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from pyro_sealion._wording import suggest
+from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.priors import Prior, PriorLike
+from pyro_sealion.engine.core.states import Level, States
+from pyro_sealion.engine.observations.base import Observation
+from pyro_sealion.engine.observations.first_capture import Start, StartAs
+from pyro_sealion.engine.population.population import Population
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.engine.transitions.steps import Step
+from pyro_sealion.study import Study
+
+
+class Declaration:
+    """The parts of a `Model`, and how they print."""
+
+    def __init__(
+        self,
+        *,
+        transition: Step | Iterable[Step],
+        observation: Observation | Iterable[Observation],
+        states: Sequence[Level] | Mapping[str, Sequence[Level]] = ("alive",),
+        start: Observation | Iterable[Observation] = (),
+        population: Population | None = None,
+        terms: Iterable[Data] = (),
+        prepare: Callable[[Study], Study] | None = None,
+        known_fate: str | None = None,
+        name: str = "model",
+    ) -> None:
+        self.name, self.population, self.terms, self.prepare = name, population, tuple(terms), prepare
+        self.transition = (transition,) if isinstance(transition, Step) else tuple(transition)
+        self.observation = (observation,) if isinstance(observation, Observation) else tuple(observation)
+        factors = {"state": ("alive",), **states} if isinstance(states, Mapping) else {"state": states}
+        self.state_space = States(factors, any(block.recovers for block in self.observation))
+        start = (start,) if isinstance(start, Observation) else tuple(start)
+        started = {block.by for block in start if isinstance(block, Start)}
+        unnamed = (StartAs(default=levels[0], by=by) for by, levels in factors.items() if by not in started)
+        self.start: tuple[Observation, ...] = (*unnamed, *start)
+        self.known_fate = None if known_fate is None else Expression(known_fate)
+        self._priors: dict[str, PriorLike] = {}
+        self.made_by: str | None = None  # the ready-made model's name, and its arguments
+        self.settings: dict[str, Any] = {}
+        for block in (*self.start, *self.transition, *self.observation):
+            block.entries(self.state_space)  # so that a misspelt state fails here
+
+    @cached_property
+    def rates(self) -> tuple[Rate, ...]:
+        """Every rate, each before its parts."""
+        owners: list[Any] = [*self.transition, *self.observation, *self.start, *self.terms]
+        return tuple(dict.fromkeys(part for owner in owners for rate in owner.rates for part in rate.walk()))
+
+    @property
+    def term_names(self) -> list[str]:
+        return [term.name for term in self.terms]
+
+    @property
+    def life_steps(self) -> list[Step]:
+        """The steps that happen to the animal rather than to her marks."""
+        return [step for step in self.transition if step.mark_factor is None]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters whose priors can be replaced. A study that does not inform one leaves it out."""
+        owners: list[Any] = [*self.rates, *self.terms, *([self.population] if self.population else [])]
+        found = {parameter.name: parameter for owner in owners for parameter in owner.parameters}
+        return {rate.name: found[rate.name] for rate in self.rates if rate.name in found} | found
+
+    @property
+    def priors(self) -> Mapping[str, PriorLike]:
+        """The priors that replace the defaults."""
+        return MappingProxyType(self._priors)
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """The name and settings that make this model again, as plain data. None if it holds the user's own code."""
+        try:
+            settings = json.loads(json.dumps({**self.settings, "priors": self._priors}, default=_plain))
+        except TypeError:
+            return None
+        return None if self.made_by is None else {"name": self.made_by, "settings": settings}
+
+    def rate(self, name: str) -> Rate:
+        """The outermost rate with this name."""
+        named = {rate.name: rate for rate in reversed(self.rates) if rate.name}
+        if name not in named:
+            raise ValueError(f"The model has no rate {name!r}. {suggest(name, named)}")
+        return named[name]
+
+    def with_priors(self, priors: Mapping[str, PriorLike] | None) -> Self:
+        """This model with some priors replaced by name, each by text such as "Beta(2, 2)" or by a distribution."""
+        for name in priors or {}:
+            if name not in self.parameters:
+                raise ValueError(
+                    f"The model has no parameter {name!r} to give a prior. {suggest(name, self.parameters)}"
+                )
+        changed = copy(self)
+        changed._priors = self._priors | {name: Prior(prior).source for name, prior in (priors or {}).items()}
+        return changed
+
+    def _definitions(self) -> list[str]:
+        """A line for each name. A rate that wraps another of its name, as fixed values do, includes its definition."""
+        lines: dict[str, str] = {}
+        for rate in reversed(self.rates):
+            if rate.name:
+                text, inner = rate.definition(), lines.get(rate.name)
+                lines[rate.name] = text.removesuffix(rate.name) + inner if inner and text.endswith(rate.name) else text
+        return [f"{name}: {lines[name]}" for name in dict.fromkeys(rate.name for rate in self.rates) if name]
+
+    def __repr__(self) -> str:
+        priors = {name: self.priors.get(name, each.prior) for name, each in self.parameters.items()}
+        sections: dict[str, Iterable[object]] = {
+            "States": [self.state_space],
+            "At marking": self.start,
+            "Each year": self.transition,
+            "Observed": self.observation,
+            "Population": [self.population] if self.population else [],
+            "Other data, where the study has them": [f"{term.name}: {term}" for term in self.terms],
+            "Rates": self._definitions(),
+            "Priors": [
+                f"{name} ~ {priors[name]}{', increasing' * p.increasing}" for name, p in self.parameters.items()
+            ],
+        }
+        lines = [self.name]
+        for title, items in sections.items():
+            if body := [fill(str(item), 110, initial_indent=" " * 4, subsequent_indent=" " * 8) for item in items]:
+                lines += [f"  {title}", *body]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic | range):
+        return np.asarray(value).tolist()
+    raise TypeError(f"{value!r} is not plain data")

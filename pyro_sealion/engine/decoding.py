@@ -1,0 +1,81 @@
+"""What each animal's history says of her hidden states."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from pyro_sealion import hmm
+from pyro_sealion.engine.bound import BoundModel
+from pyro_sealion.engine.core.states import DEAD
+from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.histories import Lives, encode_lives
+
+_CELLS_AT_A_TIME = 2**23
+
+
+class _Batch(NamedTuple):
+    """Some animals' histories, each from her marking and padded at its end with steps that change nothing."""
+
+    logs: tuple[Tensor, Tensor, Tensor]  # the arguments of `hmm.forward`
+    followed: np.ndarray  # [animal, time] false in the padding
+    places: tuple[np.ndarray, np.ndarray]  # the study's animal and year for each cell that is followed
+
+
+def _batches(bound: BoundModel, values: Values) -> Iterator[_Batch]:
+    study, size = bound.setup.study, len(bound.model.state_space)
+    assert bound.histories is not None
+    for chunk in bound.histories.parts:
+        lives = Lives.in_study(study, chunk.animals)
+        histories, encodings = bound.setup.once(chunk, partial(encode_lives, lives, bound.setup))
+        with torch.no_grad():
+            initial, transition, emission = (table(values) for _, table in encodings)
+        transition = torch.cat([transition, torch.eye(size, dtype=transition.dtype)[None]]).log()
+        emission = torch.cat([emission, torch.ones_like(emission[:1])]).log()
+        since, count = np.arange(lives.length.max() + 1), len(chunk.animals)
+        parts = int(np.ceil(count * len(since) * size**2 / _CELLS_AT_A_TIME))
+        for some in np.array_split(np.arange(count), min(parts, count)):
+            followed = since <= lives.length[some, None]
+            step = np.where(followed & (since > 0), lives.offset[some, None] + since - 1, -1)
+            moves, records = (
+                np.where(step >= 0, each[step], -1) for each in (histories.transition, histories.emission)
+            )
+            who, when = np.nonzero(followed)
+            yield _Batch(
+                (initial[histories.start[some]].log(), transition[moves[:, 1:]], emission[records]),
+                followed,
+                (chunk.animals[some][who], lives.marking.year[some][who] - study.years[0] + when),
+            )
+
+
+def axes(bound: BoundModel) -> dict[str, list]:
+    """The labels of animals, years and states. All the dead are in the last state."""
+    study, states = bound.setup.study, bound.model.state_space
+    if bound.histories is None:
+        raise ValueError("This study has no individual histories.")
+    labels = [*states.labels[: len(states.live)], DEAD]
+    return {"id": study.animals["id"].tolist(), "year": list(study.years), "state": labels}
+
+
+def state_probabilities(bound: BoundModel, values: Values) -> xr.DataArray:
+    """(id, year, state): the chance of each state given the whole history; NaN outside the years she is followed."""
+    labels, live = axes(bound), len(bound.model.state_space.live)
+    chances = np.full([len(each) for each in labels.values()], np.nan)
+    for logs, followed, places in _batches(bound, values):
+        smoothed = hmm.smooth(*logs).numpy()[followed]
+        chances[places] = np.column_stack([smoothed[:, :live], smoothed[:, live:].sum(-1)])
+    return xr.DataArray(chances, labels, tuple(labels), "chance")
+
+
+def draw_paths(bound: BoundModel, values: Values, generator: np.random.Generator) -> np.ndarray:
+    """[animal, year] one path of states for each history, as places in `axes`; -1 where she is not followed."""
+    labels = axes(bound)
+    paths = np.full((len(labels["id"]), len(labels["year"])), -1, np.int16)
+    for logs, followed, places in _batches(bound, values):
+        drawn = hmm.sample_paths(*logs, seed=int(generator.integers(2**62)))[0].numpy()
+        paths[places] = drawn[followed].clip(max=len(labels["state"]) - 1)
+    return paths

@@ -1,0 +1,226 @@
+"""What is recorded of an animal at an occasion, given her state.
+
+A model's observations are a chain. The first decides whether she is seen, and each later one gives a column of
+`sightings` its chance, given that and the columns before it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing, suggest
+from pyro_sealion.engine.core.animal_years import RECORDED, Cells
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.contexts import group
+from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.states import DEAD, Level, States
+from pyro_sealion.engine.core.values import Table
+from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, Rest, encode_matrix, rates_in
+from pyro_sealion.engine.rates.base import Cases, Rate, RateLike, combine, rate_of
+from pyro_sealion.study import StudyError, normalise_label
+
+Row = Mapping[str, Any]  # `seen`, and the value of each column; NaN where nothing is recorded
+
+
+class Unreadable(ValueError):
+    """A sighting holds something that a block cannot use. The text follows the animal and year in a message."""
+
+
+class Observation(Block):
+    columns: tuple[str, ...] = ()  # the columns of `sightings` that it reads
+    recovers = False  # whether it can see the dead
+    sees_alone = False  # whether it can see an animal that the blocks before it missed
+
+    def read(self, row: Row, states: States) -> Sequence[float]:
+        """The numbers that stand for a record in `chance`."""
+        raise NotImplementedError
+
+    def chance(self, matrix: Tensor, record: Tensor) -> Tensor:
+        """[context, state, column] and [context, number] -> [context, state]. By default a record picks columns."""
+        return (matrix * record.unsqueeze(1)).sum(-1)
+
+    def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
+        """Draw `seen` or its columns, from each cell's [cell, column] row of the matrix and the record so far."""
+        raise NotImplementedError
+
+
+def choose(chances: Tensor) -> np.ndarray:
+    """[n, option] -> [n], each drawn in proportion to its row."""
+    running = chances.clamp(min=0).cumsum(-1)
+    return (running <= torch.rand(len(running), 1, dtype=running.dtype) * running[:, -1:]).sum(-1).numpy()
+
+
+def with_blanks(
+    drawn: np.ndarray, column: str, setup: Setup, given: str | None = None, when: str | None = None
+) -> np.ndarray:
+    """Simulated values, left blank as often as in the study's resightings, so that a replicate holds no more.
+
+    Only resightings count that record the column `given`, and where `when` holds. A design without any gets no blanks.
+    """
+
+    def share_recorded() -> float:
+        sightings, animals = setup.study.sightings, setup.study.animals
+        later = sightings[sightings["year"] > animals.set_index("id")["marked"][sightings["id"]].to_numpy()]
+        later = later[later["status"] != DEAD].dropna(subset=[given] if given and given in later else [])
+        if when and not (condition := Expression(when)).variables & {*setup.model.state_space.factors, "code"}:
+            rows = pd.Index(animals["id"]).get_indexer(later["id"])
+            place, frame = Cells(setup.study, animals, rows, later["year"].to_numpy()).distinct(condition.variables)
+            later = later[condition.holds(frame)[place]] if len(later) else later
+        return float(later.reindex(columns=[column])[column].notna().mean()) if len(later) else 1.0
+
+    share = setup.once(("share recorded", column), share_recorded)
+    return np.where(torch.rand(len(drawn)).numpy() < share, drawn, np.nan)
+
+
+class Detect(Observation):
+    """She is seen or not. `recovery` is the chance of being found at the first occasion after her death.
+
+    Nobody is seen without effort; nor recovered, unless `recovery_needs_effort` is false.
+
+    >>> print(Detect(0.7, recovery=0.1))
+    seen with chance 0.7; recovered dead with chance 0.1
+    """
+
+    def __init__(
+        self, detection: RateLike, *, recovery: RateLike | None = None, recovery_needs_effort: bool = True
+    ) -> None:
+        self.rates = tuple(rate_of(rate) for rate in (detection, recovery) if rate is not None)
+        self.recovers = recovery is not None
+        self._alive = Cases({"looked": detection})
+        self._dead = Cases({"looked" if recovery_needs_effort else "True": recovery or 0.0})
+
+    def width(self, states: States) -> int:
+        return 2
+
+    def entries(self, states: States) -> list[Entry]:
+        seen = [Entry(number, 1, self._alive, state) for number, state in enumerate(states.live)]
+        found = [Entry(len(states.live), 1, self._dead)] if self.recovers else []
+        return [*seen, *found, *(Entry(number, 0, REST) for number in range(len(states)))]
+
+    def read(self, row: Row, states: States) -> Sequence[float]:
+        return [not row["seen"], row["seen"]]
+
+    def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
+        return {"seen": choose(rows) == 1}
+
+    def __str__(self) -> str:
+        return "; recovered dead with chance ".join([f"seen with chance {self.rates[0]}", *map(str, self.rates[1:])])
+
+
+class Record(Observation):
+    """What a sighting says in one column: `{level: {code: chance}}` for the levels of the factor `by`.
+
+    Rates can read `code`. `composite` names codes that mean one of several others, and a blank means any. Outside
+    `when`, and for levels without a row, the column says nothing. In the column "status", the dead are "dead".
+
+    >>> print(Record("status", {"breeder": {"breeder": 0.9, "unknown": REST}}))
+    status: breeder → breeder: 0.9, unknown: the rest
+    """
+
+    def __init__(
+        self,
+        column: str,
+        chances: Mapping[Level, Mapping[Level, Chance]],
+        *,
+        by: str = "state",
+        composite: Mapping[str, Iterable[Level]] | None = None,
+        when: str | None = None,
+    ) -> None:
+        self.columns, self.by, self.when = (column,), by, when
+        self.chances = {level: dict(row) for level, row in chances.items()}
+        self.rates = rates_in(chance for row in chances.values() for chance in row.values())
+        self.codes = list(dict.fromkeys(code for row in chances.values() for code in row))
+        self.meanings = {normalise_label(code): [number] for number, code in enumerate(self.codes)}
+        for code, parts in (composite or {}).items():
+            self.meanings[normalise_label(code)] = [self.codes.index(part) for part in parts]
+        # Without effort the rates are not needed, so that years without it get no parameters.
+        condition = f"looked and ({when})" if when else "looked"
+        self._applied = {c: Cases({condition: c}) for row in chances.values() for c in row.values() if c is not REST}
+        self._silent = Cases({condition: 0.0}, 1.0)
+
+    def width(self, states: States) -> int:
+        return len(self.codes) + 2  # then "dead", and "says nothing"
+
+    def entries(self, states: States) -> list[Entry]:
+        states.levels(self.by, self.chances)
+        dead, silent = len(self.codes), len(self.codes) + 1
+        gone = dead if self.columns == ("status",) else silent
+        entries = [Entry(number, gone, 1.0) for number in range(len(states.live), len(states))]
+        for number, state in enumerate(states.live):
+            row = self.chances.get(state[self.by], {})
+            entries.append(Entry(number, silent, self._silent if row else 1.0, state))
+            for code, chance in row.items():
+                rate = REST if isinstance(chance, Rest) else self._applied[chance]
+                entries.append(Entry(number, self.codes.index(code), rate, {**state, "code": code}))
+        return entries
+
+    def read(self, row: Row, states: States) -> Sequence[float]:
+        (column,), picked = self.columns, np.zeros(len(self.codes) + 3)  # the last says that it is blank
+        if not row["seen"] or pd.isna(row[column]):
+            picked[-1] = 1
+        elif (code := normalise_label(row[column])) in self.meanings:
+            picked[[*self.meanings[code], -2]] = 1
+        elif code == DEAD and column == "status" and len(states.dead) > 1:
+            picked[-3] = 1
+        else:
+            raise Unreadable(f"the model does not know the {column} {code!r}. {suggest(code, self.meanings)}")
+        return picked.tolist()
+
+    def chance(self, matrix: Tensor, record: Tensor) -> Tensor:
+        return super().chance(matrix, record[:, :-1]) + record[:, -1:]
+
+    def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
+        (column,), drawn = self.columns, np.array([*self.codes, DEAD, np.nan], object)[choose(rows)]
+        return {column: drawn if column == "status" else with_blanks(drawn, column, setup, when=self.when)}
+
+    def __str__(self) -> str:
+        rows = (
+            f"{level} → {listing(f'{code}: {c}' for code, c in row.items())}" for level, row in self.chances.items()
+        )
+        return f"{self.columns[0]}{f' (where {self.when})' if self.when else ''}: {'; '.join(rows)}"
+
+
+def rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
+    """A setup in which a record's rates that read `animal_years` are needed only in years that she was seen."""
+    own = set(setup.study.tables.get("animal_years", ())) - {"id", "year"}
+    chosen: list[Rate] = [rate for rate in block.rates if rate.variables & own and not block.sees_alone]
+    return setup.changing({rate: Cases({"seen": rate}) for rate in chosen}) if chosen else setup
+
+
+def encode_observations(
+    blocks: Sequence[Observation], states: States, cells: Cells, setup: Setup, *, detects: bool = True
+) -> Encoded:
+    """[context, state] chances of what `cells` recorded, and each cell's context. `detects`: by the first block."""
+    parts, problems = [], []
+    for number, block in enumerate(blocks):
+        own = setup if detects and number == 0 else rates_only_when_seen(block, setup)
+        context, matrix = encode_matrix(block, states, cells, own)
+        place, frame = cells.distinct(["seen", *(RECORDED + column for column in block.columns)])
+        records = []
+        for at, row in enumerate(frame.rename(columns=lambda name: name.removeprefix(RECORDED)).to_dict("records")):
+            try:
+                records.append(block.read(row, states))
+            except Unreadable as problem:
+                problems += _named(cells, np.flatnonzero(place == at), str(problem))
+        if not problems:
+            index, first = group([context, place], len(cells))
+            table = Table(
+                lambda values, matrix, rows, record, block=block: block.chance(matrix.index_select(0, rows), record),
+                matrix,
+                rows=context[first],
+                record=np.array(records, float)[place[first]],
+            )
+            parts.append(Encoded(index, table))
+    if problems:
+        raise StudyError(problems)
+    return combine(lambda *chances: reduce(torch.mul, chances), parts)
+
+
+def _named(cells: Cells, positions: np.ndarray, problem: str, most: int = 5) -> list[str]:
+    more = [f"{len(positions) - most} more rows: {problem}"] if len(positions) > most else []
+    return [*(f"{cells.describe(position)}: {problem}" for position in positions[:most]), *more]

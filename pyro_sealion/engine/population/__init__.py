@@ -1,0 +1,1 @@
+"""Numbers by age and state."""

@@ -1,0 +1,68 @@
+"""One year in the life of a population."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_sealion.engine.core.values import Values
+
+_YEARS_TO_SETTLE = 40
+
+
+class LifeCycle(torch.nn.Module):
+    """Calling it gives [year, age, from, to] transitions among the live `states`. The last age has no upper end."""
+
+    index: Tensor
+    births: Tensor  # [state] young for each animal
+    newborn: Tensor  # [state] one animal in the first state
+
+    def __init__(
+        self, table: torch.nn.Module, index: np.ndarray, births: Sequence[float], states: Sequence[str]
+    ) -> None:
+        super().__init__()
+        self.table, self.states, self.oldest = table, tuple(states), index.shape[1] - 1
+        self.oldest_alike = bool(index[0, -2] == index[0, -1])
+        self.register_buffer("index", torch.tensor(index), persistent=False)
+        self.register_buffer("births", torch.tensor(births, dtype=torch.float64), persistent=False)
+        self.register_buffer("newborn", torch.eye(len(births), dtype=torch.float64)[0], persistent=False)
+
+    def forward(self, values: Values) -> Tensor:
+        live = len(self.states)
+        return self.table(values)[:, :live, :live].index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
+
+    def advance(self, numbers: Tensor, matrices: Tensor) -> Tensor:
+        """[..., age, state] and [..., age, from, to] -> next year's [..., age, state], with that year's young."""
+        moved = (numbers.unsqueeze(-1) * matrices).sum(-2)
+        young = (moved * self.births).sum((-2, -1), keepdim=True) * self.newborn
+        return torch.cat([young, moved[..., :-2, :], moved[..., -2:, :].sum(-2, keepdim=True)], -2)
+
+    def cohort(self, matrices: Tensor) -> Tensor:
+        """[age, state] what becomes of one newborn under [age, from, to] transitions."""
+        alive = [self.newborn]
+        for matrix in matrices[:-1]:
+            alive.append(alive[-1] @ matrix)
+        return torch.stack(alive)
+
+    def settled(self, matrices: Tensor) -> Tensor:
+        """[age, state] the numbers that the mean of [year, age, from, to] transitions settles to."""
+        mean = matrices.mean(0)
+        numbers = self.cohort(mean)
+        for _ in range(_YEARS_TO_SETTLE):
+            numbers = self.advance(numbers, mean)
+        return numbers
+
+    def spread(self, by_age: Tensor, matrices: Tensor) -> Tensor:
+        """[age, state] starting numbers, from those by age with the two oldest as one, and all years' transitions.
+
+        States take the shares of a cohort at the first year's rates. Where the two oldest ages fare differently in
+        that year, their class is divided as it would settle.
+        """
+        alive = self.cohort(matrices[0])
+        shares = alive / alive.sum(-1, keepdim=True).clamp(min=torch.finfo(alive.dtype).tiny)
+        numbers = torch.nn.functional.pad(by_age, (0, 1))[:, None] * shares
+        if self.oldest_alike:
+            return numbers
+        oldest = self.settled(matrices)[-2:]
+        return torch.cat([numbers[:-2], by_age[-1] * oldest / oldest.sum()])

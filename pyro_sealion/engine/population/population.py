@@ -1,0 +1,118 @@
+"""Numbers by age and state, carried from year to year by the model's own transitions."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing, require_choice
+from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.states import Level
+from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.population.initial_numbers import PARAMETERS, add_initial_numbers
+from pyro_sealion.engine.population.life_cycle import LifeCycle
+from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.transitions.steps import encode_transitions
+from pyro_sealion.study import StudyError
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The population that the marked animals belong to.
+
+    Args:
+        births: female young for each animal in a state. They start in the first state.
+        oldest: the age that stands for all older ones.
+        initial: the numbers in the first year are "free", near the "stable" age distribution, or exactly at that
+            "equilibrium".
+        mature: the age from which animals count as mature.
+        typical: values for unmarked animals of any individual covariates that the transitions use.
+
+    >>> print(Population({"breeder": 0.5}, oldest=8))
+    ages 0 to 8+; young for each breeder: 0.5; stable starting numbers
+    """
+
+    births: Mapping[Level, float]
+    oldest: int = 8
+    initial: Literal["free", "stable", "equilibrium"] = "stable"
+    mature: int = 4
+    typical: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_choice("initial", self.initial, PARAMETERS)
+        if self.oldest < max(2, self.mature):
+            raise ValueError(f"oldest must be at least 2, and at least the age of maturity; not {self.oldest}.")
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return PARAMETERS[self.initial]
+
+    def __str__(self) -> str:
+        births = listing(f"{state}: {young}" for state, young in self.births.items())
+        return f"ages 0 to {self.oldest}+; young for each {births}; {self.initial} starting numbers"
+
+    def life_cycle(self, setup: ProcessSetup, years: Iterable[int]) -> LifeCycle:
+        """The transitions of unmarked animals over the intervals that start in `years`."""
+        model, years = setup.model, list(years)
+        states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
+        states.levels("state", self.births)
+        effort = setup.study.effort
+        if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
+            raise StudyError("A population moves in steps of one year, but `effort` gives other intervals.")
+        cells = Cells.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
+        index, table = encode_transitions(model.life_steps, states, cells, setup)
+        births = [self.births.get(state["state"], 0.0) for state in states.live]
+        return LifeCycle(table, index.reshape(len(years), -1), births, states.labels[: len(births)])
+
+
+class Numbers(torch.nn.Module):
+    """[year, age, state] numbers, from the year before the first that data need to the end of the study."""
+
+    def __init__(self, population: Population, needed: list[int], counted: bool, setup: ProcessSetup) -> None:
+        super().__init__()
+        self.years = range(min(needed) - 1, max(*needed, setup.study.years[-1]) + 1)
+        self.life_cycle = population.life_cycle(setup, self.years[:-1])
+        add_initial_numbers(population.initial, self.life_cycle, counted, setup)
+        births = self.life_cycle.births.numpy()
+        totals = {"pups": births, "breeders": (births > 0).astype(float)} if counted else {}
+        if not counted:
+            setup.notes.append("No count is fitted, so the population has an age structure but no known size.")
+        for name, weights in totals.items():
+            total = Table(lambda values, weights: (values.once(self)[1:, 1:] @ weights).sum(-1), weights=weights)
+            setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False))
+        if not setup.surveying and ages_further(population, self.years[:-1], setup):
+            setup.cautions.append(
+                f"Rates still change after age {population.oldest}, but the population counts older animals as "
+                f"{population.oldest}. Raise `oldest` until few animals reach it."
+            )
+
+    def positions(self, years: Iterable[int]) -> np.ndarray:
+        """Where some years lie in `pups` and `breeders`."""
+        return np.array(list(years)) - self.years[1]
+
+    def forward(self, values: Values) -> Tensor:
+        cycle, matrices = self.life_cycle, values.once(self.life_cycle)
+        numbers = [cycle.spread(values["initial_numbers"], matrices)]
+        for matrix in matrices:
+            numbers.append(cycle.advance(numbers[-1], matrix))
+        return torch.stack(numbers)
+
+
+def ages_further(population: Population, years: range, setup: ProcessSetup) -> bool:
+    """Whether a marked animal older than `oldest` has other transitions than one of that age."""
+    study, animals = setup.study, setup.study.animals
+    born = study.years[0] if animals is None else animals.get("cohort", animals["marked"]).fillna(study.years[0]).min()
+    ages = range(population.oldest, study.years[-1] - int(born))
+    if len(ages) < 2:
+        return False
+    cells = Cells.grid(study, year=years[-1:], age=ages).with_values(
+        {"cohort": years[-1] - ages[0], **population.typical}
+    )
+    try:
+        return len(set(encode_transitions(setup.model.life_steps, setup.model.state_space, cells, setup).index)) > 1
+    except ValueError:  # a rate by age that has no value for some of these
+        return True

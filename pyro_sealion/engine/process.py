@@ -1,0 +1,24 @@
+"""The hidden Markov process of one animal, which the histories, the population and the data terms all follow."""
+
+from typing import Protocol
+
+from pyro_sealion.engine.core.binder import Declared, Setup
+from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.observations.base import Observation
+from pyro_sealion.engine.transitions.steps import Step
+
+
+class Process(Declared, Protocol):
+    start: tuple[Observation, ...]
+    transition: tuple[Step, ...]
+    observation: tuple[Observation, ...]
+    known_fate: Expression | None
+
+    @property
+    def life_steps(self) -> list[Step]: ...
+
+
+class ProcessSetup(Setup):
+    """The binder as the parts above the blocks see it."""
+
+    model: Process

@@ -1,0 +1,1 @@
+"""Rates: constants, curves, formulas and networks."""

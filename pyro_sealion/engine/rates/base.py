@@ -1,0 +1,235 @@
+"""Rates: numbers that depend on what is known of an animal-year and on her state, and ways to combine them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.contexts import distinct, group, require
+from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.values import Kind, Table, Values
+
+
+class Rate:
+    """A declaration. Bound to a study, it becomes a torch module that computes each of its distinct values once.
+
+    Rates combine by `*`, `/`, `+`, `-` and `**`, with each other and with numbers.
+    """
+
+    name: str | None = None
+    kind: Kind = "probability"
+    parts: tuple["Rate", ...] = ()
+    parameters: tuple[Parameter, ...] = ()  # all that it may have; binding leaves out those it does not need
+    reads: frozenset[str] = frozenset()  # the variables that it reads itself
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        return self.reads.union(*(part.variables for part in self.parts))
+
+    def walk(self) -> Iterator["Rate"]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        """Its value in each row of a frame. Call it through `setup.encode`."""
+        raise NotImplementedError
+
+    def definition(self) -> str:
+        """What it is, in words."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self.name or self.definition()
+
+    def __mul__(self, other: "RateLike") -> "Rate":
+        return Apply(torch.mul, self, other, text="{} × {}")
+
+    def __truediv__(self, other: "RateLike") -> "Rate":
+        return Apply(torch.div, self, other, text="{} / ({})")
+
+    def __add__(self, other: "RateLike") -> "Rate":
+        return Apply(torch.add, self, other, text="({} + {})")
+
+    def __sub__(self, other: "RateLike") -> "Rate":
+        return Apply(torch.sub, self, other, text="({} − {})")
+
+    def __rsub__(self, other: float) -> "Rate":
+        return Fixed(other) - self
+
+    def __pow__(self, other: "RateLike") -> "Rate":
+        return Apply(torch.pow, self, other, text="{} ^ {}")
+
+    __rmul__ = __mul__
+    __radd__ = __add__
+
+
+RateLike = Rate | float
+
+
+def rate_of(rate: RateLike) -> Rate:
+    if isinstance(rate, Rate):
+        return rate
+    if isinstance(rate, int | float):
+        return Fixed(float(rate))
+    raise TypeError(f"Expected a rate or a number, not {rate!r}.")
+
+
+def constant_table(numbers: np.ndarray | list[float]) -> Table:
+    return Table(lambda values, numbers: numbers, numbers=np.asarray(numbers, float))
+
+
+@dataclass(frozen=True)
+class Fixed(Rate):
+    """A number that is not estimated."""
+
+    value: float
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        return Encoded(np.zeros(len(frame), np.int64), constant_table([self.value]))
+
+    def definition(self) -> str:
+        return f"{self.value:g}"
+
+
+class Known(Rate):
+    """A number worked out from the data. A condition counts as 1 or 0.
+
+    >>> print(Known("effort / 30"))
+    [effort / 30]
+    """
+
+    def __init__(self, expression: str) -> None:
+        self.expression = Expression(expression)
+        self.reads = self.expression.variables
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        require(frame, self.reads)
+        index, numbers = pd.factorize(self.expression(frame).astype(float), use_na_sentinel=False)
+        return Encoded(index, constant_table(numbers))
+
+    def definition(self) -> str:
+        return f"[{self.expression}]"
+
+
+def route(conditions: list[Expression], frame: pd.DataFrame) -> np.ndarray:
+    """[row] the first condition that holds, or `len(conditions)`."""
+    choice, rows = np.full(len(frame), len(conditions)), np.arange(len(frame))
+    for number, condition in enumerate(conditions):
+        if len(rows):
+            left = frame.iloc[rows]
+            require(left, condition.variables)
+            holds = condition.holds(left)
+            choice[rows[holds]], rows = number, rows[~holds]
+    return choice
+
+
+def stack(encodings: list[Encoded]) -> tuple[list[np.ndarray], Table]:
+    """One table for several rates, and each one's indices into it."""
+    indices, keep, offset = [], {}, 0
+    for number, (index, _) in enumerate(encodings):
+        place, keep[f"used{number}"] = pd.factorize(index)
+        indices.append(place + offset)
+        offset += len(keep[f"used{number}"])
+
+    def joined(values: Values, *tables: Tensor, **used: Tensor) -> Tensor:
+        return torch.cat([table.index_select(0, rows) for table, rows in zip(tables, used.values(), strict=True)])
+
+    return indices, Table(joined, *(table for _, table in encodings), **keep)
+
+
+def combine(function: Callable[..., Tensor], parts: list[Encoded]) -> Encoded:
+    """`function` of several encodings of the same rows, computed once for each distinct combination."""
+    index, first = group((part.index for part in parts), len(parts[0].index))
+
+    def combined(values: Values, *tables: Tensor, rows: Tensor) -> Tensor:
+        return function(*(table.index_select(0, at) for table, at in zip(tables, rows, strict=True)))
+
+    return Encoded(index, Table(combined, *(part.table for part in parts), rows=[part.index[first] for part in parts]))
+
+
+class Cases(Rate):
+    """The rate of the first condition that holds, or else `otherwise`. This is also how values are fixed.
+
+    >>> print(Cases({"mark == 'brand'": 1.0}, otherwise=0.8))
+    (1 where mark == 'brand', otherwise 0.8)
+    """
+
+    def __init__(self, cases: Mapping[str, RateLike], otherwise: RateLike = 0.0, *, name: str | None = None) -> None:
+        self.name, self.conditions = name, [Expression(text) for text in cases]
+        self.parts = tuple(map(rate_of, [*cases.values(), otherwise]))
+        self.reads = frozenset().union(*(condition.variables for condition in self.conditions))
+        self.kind = next((part.kind for part in self.parts if part.kind != "probability"), "probability")
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        choice = route(self.conditions, frame)
+        taken = np.unique(choice)
+        if len(taken) == 1:
+            return setup.encode(self.parts[taken[0]], frame)
+        indices, table = stack([setup.encode(self.parts[number], frame[choice == number]) for number in taken])
+        index = np.empty(len(frame), np.int64)
+        for number, part in zip(taken, indices, strict=True):
+            index[choice == number] = part
+        return Encoded(index, table)
+
+    def definition(self) -> str:
+        cases = [f"{rate} where {condition}" for condition, rate in zip(self.conditions, self.parts, strict=False)]
+        text = ", ".join([*cases, f"otherwise {self.parts[-1]}"]) if cases else str(self.parts[-1])
+        return text if self.name else f"({text})"
+
+
+class Apply(Rate):
+    """An elementwise torch function of other rates. `text` shows it in `print(model)`.
+
+    >>> print(Apply(torch.minimum, Known("effort / 30"), 1.0))
+    minimum([effort / 30], 1)
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Tensor],
+        *rates: RateLike,
+        text: str | None = None,
+        name: str | None = None,
+        kind: Kind = "probability",
+    ) -> None:
+        self.function, self.parts, self.name, self.kind = function, tuple(map(rate_of, rates)), name, kind
+        self.text = text or f"{getattr(function, '__name__', 'f')}({', '.join(['{}'] * len(rates))})"
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        return combine(self.function, [setup.encode(part, frame) for part in self.parts])
+
+    def definition(self) -> str:
+        return self.text.format(*self.parts)
+
+
+Encoder = Callable[[pd.DataFrame], Encoded]
+
+
+class Estimated(Rate):
+    """A rate with parameters of its own. A subclass sets `name`, `parameters` and `reads`, and writes `build`."""
+
+    name: str
+
+    def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        """Add the parameters that `frame` needs to `setup`, and return what encodes any frame of distinct rows."""
+        raise NotImplementedError
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        require(frame, self.reads)
+        if setup.surveying:
+            return Fixed(0.5).encode(frame, setup)
+        place, rows = distinct(frame, self.variables)
+        index, table = setup.once(self, lambda: self.build(setup.frame(self), setup))(rows)
+        return Encoded(index[place], interior(table) if self.kind == "probability" else table)
+
+
+def interior(table: torch.nn.Module) -> Table:
+    """An estimated chance, which `generic` values keep from passing for a structural 0 or 1."""
+    return Table(lambda values, chance: chance.clamp(0.01, 0.99) if values.generic else chance, table)

@@ -1,0 +1,117 @@
+"""The plain terms of a formula as columns, and their coefficients."""
+
+import re
+from collections.abc import Sequence
+
+import formulaic
+import numpy as np
+import pandas as pd
+import torch
+from scipy import linalg, sparse
+from torch import Tensor
+
+from pyro_sealion.engine.core.parameters import Drawn, Parameter
+from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, case, is_category
+from pyro_sealion.engine.rates.formulas.structured import Piece
+from pyro_sealion.study import StudyError
+
+_ALIASED = 1e-11  # small enough to keep the cube of a calendar year
+_STANDARD_SD = 0.5  # that of an indicator which is 1 in half the rows
+
+
+class Design:
+    """The columns that `frame` can tell apart. `lost` names the numbers that it cannot tell from the rest."""
+
+    def __init__(self, rate: str, terms: Sequence[tuple[Factor, ...]], frame: pd.DataFrame) -> None:
+        self.rate, self.name = rate, f"{rate}_coef"
+        self._factors = list(dict.fromkeys(factor for term in terms for factor in term))
+        columns = {factor: factor(frame) for factor in self._factors}
+        self._levels = {f: Levels(rate, [f], frame) for f, column in columns.items() if is_category(column)}
+        words = (":".join(f"f{self._factors.index(factor)}" for factor in term) for term in terms if term)
+        text = " + ".join(["1" if () in terms else "0", *words])
+        data = self._data(frame)
+        matrix = formulaic.model_matrix(text, data, context={}, output="sparse", na_action="ignore")
+        self._spec, names = matrix.model_spec, list(matrix.model_spec.column_names)
+        numbers = {f"f{n}" for n, column in enumerate(columns.values()) if column.dtype.kind == "f"}
+        numeric = np.array([bool(numbers & set(name.split(":"))) for name in names], bool)
+        dense = matrix.toarray()
+
+        order, triangle = _independent(dense, np.argsort(numeric, kind="stable"))
+        self._kept, self._dropped = np.sort(order), np.setdiff1d(np.arange(len(names)), order)
+        self.labels = [self._label(names[column]) for column in self._kept]
+        self.lost = [self._label(names[n]) for n in self._dropped if numeric[n] and dense[:, n].any()]
+
+        # Indicators stay as they are. Each number is freed of the columns before it, and brought to a common size.
+        applies = self._spec.get_model_matrix(data.assign(**dict.fromkeys(numbers, 1.0)), context={})
+        sizes = _STANDARD_SD * np.sqrt(np.asarray(applies.sum(0)).ravel()[order])
+        standard = np.where(numeric[order], linalg.inv(triangle) * sizes, np.eye(len(order)))
+        self.to_raw = standard[np.argsort(order)][:, np.argsort(order)]
+        self._aliases = np.zeros((len(order), 0))
+        if len(self._dropped):
+            fitted = np.linalg.lstsq(dense[:, self._kept] @ self.to_raw, dense[:, self._dropped], rcond=None)[0]
+            self._aliases = self.to_raw @ fitted
+
+    def piece(self, rows: pd.DataFrame) -> Piece:
+        """Only the entries that are not zero, so that a factor costs the same however many levels it has."""
+        whole = sparse.csc_array(self._spec.get_model_matrix(self._data(rows), context={}).__wrapped__)
+        matrix = whole[:, self._kept].tocsr()
+        for column, alias in zip(self._dropped, self._aliases.T, strict=True):
+            gap = np.abs(whole[:, [column]].toarray()[:, 0] - matrix @ alias)
+            if (wrong := gap > 1e-7 * (1 + abs(matrix) @ np.abs(alias))).any():
+                variables = frozenset().union(*(factor.variables for factor in self._factors))
+                raise StudyError(
+                    f"{self.rate!r} has no estimate at {case(rows, wrong.argmax(), variables)}: the study cannot "
+                    "tell the effects that make it apart. Choose values that occur together, or simplify the formula."
+                )
+        matrix.eliminate_zeros()
+        counts = np.diff(matrix.indptr)
+        filled = np.arange(counts.max(initial=1)) < counts[:, None]
+        place, weight = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
+        place[filled], weight[filled] = matrix.indices, matrix.data
+        name = self.name
+        return Piece(place, weight, lambda values: values[name])
+
+    def _data(self, frame: pd.DataFrame) -> pd.DataFrame:
+        columns = {
+            f"f{number}": pd.Categorical.from_codes(levels(frame), pd.RangeIndex(len(levels)))
+            if (levels := self._levels.get(factor))
+            else factor.numbers(frame)
+            for number, factor in enumerate(self._factors)
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(len(frame)))
+
+    def _label(self, column: str) -> str:
+        def written(match: re.Match[str]) -> str:
+            factor = self._factors[int(match[1])]
+            return factor.text if match[2] is None else f"{factor.text}={self._levels[factor].labels[int(match[2])]}"
+
+        return re.sub(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", written, column)
+
+
+def _independent(matrix: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that are no sum of earlier ones in `order`, and the triangle of their QR factorisation."""
+    kept: list[int] = []
+    basis = np.empty((min(matrix.shape), len(matrix)))
+    for number in order:
+        rest, found = matrix[:, number], basis[: len(kept)]
+        for _ in range(2):  # once leaves rounding errors that would pass for a new column
+            rest = rest - (found @ rest) @ found
+        if np.linalg.norm(rest) > _ALIASED * np.linalg.norm(matrix[:, number]):
+            basis[len(kept)] = rest / np.linalg.norm(rest)
+            kept.append(number)
+    return np.array(kept, np.int64), np.triu(basis[: len(kept)] @ matrix[:, kept])
+
+
+class Standardised(Drawn):
+    """Coefficients of the columns as written, whose prior and Pyro site are those of the standardised columns."""
+
+    to_raw: Tensor
+
+    def __init__(self, parameter: Parameter, prior: str, to_raw: np.ndarray) -> None:
+        super().__init__(parameter, prior)
+        self.site, self.prior.source = f"{self.name}_standard", parameter.prior
+        self.register_buffer("to_raw", torch.tensor(to_raw), persistent=False)
+
+    def forward(self, values: Values) -> Tensor:
+        return super().forward(values) @ self.to_raw.T

@@ -1,0 +1,200 @@
+"""A rate written as a formula."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import listing, require_choice
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.contexts import distinct, group, require
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.values import Derived, Kind, Table
+from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, interior, stack
+from pyro_sealion.engine.rates.formulas.classes import Keys
+from pyro_sealion.engine.rates.formulas.design import Standardised
+from pyro_sealion.engine.rates.formulas.factors import Factor, case, is_category, no_estimate
+from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
+from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK, Predictor
+from pyro_sealion.engine.rates.formulas.structured import Groups, Structure
+from pyro_sealion.engine.rates.formulas.syntax import parse
+
+CLASS_PRIORS = {"probability": "Uniform(0, 1)", "positive": "LogNormal(0, 3)", "real": "Normal(0, 3)"}
+CLASS_STARTS = {"probability": 0.5, "positive": 1.0, "real": 0.0}
+_COEF_PRIORS = {"probability": "Normal(0, 2)", "positive": "Normal(0, 3)", "real": "Normal(0, 3)"}
+_SCALES = {"probability": ", on the logit scale", "positive": ", on the log scale", "real": ""}
+# A rate's own values are reported while there are no more than these: in all, and where a measurement sets them.
+_MOST_CLASSES, _MOST_MEASUREMENTS, _MOST_KEYS = 400, 60, 20_000
+
+
+class Formula(Estimated):
+    """A rate that is linear in some terms: on the logit scale, or by `kind` on the log ("positive") or its own.
+
+    >>> print(Formula("survival", "~ bins(age, [0, 1, 4]) + (1 | year)").definition())
+    ~ bins(age, [0, 1, 4]) + (1 | year), on the logit scale
+    """
+
+    def __init__(self, name: str, text: str, *, kind: Kind = "probability") -> None:
+        require_choice("kind", kind, FROM_LINK)
+        self.name, self.text, self.kind, self._terms = name, text.strip(), kind, parse(text)
+        terms = self._terms
+        self.reads = frozenset().union(*(factor.variables for factor in terms.factors))
+        self.measured = tuple(structure for structure, _ in terms.structured if isinstance(structure, Measured))
+        self._examples = _Examples(name, self.reads)
+        self._stems: dict[str, tuple[Structure, tuple[Factor, ...]]] = {}
+        for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
+            self._stems[self._stem(structure, crossed)] = structure, crossed
+
+        # A full cross of categories has a free value for each combination. Only a study shows what a column holds.
+        crossed_fully = any(set(term) == set(terms.factors) for term in terms.plain)
+        self._may_be_free = (
+            crossed_fully
+            and not (terms.structured or terms.offsets)
+            and all(factor.categorical is not False for factor in terms.factors)
+        )
+        unsure = [f.text for f in terms.factors if f.categorical is None] if self._may_be_free else []
+        self._free = Parameter(name, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind])
+        self._coef = Parameter(f"{name}_coef", f"{_COEF_PRIORS[kind]} on standardised columns", kind="real")
+        own = [self._free] if self._may_be_free else [self._coef] * bool(terms.plain)
+        if unsure:
+            own = [
+                replace(self._free, prior=f"{self._free.prior}, if each level of {listing(unsure)} has its own value"),
+                replace(self._coef, prior=f"{self._coef.prior}, if not (as for a number)"),
+            ]
+        for stem, (structure, crossed) in self._stems.items():
+            own += structure.parameters(stem, not all(factor.categorical for factor in crossed))
+        self.parameters = tuple(own)
+
+    def definition(self) -> str:
+        return self.text + ("" if self._coef.name not in (p.name for p in self.parameters) else _SCALES[self.kind])
+
+    def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        predictor = self._predictor(setup)
+        keys = Keys(self._terms.factors, frame := predictor.frame)
+        for factor in self._terms.factors:
+            if (column := factor(frame)).dtype.kind == "b" and not column.any():
+                setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
+        if self._may_be_free and keys.discrete:
+            if all(is_category(column) for _, column in keys.columns.items()):
+                return self._build_free(keys, np.arange(len(keys.rows)), setup)
+            classes = keys.merged(predictor.signature)
+            if predictor.design and len(predictor.design.labels) == classes.max() + 1:
+                return self._build_free(keys, classes, setup)
+        self._draw_coefficients(predictor, setup)
+        self._bind_structured(predictor, setup)
+
+        classes = keys.merged(predictor.signature) if len(keys.rows) <= _MOST_KEYS else np.arange(len(keys.rows))
+        if classes.max() >= _MOST_CLASSES or _measurements(keys) > _MOST_MEASUREMENTS:
+            for name in filter(None, (bound.by_year for _, bound in predictor.structured)):
+                setup.quantities[name].listed = True
+            return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
+        labels, each = keys.labels(classes), predictor.table(keys.rows.iloc[np.unique(classes, True)[1]])
+        table = each if labels else Table(lambda values, only: only[0], each)
+        setup.add(Derived(self.name, table, self.kind, labels, _dim(keys, labels)))
+
+        def encode(rows: pd.DataFrame) -> Encoded:
+            place = keys.find(rows)
+            new = np.flatnonzero(place < 0)
+            if not len(new):
+                return self._reading(classes[place])
+            parts = [Encoded(np.arange(len(new)), predictor.table(rows.iloc[new]))]
+            indices, table = stack([*parts, self._reading(classes[place[place >= 0]])])
+            place[place >= 0], place[new] = indices[1], indices[0]
+            return Encoded(place, table)
+
+        return encode
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        if setup.surveying and self.reads:
+            require(frame, self.reads)
+            levels = (column for factor in self._terms.factors if (column := factor(frame)).dtype.kind != "f")
+            setup.encode(self._examples, frame.iloc[group((pd.factorize(c)[0] for c in levels), len(frame))[1]])
+        imposed = {TRUE + each.label for each in self.measured} & set(frame)
+        return self._encode_afresh(frame, setup, imposed) if imposed else super().encode(frame, setup)
+
+    def _encode_afresh(self, frame: pd.DataFrame, setup: Setup, imposed: set[str]) -> Encoded:
+        """From the coefficients and effects, and not from the values that it reports."""
+        require(frame, self.reads)
+        place, rows = distinct(frame, self.reads | imposed)
+        predictor = self._predictor(setup)
+        _, first, same = np.unique(predictor.signature(rows), True, True, axis=0)
+        table = predictor.table(rows.iloc[first])
+        return Encoded(same.ravel()[place], interior(table) if self.kind == "probability" else table)
+
+    def _predictor(self, setup: Setup) -> Predictor:
+        def make() -> Predictor:
+            frames = [setup.frame(self), *([setup.frame(self._examples)] if self.reads else [])]
+            return Predictor(self.name, self.kind, self._terms, distinct(pd.concat(frames), self.reads)[1])
+
+        return setup.once((self, Predictor), make)
+
+    def _stem(self, structure: Structure, crossed: tuple[Factor, ...]) -> str:
+        stem = f"{self.name}_{structure.label}"
+        longer = "_".join([stem, *(name for factor in crossed for name in sorted(factor.variables))])
+        return next(each for each in (stem, longer, f"{longer}_{len(self._stems) + 1}") if each not in self._stems)
+
+    def _reading(self, index: np.ndarray) -> Encoded:
+        name = self.name
+        return Encoded(index, Table(lambda values: values[name].reshape(-1)))
+
+    def _refuse_prior(self, wrong: Parameter, right: Parameter, why: str, setup: Setup) -> None:
+        if wrong.name in setup.model.priors:
+            raise ValueError(
+                f"{wrong.name!r} has a prior, but it is no parameter in this study, where {self.text} {why}. "
+                f"Give the prior to {right.name!r}."
+            )
+
+    def _build_free(self, keys: Keys, classes: np.ndarray, setup: Setup) -> Encoder:
+        self._refuse_prior(self._coef, self._free, "has a free value for each level", setup)
+        labels = keys.labels(classes)
+        setup.draw(replace(self._free, labels=labels, dim=_dim(keys, labels)))
+
+        def encode(rows: pd.DataFrame) -> Encoded:
+            place = keys.find(rows)
+            if (place < 0).any():
+                raise no_estimate(self.name, case(rows, place.argmin(), self.reads), labels or [])
+            return self._reading(classes[place])
+
+        return encode
+
+    def _draw_coefficients(self, predictor: Predictor, setup: Setup) -> None:
+        self._refuse_prior(self._free, self._coef, f"has coefficients{_SCALES[self.kind]}", setup)
+        if (design := predictor.design) is None:
+            return
+        coef = replace(self._coef, labels=design.labels)
+        if coef.name in setup.model.priors:
+            setup.draw(coef)
+        else:
+            setup.add(Standardised(coef, _COEF_PRIORS[self.kind], design.to_raw))
+        if design.lost:
+            setup.notes.append(
+                f"{self.name} leaves out {listing(design.lost)}, which this study cannot tell from its other terms."
+            )
+
+    def _bind_structured(self, predictor: Predictor, setup: Setup) -> None:
+        for stem, (structure, crossed) in self._stems.items():
+            groups = Groups(self.name, crossed, predictor.frame)
+            predictor.structured.append((groups, structure.bind(stem, groups, setup)))
+
+
+class _Examples(Rate):
+    """Has the survey keep a row of each combination of levels, which thinning a large study's rows could lose."""
+
+    def __init__(self, name: str, reads: frozenset[str]) -> None:
+        self.name, self.reads = name, reads
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        return Fixed(0.5).encode(frame, setup)
+
+
+def _measurements(keys: Keys) -> int:
+    """How many distinct combinations the numbers with fractions take."""
+    names = [name for name, column in keys.columns.items() if column.dtype.kind == "f" and (column % 1).any()]
+    return len(distinct(keys.columns, map(str, names))[1]) if names else 0
+
+
+def _dim(keys: Keys, labels: list[Any] | None) -> str | None:
+    """A rate by one variable of whole numbers has it as its dimension."""
+    whole = labels and len(keys.factors) == 1 and all(type(label) is int for label in labels)
+    return keys.factors[0].text if whole and keys.factors[0].text in ("year", "age", "cohort") else None

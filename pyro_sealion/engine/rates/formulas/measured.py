@@ -1,0 +1,179 @@
+"""A yearly covariate that is read with error, and not every year."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import suggest
+from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.values import Derived, Values
+from pyro_sealion.engine.rates.formulas.factors import Factor
+from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece, Structure, draw_noise, year_positions
+from pyro_sealion.study import Study, StudyError
+
+TRUE = "true "  # prefixes a frame's column of values to use in place of the estimated ones
+
+
+@dataclass(frozen=True)
+class Measured(Structure):
+    """A slope on the true value of `column`, less its mean, `lag` years before.
+
+    `error` is the SD of a reading: a number, a column of `covariates`, or None to estimate it.
+    """
+
+    column: str
+    lag: int = 0
+    error: float | str | None = None
+    factors = (Factor("year"),)
+
+    def __post_init__(self) -> None:
+        if type(self.lag) is not int or abs(self.lag) > 100:
+            raise ValueError(f"A lag must be a whole number of years, at most 100; not {self.lag!r}.")
+        if not isinstance(self.error, str | None) and not (type(self.error) in (int, float) and 0 <= self.error < 1e99):
+            raise ValueError(f"error must be an SD of 0 or more, or the column that holds it; not {self.error!r}.")
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return self.column + (f"_{'lag' if self.lag > 0 else 'lead'}{abs(self.lag)}" if self.lag else "")
+
+    def parameters(self, stem: str, scaled: bool) -> tuple[Parameter, ...]:
+        x, per = self.column, ", over the size of any number that it multiplies" * scaled
+        error = [Parameter(f"{x}_error", "HalfNormal(SD of the readings / 2)", kind="positive")]
+        return (
+            Parameter(f"{stem}_slope", f"Normal(0, 1 / SD of the readings){per}", kind="real"),
+            Parameter(f"{x}_mean", "Normal(mean of the readings, 2 × their SD)", kind="real"),
+            Parameter(f"{x}_sd", "HalfNormal(2 × SD of the readings)", kind="positive"),
+            *(error if self.error is None else []),
+        )
+
+    def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
+        years, size = setup.once(("measured", self.column), lambda: self._bind_readings(setup))
+        slope, mean = (each.name for each in self.parameters(stem, False)[:2])
+        true, prior = f"{self.column}_true", f"Normal(0, {1 / (size * groups.size):.4g})"
+        setup.draw(Parameter(slope, prior, kind="real", labels=groups.labels))
+
+        def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
+            if TRUE + self.label in rows:
+                weight = np.column_stack([rows[TRUE + self.label].to_numpy(float), -np.ones(len(rows))])
+                return Piece(
+                    2 * group[:, None] + np.arange(2),
+                    weight,
+                    lambda values: torch.stack([values[slope], values[slope] * values[mean]], -1).flatten(),
+                )
+            place = year_positions(true, "year", years, rows["year"].to_numpy(float) - self.lag)
+            return Piece(
+                (group * len(years) + place)[:, None],
+                np.ones((len(rows), 1)),
+                lambda values: (values[slope].reshape(-1, 1) * (values[true] - values[mean])).flatten(),
+            )
+
+        return Bound(piece, true)
+
+    def _bind_readings(self, setup: Setup) -> tuple[range, float]:
+        """The years of the true values, which every rate that uses them shares, and the SD of the readings."""
+        x, readings = self.column, _column(setup.study, self.column).dropna()
+        if readings.nunique() < 2:
+            raise StudyError(f"covariates: measured({x}) needs at least two different readings.")
+        if x in setup.terms or x in ("histories", *setup.model.term_names):
+            raise ValueError(f"The model already uses {x!r} as data, so it cannot also have measured({x}).")
+        needed = [*readings.index, *setup.study.years]
+        for rate in setup.model.rates:
+            for use in (use for use in getattr(rate, "measured", ()) if use.column == x and setup.covers(rate)):
+                if use.error != self.error:
+                    raise ValueError(f"Every measured({x}) in a model must have the same error=.")
+                needed += [int(year) - use.lag for year in setup.frame(rate)["year"].agg(["min", "max"])]
+        years, size = range(min(needed), max(needed) + 1), float(readings.std())
+        priors = [f"Normal({readings.mean():.10g}, {2 * size:.4g})", *(f"HalfNormal({size * k:.4g})" for k in (2, 0.5))]
+        starts = [readings.mean(), 0.8 * size, 0.4 * size]
+        for parameter, prior, start in zip(self.parameters("", False)[1:], priors, starts, strict=False):
+            setup.draw(replace(parameter, prior=prior, start=start))
+        draw_noise(x, years, setup)
+        term = setup.terms[x] = _Readings(readings, self._known_error(setup.study, readings), years)
+        setup.add(Derived(f"{x}_true", _Truth(term), "real", years, "year"))
+        return years, size
+
+    def _known_error(self, study: Study, readings: pd.Series) -> np.ndarray | None:
+        if not isinstance(self.error, str):
+            return None if self.error is None else np.full(len(readings), float(self.error))
+        error = _column(study, self.error)[readings.index]
+        if len(bad := error.index[~(error > 0)]):
+            raise StudyError(
+                f"covariates: {self.error} must be above 0 in {bad[0]}, where {self.column} has a reading."
+            )
+        return error.to_numpy()
+
+
+def _column(study: Study, name: str) -> pd.Series:
+    table = study.covariates
+    if table is None or name not in table:
+        hint = "The study has no such table." if table is None else suggest(name, table.columns.drop("year"))
+        raise StudyError(f"measured() needs {name!r} as a column of `covariates`, with a row for each year. {hint}")
+    if table[name].dtype.kind not in "iuf":
+        raise StudyError(f"covariates: measured() needs {name} to hold numbers, and it holds text.")
+    return table.set_index("year")[name].astype(float)
+
+
+class _Readings(Term):
+    """Reading ~ Normal(true value, error), and true value ~ Normal(mean, sd).
+
+    The sampler draws the true values given the readings, which is exact, and adds the readings' marginal likelihood.
+    """
+
+    at: Tensor
+    known: Tensor | None
+
+    def __init__(self, readings: pd.Series, error: np.ndarray | None, years: range) -> None:
+        super().__init__(readings.index.to_frame(), readings)
+        self.column, self.exact = str(readings.name), error is not None and not error.any()
+        self.register_buffer("at", torch.tensor(readings.index.to_numpy() - years[0]), persistent=False)
+        self.register_buffer("known", None if error is None else torch.tensor(error), persistent=False)
+
+    def get(self, values: Values, what: str) -> Tensor:
+        return self.known if what == "error" and self.known is not None else values[f"{self.column}_{what}"]
+
+    def total(self, values: Values) -> Tensor:
+        """The SD of a reading about the mean."""
+        return (self.get(values, "sd") ** 2 + self.get(values, "error") ** 2).sqrt()
+
+    def distribution(self, values: Values) -> Any:
+        if self.exact:
+            return self._marginal(values)
+        true = self.get(values, "true").index_select(0, self.at)
+        return dist.Normal(true, self.get(values, "error"), validate_args=False)
+
+    def factor(self, values: Values) -> Tensor:
+        return self._marginal(values).log_prob(self.observed).sum()
+
+    def replicate(self, values: Values) -> Tensor:
+        return self.get(values, "true").index_select(0, self.at) if self.exact else super().replicate(values)
+
+    def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        readings, table = pd.Series(drawn.numpy(), self.rows["year"]), tables["covariates"]
+        return {"covariates": table.assign(**{self.column: table["year"].map(readings)})}
+
+    def _marginal(self, values: Values) -> Any:
+        return dist.Normal(self.get(values, "mean"), self.total(values), validate_args=False)
+
+
+class _Truth(torch.nn.Module):
+    """[year] the true values."""
+
+    def __init__(self, term: _Readings) -> None:
+        super().__init__()
+        self.term = term
+
+    def forward(self, values: Values) -> Tensor:
+        term = self.term
+        mean, sd, error, noise = (term.get(values, what) for what in ("mean", "sd", "error", "noise"))
+        if values.from_prior:
+            return mean + sd * noise
+        share = sd / term.total(values)
+        given = share**2 * (term.observed - mean) + share * error * noise.index_select(0, term.at)
+        return mean + (sd * noise).scatter(0, term.at, given)

@@ -1,0 +1,63 @@
+"""A formula's linear predictor in a study."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion.engine.core.values import Kind, Table, Values
+from pyro_sealion.engine.rates.formulas.design import Design
+from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece
+from pyro_sealion.engine.rates.formulas.syntax import Terms
+
+FROM_LINK: Mapping[Kind, Callable[[Tensor], Tensor]] = {
+    "probability": torch.sigmoid,
+    "positive": torch.exp,
+    "real": lambda predictor: predictor,
+}
+
+
+class Predictor:
+    def __init__(self, rate: str, kind: Kind, terms: Terms, frame: pd.DataFrame) -> None:
+        self.rate, self.kind, self.terms, self.frame = rate, kind, terms, frame
+        self.structured: list[tuple[Groups, Bound]] = []
+
+    @cached_property
+    def design(self) -> Design | None:
+        design = Design(self.rate, self.terms.plain, self.frame) if self.terms.plain else None
+        return design if design and design.labels else None
+
+    def table(self, rows: pd.DataFrame) -> Table:
+        """[row] the rate on its natural scale."""
+        pieces, from_link = self._pieces(rows), FROM_LINK[self.kind]
+        parts = (Table(_summing(piece.source), place=piece.place, weight=piece.weight) for piece in pieces)
+        return Table(lambda values, *parts, offset: from_link(sum(parts, offset)), *parts, offset=self._offset(rows))
+
+    def signature(self, rows: pd.DataFrame) -> np.ndarray:
+        """[row, number], equal in rows that have the same rate whatever the parameters."""
+        pieces = self._pieces(rows)
+        return np.column_stack([self._offset(rows), *(each for piece in pieces for each in piece[:2])])
+
+    def _offset(self, rows: pd.DataFrame) -> np.ndarray:
+        return sum((factor.numbers(rows) for factor in self.terms.offsets), np.zeros(len(rows)))
+
+    def _pieces(self, rows: pd.DataFrame) -> list[Piece]:
+        pieces = [self.design.piece(rows)] if self.design else []
+        for groups, bound in self.structured:
+            multiplier = groups.weight(rows)
+            if (active := multiplier != 0).any():
+                some = bound.piece(rows[active], groups.levels(rows[active]))
+                place, weight = (np.zeros((len(rows), each.shape[1]), each.dtype) for each in some[:2])
+                place[active], weight[active] = some.place, some.weight * multiplier[active, None]
+                pieces.append(Piece(place, weight, some.source))
+        return pieces
+
+
+def _summing(source: Callable[[Values], Tensor]) -> Callable[..., Tensor]:
+    def summed(values: Values, place: Tensor, weight: Tensor) -> Tensor:
+        return (source(values).index_select(0, place.flatten()).view(place.shape) * weight).sum(1)
+
+    return summed

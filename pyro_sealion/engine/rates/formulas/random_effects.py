@@ -1,0 +1,97 @@
+"""Random effects: independent, a random walk, or autoregressive."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.priors import Prior
+from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.rates.formulas.factors import Factor, Levels
+from pyro_sealion.engine.rates.formulas.structured import (
+    Bound,
+    Groups,
+    Piece,
+    Structure,
+    draw_noise,
+    draw_spread,
+    spread,
+    year_positions,
+)
+from pyro_sealion.study import StudyError
+
+_MOST_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class RandomEffect(Structure):
+    """An effect for each level of `factors`. Its SD is that of a step for "rw", and of the effects otherwise."""
+
+    factors: tuple[Factor, ...]
+    process: Literal["independent", "rw", "ar1"] = "independent"
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        names = [name for factor in self.factors for name in sorted(factor.variables)]
+        return "_".join(names if self.process == "independent" else [*names, self.process])
+
+    def parameters(self, stem: str, scaled: bool) -> tuple[Parameter, ...]:
+        correlation = Parameter(f"{stem}_correlation", "Uniform(-1, 1)", kind="real")
+        return (spread(stem, scaled), correlation) if self.process == "ar1" else (spread(stem, scaled),)
+
+    def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
+        levels, count, name = Levels(groups.rate, self.factors, groups.frame), len(groups), f"{stem}_effect"
+        labels = levels.labels if self.process == "independent" else self._steps(levels)
+        sd = draw_spread(stem, groups, setup)
+        if self.process == "ar1":
+            correlation = replace(self.parameters(stem, False)[1], labels=groups.labels)
+            setup.draw(correlation)
+            prior = Prior(setup.prior(correlation))
+            if prior.family == "Flat" or any(prior().support.check(torch.tensor(far)).any() for far in (-1.001, 1.001)):
+                raise ValueError(
+                    f"The prior of {correlation.name!r} must lie between -1 and 1, as Uniform(-1, 1) does."
+                )
+        noise = draw_noise(stem, groups.each(labels[1:] if self.process == "rw" else labels), setup)
+
+        def onward(values: Values, last: Tensor, noise: Tensor) -> Tensor:
+            """[group, 1] effects and [group, step] noise -> [group, step] effects that follow."""
+            steps = values[sd].reshape(-1, 1) * noise
+            if self.process != "ar1":
+                return last + steps.cumsum(1) if self.process == "rw" else steps
+            kept, path = values[f"{stem}_correlation"].reshape(-1, 1), [last]
+            for step in ((1 - kept**2).sqrt() * steps).split(1, 1):
+                path.append(kept * path[-1] + step)
+            return torch.cat(path[1:], 1)
+
+        def effects(values: Values) -> Tensor:
+            standard = values[noise].reshape(count, -1)
+            first = values[sd].reshape(-1, 1) * standard[:, :1]
+            if self.process == "rw":  # centred, so that the intercept is the mean over the years
+                walk = torch.cat([0 * first, onward(values, 0 * first, standard)], 1)
+                return (walk - walk.mean(1, keepdim=True)).flatten()
+            return torch.cat([first, onward(values, first, standard[:, 1:])], 1).flatten()
+
+        first, *others = self.factors
+        yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
+        dim = "year" if first.text == "year" and not others and groups.labels is None else None
+        setup.add(Derived(name, Table(effects), "real", groups.each(labels), dim, listed=False))
+
+        def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
+            place = year_positions(groups.rate, first.text, labels, first.numbers(rows)) if yearly else levels(rows)
+            return Piece((group * len(labels) + place)[:, None], np.ones((len(rows), 1)), lambda values: values[name])
+
+        return Bound(piece, name if yearly else None)
+
+    def _steps(self, levels: Levels) -> list[int]:
+        found = levels.labels
+        if len(found) < 2 or not all(type(step) is int for step in found) or max(found) - min(found) > _MOST_STEPS:
+            raise StudyError(
+                f"{self.process}({self.factors[0].text}) in {levels.rate!r} needs whole numbers such as years: "
+                f"at least two, and at most {_MOST_STEPS} apart."
+            )
+        return list(range(min(found), max(found) + 1))

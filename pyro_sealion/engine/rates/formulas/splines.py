@@ -1,0 +1,121 @@
+"""Penalised splines, as an unpenalised polynomial and a random departure from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
+from torch import Tensor
+
+from pyro_sealion._wording import require_choice
+from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.rates.formulas.factors import Factor, plain
+from pyro_sealion.engine.rates.formulas.structured import (
+    Bound,
+    Groups,
+    Piece,
+    Structure,
+    draw_noise,
+    draw_spread,
+    spread,
+)
+from pyro_sealion.study import StudyError
+
+Basis = Callable[[np.ndarray], np.ndarray]  # [row] -> [row, function]
+
+
+@dataclass(frozen=True)
+class Spline(Structure):
+    """`k` B-splines with a penalty on second differences, or a truncated power at each of the `knots`."""
+
+    factors: tuple[Factor]
+    k: int = 10
+    degree: int = 3
+    knots: tuple[float, ...] = ()
+    basis: str = "bspline"
+
+    def __post_init__(self) -> None:
+        require_choice("basis", self.basis, ("bspline", "truncated"))
+        if type(self.degree) is not int or not 1 <= self.degree <= 3:
+            raise ValueError(f"A spline's degree must be 1, 2 or 3, not {self.degree!r}.")
+        if type(self.k) is not int or not self.degree + 2 <= self.k <= 100:
+            raise ValueError(f"A spline's k must be a whole number from {self.degree + 2} to 100, not {self.k!r}.")
+        if self.basis == "truncated" and not self.knots:
+            raise ValueError("A truncated-power spline needs its knots, as in knots=[4, 8, 12].")
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return "_".join([*sorted(self.factors[0].variables), "spline"])
+
+    def parameters(self, stem: str, scaled: bool) -> tuple[Parameter, ...]:
+        return (spread(stem, scaled or self.basis == "truncated"),)
+
+    def unpenalised(self) -> list[tuple[Factor, ...]]:
+        (x,), highest = self.factors, self.degree if self.basis == "truncated" else 1
+        base = x.text if x.text in x.variables else f"({x.text})"
+        return [(), (x,), *((Factor(f"{base} ** {power}"),) for power in range(2, highest + 1))]
+
+    def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
+        x, name = self.factors[0].numbers(groups.frame), f"{stem}_weights"
+        low, high = x.min(), x.max()
+        if low == high or any(not low < knot < high for knot in self.knots if self.basis == "bspline"):
+            raise StudyError(
+                f"The spline in {groups.rate!r} needs {self.factors[0].text} to vary, with any knots strictly inside "
+                f"its range, which is {low:g} to {high:g}."
+            )
+        basis: Basis
+        if self.basis == "truncated":
+            basis, mixing, labels = self._powers, np.eye(len(self.knots)), [str(plain(knot)) for knot in self.knots]
+            size = _size(basis(x)) or 1.0
+        else:
+            basis, mixing = self._b_splines(x)
+            labels, size = [str(number + 1) for number in range(len(mixing))], 1.0
+        sd = draw_spread(stem, groups, setup, size)
+        noise = draw_noise(stem, groups.each(labels[: mixing.shape[1]]), setup)
+
+        def weights(values: Values, mixing: Tensor) -> Tensor:
+            return (values[sd].reshape(-1, 1) * (values[noise].reshape(len(groups), -1) @ mixing.T)).flatten()
+
+        setup.add(Derived(name, Table(weights, mixing=mixing), "real", groups.each(labels), listed=False))
+
+        def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
+            place = group[:, None] * len(labels) + np.arange(len(labels))
+            return Piece(place, basis(self.factors[0].numbers(rows)), lambda values: values[name])
+
+        return Bound(piece)
+
+    def _powers(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(x[:, None] - np.array(self.knots), 0) ** self.degree
+
+    def _b_splines(self, x: np.ndarray) -> tuple[Basis, np.ndarray]:
+        """The basis, and the [function, noise] map to weights of a curve with no trend in `x` and mean square 1."""
+        low, high, degree = x.min(), x.max(), self.degree
+        inner = np.array([low, *self.knots, high]) if self.knots else np.linspace(low, high, self.k - degree + 1)
+        beyond = np.arange(1, degree + 1) * np.diff(inner).mean()
+        knots = np.concatenate([low - beyond[::-1], inner, high + beyond])
+        count = len(knots) - degree - 1
+        curves = BSpline(knots, np.eye(count), degree)
+
+        def basis(x: np.ndarray) -> np.ndarray:
+            inside = x.clip(low, high)  # straight beyond the data
+            return curves(inside) + (x - inside)[:, None] * curves(inside, 1)
+
+        # Weights that are linear in these centres make a straight line, which the penalty leaves alone.
+        centres = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid") - x.mean()
+        mixing = np.linalg.pinv(np.diff(np.diff(np.eye(count), axis=0) / np.diff(centres)[:, None], axis=0))
+        line, at = np.column_stack([np.ones(count), centres]), basis(x)
+        whole = _size(at @ mixing)
+        mixing -= line @ np.linalg.lstsq(at @ line, at @ mixing, rcond=None)[0]
+        if _size(at @ mixing) < 1e-9 * whole:
+            raise StudyError(f"A spline needs {self.factors[0].text} to take at least three values.")
+        # Along principal axes the data inform a few of the effects and leave the rest alone, which samples well.
+        axes = np.linalg.eigh((at @ mixing).T @ (at @ mixing))[1][:, ::-1]
+        mixing = mixing @ (axes * np.sign(np.arange(1, len(axes) + 1) @ axes))
+        return basis, mixing / _size(at @ mixing)
+
+
+def _size(columns: np.ndarray) -> float:
+    return float(np.sqrt((columns**2).sum(1).mean()))

@@ -1,0 +1,124 @@
+"""Numbers marked and resighted by mark and year, for a study whose histories are not available."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing
+from pyro_sealion.engine.core.animal_years import RECORDED, Cells
+from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.values import Table, Values
+from pyro_sealion.engine.histories import Lives
+from pyro_sealion.engine.observations.base import encode_observations
+from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.engine.transitions.steps import encode_transitions
+from pyro_sealion.study import Study, StudyError
+
+
+class ResightTotals(Data):
+    """The study's `resight_totals`, where it has no histories: negative binomial about the expected number seen.
+
+    Animals are marked at birth. Totals before `first_year`, and marks in `without`, are not used.
+
+    >>> print(ResightTotals(dispersion=20))
+    negative binomial with dispersion 20; only without histories
+    """
+
+    name = "resight_totals"
+
+    def __init__(self, *, dispersion: float = 20.0, first_year: int | None = None, without: Iterable[str] = ()) -> None:
+        if not dispersion > 0:
+            raise ValueError(f"dispersion must be above 0, not {dispersion}.")
+        self.dispersion, self.first_year, self.without = dispersion, first_year, list(without)
+
+    def applies(self, study: Study) -> bool:
+        return study.resight_totals is not None and study.animals is None
+
+    def bind(self, setup: ProcessSetup, population: Numbers | None) -> Term:
+        study, totals = setup.study, setup.study.resight_totals
+        totals = totals[~totals["mark"].isin(self.without)]
+        looked = Cells(study, totals, np.arange(len(totals)), totals["year"].to_numpy()).values("looked")
+        marked, counted = totals[totals["marked"] > 0], totals["resighted"].notna()
+        at_large = totals["year"] > totals["mark"].map(marked.groupby("mark")["year"].min())
+        wanted = counted & (totals["year"] >= (self.first_year or study.years[0]))
+        if len(wrong := totals[wanted & (totals["resighted"] > 0) & ~(at_large & looked)]):
+            raise StudyError(
+                [
+                    f"{study.where(self.name, row)}: animals are resighted in {year} without effort, or before any had "
+                    "that mark. Correct the row or the effort table."
+                    for row, year in wrong["year"].items()
+                ]
+            )
+        if not (used := wanted & at_large & looked).any():
+            raise StudyError(f"resight_totals has no resightings to fit from {self.first_year} on. Start earlier.")
+        if early := sorted(set(totals["year"][counted & ~wanted])):
+            setup.notes.append(f"The resight totals of {listing(early)} are not used: they precede {self.first_year}.")
+        return _Totals(totals[used], marked, self.dispersion, setup)
+
+    def __str__(self) -> str:
+        since = f", from {self.first_year}" if self.first_year else ""
+        return f"negative binomial with dispersion {self.dispersion:g}{since}; only without histories"
+
+
+class _Totals(Term):
+    def __init__(self, counted: pd.DataFrame, marked: pd.DataFrame, dispersion: float, setup: ProcessSetup) -> None:
+        super().__init__(counted[["year", "mark"]], counted["resighted"])
+        self.dispersion, self.source_rows = dispersion, counted.index
+        model, states, born = setup.model, setup.model.state_space, marked["year"].to_numpy()
+        cohorts = pd.DataFrame({"cohort": born, "marked": born, "mark": marked["mark"].to_numpy()})
+        lives = Lives.of(Cells(setup.study, cohorts, np.arange(len(born)), born), counted["year"].max())
+        blank = {RECORDED + column: np.nan for block in [*model.start, *model.observation] for column in block.columns}
+        start = encode_observations(model.start, states, lives.marking.with_values({"seen": False, **blank}), setup)
+        move = encode_transitions(model.transition, states, lives.intervals, setup)
+        miss = encode_observations(
+            model.observation[:1], states, lives.occasions.with_values({"seen": False, **blank}), setup
+        )
+
+        # [step, cohort], each cohort's last step repeated to the length of the longest
+        since = np.arange(lives.length.max())[:, None]
+        step = np.minimum(lives.offset + np.minimum(since, lives.length - 1), len(lives.intervals) - 1)
+        at = (born + since + 1 == counted["year"].to_numpy()[:, None, None]) & (
+            cohorts["mark"].to_numpy() == counted["mark"].to_numpy()[:, None, None]
+        )
+        self.expected = Table(
+            _expected,
+            start.table,
+            move.table,
+            miss.table,
+            starts=start.index,
+            moves=move.index[step],
+            misses=miss.index[step],
+            released=(at * marked["marked"].to_numpy()).reshape(len(counted), -1),
+        )
+
+    def distribution(self, values: Values) -> Any:
+        odds = self.expected(values) / self.dispersion
+        return dist.NegativeBinomial(torch.full_like(odds, self.dispersion), logits=odds.log(), validate_args=False)
+
+    def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        totals = tables["resight_totals"].copy()
+        totals.loc[self.source_rows, "resighted"] = drawn.numpy()
+        return {"resight_totals": totals}
+
+
+def _expected(
+    values: Values,
+    start: Tensor,
+    move: Tensor,
+    miss: Tensor,
+    starts: Tensor,
+    moves: Tensor,
+    misses: Tensor,
+    released: Tensor,
+) -> Tensor:
+    shares = [start.index_select(0, starts)]
+    for matrices in move.index_select(0, moves.flatten()).unflatten(0, moves.shape):
+        shares.append((shares[-1].unsqueeze(-1) * matrices).sum(-2))
+    return released @ (torch.cat(shares[1:]) * (1 - miss).index_select(0, misses.flatten())).sum(-1)

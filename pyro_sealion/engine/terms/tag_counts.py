@@ -1,0 +1,106 @@
+"""Loss of two tags, as a yearly probability of being readable, and in counts of tags by age."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.contexts import require
+from pyro_sealion.engine.core.distributions import Multinomials
+from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.values import Table, Values
+from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.rates.base import Rate, RateLike, rate_of
+from pyro_sealion.engine.terms.base import Data
+
+Form = Literal["exact", "published"]
+_PLUS_YEARS = 11  # an open age class is the mean over this many ages
+
+
+def _shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setup: Setup) -> Table:
+    """[class, (two, one, none)] for classes of (years since marking, whether older ones are included)."""
+    spans = [range(years, years + (_PLUS_YEARS if plus else 1)) for years, plus in classes]
+    years = np.arange(max(3, *(span.stop for span in spans)))
+    if others := loss.variables - {"age", "time_since_marking"}:
+        raise ValueError(
+            f"Shares of tags by age need a tag loss that depends on time since marking alone, not on {listing(others)}."
+        )
+    index, table = setup.encode(loss, pd.DataFrame({"age": years[:-1], "time_since_marking": years[:-1]}))
+    if form == "published" and len(set(index[1:])) > 1:
+        raise ValueError("The published form has one tag loss in the first year and one after. Use the exact form.")
+
+    def shares(values: Values, rates: Tensor, index: Tensor, later: Tensor, weights: Tensor) -> Tensor:
+        lost = rates.index_select(0, index)
+        kept = torch.nn.functional.pad((1 - lost).cumprod(0), (1, 0), value=1.0)
+        one = 2 * kept * (1 - kept)
+        if form == "published":
+            at_once = 2 * lost[0] * kept[1:]
+            afterwards = 2 * later * lost[1] * kept[1:] * torch.cat([kept[:1], kept[1:-1]])
+            one = torch.nn.functional.pad(at_once + afterwards, (1, 0))
+        return weights @ torch.stack([kept * kept, one, 1 - kept * kept - one], -1)
+
+    weights = [np.isin(years, span) / len(span) for span in spans]
+    return Table(shares, table, index=index, later=years[:-1].astype(float), weights=weights)
+
+
+class TagKept(Rate):
+    """The chance of having at least one of two tags, taken afresh each year as Edwards & Roberts (2021) do.
+
+    From `oldest` years after marking it is the mean over that year and the next ten. The "published" form has the
+    report's chance of one tag, which is lower than the "exact" one.
+    """
+
+    reads = frozenset({"time_since_marking"})
+
+    def __init__(self, loss: Rate, form: Form = "exact", oldest: int = 8) -> None:
+        self.parts, self.form, self.oldest = (loss,), form, oldest
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        require(frame, self.reads)
+        classes = [(years, years == self.oldest) for years in range(self.oldest + 1)]
+        shares = _shares(self.parts[0], self.form, classes, setup)
+        index = np.minimum(np.ceil(frame["time_since_marking"].to_numpy()), self.oldest).astype(np.int64)
+        return Encoded(index, Table(lambda values, shares: shares[:, 0] + shares[:, 1], shares))
+
+    def definition(self) -> str:
+        return f"the {self.form} chance that {self.parts[0]} leaves a tag"
+
+
+class TagCounts(Data):
+    """The study's `tag_counts`: multinomial over two, one and no tags, for animals tagged at birth.
+
+    >>> print(TagCounts(0.05))
+    multinomial over two, one and no tags, by the exact form
+    """
+
+    name = "tag_counts"
+
+    def __init__(self, loss: RateLike, form: Form = "exact") -> None:
+        self.rates, self.form = (rate_of(loss),), form
+
+    def bind(self, setup: Setup, population: Numbers | None) -> Term:
+        return _TagCounts(setup.study.tag_counts, self.rates[0], self.form, setup)
+
+    def __str__(self) -> str:
+        return f"multinomial over two, one and no tags, by the {self.form} form"
+
+
+class _TagCounts(Term):
+    columns = ("double", "single", "missing")
+
+    def __init__(self, counts: pd.DataFrame, loss: Rate, form: Form, setup: Setup) -> None:
+        super().__init__(counts[["age", "plus"]], counts[list(self.columns)])
+        self.shares = _shares(loss, form, list(zip(counts["age"], counts["plus"], strict=True)), setup)
+
+    def distribution(self, values: Values) -> Any:
+        return Multinomials(self.observed.sum(-1), self.shares(values))
+
+    def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        return {
+            "tag_counts": tables["tag_counts"].assign(**dict(zip(self.columns, drawn.long().T.numpy(), strict=True)))
+        }

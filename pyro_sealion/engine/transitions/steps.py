@@ -1,0 +1,120 @@
+"""What happens to an animal between one occasion and the next. `year` and `age` are those at the start."""
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+
+import numpy as np
+import torch
+
+from pyro_sealion._wording import listing
+from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.states import Level, States
+from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
+from pyro_sealion.engine.rates.base import Cases, Known, RateLike, combine, rate_of
+
+
+class Step(Block):
+    """A [from, to] matrix. Steps follow one another by `>>`."""
+
+    mark_factor: str | None = None  # the factor that it changes, if that concerns only her marks
+    at_new_age = False  # whether its rates read the age at the end of the interval
+
+    def __rshift__(self, later: "Step") -> tuple["Step", ...]:
+        return self, later
+
+    def __rrshift__(self, earlier: Iterable["Step"]) -> tuple["Step", ...]:
+        return *earlier, self
+
+
+def _dead_stay(states: States) -> list[Entry]:
+    return [Entry(number, number, 1.0) for number in range(len(states.live), len(states))]
+
+
+class Survive(Step):
+    """She survives or dies. The rate is yearly, and is raised to the length of the interval.
+
+    Where the condition `unrecoverable` holds, such as "tags == 0", she cannot be recovered if she dies.
+
+    >>> print(Survive(0.9))
+    survive with chance 0.9
+    """
+
+    def __init__(self, survival: RateLike, *, unrecoverable: str | None = None) -> None:
+        yearly = rate_of(survival)
+        self.rates = (yearly,)
+        self._lives = Cases({"abs(interval - 1) < 1e-9": yearly}, yearly ** Known("interval"))
+        self._deaths: tuple[Chance, ...] = (REST,)  # one for each dead state
+        if unrecoverable:
+            dies = 1 - self._lives
+            self._deaths = Cases({unrecoverable: 0.0}, dies), Cases({unrecoverable: dies})
+
+    def entries(self, states: States) -> list[Entry]:
+        entries = _dead_stay(states)
+        for number, state in enumerate(states.live):
+            entries.append(Entry(number, number, self._lives, state))
+            for column, chance in enumerate(self._deaths if len(states.dead) > 1 else (REST,), len(states.live)):
+                entries.append(Entry(number, column, chance, state))
+        return entries
+
+    def __str__(self) -> str:
+        return f"survive with chance {self.rates[0]}"
+
+
+class Move(Step):
+    """One factor of the state changes: `{from: {to: chance}}`. Levels without a row stay, and rates can read `to`.
+
+    >>> print(Move({"young": {"adult": 0.3, "young": REST}}))
+    young → adult: 0.3, young: the rest
+    """
+
+    def __init__(self, chances: Mapping[Level, Mapping[Level, Chance]], *, by: str = "state") -> None:
+        self.chances, self.by = {level: dict(row) for level, row in chances.items()}, by
+        self.rates = rates_in(chance for row in chances.values() for chance in row.values())
+
+    def entries(self, states: States) -> list[Entry]:
+        states.levels(self.by, [level for source, row in self.chances.items() for level in (source, *row)])
+        return _dead_stay(states) + [
+            Entry(number, states.moved(number, self.by, to), chance, {**state, "to": to})
+            for number, state in enumerate(states.live)
+            for to, chance in self.chances.get(state[self.by], {state[self.by]: 1.0}).items()
+        ]
+
+    def __str__(self) -> str:
+        if self.rates and {chance for row in self.chances.values() for chance in row.values()} == {self.rates[0]}:
+            return f"change {self.by} with chance {self.rates[0]}"
+        rows = (f"{level} → {listing(f'{to}: {c}' for to, c in row.items())}" for level, row in self.chances.items())
+        return ("" if self.by == "state" else f"{self.by} ") + "; ".join(rows)
+
+
+class Breed(Move):
+    """She is a "breeder" or a "nonbreeder" at her new age, which is the `age` that the rate reads.
+
+    >>> print(Breed(0.6))
+    breed at the new age with chance 0.6
+    """
+
+    at_new_age = True
+
+    def __init__(self, breeding: RateLike) -> None:
+        self.breeding = rate_of(breeding)
+        super().__init__({level: {"breeder": self.breeding, "nonbreeder": REST} for level in ("nonbreeder", "breeder")})
+
+    def __str__(self) -> str:
+        return f"breed at the new age with chance {self.breeding}"
+
+
+class _Bury(Step):
+    """Last year's dead can no longer be recovered."""
+
+    def entries(self, states: States) -> list[Entry]:
+        return [Entry(number, number + (number == len(states.live)), 1.0) for number in range(len(states))]
+
+
+def encode_transitions(steps: Iterable[Step], states: States, cells: Cells, setup: Setup) -> Encoded:
+    """[context, from, to] matrices for the intervals that start at `cells`, and each cell's context."""
+    parts = []
+    for step in [_Bury(), *steps] if len(states.dead) > 1 else steps:
+        ages = {"age": np.round(cells.values("age") + cells.values("interval"), 9)} if step.at_new_age else {}
+        parts.append(encode_matrix(step, states, cells.with_values(ages), setup))
+    return combine(lambda *matrices: reduce(torch.bmm, matrices), parts)

@@ -1,0 +1,70 @@
+"""Loss of two tags, as a hidden state."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.matrices import REST
+from pyro_sealion.engine.rates.base import Cases, Known, Rate, RateLike, rate_of
+from pyro_sealion.engine.transitions.steps import Move
+
+
+class _ForTag(Rate):
+    """A rate with the variable `tag` set to one of two names."""
+
+    def __init__(self, rate: Rate, tag: str, names: Sequence[str]) -> None:
+        self.parts, self.tag, self.names = (rate,), tag, names
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        return self.parts[0].variables - {"tag"}
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        return setup.encode(self.parts[0], frame.assign(tag=pd.Categorical([self.tag] * len(frame), self.names)))
+
+    def definition(self) -> str:
+        return f"{self.parts[0]} of {self.tag}"
+
+
+class LoseTags(Move):
+    """Each of two tags is lost with a yearly chance, in a model with the factor `tags` = (2, 1, 0).
+
+    The rate can read `tags`. If the tags have `names` it can also read `tag`, and the factor is
+    ("++", "+-", "-+", "--"). `dependence` multiplies the odds of losing a tag when the other goes or has gone.
+
+    >>> print(LoseTags(0.05))
+    lose each tag with chance 0.05
+    """
+
+    mark_factor = "tags"
+
+    def __init__(
+        self, loss: RateLike, *, dependence: RateLike | None = None, names: Sequence[str] | None = None
+    ) -> None:
+        self.loss, self.dependence = rate_of(loss), None if dependence is None else rate_of(dependence)
+        if names is not None and (isinstance(names, str) or len(names) != 2 or names[0] == names[1]):
+            raise ValueError(f'Name two different tags, such as ["left", "right"], not {names!r}.')
+        lost = Cases({"abs(interval - 1) < 1e-9": self.loss}, 1 - (1 - self.loss) ** Known("interval"))
+        one, other = [_ForTag(lost, name, names) for name in names] if names else [lost, lost]
+        only_one, only_other, both = one * (1 - other), other * (1 - one), one * other
+        last: list[Rate] = [one, other]
+        if self.dependence is not None:
+            extra = self.dependence - 1
+            total = 1 + both * extra
+            only_one, only_other, both = only_one / total, only_other / total, both * self.dependence / total
+            last = [each * self.dependence / (1 + each * extra) for each in last]
+        chances: Any = {2: {0: both, 1: 2 * only_one, 2: REST}, 1: {0: last[0], 1: REST}}
+        if names:
+            chances = {
+                "++": {"--": both, "-+": only_one, "+-": only_other, "++": REST},
+                "+-": {"--": last[0], "+-": REST},
+                "-+": {"--": last[1], "-+": REST},
+            }
+        super().__init__(chances, by="tags")
+
+    def __str__(self) -> str:
+        dependence = "" if self.dependence is None else f", at {self.dependence} times the odds if the other goes"
+        return f"lose each tag with chance {self.loss}{dependence}"

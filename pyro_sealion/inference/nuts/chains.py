@@ -1,0 +1,115 @@
+"""A stretch of one chain under Pyro's `MCMC`: the task that a worker runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer import MCMC, NUTS
+from torch import Tensor
+
+from pyro_sealion._random import seeded
+from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
+from pyro_sealion.inference.nuts.kernel import Params, TapeNUTS
+
+STATISTICS = ("diverging", "n_steps", "tree_depth", "energy", "lp", "acceptance_rate", "step_size")
+# One draw in five takes shorter steps, which frees a chain from a spot too stiff for the usual ones.
+STEP_CYCLE = (1.0, 0.6, 1.0, 1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """`length` transitions from `start`, moving in z with x = start + scale @ z."""
+
+    potential: Potential
+    start: Array
+    scale: Array
+    length: int
+    adapt: bool
+    step_size: float | None
+    target_accept: float
+    max_tree_depth: int
+    seed: int
+
+
+class EagerNUTS(NUTS):
+    """Pyro's NUTS on a whitened eager potential, with the statistics that it does not report."""
+
+    def __init__(self, potential: Eager, stretch: Stretch) -> None:
+        shift, scale = (torch.tensor(array, device=potential.device) for array in (stretch.start, stretch.scale))
+
+        def whitened(params: Params) -> Tensor:
+            x = shift + scale @ params["z"]
+            value, gradient = potential.tensors(x)  # chunk by chunk, so the graph is handed over as its tangent
+            return torch.where(gradient.isfinite().all(), value, torch.inf) + gradient.nan_to_num(0, 0, 0) @ (
+                x - x.detach()
+            )
+
+        super().__init__(
+            potential_fn=whitened,
+            step_size=stretch.step_size or 1.0,
+            adapt_step_size=stretch.adapt or stretch.step_size is None,
+            adapt_mass_matrix=False,
+            target_accept_prob=stretch.target_accept,
+            max_tree_depth=stretch.max_tree_depth,
+        )
+        self.statistics: dict[str, Any] = {}
+        self._leaves: list[tuple[Tensor, Tensor, Tensor, bool]] = []
+
+    def _build_basetree(self, *args: Any) -> Any:
+        leaf = super()._build_basetree(*args)
+        self._leaves.append((leaf.z_proposal["z"], leaf.weight, leaf.sum_accept_probs, bool(leaf.diverging)))
+        self._first_energy = args[-1]
+        return leaf
+
+    def sample(self, params: Params) -> Params:
+        self._leaves, step_size = [], self.step_size
+        params = super().sample(params)
+        # A leaf's weight is the energy at the start less its own.
+        weight = next((leaf[1] for leaf in self._leaves if leaf[0] is params["z"]), 0.0)
+        self.statistics = {
+            "diverging": any(leaf[3] for leaf in self._leaves),
+            "n_steps": len(self._leaves),
+            "tree_depth": len(self._leaves).bit_length(),
+            "energy": float(self._first_energy - weight),
+            "lp": -float(self._potential_energy_last),
+            "acceptance_rate": float(sum(leaf[2] for leaf in self._leaves)) / len(self._leaves),
+            "step_size": step_size,
+        }
+        return params
+
+
+def _set_step_size(kernel: TapeNUTS | EagerNUTS, step_size: float) -> None:
+    if isinstance(kernel, EagerNUTS):
+        kernel._adapter.step_size = step_size
+    else:
+        state = kernel.state()
+        kernel.restore(state | {"adaptation": state["adaptation"] | {"average": step_size}})
+
+
+def run_stretch(stretch: Stretch) -> dict[str, np.ndarray]:
+    """Positions `x` [transition, coordinate], each of `STATISTICS`, and while adapting the `gradient` at each."""
+    potential, device = stretch.potential, torch.device("cpu")
+    if isinstance(potential, Compiled):
+        tuning = (stretch.target_accept, stretch.max_tree_depth, stretch.seed, stretch.step_size)
+        kernel = TapeNUTS(potential.tape, stretch.start, stretch.scale, *tuning)
+    elif isinstance(potential, Eager):
+        kernel, device = EagerNUTS(potential, stretch), potential.device
+    positions, statistics = [], []
+
+    def record(kernel: Any, params: Params, stage: str, index: int) -> None:
+        positions.append(params["z"].detach())
+        statistics.append(kernel.statistics)
+        if not stretch.adapt:
+            _set_step_size(kernel, statistics[0]["step_size"] * STEP_CYCLE[(index + 1) % len(STEP_CYCLE)])
+
+    # The last transition is never an adapting one, so its step size is the adapted one.
+    warmup = stretch.length - 1 if stretch.adapt else 0
+    origin = {"z": torch.zeros(stretch.start.size, dtype=torch.float64, device=device)}
+    with seeded(stretch.seed, device):
+        MCMC(kernel, stretch.length - warmup, warmup, initial_params=origin, hook_fn=record, disable_progbar=True).run()
+    result = {name: np.array([row[name] for row in statistics]) for name in STATISTICS}
+    result["x"] = stretch.start + torch.stack(positions).cpu().numpy() @ stretch.scale.T
+    if stretch.adapt:
+        result["gradient"] = potential.batch(result["x"])[1]
+    return result

@@ -1,0 +1,75 @@
+"""The state of a NUTS run, and its file: NumPy arrays, with no pickle."""
+
+import json
+import os
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyro_sealion._files import replacing
+from pyro_sealion.inference.density.potentials import Array, Potential
+from pyro_sealion.inference.optimisation.minimise import Optimum
+
+Record = dict[str, np.ndarray]
+
+
+@dataclass
+class Run:
+    """All that the rest of a run depends on: the whitening at the mode, and each chain's finished stretches."""
+
+    mode: Array
+    scale: Array
+    chains: list[list[Record]]
+
+    @classmethod
+    def at(cls, mode: Optimum, chains: int) -> "Run":
+        return cls(mode.x, mode.whitening(), [[] for _ in range(chains)])
+
+
+@dataclass
+class Checkpoint:
+    """Where a run is kept, if anywhere. `identity` is whatever must match for it to be resumed."""
+
+    path: str | os.PathLike[str] | None
+    identity: dict[str, Any]
+    potential: Potential
+    _due: float = field(default=0.0, init=False)
+
+    def _probe(self, run: Run) -> float:
+        """One number that changes with the model, even where the model is the user's own code."""
+        return self.potential(run.mode + run.scale.sum(axis=1) / run.mode.size)[0]
+
+    def write(self, run: Run, *, force: bool = False) -> None:
+        if self.path is None or not (force or time.monotonic() >= self._due):
+            return
+        began = time.monotonic()
+        arrays: dict[str, Any] = {"mode": run.mode, "scale": run.scale}
+        header = {"identity": self.identity, "probe": self._probe(run), "stretches": [len(c) for c in run.chains]}
+        for c, chain in enumerate(run.chains):
+            arrays |= {f"{c}.{s}.{name}": array for s, record in enumerate(chain) for name, array in record.items()}
+        with replacing(self.path) as partial, partial.open("wb") as file:
+            np.savez(file, header=json.dumps(header), **arrays)
+        self._due = time.monotonic() + 20 * (time.monotonic() - began)  # a twentieth of the time at most
+
+    def read(self) -> Run | None:
+        if self.path is None or not (path := Path(self.path).expanduser()).exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(str(arrays["header"]))
+                run = Run(arrays["mode"], arrays["scale"], [[{} for _ in range(n)] for n in header["stretches"]])
+                for key in set(arrays) - {"header", "mode", "scale"}:
+                    chain, stretch, name = key.split(".")
+                    run.chains[int(chain)][int(stretch)][name] = arrays[key]
+                changed = [name for name, value in self.identity.items() if header["identity"].get(name) != value]
+        except Exception as error:
+            raise ValueError(f"{path} is damaged or is not a checkpoint. Delete it, or give another path.") from error
+        if changed or not abs(self._probe(run) - header["probe"]) <= 1e-6 + 1e-10 * abs(header["probe"]):
+            raise ValueError(
+                f"{path} is the checkpoint of another run: its {', '.join(changed) or 'model'} differed. "
+                "Repeat that run's call to resume it, or give another path."
+            )
+        return run

@@ -1,0 +1,168 @@
+"""NUTS: whiten at the mode, whiten again from the warm-up of all chains, then draw.
+
+Chains advance in short stretches, each seeded by its place in the run. So a run can stop and resume between any two,
+and the draws do not depend on where the stretches ran.
+"""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from pyro_sealion.inference.density.devices import seconds_for
+from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
+from pyro_sealion.inference.nuts.chains import STATISTICS, Stretch, run_stretch
+from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Record, Run
+from pyro_sealion.inference.outcome import Outcome
+from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
+
+WINDOWS = (0.15, 0.35, 0.3, 0.2)  # shares of the warm-up, with a new whitening after all but the last
+SHORTEST_WINDOW = 30
+TYPICAL_STEPS = 25
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    size, directions = np.linalg.eigh(matrix)
+    return (directions * np.maximum(size, 1e-12) ** exponent) @ directions.T
+
+
+def rewhiten(scale: Array, draws: Array, gradients: Array) -> Array:
+    """A better `scale`: the geometric mean of the draws' covariance and the inverse of their gradients'.
+
+    The draws show the broad directions and the gradients the stiff ones. For a normal posterior the mean is exact
+    with as few draws as dimensions; where there are fewer, the old scale stands.
+    """
+    moves = np.linalg.solve(scale, (draws - draws.mean(axis=0)).T)
+    forces = scale.T @ (gradients - gradients.mean(axis=0)).T
+    breadth, stiffness = (part @ part.T + 3 * np.eye(len(scale)) for part in (moves, forces))
+    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    return scale @ _power(inverse_root @ _power(root @ breadth @ root, 0.5) @ inverse_root, 0.5)
+
+
+def _windows(warmup: int) -> list[int]:
+    ends = [0]
+    for end in (np.cumsum(WINDOWS[:-1]) * warmup).round().astype(int):
+        if min(end - ends[-1], warmup - end) >= SHORTEST_WINDOW:
+            ends.append(int(end))
+    return np.diff([*ends, warmup]).tolist() if warmup else []
+
+
+class Sampler:
+    """One run of several chains."""
+
+    def __init__(self, potential: Potential, run: Run, settings: Mapping[str, Any], seed: int) -> None:
+        self.potential, self.run, self.settings, self.seed = potential, run, settings, seed
+        self.windows = _windows(settings["warmup"])
+        whole, rest = divmod(settings["draws"], length := 100 if isinstance(potential, Compiled) else 10)
+        self.lengths = self.windows + [length] * whole + [rest] * (rest > 0)
+        self.failures: dict[int, str] = {}
+
+    def _seed(self, *place: int) -> int:
+        return int(np.random.SeedSequence(self.seed, spawn_key=place).generate_state(1, np.uint64)[0])
+
+    def _scatter(self, chain: int) -> Array:
+        """A start drawn from the normal approximation, and drawn back in where that is far off the mark."""
+        mode, scale = self.run.mode, self.run.scale
+        move = scale @ np.random.default_rng(self._seed(chain)).standard_normal(mode.size)
+        with EXCLUSIVE:
+            ceiling = self.potential(mode)[0] + 2 * mode.size + 20
+            for _ in range(30):
+                if self.potential(mode + move)[0] < ceiling:
+                    break
+                move *= 0.7
+        return mode + move
+
+    def _stretch(self, chain: int, scale: Array) -> Stretch:
+        done = self.run.chains[chain]
+        place, step_size = len(done), float(done[-1]["step_size"][-1]) if done else None
+        if 0 < place == len(self.windows):
+            # A chain that saw only easy ground would go on with too long a step.
+            step_size = min(step_size or np.inf, float(np.median([r["step_size"][-1] for r in self._all(place - 1)])))
+        return Stretch(
+            self.potential,
+            done[-1]["x"][-1] if done else self._scatter(chain),
+            scale,
+            self.lengths[place],
+            place < len(self.windows),
+            step_size,
+            self.settings["target_accept"],
+            self.settings["max_tree_depth"],
+            self._seed(chain, place),
+        )
+
+    def _all(self, place: int) -> list[Record]:
+        return [chain[place] for chain in self.run.chains if len(chain) > place]
+
+    def _advance(self, pool: Workers, scale: Array, until: int, finished: Callable[[int], None]) -> None:
+        """Take every living chain to `until` stretches."""
+        owners = [c for c, done in enumerate(self.run.chains) if len(done) < until and c not in self.failures]
+        tasks = [self._stretch(chain, scale) for chain in owners]
+        with pool.stream(run_stretch, tasks) as results:
+            for position, result in results:
+                chain = owners[position]
+                if isinstance(result, Failure):
+                    self.failures[chain] = result.message
+                    continue
+                self.run.chains[chain].append(result)
+                finished(len(result["x"]))
+                if len(self.run.chains[chain]) < until:
+                    owners.append(chain)
+                    tasks.append(self._stretch(chain, scale))
+        if len(self.failures) == len(self.run.chains):
+            raise RuntimeError(f"Every chain failed: {'; '.join(dict.fromkeys(self.failures.values()))}")
+
+    def sample(self, checkpoint: Checkpoint, workers: int | None, executor: Executor | None, progress: bool) -> Outcome:
+        chains, scale = self.run.chains, self.run.scale
+        total, done = len(chains) * sum(self.lengths), sum(len(r["x"]) for chain in chains for r in chain)
+        with EXCLUSIVE:
+            checkpoint.write(self.run)
+            seconds = seconds_for(lambda: self.potential(self.run.mode)) * TYPICAL_STEPS * (total - done)
+        if isinstance(self.potential, Eager) and self.potential.device.type != "cpu":
+            workers = workers or 1
+
+        def finished(transitions: int) -> None:
+            bar.update(transitions)
+            with EXCLUSIVE:
+                checkpoint.write(self.run)
+
+        try:
+            with (
+                Workers(workers, executor, seconds) as pool,
+                tqdm(total=total, initial=done, desc="Warm-up", disable=not progress) as bar,
+            ):
+                for place, length in enumerate(self.windows):
+                    self._advance(pool, scale, place + 1, finished)
+                    if place + 1 < len(self.windows):
+                        settled = slice(length // 4 if place == 0 else 0, None)
+                        x, gradient = (np.vstack([r[k][settled] for r in self._all(place)]) for k in ("x", "gradient"))
+                        scale = rewhiten(scale, x, gradient)
+                bar.set_description("Sampling")
+                self._advance(pool, scale, len(self.lengths), finished)
+        except KeyboardInterrupt:
+            if not self._all(len(self.windows)):
+                raise
+        finally:
+            with EXCLUSIVE:
+                checkpoint.write(self.run, force=True)
+        return self._outcome()
+
+    def _outcome(self) -> Outcome:
+        """The draws so far, as the fullest block of chains of equal length."""
+        first = len(self.windows)
+        living = [done[first:] for c, done in enumerate(self.run.chains) if c not in self.failures]
+        count = max({len(done) for done in living}, key=lambda n: n * sum(len(done) >= n for done in living))
+        if not count:
+            raise KeyboardInterrupt
+        kept = [done[:count] for done in living if len(done) >= count]
+        joined = {name: np.array([np.concatenate([r[name] for r in done]) for done in kept]) for name in kept[0][0]}
+        steps = sum(int(record["n_steps"].sum()) for done in self.run.chains for record in done)
+        diagnostics = {
+            "complete": joined["x"].shape[:2] == (self.settings["chains"], self.settings["draws"]),
+            "failures": [f"chain {chain}: {message}" for chain, message in sorted(self.failures.items())],
+            "divergences": int(joined["diverging"].sum()),
+            "deep_trees": int((joined["n_steps"] >= 2 ** self.settings["max_tree_depth"] - 1).sum()),
+            "gradients": steps,
+        }
+        return Outcome(joined["x"], diagnostics, {name: joined[name] for name in STATISTICS})

@@ -1,0 +1,190 @@
+"""One transition of the No-U-Turn sampler with identity mass, compiled.
+
+It is the multinomial sampler with the generalised U-turn criterion of Betancourt (2017), checked also across the
+join of two subtrees as Stan does. A stack of finished subtrees takes the place of recursion.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from pyro_sealion._numba import helper, native
+from pyro_sealion.compiler import Tape
+from pyro_sealion.compiler.interpreter import run
+
+_DIVERGENCE = 1000.0
+
+# The work array is [slot, 3, dimension + 1]. A slot holds a point (position, momentum, gradient), with its potential
+# and its energy in the last column; or a subtree (first momentum, last momentum, sum of momenta).
+_SAMPLE, _PROPOSAL, _EDGE, _OTHER_EDGE, _TREE, _NEWEST, _STACK = np.arange(7)
+
+
+@helper
+def _copy(work: np.ndarray, source: int, target: int) -> None:
+    for row in range(3):
+        for i in range(work.shape[2]):
+            work[target, row, i] = work[source, row, i]
+
+
+@helper
+def _join(work: np.ndarray, older: int, newer: int) -> bool:
+    """Make `newer` the two subtrees together, and say whether they have turned back."""
+    a = b = c = d = e = f = 0.0
+    for i in range(work.shape[2] - 1):
+        first, inner_last, before = work[older, 0, i], work[older, 1, i], work[older, 2, i]
+        inner_first, last, after = work[newer, 0, i], work[newer, 1, i], work[newer, 2, i]
+        a += first * (before + after)
+        b += last * (before + after)
+        c += first * (before + inner_first)
+        d += inner_first * (before + inner_first)
+        e += inner_last * (inner_last + after)
+        f += last * (inner_last + after)
+        work[newer, 0, i], work[newer, 2, i] = first, before + after
+    return not (a > 0.0 and b > 0.0 and c > 0.0 and d > 0.0 and e > 0.0 and f > 0.0)
+
+
+def _transition(
+    interpret: Callable[..., None],
+    blocks: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    value: np.ndarray,
+    adjoint: np.ndarray,
+    output: int,
+    shift: np.ndarray,
+    scale: np.ndarray,
+    transposed: np.ndarray,
+    work: np.ndarray,
+    uniforms: np.ndarray,
+    step_size: float,
+    max_depth: int,
+) -> tuple[bool, int, int, float]:
+    """Move the sample slot on; return whether it diverged, the steps, the depth and the mean acceptance."""
+    size = work.shape[2] - 1
+    initial = work[_SAMPLE, 1, size]
+    edge, forward = _EDGE, True
+    _copy(work, _SAMPLE, _EDGE)
+    _copy(work, _SAMPLE, _OTHER_EDGE)
+    for i in range(size):
+        work[_TREE, 0, i] = work[_TREE, 1, i] = work[_TREE, 2, i] = work[_SAMPLE, 1, i]
+    # Weights are relative to the lowest energy so far, so that none overflows.
+    lowest, tree_weight = initial, 1.0
+    steps, accepted = 0, 0.0
+    for depth in range(max_depth):
+        if (uniforms[2 * depth] < 0.5) != forward:
+            edge, forward = _EDGE + _OTHER_EDGE - edge, not forward
+            for i in range(size):
+                work[_TREE, 0, i], work[_TREE, 1, i] = work[_TREE, 1, i], work[_TREE, 0, i]
+        step = step_size if forward else -step_size
+        new_weight = 0.0
+        for leaf in range(1 << depth):
+            for i in range(len(shift)):
+                value[i] = shift[i]
+            for j in range(size):
+                work[edge, 1, j] -= 0.5 * step * work[edge, 2, j]
+                position = work[edge, 0, j] + step * work[edge, 1, j]
+                work[edge, 0, j], work[edge, 2, j] = position, 0.0
+                for i in range(len(shift)):
+                    value[i] += transposed[j, i] * position
+            for i in range(len(adjoint)):
+                adjoint[i] = 0.0
+            adjoint[output] = 1.0
+            interpret(blocks, left, right, value, adjoint)
+            for i in range(len(shift)):
+                slope = adjoint[i]
+                for j in range(size):
+                    work[edge, 2, j] += scale[i, j] * slope
+            energy = value[output]
+            for j in range(size):
+                momentum = work[edge, 1, j] - 0.5 * step * work[edge, 2, j]
+                work[edge, 1, j] = work[_NEWEST, 0, j] = work[_NEWEST, 1, j] = work[_NEWEST, 2, j] = momentum
+                energy += 0.5 * momentum * momentum
+            work[edge, 0, size], work[edge, 1, size] = value[output], energy
+
+            steps += 1
+            if not -math.inf < energy <= initial + _DIVERGENCE:
+                return True, steps, depth, accepted / steps
+            accepted += math.exp(initial - energy) if energy > initial else 1.0
+            if energy < lowest:
+                shrink, lowest = math.exp(energy - lowest), energy
+                tree_weight, new_weight = tree_weight * shrink, new_weight * shrink
+            weight = math.exp(lowest - energy)
+            new_weight += weight
+            if uniforms[2 * max_depth + steps] * new_weight <= weight:
+                _copy(work, edge, _PROPOSAL)
+            height = 0
+            while leaf >> height & 1:
+                if _join(work, _STACK + height, _NEWEST):
+                    return False, steps, depth, accepted / steps
+                height += 1
+            _copy(work, _NEWEST, _STACK + height)
+        if uniforms[2 * depth + 1] * tree_weight < new_weight:
+            _copy(work, _PROPOSAL, _SAMPLE)
+        tree_weight += new_weight
+        if _join(work, _TREE, _NEWEST):
+            return False, steps, depth + 1, accepted / steps
+        _copy(work, _NEWEST, _TREE)
+    return False, steps, max_depth, accepted / steps
+
+
+@cache
+def _compiled() -> Any:
+    # The interpreter is an argument, not a callee: a cached copy of it in this function would outlive a change to it.
+    types = numba.types
+    vector, matrix = types.float64[::1], types.float64[:, ::1]
+    tape = types.uint64[:, ::1], types.uint32[::1], types.uint32[::1], vector, vector
+    rest = types.int64, vector, matrix, matrix, types.float64[:, :, ::1], vector, types.float64, types.int64
+    return native(_transition, (types.FunctionType(types.none(*tape)), *tape, *rest))
+
+
+class Transition(NamedTuple):
+    position: np.ndarray
+    statistics: dict[str, Any]
+
+
+class Trajectories:
+    """Draws trajectories in z on the potential `tape(shift + scale @ z)`. Its workspace serves one thread."""
+
+    def __init__(self, tape: Tape, shift: np.ndarray, scale: np.ndarray, max_depth: int) -> None:
+        self._tape, self._shift, self._scale, self._output = tape, shift, scale, tape.scalar_output()
+        self._transposed = scale.T.copy()
+        self._registers = tape.workspace(), np.empty(tape.registers)
+        self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
+
+    def draw(self, position: np.ndarray, step_size: float, max_depth: int, random: np.random.Generator) -> Transition:
+        """One transition from `position`, of at most the depth given at the start."""
+        point = self._work[_SAMPLE]
+        # Even where the last transition left off, the gradient is taken afresh: a restored chain must round alike.
+        potential, gradient = self._tape.value_and_gradient(self._shift + self._scale @ position)
+        if not (math.isfinite(potential) and np.isfinite(gradient).all()):
+            raise ValueError("the log density or its gradient is not finite where the chain starts; start it elsewhere")
+        momentum = random.standard_normal(len(position))
+        point[:, :-1] = position, momentum, gradient @ self._scale
+        point[:2, -1] = potential, potential + 0.5 * momentum @ momentum
+        diverging, steps, depth, acceptance = _compiled()(
+            run,
+            *self._tape.program,
+            *self._registers,
+            self._output,
+            self._shift,
+            self._scale,
+            self._transposed,
+            self._work,
+            random.random(2 * max_depth + 2**max_depth),
+            step_size,
+            max_depth,
+        )
+        statistics = {
+            "diverging": diverging,
+            "n_steps": steps,
+            "tree_depth": depth,
+            "energy": float(point[1, -1]),
+            "lp": -float(point[0, -1]),
+            "acceptance_rate": acceptance,
+            "step_size": step_size,
+        }
+        return Transition(point[0, :-1].copy(), statistics)

@@ -1,0 +1,1 @@
+"""Modes of the likelihood and the posterior."""

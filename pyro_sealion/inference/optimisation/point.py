@@ -1,0 +1,96 @@
+"""Point fits: maximum likelihood, and maximum a posteriori."""
+
+import numpy as np
+import torch
+
+from pyro_sealion.inference.delta_method import NUDGE, Axes, leans, link_slopes, near_edge
+from pyro_sealion.inference.density.objective import Objective, Target
+from pyro_sealion.inference.density.potentials import Array
+from pyro_sealion.inference.optimisation.laplace import Marginal
+from pyro_sealion.inference.optimisation.minimise import minimise
+from pyro_sealion.inference.optimisation.modes import Tick, point_problem
+from pyro_sealion.inference.outcome import Outcome
+
+NO_CURVATURE = 1e-4  # a standard error of 100 on the logit scale
+FAR_OUT = 7.0  # an unconstrained coordinate beyond this has all but reached the end of its support
+
+
+def _boundary_name(objective: Objective, site: str, position: int) -> str:
+    """The user's name for a site's coordinate that has reached the end of its support."""
+    for name, quantity in objective.bound.quantities.items():
+        if getattr(quantity, "site", None) == site:
+            if getattr(quantity, "increasing", False) and quantity.labels and position:
+                return " = ".join(f"{name}[{label}]" for label in quantity.labels[position - 1 : position + 1])
+            return name
+    return site
+
+
+def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -> tuple[Array, int, list[str]]:
+    """Turn the axes without curvature so that those which run into a boundary come first, and count those.
+
+    Also names what is on a boundary which no reported quantity shows, such as two ordered rates that meet.
+    """
+    surveyed, kinds = objective.survey(np.vstack([objective.start, x, x + NUDGE * axes.T]))
+    start, estimate, slopes = surveyed[0], surveyed[1], link_slopes(surveyed[1:], kinds)
+    # A positive quantity has units, so it is also judged against where it began.
+    vanished_or_endless = (estimate < start * np.exp(-FAR_OUT)) | (estimate > start * np.exp(FAR_OUT))
+    far = near_edge(estimate, kinds) | ((kinds == "positive") & vanished_or_endless)
+    edges = slopes[far & leans(slopes, null)][:, null]
+    _, strength, turn = np.linalg.svd(edges / np.linalg.norm(edges, axis=1, keepdims=True))
+    count = int((strength > 0.05).sum())
+    turned = axes[:, null] @ turn.T
+
+    # What is left either moves some quantity, and is flat, or is a constrained site that has stopped moving.
+    rest, hidden = turned[:, count:], []
+    moves = slopes[:, null] @ turn.T[:, count:]
+    stuck = []
+    for site in objective.sites:
+        for i in range(site.span.start, site.span.stop):
+            reach = np.linalg.norm(rest[i])
+            if abs(x[i]) > FAR_OUT and reach > 0.01 and np.abs(moves @ rest[i]).max(initial=0.0) < 0.01 * reach:
+                stuck.append(rest[i] / reach)
+                hidden.append(_boundary_name(objective, site.name, i - site.start))
+    if stuck:
+        _, strength, turn = np.linalg.svd(np.array(stuck))
+        turned[:, count:] = rest @ turn.T
+        count += int((strength > 0.05).sum())
+    return turned, count, list(dict.fromkeys(hidden))
+
+
+def point_fit(objective: Objective, target: Target, draws: int, seed: int, tick: Tick) -> Outcome:
+    """The optimum, draws from the normal approximation about it, and the axes of that approximation."""
+    potential, start, natural = point_problem(objective, target)
+    optimum = minimise(potential, start, natural, tick=tick)
+    x, axes, curvature, value = optimum.x, optimum.axes, optimum.curvature, optimum.value
+    null = curvature < max(NO_CURVATURE, 1e-10 * curvature.max(initial=0.0))
+    parameters: float = x.size + sum(weights.numel() for weights in objective.held.values())
+    if isinstance(potential, Marginal):
+        potential(x)
+        x, axes = potential.x, np.hstack([potential.lift @ axes, potential.spread])
+        curvature = np.concatenate([curvature, np.ones(potential.random.size)])
+        null = np.concatenate([null, np.zeros(potential.random.size, dtype=bool)])
+        if target == "map":  # its deviance is conditional on the effects, so they count for what the data leave free
+            parameters += potential.random.size - float((potential.spread**2).sum())
+    if target == "map":
+        with torch.no_grad():
+            values = objective.values(torch.tensor(x, device=objective.device))
+            value = -float(sum(objective.bound.log_likelihood(values).values()))
+
+    flat, hidden = np.zeros_like(null), list[str]()
+    if null.any():
+        axes[:, null], boundaries, hidden = _split_null(objective, x, axes, null)
+        flat[np.flatnonzero(null)[boundaries:]] = True
+    spread = np.where(null, 0.0, np.where(null, 1.0, curvature) ** -0.5)
+    noise = np.random.default_rng(seed).standard_normal((1, draws, spread.size))
+    return Outcome(
+        draws=x + (noise * spread) @ axes.T,
+        diagnostics={
+            "converged": optimum.converged,
+            "deviance": float(2 * value),
+            "parameters": parameters - int(flat.sum()),
+            "flat_directions": int(flat.sum()),
+            "boundary": hidden,
+        },
+        nudged=np.vstack([x, x + NUDGE * axes.T]),
+        axes=Axes(spread, flat),
+    )

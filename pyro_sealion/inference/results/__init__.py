@@ -1,0 +1,1 @@
+"""`Fit`, its draws and its file."""

@@ -1,0 +1,282 @@
+"""`Fit`: the result of fitting a model to a study."""
+
+import os
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, fields
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from pyro_sealion import models
+from pyro_sealion.engine import BoundModel, Model
+from pyro_sealion.engine.prediction import rate_table, state_probabilities
+from pyro_sealion.inference.convergence import convergence
+from pyro_sealion.inference.delta_method import Array, Axes
+from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
+from pyro_sealion.inference.results import storage
+from pyro_sealion.inference.results.arviz_adapter import from_groups
+from pyro_sealion.inference.results.labels import describe, elements, flattened
+from pyro_sealion.study import Study
+
+COLUMNS = ["estimate", "sd", "lower", "upper"]
+_MOST_ROWS = 120
+METHODS = {"nuts": "NUTS", "svi": "SVI", "map": "maximum a posteriori", "mle": "maximum likelihood"}
+
+
+@dataclass(frozen=True)
+class _Absent:
+    """What a file says of a model that it could not hold."""
+
+    name: str
+    description: str
+    reason: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` and `load` return. It does not change, and every table that it gives is the caller's own."""
+
+    _model: Model | _Absent
+    study: Study
+    method: str
+    seed: int
+    _settings: dict[str, Any]
+    _versions: dict[str, str]
+    _groups: dict[str, xr.Dataset]
+    _diagnostics: dict[str, Any]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def model(self) -> Model:
+        if isinstance(self._model, _Absent):
+            raise ValueError(f"{self._model.reason} Pass the model when loading: sl.load(path, model=model).")
+        return self._model
+
+    @cached_property
+    def bound(self) -> BoundModel:
+        """The model bound to the study."""
+        return self.model.bind(self.study)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method's settings, defaults included."""
+        return dict(self._settings)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of the packages that made the fit."""
+        return dict(self._versions)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """How the fit went: `warnings`, `converged`, `gradients`, `seconds`, and what the method adds."""
+        return deepcopy(self._diagnostics)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Draws of each quantity on its natural scale; for a point fit, from the normal approximation."""
+        return self._groups["posterior"].copy(deep=True)
+
+    def _group(self, name: str, what: str, methods: str) -> xr.Dataset:
+        if name not in self._groups:
+            raise AttributeError(f"{what} belongs to fits by {methods}, and this one is by {self.method!r}.")
+        return self._groups[name]
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        """NUTS's statistics by chain and draw: diverging, energy, tree_depth and others."""
+        return self._group("sample_stats", "sample_stats", "'nuts'").copy(deep=True)
+
+    @property
+    def elbo(self) -> xr.DataArray:
+        """SVI's evidence lower bound at each step."""
+        return self._group("training", "The ELBO", "'svi'")["elbo"].copy(deep=True)
+
+    @property
+    def deviance(self) -> float:
+        """-2 ln L at the estimate of a point fit."""
+        self._group("axes", "The deviance", "'mle' or 'map'")
+        return self._diagnostics["deviance"]
+
+    @property
+    def aic(self) -> float:
+        """The deviance plus twice the number of parameters that the data can separate."""
+        return self.deviance + 2 * self._diagnostics["parameters"]
+
+    @property
+    def estimates(self) -> dict[str, Array]:
+        """Each quantity's posterior mean, or its point estimate; usable as `params`."""
+        if "nudged" in self._groups:
+            return {str(name): np.array(values[0]) for name, values in self._groups["nudged"].data_vars.items()}
+        means = self._groups["posterior"].mean(["chain", "draw"], skipna=False)
+        return {str(name): values.to_numpy() for name, values in means.data_vars.items()}
+
+    @property
+    def _axes(self) -> Axes:
+        return Axes(self._groups["axes"]["spread"].values, self._groups["axes"]["flat"].values)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        """The summary of every element, with its kind and flags."""
+        about = elements(self._groups["posterior"])
+        if "nudged" in self._groups:
+            table = self._axes.table(flattened(self._groups["nudged"], 1), about["kind"].to_numpy())
+        else:
+            draws = flattened(self._groups["posterior"], 2)
+            table = describe(draws.reshape(-1, draws.shape[2]))
+            table = table.assign(**convergence(draws)) if self.method == "nuts" else table
+        return pd.concat([table.set_axis(about.index), about], axis=1)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: estimate, sd and 95% interval, and for NUTS ess_bulk, ess_tail and r_hat.
+
+        A point fit has no sd or interval for a parameter that is confounded or on a boundary.
+        """
+        columns = COLUMNS + (["ess_bulk", "ess_tail", "r_hat"] if self.method == "nuts" else [])
+        return self._table.loc[self._table["listed"], columns].copy()
+
+    def _draws(self, most: int) -> dict[str, Array]:
+        """Evenly spaced draws, as [draw, ...] for each quantity."""
+        posterior = self._groups["posterior"]
+        total = posterior.sizes["chain"] * posterior.sizes["draw"]
+        chosen = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+        return {str(name): v.values.reshape(total, *v.shape[2:])[chosen] for name, v in posterior.data_vars.items()}
+
+    def _apply(self, function: Callable[[Any], torch.Tensor], draws: Mapping[str, Array]) -> Array:
+        """A function of `Values` for each of some draws, a batch at a time."""
+        first = self.bound.values({name: values[0] for name, values in draws.items()})
+        batches = zip(*(torch.tensor(draws[name]).split(DRAWS_AT_ONCE) for name in first.known), strict=True)
+        with torch.no_grad():
+            results = [first.fresh(dict(zip(first.known, batch, strict=True))).apply(function) for batch in batches]
+        return torch.cat(results).numpy()
+
+    def _check(self, bound: BoundModel) -> float:
+        """The log-likelihood at one set of values, by which `load` knows a model that the file cannot hold."""
+        params = self.estimates if "nudged" in self._groups else {k: v[0] for k, v in self._draws(1).items()}
+        with torch.no_grad():
+            return float(sum(bound.log_likelihood(bound.values(params)).values()))
+
+    def predict(self, rate: str, /, **at: Any) -> pd.DataFrame:
+        """A rate on its natural scale with sd and 95% interval, by the variables that it depends on.
+
+        Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`.
+        """
+        rows, function = rate_table(self.bound, rate, at)
+        if "nudged" in self._groups:
+            nudged = self._apply(function, {str(k): v.values for k, v in self._groups["nudged"].data_vars.items()})
+            kind = self.model.rate(rate).kind
+            if kind == "probability" and not ((nudged >= 0) & (nudged <= 1)).all():  # arithmetic on rates can give any
+                kind = "real"
+            table = self._axes.table(nudged, np.full(len(rows), kind))
+        else:
+            table = describe(self._apply(function, self._draws(4000)))
+        return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
+
+    def states(self, draws: int = 50) -> xr.DataArray:
+        """Each animal's chance of each state by year, averaged over `draws` draws, or at a point fit's estimate."""
+        if draws < 1:
+            raise ValueError(f"draws must be at least 1, not {draws}.")
+        chosen = {k: v[None] for k, v in self.estimates.items()} if "nudged" in self._groups else self._draws(draws)
+        each = [dict(zip(chosen, row, strict=True)) for row in zip(*chosen.values(), strict=True)]
+        with torch.no_grad():
+            total = state_probabilities(self.bound, self.bound.values(each[0]))
+            for params in each[1:]:
+                total = total.copy(
+                    data=total.values + state_probabilities(self.bound, self.bound.values(params)).values
+                )
+        return total.copy(data=total.values / len(each))
+
+    def to_arviz(self) -> Any:
+        """The draws and sampler statistics as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`."""
+        names = [name for name in ("posterior", "sample_stats") if name in self._groups]
+        attributes = {"inference_library": "pyro_sealion", "simulated_data": int(self.study.simulated)}
+        return from_groups({name: self._groups[name].copy(deep=True).assign_attrs(attributes) for name in names})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its study and settings, as one netCDF file. It replaces `path` whole or not at all."""
+        model = self._model
+        header = {
+            "model": {
+                "name": model.name,
+                "description": model.description if isinstance(model, _Absent) else str(model),
+                "recipe": None if isinstance(model, _Absent) else model.recipe,
+            },
+            "method": self.method,
+            "seed": self.seed,
+            "settings": self._settings,
+            "versions": self._versions,
+            "diagnostics": self._diagnostics,
+        }
+        storage.write(path, header, self.study, self._groups)
+
+    def _heading(self) -> list[str]:
+        found = self._diagnostics
+        lines = [f"{self._model.name}, fitted by {METHODS[self.method]}"]
+        if self.study.simulated:
+            lines.append("The study holds simulated data.")
+        if self.method == "nuts":
+            lines.append(
+                f"{found['chains']} chains of {found['draws']} draws; {found['divergences']} divergences; "
+                f"R-hat at most {found['r_hat']:.3f}; bulk ESS at least {found['ess_bulk']:.0f}"
+            )
+        elif self.method == "svi":
+            shape = "" if found["pareto_k"] is None else f"; Pareto k {found['pareto_k']:.2f}"
+            lines.append(f"{self._settings['guide']} guide; {found['steps']} steps{shape}")
+        else:
+            lines.append(
+                f"deviance {self.deviance:.2f}; {round(found['parameters'], 1)} parameters; AIC {self.aic:.2f}"
+            )
+        return lines + [f"Note: {note}" for note in found["notes"]] + [f"Warning: {w}" for w in found["warnings"]]
+
+    def _shown(self) -> pd.DataFrame:
+        def text(column: pd.Series) -> pd.Series:
+            style = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}.get(str(column.name), ".4g")
+            return column.map(lambda v: "" if np.isnan(v) else format(v, ".0f" if abs(v) >= 1000 else style))
+
+        return self.summary().apply(text).rename_axis(None)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), self._shown().to_string(max_rows=_MOST_ROWS)])
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(escape, self._heading())
+        table = self._shown().to_html(max_rows=_MOST_ROWS, escape=True, border=0)
+        return f"<div><p><strong>{title}</strong></p>{''.join(f'<p>{line}</p>' for line in lines)}{table}</div>"
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    A model with the user's own code is not in the file: its draws load without it, and anything more needs `model`.
+    """
+    header, study, groups = storage.read(path)
+    saved = header["model"]
+    found: Model | _Absent | None = model
+    if model is None and saved["recipe"] is None:
+        found = _Absent(saved["name"], saved["description"], "This fit's model has its own code, which is not saved.")
+    elif model is None:
+        try:
+            found = models.build(saved["recipe"]["name"], **saved["recipe"]["settings"])
+        except (TypeError, ValueError) as error:
+            found = _Absent(saved["name"], saved["description"], f"This fit's model could not be rebuilt ({error}).")
+    elif None not in (model.recipe, saved["recipe"]) and storage.plain(model.recipe) != saved["recipe"]:
+        raise ValueError(f"{path} was fitted with another model: {saved['recipe']}. Leave out model= to use that one.")
+    assert found is not None
+    about = (header[key] for key in ("method", "seed", "settings", "versions"))
+    result = Fit(found, study, *about, groups, header["diagnostics"])  # type: ignore[call-arg]
+    if model is not None:
+        theirs = {name: () if q.labels is None else (len(q.labels),) for name, q in result.bound.quantities.items()}
+        ours = {name: variable.shape[2:] for name, variable in groups["posterior"].data_vars.items()}
+        if different := sorted(str(name) for name in {*theirs, *ours} if theirs.get(str(name)) != ours.get(name)):
+            raise ValueError(f"{path} was fitted with another model: they differ in {', '.join(different)}.")
+        if "check" in groups and not np.isclose(result._check(result.bound), groups["check"].log_likelihood, 1e-8):
+            raise ValueError(f"{path} was fitted with another model: this one gives its draws another likelihood.")
+    return result

@@ -1,0 +1,172 @@
+"""The integrated model for New Zealand sea lions of Edwards & Roberts (2021)."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Literal
+
+from pyro_sealion._wording import require_choice
+from pyro_sealion.blocks import (
+    REST,
+    Breed,
+    Cases,
+    Census,
+    Classes,
+    Constant,
+    Detect,
+    Known,
+    LoseTags,
+    Model,
+    Population,
+    Record,
+    ResightTotals,
+    StartAs,
+    Survive,
+    TagCounts,
+)
+from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.engine.terms.tag_counts import Form, TagKept
+from pyro_sealion.models import statuses
+from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.sea_lions.pup_survival import PupSurvival
+from pyro_sealion.study import Study
+
+_LOGITS = "LogitNormal(0, 1)"
+_BY_STATUS = {"nonbreeder": "state == 'nonbreeder'", "breeder": "state == 'breeder'"}
+_SURVIVAL = Classes.by_age(
+    "survival", {"pup": 0, "immature": 1, "mature": 4}, _LOGITS, increasing=True, start=[0.5, 0.8, 0.9]
+)
+_BREEDING = Classes.by_age(
+    "breeding", {"4": 4, "5": 5, "6": 6, "7": 7, "8+": 8}, _LOGITS, increasing=True, start=[0.15, 0.3, 0.4, 0.5, 0.6]
+)
+_RETURNING = Classes(
+    "returning", {"immature": "age < 4", **_BY_STATUS}, _LOGITS, increasing=True, start=[0.3, 0.6, 0.8]
+)
+_CLASSIFIED = Classes("classified", _BY_STATUS, _LOGITS, start=0.75)
+_CHIP_READ = Constant("chip_read", start=0.8)
+_TAG_LOSS = Classes("tag_loss", {"first_year": "time_since_marking < 1", "later": "time_since_marking >= 1"}, start=0.1)
+
+
+@ready_made
+def edwards_roberts(
+    variant: Literal["base", "naive", "reference"] = "reference",
+    sigma: float = 1.0,
+    tag_loss: Literal["published", "exact", "hidden"] = "published",
+    initial: Literal["free", "stable"] = "free",
+    *,
+    survival: RateSpec = None,
+    breeding: RateSpec = None,
+    returning: RateSpec = None,
+    classified: RateSpec = None,
+    chip_read: RateSpec = None,
+    tag_loss_rate: RateSpec = None,
+    oldest: int = 8,
+    typical: Mapping[str, Any] | None = None,
+    totals_from: int | None = 1999,
+    totals_dispersion: float = 20.0,
+    priors: Mapping[str, PriorLike] | None = None,
+) -> Model:
+    """Females by age and breeding status, fitted to histories, pup counts, tag counts and pup mass.
+
+    Args:
+        variant: pup survival is constant ("base"), varies by year ("naive"), or varies with pup mass ("reference").
+        sigma: the scale of that yearly variation, on the logit scale.
+        tag_loss: a tag is readable by the report's formula ("published") or the "exact" one, afresh each year; or the
+            tags left are "hidden" states, so that a lost tag stays lost.
+        initial: the starting numbers are "free", or near the "stable" age distribution.
+        survival, breeding, returning, classified, chip_read, tag_loss_rate: formulas or other rates to use in place
+            of the report's. Breeding reads her new `age`.
+        oldest, typical: the population's last age class, and its values of individual covariates.
+        totals_from, totals_dispersion: for `resight_totals`, the first year used and the negative binomial's size.
+        priors: replacements by name.
+
+    >>> list(edwards_roberts("base").parameters)[:3]
+    ['survival', 'breeding', 'returning']
+    """
+    require_choice("variant", variant, ("base", "naive", "reference"))
+    require_choice("tag_loss", tag_loss, ("published", "exact", "hidden"))
+    hidden = tag_loss == "hidden"
+    form: Form = "published" if tag_loss == "published" else "exact"
+
+    survives = as_rate("survival", survival, _SURVIVAL)
+    if variant != "base":
+        yearly = PupSurvival(survives, sigma, "pup_mass" if variant == "reference" else None)
+        survives = Cases({"age < 1": yearly}, survives, name="survival")
+    breeds = Cases({"age < 4": 0.0}, as_rate("breeding", breeding, _BREEDING), name="breeding")
+    loss = as_rate("tag_loss", tag_loss_rate, _TAG_LOSS)
+    transition = Survive(survives) >> Breed(breeds)
+
+    readable = Cases(
+        {
+            "mark == 'chip'": as_rate("chip_read", chip_read, _CHIP_READ),
+            "mark == 'tag'": Known("tags > 0") if hidden else TagKept(loss, form),
+        },
+        otherwise=1.0,
+        name="readable",
+    )
+    seen = Cases({"mark == 'phantom'": 0.0}, as_rate("returning", returning, _RETURNING) * readable)
+    sure = Cases({"age < 4": 0.0}, as_rate("classified", classified, _CLASSIFIED))
+    status: dict[Any, Any] = {
+        "nonbreeder": {"immature": Known("age < 4"), "nonbreeder": sure, "unknown": REST},
+        "breeder": {"breeder": sure, "unknown": REST},
+    }
+    observation = [
+        Detect(seen, recovery=Known("mark == 'phantom'"), recovery_needs_effort=False),
+        Record("status", status),
+    ]
+    at_marking: dict[Any, Any] = dict.fromkeys(("pup", "immature", "nonbreeder", "unknown"), "nonbreeder")
+    start = [StartAs("status", at_marking | {"breeder": "breeder"}, default="nonbreeder")]
+
+    states: dict[str, Any] = {"state": ("nonbreeder", "breeder")}
+    if hidden:
+        states["tags"] = (2, 1, 0)
+        transition = transition >> LoseTags(Cases({"mark == 'tag'": loss}))
+        observation.append(Record("tags", {n: {n: 1.0} for n in (2, 1, 0)}, by="tags", when="mark == 'tag'"))
+        start.append(StartAs("tags", {2: 2, 1: 1, 0: 0}, default=2, by="tags"))
+
+    return Model(
+        name=f"edwards_roberts ({variant})",
+        states=states,
+        start=start,
+        transition=transition,
+        observation=observation,
+        population=Population({"breeder": 0.5}, oldest, initial, typical=typical or {}),
+        terms=[
+            TagCounts(loss, form),
+            Census(),
+            ResightTotals(dispersion=totals_dispersion, first_year=totals_from, without=["phantom"]),
+        ],
+        prepare=partial(_prepare, needs_status="state" in survives.variables | breeds.variables),
+        known_fate="mark == 'phantom'",
+    )
+
+
+def _prepare(study: Study, needs_status: bool) -> Study:
+    if study.animals is None:
+        statuses.raise_any(statuses.unknown_values(study, "resight_totals", "mark", statuses.MARKS))
+        return study
+    problems = statuses.check_histories(study) + statuses.check_phantoms(study)
+    seen, animals = statuses.with_ages(study), study.animals
+    problems += statuses.name_rows(
+        study,
+        "sightings",
+        seen[(seen["status"] == "immature") & (seen["age"] >= 4)],
+        "{id} is 'immature' in {year}, at age {age:g}. From age 4 write 'nonbreeder', or correct her cohort.",
+    )
+    problems += statuses.name_rows(
+        study,
+        "sightings",
+        seen[seen["status"].isin(["immature", "nonbreeder", "unknown"]) & (seen["age"] == 0)],
+        "{id} is {status!r} in {year}, the year that she counts as born. Write 'pup', or give her cohort in animals.",
+    )
+    if needs_status and "cohort" in animals:
+        recorded = seen["id"][seen["at_marking"] & seen["status"].isin(["nonbreeder", "breeder"])]
+        adults = animals[(animals["marked"] - animals["cohort"] >= 4).fillna(False) & ~animals["id"].isin(recorded)]
+        message = "{id} is marked as an adult, and the rates depend on her status. Add it as a sighting in {marked}."
+        problems += statuses.name_rows(study, "animals", adults, message)
+    statuses.raise_any(problems)
+    # Nobody breeds before 4, so at those ages "nonbreeder" and "unknown" say no more than "immature".
+    young = seen["status"].isin(["nonbreeder", "unknown"]) & (seen["age"] < 4)
+    if not young.any():
+        return study
+    return study.replace(sightings=study.sightings.assign(status=seen["status"].mask(young, "immature")))

@@ -1,0 +1,144 @@
+"""Yearly departures of first-year survival, and an index of the young's condition that measures them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing
+from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.contexts import require
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.rates.base import Rate, interior
+from pyro_sealion.study import Study, StudyError
+
+_EDGE = 1e-15  # keeps the logit of a survival of 0 or 1 finite
+_TAU = Parameter("tau", start=0.5)
+_ETA = Parameter("eta", "Normal(0, 1)", kind="real")
+_BETA = Parameter("beta", "Normal(0, 1)", kind="real", start=0.5)
+_NOISE = Parameter("pup_survival_noise", "Normal(0, 1)", kind="real", dim="year", role="random", listed=False)
+
+
+class PupSurvival(Rate):
+    """logit `pup_survival`[year] = logit `mean` at age 0 + e[year].
+
+    Without an `index`, e ~ N(0, sigma²). With one, e ~ N(0, tau sigma²), and the column of `covariates` that it
+    names, less its mean and divided by its variance, is N(eta + beta e, (1 - tau) sigma²).
+    """
+
+    name = "pup_survival"
+
+    def __init__(self, mean: Rate, sigma: float, index: str | None = None) -> None:
+        if not 0 < sigma < np.inf:
+            raise ValueError(f"sigma must be above 0, not {sigma}.")
+        if others := mean.variables - {"age", "time_since_marking", "state", "year", "cohort"}:
+            raise ValueError(
+                f"A yearly pup survival needs one mean a year, but survival also uses {listing(sorted(others))}. "
+                "Use variant='base', and put the year effect or measured(pup_mass) in the formula."
+            )
+        self.parts, self.sigma, self.index, self.reads = (mean,), sigma, index, frozenset({"year"})
+        self.parameters = (_TAU, _ETA, _BETA) if index else ()
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        require(frame, self.reads)
+        wanted = frame["year"].to_numpy(np.int64)
+        if setup.surveying:
+            years = self._years(setup.study, wanted)
+            self._mean(years, setup)
+        else:
+            years = setup.once(self, lambda: self._build(setup))
+        if outside := sorted(set(wanted) - set(years)):
+            raise ValueError(f"pup_survival is estimated for {years[0]} to {years[-1]}, not for {listing(outside)}.")
+        return Encoded(wanted - years[0], interior(Table(lambda values: values["pup_survival"])))
+
+    def definition(self) -> str:
+        linked = f", measured by {self.index}" if self.index else ""
+        return f"{self.parts[0]} at age 0, with a yearly effect on the logit scale (sigma = {self.sigma:g}){linked}"
+
+    def _readings(self, study: Study) -> pd.Series:
+        if study.covariates is None or self.index not in study.covariates:
+            return pd.Series([], pd.Index([], np.int64), float)
+        return study.covariates.set_index("year")[self.index].dropna()
+
+    def _years(self, study: Study, wanted: Any) -> range:
+        known = [*wanted, *study.years, *self._readings(study).index]
+        return range(min(known), max(known) + 1)
+
+    def _mean(self, years: range, setup: Setup) -> Table:
+        """[year] the logit of the mean."""
+        mean, levels = self.parts[0], setup.model.state_space.levels("state")
+        # A mean that changes by year has no value for years whose young were never followed, so it takes the nearest.
+        followed = np.clip(years, years[0], max(years[0], setup.study.years[-1] - 1))
+        frame = Cells.grid(setup.study, year=followed, age=[0])
+        place, rows = frame.distinct(mean.variables - {"state"})
+        index, table = setup.encode(mean, rows.assign(state=pd.Categorical([levels[0]] * len(rows), levels)))
+        return Table(lambda values, chance, at: chance.index_select(0, at).logit(_EDGE), table, at=index[place])
+
+    def _build(self, setup: Setup) -> range:
+        years, readings = self._years(setup.study, setup.frame(self)["year"]), self._readings(setup.study)
+        mean, term = self._mean(years, setup), None
+        if self.index:
+            setup.draw(_TAU)
+            if len(readings):
+                setup.draw(_ETA)
+                setup.draw(_BETA)
+                term = setup.terms[self.index] = _Index(readings, years, mean, self.sigma)
+            else:
+                setup.notes.append(f"covariates has no {self.index}, so pup survival varies by year without its help.")
+        setup.draw(replace(_NOISE, labels=years))
+
+        def yearly(values: Values, mean: Tensor) -> Tensor:
+            noise = values[_NOISE.name]
+            effect = self.sigma * (values["tau"].sqrt() * noise if self.index else noise)
+            return (
+                mean + (effect if term is None or values.from_prior else term.conditioned(effect, values))
+            ).sigmoid()
+
+        setup.add(Derived("pup_survival", Table(yearly, mean), "probability", years, "year"))
+        return years
+
+
+class _Index(Term):
+    """The sampler draws the effects given the index, which is exact, and adds the index's marginal likelihood."""
+
+    at: Tensor
+
+    def __init__(self, readings: pd.Series, years: range, mean: Table, sigma: float) -> None:
+        if readings.dtype.kind not in "iuf" or readings.nunique() < 2:
+            raise StudyError(f"covariates: {readings.name} needs at least two different numbers, and no text.")
+        super().__init__(readings.index.to_frame(), (readings - readings.mean()) / readings.var())
+        self.column, self.centre, self.mean, self.sigma = readings.name, readings.mean(), mean, sigma
+        self.register_buffer("at", torch.tensor(readings.index.to_numpy() - years[0]), persistent=False)
+
+    def distribution(self, values: Values) -> Any:
+        effect = (values["pup_survival"].logit(_EDGE) - self.mean(values)).index_select(0, self.at)
+        spread = self.sigma * (1 - values["tau"]).sqrt()
+        return dist.Normal(values["eta"] + values["beta"] * effect, spread, validate_args=False)
+
+    def factor(self, values: Values) -> Tensor:
+        spread = self.sigma * self._variance(values).sqrt()
+        return dist.Normal(values["eta"], spread, validate_args=False).log_prob(self.observed).sum()
+
+    def conditioned(self, effect: Tensor, values: Values) -> Tensor:
+        """[year] effects drawn from their prior -> effects drawn given the index."""
+        tau, variance = values["tau"], self._variance(values)
+        centre = values["beta"] * tau * (self.observed - values["eta"]) / variance
+        return effect.scatter(0, self.at, centre + ((1 - tau) / variance).sqrt() * effect.index_select(0, self.at))
+
+    def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        # Standardising these readings gives back the draws, less their mean.
+        readings = dict(
+            zip(self.rows["year"], (self.centre + (drawn - drawn.mean()) / drawn.var()).tolist(), strict=True)
+        )
+        return {"covariates": tables["covariates"].assign(**{self.column: tables["covariates"]["year"].map(readings)})}
+
+    @staticmethod
+    def _variance(values: Values) -> Tensor:
+        return values["beta"] ** 2 * values["tau"] + 1 - values["tau"]

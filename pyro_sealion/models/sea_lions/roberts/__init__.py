@@ -1,0 +1,1 @@
+"""The Sandy Bay model of Roberts et al. (2014)."""

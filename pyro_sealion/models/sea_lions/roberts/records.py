@@ -1,0 +1,90 @@
+"""How `roberts` reads a study's statuses, marks and tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.models import statuses
+from pyro_sealion.models.statuses import FIRST_BREEDING
+from pyro_sealion.study import Study, normalise_label
+
+MATURE = 8
+CLASSES = ("immature", "nonbreeder", "breeder")
+COMPOSITE = {"unknown": CLASSES, "adult": ("nonbreeder", "breeder"), "alone": ("immature", "nonbreeder")}
+
+
+def prepare(study: Study, partition: str, composite: Mapping[str, Sequence[str]], tables: Sequence[str]) -> Study:
+    """The study, checked, with its statuses in the partition's terms. `tables` are those that the model fits."""
+    problems = [
+        f"This model fits the study's {table}, but it has none. Add that table, or set {table}=False."
+        for table in tables
+        if table not in study.tables
+    ]
+    if study.animals is None:
+        statuses.raise_any(problems)
+        return study
+    animals, seen = study.animals, statuses.with_ages(study)
+    status, age, phantom = seen["status"], seen["age"], seen["mark"] == "phantom"
+    problems += statuses.check_histories(
+        study,
+        statuses=[*statuses.STATUSES, *map(normalise_label, composite), *["1"] * (partition == "III")],
+        marks=statuses.MARKS if "mark" in animals else None,
+        breeders=() if partition == "III" else ("breeder",),
+    )
+    wrong = {
+        "{id} is a phantom, a pup found dead, yet is seen alive in {year}. Correct the row or her mark.": (
+            phantom & ~seen["at_marking"] & (status != "dead")
+        ),
+        "{id} is 'dead' in {year}, but this model does not see the dead. Remove the row.": ~phantom
+        & (status == "dead"),
+        f"{{id}} is 'immature' in {{year}}, at age {{age:g}}, but from {MATURE} all count as mature. Write "
+        "'nonbreeder', or correct her cohort.": (status == "immature") & (age >= MATURE) & (partition != "III"),
+    }
+    for message, rows in wrong.items():
+        problems += statuses.name_rows(study, "sightings", seen[rows], message)
+    if partition != "III" and "cohort" in animals:
+        recorded = seen["id"][seen["at_marking"] & status.isin(CLASSES)]
+        late = (animals["marked"] - animals["cohort"] >= FIRST_BREEDING).fillna(False) & ~animals["id"].isin(recorded)
+        message = "{id} is marked as an adult. Add a sighting in {marked} as immature, nonbreeder or breeder."
+        problems += statuses.name_rows(study, "animals", animals[late], message)
+    if partition == "II" and "tags" not in seen and not seen["at_marking"].all():
+        problems.append("Partition II learns tag loss from the tags seen. Add a `tags` column to sightings.")
+    statuses.raise_any(problems)
+
+    without_pup, maturing = status.isin(["immature", "nonbreeder"]), age.between(FIRST_BREEDING, MATURE, "left")
+    status = status.mask((age < FIRST_BREEDING) & without_pup, "immature")
+    if partition == "II":
+        status = status.mask((age >= FIRST_BREEDING) & without_pup, "nonbreeder")
+    elif partition == "I":
+        if not (maturing & (status == "immature")).any():
+            # This study calls everyone from age 4 without a pup a nonbreeder, whether or not she ever had one.
+            status = status.mask(maturing & without_pup & ~seen["at_marking"], "alone")
+        status = status.mask((age < FIRST_BREEDING + 1) & without_pup & seen["at_marking"], "immature")
+    sightings = study.sightings.assign(status=status)[~(phantom & (status == "dead"))]
+    changed = {} if sightings.equals(study.sightings) else {"sightings": sightings}
+    if "mark" not in animals:
+        changed["animals"] = animals.assign(mark="tag")
+    return study.replace(**changed) if changed else study
+
+
+def remarks(setup: Setup, partition: str, phantoms: bool, run: int | None) -> Iterator[str]:
+    """What the model does with this study that a user might not expect."""
+    study, marks = setup.study, setup.study.animals["mark"]
+    if run is not None and (study.sightings["year"][~statuses.with_ages(study)["at_marking"]] < 1999).any():
+        yield f"Run {run} pools the years before 1999, but this study has resightings then. Omit `run` to part them."
+    if not phantoms and (count := (marks == "phantom").sum()):
+        yield f"The {count} phantoms are left out, so first-year survival is that of pups alive at tagging."
+    if count := marks.isin(["brand", "chip"]).sum():
+        yield (
+            f"{count} animals have a brand or chip, which the report left out. Here they keep their marks and, unless "
+            "a rate reads `mark`, share the rates of tagged animals."
+        )
+    if partition == "I":
+        seen = statuses.with_ages(study)
+        recorded = set(seen["status"][seen["age"].between(FIRST_BREEDING, MATURE, "left") & ~seen["at_marking"]])
+        if "alone" in recorded and not recorded & {"immature", "nonbreeder"}:
+            yield "No one aged 4 to 7 is recorded as 'immature', so 'nonbreeder' at those ages is read as either."
+    if partition != "II" and (marks == "tag").any():
+        yield "An animal that loses her tags counts as dead, so survival is understated. Partition II corrects that."
+    for table in ("census", "age_composition", "tag_counts"):
+        if table in study.tables and table not in setup.model.term_names:
+            yield f"The study's {table} is not fitted by this model."

@@ -1,0 +1,137 @@
+"""Multistate and multievent models: Arnason-Schwarz, and Pradel's form for states that are uncertain."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyro_sealion._wording import listing
+from pyro_sealion.blocks import Cases, Census, Choice, Model, Move, Population, Record, StartAs, StartShares
+from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.states import DEAD, Level
+from pyro_sealion.engine.observations.base import Observation
+from pyro_sealion.engine.rates.multinomial import find_level
+from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.standard.shared import Extras, declare
+from pyro_sealion.study import normalise_label
+
+Codes = dict[Level, list[Level]]
+
+
+@ready_made
+def multistate(
+    states: Sequence[Level],
+    survival: RateSpec = "~ state",
+    detection: RateSpec = "~ state",
+    transition: RateSpec = None,
+    *,
+    forbidden: Sequence[str] = (),
+    unobservable: Sequence[Level] = (),
+    recorded_as: Mapping[Level, Level | Sequence[Level]] | None = None,
+    classification: RateSpec = None,
+    first: RateSpec = None,
+    recovery: RateSpec = None,
+    recovery_needs_effort: bool = False,
+    intervals: Sequence[float] | None = None,
+    tag_loss: RateSpec = None,
+    tags: int | Sequence[str] = 2,
+    tag_dependence: RateSpec = None,
+    permanent: str | None = None,
+    population: Mapping[str, Any] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
+) -> Model:
+    """Animals survive in a state, move to another, and may be seen there. The settings not listed are those of `cjs`.
+
+    Args:
+        states: the live states.
+        survival, detection: as in `cjs`. They can read `state`.
+        transition: the log odds of each move against staying, by a formula that can read `state` and `to`. By default
+            every move is free. Values under "fixed" are chances.
+        forbidden: moves such as "2->1", or conditions such as "to == 'breeder' and age < 3".
+        unobservable: states in which nobody is seen.
+        recorded_as: the statuses that a sighting of each state can have. By default a state is recorded as itself.
+        classification: the log odds of each of those statuses against the first, by `state` and `code`.
+        first: the state at marking: one state for everybody, or a formula for the log odds of each against the first.
+            By default it is as recorded, or estimated if a status can mean several states.
+        population: the arguments of `blocks.Population`, such as `{"births": {"breeder": 0.5}}`, for projections
+            and for the study's `census`.
+
+    >>> print(multistate(["home", "away"], survival="~ 1", unobservable=["away"]).state_space)
+    home, away; dead
+    """
+    extras = Extras(recovery, recovery_needs_effort, intervals, tag_loss, tags, tag_dependence, permanent)
+    states = _levels("states", states)
+    if len(states) < 2:
+        raise ValueError(f"multistate needs at least two states, not {states}. For one, use cjs.")
+    hidden = [find_level("An unobservable state", state, states) for state in _listed(unobservable)]
+    codes = _codes([state for state in states if state not in hidden], recorded_as or {})
+
+    seen = as_rate("detection", detection)
+    if hidden:
+        seen = Cases({f"state in {hidden!r}": 0.0}, seen, name="detection")
+    staying_first = {state: [state, *(other for other in states if other != state)] for state in states}
+    moves = Choice("transition", staying_first, transition, forbidden=forbidden)
+    if any(len(each) > 1 for each in codes.values()):
+        record = Record("status", Choice("classification", codes, classification, variable="code").chances)
+    elif classification is None:
+        record = Record("status", {state: {code: 1.0} for state, (code,) in codes.items()})
+    else:
+        raise ValueError("classification needs a state that can be recorded in several ways. List them in recorded_as.")
+
+    counted: dict[str, Any] = {}
+    if population is not None:
+        births = {find_level("A state in births", k, states): v for k, v in population.get("births", {}).items()}
+        if not births:
+            raise ValueError('population needs the female young of each state, as in {"births": {"breeder": 0.5}}.')
+        if _is_state(first) and find_level("first", first, states) != states[0]:
+            raise ValueError(f"The young of a population start in the first of the states. List {first!r} first.")
+        counted = {"population": Population(**{**population, "births": births}), "terms": [Census()]}
+    return declare(
+        "multistate",
+        extras,
+        as_rate("survival", survival),
+        seen,
+        states=states,
+        moves=[Move(moves.chances)],
+        records=[record],
+        start=_start(first, codes, record),
+        **counted,
+    )
+
+
+def _listed(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | int) else list(value)
+
+
+def _levels(setting: str, given: Sequence[Level]) -> list[Level]:
+    """Whole numbers if all are, and otherwise text."""
+    levels = [level.item() if hasattr(level, "item") else level for level in _listed(given)]
+    labels = [normalise_label(level) for level in levels]
+    if DEAD in labels:
+        raise ValueError(f"{setting} cannot include 'dead', which every model has. To use dead animals, set recovery.")
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{setting} must differ by more than case or spacing: got {listing(levels)}.")
+    return levels if all(isinstance(level, int) for level in levels) else [str(level) for level in levels]
+
+
+def _codes(observable: list[Level], recorded_as: Mapping[Level, Any]) -> Codes:
+    if not observable:
+        raise ValueError("At least one state must be observable.")
+    given = {find_level("An observable state in recorded_as", k, observable): v for k, v in recorded_as.items()}
+    codes = {state: _listed(given.get(state, state)) for state in observable}
+    spellings = {normalise_label(code): code for each in codes.values() for code in each}
+    every = _levels("recorded_as", list(spellings.values()))
+    return {state: [find_level("A status", code, every) for code in each] for state, each in codes.items()}
+
+
+def _is_state(first: RateSpec) -> bool:
+    return isinstance(first, int) or (isinstance(first, str) and "~" not in first)
+
+
+def _start(first: RateSpec, codes: Codes, record: Record) -> list[Observation]:
+    if _is_state(first):
+        state = find_level("first", first, list(codes))
+        return [StartAs("status", dict.fromkeys(["pup", *codes[state]], state), default=state)]
+    meanings = {code: state for state, each in codes.items() for code in each}
+    if first is None and len(meanings) == sum(map(len, codes.values())):
+        return [StartAs("status", meanings, default=next(iter(codes)) if len(codes) == 1 else None)]
+    return [StartShares(Choice("first", list(codes), first).chances), record]

@@ -1,0 +1,168 @@
+"""What `cjs` and `multistate` share: recoveries, tag loss, intervals, and the checks of a study that these need."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import listing, require_choice
+from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Record, StartAs, Survive
+from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.states import DEAD, Level
+from pyro_sealion.engine.observations.base import Observation
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.remarks import Remarked
+from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.engine.transitions.steps import Step
+from pyro_sealion.models.statuses import name_rows, raise_any
+from pyro_sealion.study import Study, StudyError
+
+_PAIRS = ("++", "+-", "-+", "--")
+_PARTLY_SEEN = {"+u": ("++", "+-"), "-u": ("-+", "--"), "u+": ("++", "-+"), "u-": ("+-", "--"), "uu": _PAIRS}
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The settings that either model takes. `cjs` describes them."""
+
+    recovery: RateSpec
+    recovery_needs_effort: bool
+    intervals: Sequence[float] | None
+    tag_loss: RateSpec
+    tags: int | Sequence[str]
+    tag_dependence: RateSpec
+    permanent: str | None
+
+    def __post_init__(self) -> None:
+        if self.tag_loss is None and (self.tags != 2 or self.tag_dependence is not None or self.permanent):
+            raise ValueError('tags, tag_dependence and permanent need tag loss in the model. Add tag_loss="~ 1".')
+        if not self.named:
+            require_choice("tags", self.tags, (1, 2))
+        if self.intervals is not None and not (np.ndim(self.intervals) == 1 and (np.array(self.intervals) > 0).all()):
+            raise ValueError(f"intervals must list a positive time for each interval, not {self.intervals!r}.")
+
+    @property
+    def named(self) -> bool:
+        return not isinstance(self.tags, int)
+
+    @property
+    def column(self) -> str:
+        """The column of `sightings` that says which tags she has."""
+        return "tag_status" if self.named else "tags"
+
+
+def declare(
+    name: str,
+    extras: Extras,
+    survival: Rate,
+    detection: Rate,
+    *,
+    check: Callable[[Study], Study] = lambda study: study,
+    states: Sequence[Level] = ("alive",),
+    moves: Sequence[Step] = (),
+    records: Sequence[Observation] = (),
+    start: Sequence[Observation] = (),
+    **others: Any,
+) -> Model:
+    """The model with these parts, and with whatever `extras` add to them."""
+    factors: dict[str, Sequence[Level]] = {"state": states}
+    unreadable = None
+    if extras.tag_loss is not None:
+        names: Any = extras.tags if extras.named else None
+        levels = factors["tags"] = _PAIRS if names else (2, 1, 0)
+        unreadable = f"tags == {levels[-1]!r}" + (f" and not ({extras.permanent})" if extras.permanent else "")
+        detection = Cases({unreadable: 0.0}, detection)
+        dependence = extras.tag_dependence
+        dependence = None if dependence is None else as_rate("tag_dependence", dependence, kind="positive")
+        moves = [*moves, LoseTags(as_rate("tag_loss", extras.tag_loss), dependence=dependence, names=names)]
+        as_they_are: Any = {level: {level: 1.0} for level in levels}
+        records = [*records, Record(extras.column, as_they_are, by="tags", composite=_PARTLY_SEEN if names else None)]
+        given: Any = "++" if names else extras.tags
+        start = [*start, StartAs(extras.column, {level: level for level in levels}, default=given, by="tags")]
+    recovery = None if extras.recovery is None else as_rate("recovery", extras.recovery)
+    if recovery is not None and recovery.variables & set(factors):
+        raise ValueError("recovery cannot depend on the state or the tags, which the dead do not keep.")
+    if recovery is not None and not (extras.recovery_needs_effort or recovery.variables & {"year", "effort", "looked"}):
+        recovery = Remarked(recovery, _idle_years)
+    return Model(
+        name=name,
+        states=factors,
+        start=start,
+        transition=[Survive(survival, unrecoverable=unreadable), *moves],
+        observation=[
+            Detect(detection, recovery=recovery, recovery_needs_effort=extras.recovery_needs_effort),
+            *records,
+        ],
+        prepare=partial(_prepare, extras=extras, check=check),
+        **others,
+    )
+
+
+def _idle_years(setup: Setup) -> Iterator[str]:
+    study = setup.study
+    found_in = set(study.sightings["year"][study.sightings["status"] == DEAD])
+    if found_in and (idle := sorted(_without_effort(study).intersection(study.years[1:]) - found_in)):
+        yield (
+            f"There was no effort and no recovery in {listing(idle)}, yet the model has the dead reported then as in "
+            "other years. If they were not, set recovery_needs_effort=True, or fix recovery at 0 in those years."
+        )
+
+
+def _without_effort(study: Study) -> set[int]:
+    return set() if study.effort is None else set(study.effort["year"][study.effort["effort"] == 0])
+
+
+def _prepare(study: Study, extras: Extras, check: Callable[[Study], Study]) -> Study:
+    if study.animals is None:
+        return study
+    raise_any(_unusable_dead(study, extras))
+    if extras.tag_loss is not None and extras.column not in study.sightings:
+        study = _with_tags(study, extras)
+    if extras.intervals is not None:
+        study = _with_intervals(study, extras.intervals)
+    return check(study)
+
+
+def _unusable_dead(study: Study, extras: Extras) -> list[str]:
+    dead = study.sightings[study.sightings["status"] == DEAD]
+    if extras.recovery is None:
+        remedy = 'but the model has no dead recoveries. Add recovery="~ 1", or remove the row.'
+    elif extras.recovery_needs_effort:
+        dead = dead[dead["year"].isin(_without_effort(study))]
+        remedy = "a year without effort. If the dead are reported in such years, set recovery_needs_effort=False."
+    else:
+        return []
+    return name_rows(study, "sightings", dead, "{id} is 'dead' in {year}, " + remedy)
+
+
+def _with_tags(study: Study, extras: Extras) -> Study:
+    """Take the signs for named tags from the end of each status, as in "+-" or "A+u"."""
+    sightings = study.sightings
+    if extras.named:
+        parts = sightings["status"].str.extract(r"^(.*?)[ ,]*([-+u]{2})$")
+        if parts[1].notna().any():
+            status = parts[0].mask(parts[0] == "", "1").fillna(sightings["status"])
+            return study.replace(sightings=sightings.assign(status=status, tag_status=parts[1].mask(parts[1] == "uu")))
+    if (sightings["year"] > sightings["id"].map(study.animals.set_index("id")["marked"])).any():
+        holds = "signs such as '+-'" if extras.named else "the number of tags"
+        raise StudyError(f"Tag loss needs a column {extras.column!r} in sightings, with {holds} where it is known.")
+    return study
+
+
+def _with_intervals(study: Study, intervals: Sequence[float]) -> Study:
+    years = study.years
+    if len(intervals) != len(years) - 1:
+        raise StudyError(
+            f"intervals has {len(intervals)} values, but the study has {len(years) - 1} intervals, from its first "
+            f"marking in {years[0]} to {years[-1]}. Give one value for each."
+        )
+    effort = pd.DataFrame({"year": years[:-1], "interval": np.array(intervals, float)})
+    if study.effort is None:
+        return study.replace(effort=effort.assign(effort=np.nan))
+    effort = study.effort.merge(effort, "outer", "year", suffixes=(" given", ""))
+    if "interval given" in effort and ((effort.pop("interval given") - effort["interval"]).abs() > 1e-9).any():
+        raise StudyError("The model's intervals differ from the `interval` column of effort. Keep only one of them.")
+    return study.replace(effort=effort)

@@ -1,0 +1,103 @@
+"""The statuses and marks that the sea lion models share, and the checks that they allow."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import suggest
+from pyro_sealion.study import Study, StudyError
+
+MARKS = ("brand", "chip", "tag", "phantom")
+STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")
+FIRST_BREEDING = 4
+_MOST = 20
+
+
+def with_ages(study: Study) -> pd.DataFrame:
+    """The sightings, each with her `age`, her `mark` if any, and whether it is `at_marking`."""
+    animals = study.animals.set_index("id").reindex(study.sightings["id"]).reset_index(drop=True)
+    born = animals.get("cohort", animals["marked"]).astype(float)
+    sightings = study.sightings.assign(age=study.sightings["year"] - born, mark=animals.get("mark"))
+    return sightings.assign(at_marking=sightings["year"] == animals["marked"])
+
+
+def name_rows(study: Study, table: str, rows: pd.DataFrame, message: str) -> list[str]:
+    """`message`, filled in from each of some rows of a table, after the row's place."""
+    shown = [
+        f"{study.where(table, at)}: {message.format(**row)}" for at, row in rows.head(_MOST).to_dict("index").items()
+    ]
+    return shown + ([f"{table}: {len(rows) - _MOST} more rows like that."] if len(rows) > _MOST else [])
+
+
+def unknown_values(study: Study, table: str, column: str, known: Collection[str]) -> list[str]:
+    """Problems with a column of a table that must hold one of the `known` words."""
+    rows = study.tables[table]
+    if column not in rows:
+        return [f"{table} has no {column!r} column. Add one that says {', '.join(known)} in each row."]
+    wrong = rows[~rows[column].isin(known)]
+    words = wrong[column].fillna("")
+    wrong = wrong.assign(word=words, advice=words.map({word: suggest(word, known) for word in set(words)}))
+    return name_rows(study, table, wrong, f"{{word!r}} is not a known {column}. {{advice}}")
+
+
+def check_histories(
+    study: Study,
+    *,
+    statuses: Collection[str] = STATUSES,
+    marks: Collection[str] | None = MARKS,
+    breeders: Collection[str] = ("breeder",),
+    first_breeding: int = FIRST_BREEDING,
+) -> list[str]:
+    """Problems with statuses, marks and ages. With `marks=None`, marks are not looked at."""
+    seen = with_ages(study)
+    status, age = seen["status"], seen["age"]
+    problems = unknown_values(study, "sightings", "status", statuses)
+    if marks is not None:
+        problems += unknown_values(study, "animals", "mark", marks)
+    young = seen[status.isin(breeders) & (age < first_breeding)]
+    problems += name_rows(
+        study,
+        "sightings",
+        young,
+        f"{{id}} is a breeder in {{year}}, at age {{age:g}}, but nobody breeds before {first_breeding}. "
+        "Correct the status, or her cohort in animals.",
+    )
+    old = seen[(status == "pup") & (age > 0)]
+    message = "{id} is a pup in {year}, at age {age:g}. Correct the status, or her cohort in animals."
+    return problems + name_rows(study, "sightings", old, message)
+
+
+def check_phantoms(study: Study) -> list[str]:
+    """Problems with phantoms, which are pups found dead: marked at birth, and `dead` the next year."""
+    if "mark" not in study.animals:
+        return []
+    seen, animals = with_ages(study), study.animals
+    phantom, dead = seen["mark"] == "phantom", seen["status"] == "dead"
+    missing = animals[(animals["mark"] == "phantom") & ~animals["id"].isin(seen["id"][dead])]
+    return [
+        *name_rows(
+            study,
+            "animals",
+            missing,
+            "{id} is a phantom, a pup found dead, but has no sighting as 'dead'. Add one for the year after her birth.",
+        ),
+        *name_rows(
+            study,
+            "sightings",
+            seen[phantom & ~seen["at_marking"] & ~(dead & np.isclose(seen["age"], 1))],
+            "{id} is a phantom, so her only record is 'dead' in the year after her birth. Correct the row or her mark.",
+        ),
+        *name_rows(
+            study,
+            "sightings",
+            seen[dead & ~phantom],
+            "{id} is 'dead' in {year}, but this model sees no dead but phantoms. Remove the row, or use a model with "
+            "recoveries.",
+        ),
+    ]
+
+
+def raise_any(problems: list[str]) -> None:
+    if problems:
+        raise StudyError(problems)

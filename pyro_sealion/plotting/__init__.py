@@ -1,1 +1,0 @@
-"""Drawing labelled data with matplotlib. Nothing here knows of models or fits."""

@@ -1,0 +1,101 @@
+"""The sections on whether the computation worked, and whether the model matches the data."""
+
+from functools import partial
+
+import pandas as pd
+
+from pyro_sealion import plots
+from pyro_sealion._wording import listing
+from pyro_sealion.analysis.checks.identifiability import prior_overlap
+from pyro_sealion.analysis.predictive import PredictiveCheck, predictive_check
+from pyro_sealion.inference import Fit
+from pyro_sealion.inference.results.diagnostics import ESS, R_HAT
+from pyro_sealion.plots.rates import words
+from pyro_sealion.reporting import glossary
+from pyro_sealion.reporting.elements import Heading, Section, Table, Text, number
+
+_ALWAYS_DRAWN = ("sightings_by_year", "census", "resight_totals", "age_composition")
+# Their figures are for analysts, and the misfit that they find shows in the others.
+_NEVER_DRAWN = ("deviance", "m_array", "discrepancy", "freeman_tukey", "least_likely")
+_TRACES = 3
+
+
+def computation(section: Section, fit: Fit) -> None:
+    found = fit.diagnostics
+    if found["warnings"]:
+        section.finding = Text(
+            "The fit raised warnings. Do not rely on its numbers until they are settled.", tone="bad"
+        )
+    elif fit.method == "svi":
+        section.finding = Text(
+            "This is a quick, approximate fit. Confirm it by NUTS before acting on it.", tone="caution"
+        )
+    else:
+        section.finding = Text("The computation gave no sign of trouble.", tone="good")
+    section.add(Text(section.finding.text, found["warnings"], section.finding.tone))
+    section.add(Text(f"{glossary.METHODS[fit.method]} A sound computation does not show that the model is right."))
+    if fit.method == "nuts":
+        rows = [
+            ("Do the separate runs agree? (R-hat)", f"under {R_HAT}", f"{found['r_hat']:.3f}"),
+            ("Are there enough effective draws?", f"{ESS} or more", number(min(found["ess_bulk"], found["ess_tail"]))),
+            ("How many draws went astray? (divergences)", "0", str(found["divergences"])),
+        ]
+        section.add(Table(pd.DataFrame(rows, columns=["Question", "Wanted", "Found"]), 2))
+        worst = list(fit.summary()["r_hat"].nlargest(_TRACES).index)
+        caption = "The estimates on which the runs agree least. Each colour is a run; they should lie on one another."
+        section.draw("the runs", lambda: plots.traces(fit, worst), caption)
+    elif fit.method == "svi":
+        section.draw("the ELBO", lambda: plots.elbo(fit), "How good the approximation is. The line should end level.")
+    if fit.method != "mle":
+        with section.attempt("The comparison with the prior assumptions"):
+            verdicts = prior_overlap(fit, draws=500).table["verdict"]
+            if len(weak := verdicts.index[verdicts == "weakly identified"]):
+                section.add(Text(f"These estimates may owe much to what was assumed beforehand: {listing(weak)}."))
+
+
+def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: bool) -> None:
+    check = predictive_check(fit, replicates, seed=seed, progress=progress)
+    table = check.table
+    compared = pd.Series({name: glossary.CHECKS.get(name, words(name)) for name in table.index})
+    failed, doubtful, passed = (table["verdict"] == v for v in ("does not fit", "doubtful", "no sign of misfit"))
+    count = f"Of {len(table)} checks of the model against the data"
+    if failed.any() or doubtful.any():
+        outcomes = {"failed": failed.sum(), "left doubt": doubtful.sum()}
+        text = f"{count}, {' and '.join(f'{many} {what}' for what, many in outcomes.items() if many)}."
+        text += " Estimates may be biased, or their intervals too narrow. Look at:"
+        section.finding = Text(text, list(compared[failed | doubtful]), "bad" if failed.any() else "caution")
+    else:
+        text = f"{count}, {passed.sum()} showed no sign of misfit"
+        text += "." if passed.all() else ", and the rest had too few data."
+        section.finding = Text(text, tone="good" if passed.all() and replicates >= 50 else "caution")
+    section.add(
+        section.finding,
+        Text(
+            "The fitted model was used to make many imitation studies. If it is a fair description, the study should "
+            "look like one of them. The p-value is the share of imitations that stray further than the study does. "
+            "Passing is weak evidence, since the same data were used to fit the model."
+        ),
+    )
+    cells = {
+        "What was compared": compared,
+        "Verdict": table["verdict"],
+        "p-value": table["p_value"].map("{:.3f}".format),
+    }
+    section.add(Table(pd.DataFrame(cells), 1))
+    if notes := [note for note in check.notes if not note.startswith("The fit warns")]:
+        section.add(Text("Notes on the checks:", notes))
+    for name in table.index:
+        if name in _ALWAYS_DRAWN or ((failed | doubtful)[name] and name not in _NEVER_DRAWN):
+            caption = f"{compared[name]}: {table['verdict'][name]}. About 19 crosses in 20 should lie on their bars."
+            section.draw(name, partial(check[name].plot), caption)
+    _odd_records(section, check)
+
+
+def _odd_records(section: Section, check: PredictiveCheck) -> None:
+    if check.least_likely is None or not len(odd := check.least_likely[check.least_likely["p_value"] < 0.05]):
+        return
+    section.add(
+        Heading("Records to look up"),
+        Text("These are so unlikely under the model that they may be slips in the data."),
+        Table(odd[["id", "year", "source"]].astype(str).set_axis(["Animal", "Year", "Where"], axis=1)),
+    )

@@ -1,0 +1,199 @@
+"""One table at a time: from cells as they were typed to typed columns in a fixed order."""
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.codes import UNSEEN
+from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
+from pyro_sealion.study.schema import SCHEMAS, Column
+from pyro_sealion.study.table import Table, distinct
+
+_AND_OVER = re.compile(r"(\d+) ?\+|(?:>=|≥) ?(\d+)")
+_FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
+
+
+def typed(name: str, table: Table, found: Findings) -> Table:
+    """Read every column. Numbers stay floats for now, with NaN where a cell is blank or has a problem."""
+    schema = SCHEMAS[name]
+    given = without_empty_rows(table.named(schema.columns))
+    table = _with_defaults(name, given)
+    absent = [column for column, rule in schema.columns.items() if rule.needed and column not in table]
+    others = [column for column in table.frame.columns if column not in schema.columns]
+    if name == "sightings" and others and "status" not in given and not absent:
+        found.notes.append(f"{table.source} has no status column, so every sighting has the status 1.")
+    if absent:
+        raise StudyError(
+            [
+                f"{table.source}: there is no column {column!r} among {listing(given.frame.columns)}. "
+                f'Add it, or name yours with columns={{"your name": "{column}"}}.'
+                for column in absent
+            ]
+        )
+    columns = {
+        column: _column(table, column, rule, found) for column, rule in schema.columns.items() if column in table
+    }
+    unused = [column for column in schema.columns if column not in table]
+    for column in sorted(others):
+        columns[column] = table.inferred(column, found)
+        if hint := suggest(column, unused, cutoff=0.82):
+            found.doubts.append(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
+    table = table.holding(pd.DataFrame(columns))
+    if name == "sightings":
+        _check_all_seen(table, found)
+    return table
+
+
+def _check_all_seen(table: Table, found: Findings) -> None:
+    """Every row is a sighting, so doubt the signs of a table that also has rows for the years unseen."""
+    statuses = set(table.frame["status"].unique())
+    check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
+    signs = [f"status {status}" for status in ("na", "n/a", "nan", "-", ".") if status in statuses]
+    signs += ["status 0"] * (statuses == {"0", "1"})
+    signs += [
+        f"{column} 0 or no"
+        for column in table.frame.columns
+        if column.lower() in ("seen", "detected", "observed", "present", "captured", "resighted")
+        and table.texts(column, parsing.normalise_label).isin(UNSEEN).any()
+    ]
+    found.doubts += [
+        f"{table.source}: rows with {sign} count as sightings. If they mean unseen, remove them." for sign in signs
+    ]
+
+
+def without_empty_rows(table: Table) -> Table:
+    empty = np.ones(len(table), bool)
+    for _, column in table.frame.items():
+        if not empty.any():
+            break
+        empty &= column.isna().to_numpy() | (column.isin([""]).to_numpy() if column.dtype.kind == "O" else False)
+    return table.take(~empty) if empty.any() else table
+
+
+def _with_defaults(name: str, table: Table) -> Table:
+    frame = table.frame
+    if frame.shape == (0, 0):
+        frame = pd.DataFrame(columns=[column for column, rule in SCHEMAS[name].columns.items() if rule.needed])
+    if name == "sightings" and "status" not in frame:
+        others = [column for column in frame if column not in (*SCHEMAS[name].columns, "date")]
+        if hint := suggest("status", others, cutoff=0.7):
+            raise StudyError(f'{table.source}: there is no column "status".{hint} Rename it, or add a status column.')
+        frame = frame.assign(status="1")
+    if name == "effort" and "interval" in frame and "effort" not in frame:
+        frame = frame.assign(effort=np.nan)
+    if name in ("tag_counts", "age_composition") and "age" in frame:
+        over = [_AND_OVER.fullmatch(parsing.text(cell)) for cell in frame["age"]]
+        ages = [match[1] or match[2] if match else cell for match, cell in zip(over, frame["age"], strict=True)]
+        frame = frame.assign(age=pd.Series(ages, dtype=object))
+        if name == "tag_counts":
+            given = frame["plus"] if "plus" in frame else [False] * len(frame)
+            frame["plus"] = [bool(match) or cell for match, cell in zip(over, given, strict=True)]
+    return table.holding(frame)
+
+
+def _flag(cell: Any, decimal: str | None) -> float:
+    if (word := parsing.normalise_label(cell)) not in _FLAGS:
+        raise parsing.CellError("which is neither true nor false. Write one of the two.")
+    return _FLAGS[word]
+
+
+_READERS: dict[str, Any] = {"year": parsing.year, "flag": _flag, "whole": parsing.count, "real": parsing.number}
+
+
+def _column(table: Table, column: str, rule: Column, found: Findings) -> pd.Series:
+    if rule.kind in ("id", "label"):
+        series = table.texts(column, parsing.text if rule.kind == "id" else parsing.normalise_label)
+        blank = series.isna().to_numpy()
+        if rule.kind == "id":
+            found.flag(
+                series.str.fullmatch(r"\d[.,]\d+E\+\d\d", na=False).to_numpy(bool),
+                lambda i: (
+                    f"{table.where(i)}: the id {series[i]} is a long number that a spreadsheet has rounded, so animals "
+                    "may have been merged. Export the ids again as text."
+                ),
+            )
+    else:
+        values = table.numbers(column, found, _READERS[rule.kind])
+        blank = np.isnan(values)
+        values[np.isinf(values)] = np.nan
+        wrong = (values < rule.low) | (values > min(rule.high, LARGEST_WHOLE))
+        if rule.kind == "whole":
+            wrong |= values > np.floor(values)
+        found.flag(wrong, lambda i: f"{table.where(i)}: {column} is {values[i]:g}. It must be {_described(rule)}.")
+        series = pd.Series(np.where(wrong, np.nan, values))
+    if rule.filled:
+        remedy = "Write `unknown` if it was not recorded" if column == "status" else "Fill it in"
+        found.flag(blank, lambda i: f"{table.where(i)}: {column} is blank. {remedy}, or remove the row.")
+    return series
+
+
+def _described(rule: Column) -> str:
+    noun = "a whole number" if rule.kind == "whole" else "a number"
+    if math.isfinite(rule.high):
+        return f"{noun} from 0 to {rule.high:g}"
+    return noun + (" above 0" if rule.low > 0 else ", 0 or more," if rule.low == 0 else "") + " of a plausible size"
+
+
+def ranks(column: pd.Series) -> np.ndarray:
+    """Integers that sort as the column does. Shorter text comes first, so that id 9 comes before id 10."""
+    if column.dtype.kind in "if":
+        return column.to_numpy()
+    before, after = column.array[:-1], column.array[1:]
+    if len(column) > 1 and column.notna().all():
+        longer = np.diff(column.str.len().to_numpy(int))
+        if np.where(longer == 0, before <= after, longer > 0).all():  # in order already, as a study's own tables are
+            return np.r_[0, np.cumsum(np.asarray(before != after, bool))]
+    codes, words = distinct(column)
+    order = sorted(range(len(words) - 1), key=words.__getitem__)
+    order.sort(key=[len(word) for word in words[:-1]].__getitem__)
+    return np.argsort([*order, len(order)])[codes]
+
+
+def ordered(name: str, table: Table, found: Findings) -> Table:
+    """Sort by the table's key, keep one of each set of equal rows, and flag rows that share a key but differ."""
+    key = list(SCHEMAS[name].key)
+    table = table.take(table.frame[key].notna().all(axis=1).to_numpy())  # a blank key has been reported
+    keys = np.stack([ranks(table.frame[column]) for column in reversed(key)])
+    order = np.lexsort(keys)
+    table, keys = table.take(order), keys[:, order]
+    again = np.zeros(len(table), bool)
+    again[1:] = (keys[:, 1:] == keys[:, :-1]).all(axis=0)
+    if not again.any():
+        return table
+    copies = table.frame.duplicated().to_numpy()
+    if copies.any():
+        found.notes.append(f"{table.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
+    first = np.maximum.accumulate(np.where(again, 0, np.arange(len(table))))
+    found.flag(again & ~copies, lambda i: _conflict(table, key, int(first[i]), i))
+    return table.take(~again)
+
+
+def _conflict(table: Table, key: list[str], first: int, second: int) -> str:
+    one, other = (table.frame.iloc[position].map(parsing.text) for position in (first, second))
+    column = one.index[one != other][0]
+    remedy = ", or set conflicts= to a list of statuses, the strongest first" if column == "status" else ""
+    return (
+        f"{table.where(second)}: {', '.join(f'{name} {one[name]}' for name in key)} has {column} {other[column]!r} "
+        f"here and {one[column]!r} in row {table.rows[first]}. Keep one row{remedy}."
+    )
+
+
+def finished(name: str, table: Table) -> Table:
+    """Give a table that has no problems its final types."""
+    types: dict[str, Any] = {}
+    for column, rule in SCHEMAS[name].columns.items():
+        if column not in table:
+            continue
+        if rule.kind == "flag":
+            types[column] = bool
+        elif rule.kind == "year":
+            types[column] = "int64" if rule.filled or column == "marked" else "Int64"
+        elif rule.kind == "whole" and table.frame[column].notna().all():
+            types[column] = "int64"
+    return replace(table, frame=table.frame.astype(types), clean=True)

@@ -1,0 +1,62 @@
+"""Tables that wide histories imply, merged with the user's own tables of the same names."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.study.cleaning.columns import typed
+from pyro_sealion.study.cleaning.linking import floats, positions_in, spelt_as_in
+from pyro_sealion.study.errors import Findings, listing
+from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.table import Table
+
+
+def merged_effort(wide: Table, years: np.ndarray, idle: np.ndarray, given: Table | None, found: Findings) -> Table:
+    span = np.arange(years[0], years[-1] + 1)
+    looked = years[~idle]
+    frame = pd.DataFrame({"year": span, "effort": np.where(np.isin(span, looked), np.nan, 0.0)})
+    if len(looked) < len(span):
+        found.notes.append(f"{wide.source}: no live records for {listing(np.setdiff1d(span, looked))}: effort is 0.")
+    if given is None:
+        return Table.of(frame, f"occasions of {wide.source}")
+    effort = typed("effort", given, found)
+    year = floats(effort, "year")
+    found.flag(
+        (floats(effort, "effort") != 0) & (year > years[0]) & ~np.isin(year, looked),
+        lambda i: (
+            f"{effort.where(i)}: there was effort in {year[i]:.0f}, but {wide.source} has no records for that year. "
+            "Add its column (0 where unseen), or set the effort to 0."
+        ),
+    )
+    added = frame[~np.isin(span, year)]
+    rows = np.concatenate([effort.rows, np.zeros(len(added), int)])
+    return replace(effort, frame=pd.concat([effort.frame, added], ignore_index=True), rows=rows)
+
+
+def merged(name: str, made: Table, given: Table | None, found: Findings) -> Table:
+    """A table made from the histories, with the columns of the user's own table of that name."""
+    if given is None:
+        return made
+    made, key = typed(name, made, found), list(SCHEMAS[name].key)
+    extra = typed(name, given, found)
+    if name == "animals":
+        extra = spelt_as_in(made, extra)
+        ids = extra.frame["id"]
+        found.flag(
+            positions_in(made.frame["id"], ids) < 0,
+            lambda i: f"{extra.where(i)}: {ids[i]} has no history in {made.source}. Add one, or correct the id.",
+        )
+    both = made.frame.assign(_row=made.rows).merge(extra.frame, "outer", on=key, suffixes=("", "_given"))
+    joined = replace(made, frame=both, rows=both.pop("_row").fillna(0).to_numpy(int))
+    for column in made.frame.columns.intersection(extra.frame.columns).difference(key):
+        ours, theirs = both[column], both.pop(f"{column}_given")
+        if column != "marked":  # ours is only her first sighting
+            found.flag(
+                ours.notna() & theirs.notna() & (ours.astype(object) != theirs.astype(object)),
+                lambda i, column=column: (  # type: ignore[misc]
+                    f"{joined.where(i)}: {both['id'][i]} has another {column} in {extra.source}. Make the two agree."
+                ),
+            )
+        both[column] = theirs.astype(object).where(theirs.notna(), ours.astype(object))
+    return joined

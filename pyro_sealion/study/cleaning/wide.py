@@ -1,0 +1,241 @@
+"""Wide histories: a row an animal (or several, with a frequency), and a column an occasion or one `ch` string."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.codes import Codebook, unmapped
+from pyro_sealion.study.cleaning.columns import without_empty_rows
+from pyro_sealion.study.cleaning.linking import LONGEST_GAP
+from pyro_sealion.study.cleaning.merging import merged, merged_effort
+from pyro_sealion.study.errors import Findings, StudyError, listing
+from pyro_sealion.study.limits import check_limit
+from pyro_sealion.study.options import Options
+from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.table import Table, distinct
+
+WIDE_COLUMNS = (*SCHEMAS["animals"].columns, "ch", "freq")
+ALIASES = {"frequency": "freq", "history": "ch"}
+_SEEN, _UNSEEN, _BLANK, _DOT = range(4)
+
+
+def occasion_columns(names: list[str]) -> dict[str, int]:
+    """The columns named as years or numbers, bare or after one prefix such as R's X, with their years."""
+    by_prefix: dict[str, dict[str, int]] = {}
+    for name in names:
+        parts = re.fullmatch(r"((?:x|y|yr|year|t|v|occ|occasion|season)[ _.]?)?(\d[\d /.,–-]*)", name.lower())
+        try:
+            if parts:
+                by_prefix.setdefault(parts[1] or "", {})[name] = int(parsing.year(parts[2]))
+        except parsing.CellError:
+            by_prefix.setdefault(parts[1] or "", {})[name] = -1  # type: ignore[index]
+    return by_prefix.get("") or max(by_prefix.values(), key=len, default={})
+
+
+def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[str, Table]:
+    """The long tables that wide histories stand for, joined with the study's other tables."""
+    wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
+    if "id" in wide and (copies := _copies(wide)).any():
+        found.notes.append(f"{wide.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
+        wide = wide.take(~copies)
+    if not len(wide):
+        raise StudyError(f"{wide.source}: there are no histories. Add rows below the header.")
+    wide, years, grid, written = _from_strings(wide, found) if "ch" in wide else _from_columns(wide)
+    counts = _frequencies(wide, len(years), found)
+    kinds, meanings = _interpret(wide, years, grid, written, found)  # kinds: [record, occasion]
+    seen = kinds == _SEEN
+    marked = np.where(seen.any(axis=1), years[seen.argmax(axis=1)], np.nan)
+    if "marked" in wide:
+        given = wide.numbers("marked", found, parsing.year)
+        marked = np.where(np.isfinite(given), given, marked)
+    found.flag(
+        np.isnan(marked) & (counts != 0),
+        lambda i: f"{wide.where(i)}: this history has no sighting. Remove it, or give her year in a `marked` column.",
+    )
+    dead = np.array([parsing.normalise_label(status) == "dead" for status in meanings["status"]])
+    idle = ((kinds == _BLANK) | (kinds == _DOT) | dead[grid]).all(axis=0)  # the dead are found without a survey
+    followed = (years > marked[:, None]) & ~idle
+    if (kinds == _UNSEEN).any():
+        unclear = followed & (kinds == _BLANK)
+        found.flag(
+            unclear.any(axis=1),
+            lambda i: (
+                f"{wide.where(i)}: {years[unclear[i].argmax()]} is blank, though other cells have a code for unseen. "
+                'Write that code, or "." if nobody looked for her, or set unseen=[0, ""].'
+            ),
+        )
+    found.stop_if_any()
+
+    frame = wide.frame.drop(columns="freq", errors="ignore").assign(marked=marked)
+    if (counts < 0).any():
+        last = years[len(years) - 1 - seen[:, ::-1].argmax(axis=1)]
+        others_removed = wide.numbers("removed", found, parsing.year) if "removed" in wide else np.nan
+        frame["removed"] = np.where(counts < 0, last, others_removed)
+    record = np.repeat(np.arange(len(wide)), np.abs(counts))  # [animal]
+    animals = wide.holding(frame).take(record)
+    animals = animals.holding(animals.frame.assign(id=_ids(animals, record, found)))
+
+    def long(mask: np.ndarray) -> tuple[Table, np.ndarray]:
+        animal, occasion = np.nonzero(mask[record])
+        table = replace(animals, frame=animals.frame[["id"]], options=Options(unseen=[])).take(animal)
+        return table.holding(table.frame.assign(year=years[occasion])), grid[record[animal], occasion]
+
+    sightings, code = long(seen)
+    sightings = sightings.holding(sightings.frame.join(meanings.take(code).reset_index(drop=True)))
+    tables = {**others, "sightings": sightings, "effort": merged_effort(wide, years, idle, others.get("effort"), found)}
+    tables["animals"] = merged("animals", animals, others.get("animals"), found)
+    if (dots := followed & (kinds == _DOT)).any():
+        skipped, _ = long(dots)
+        skipped = skipped.holding(skipped.frame.assign(effort=0.0))
+        tables["animal_years"] = merged("animal_years", skipped, others.get("animal_years"), found)
+    return tables
+
+
+def _copies(wide: Table) -> np.ndarray:
+    ids = wide.texts("id")
+    repeated = (ids.duplicated(keep=False) & ids.notna()).to_numpy()
+    copies = np.zeros(len(wide), bool)
+    copies[repeated] = wide.frame[repeated].map(parsing.text).duplicated()
+    return copies
+
+
+def _from_columns(wide: Table) -> tuple[Table, np.ndarray, np.ndarray, list[str]]:
+    occasions = occasion_columns(list(wide.frame.columns))
+    if len(occasions) < 2:
+        raise StudyError(
+            f"{wide.source}: found no histories among the columns {listing(wide.frame.columns)}. Name a column for "
+            'each occasion by its year or number, or name a column of strings with columns={"your name": "ch"}.'
+        )
+    names = sorted(occasions, key=occasions.__getitem__)
+    years = np.array([occasions[name] for name in names])
+    if unclear := [name for name in names if occasions[name] < 0 or (years == occasions[name]).sum() > 1]:
+        raise StudyError(f"{wide.source}: the columns {listing(unclear)} do not each name a year. Correct the header.")
+    check_limit("occasions", np.ptp(years) + 1, f"{wide.source}, columns {names[0]} to {names[-1]}")
+    if np.diff(years).max() > LONGEST_GAP:
+        at = int(np.diff(years).argmax())
+        raise StudyError(
+            f"{wide.source}: the columns {names[at]} and {names[at + 1]} are far apart. Write years with four digits, "
+            "rename a column that is no occasion, or add blank columns for the years between."
+        )
+    check_limit("cells", len(wide) * len(years), wide.source)
+    if wide.options.first_year is not None:
+        years = years - years[0] + wide.options.first_year
+    index: dict[str, int] = {}
+    grid = np.empty((len(wide), len(years)), np.int32)
+    for occasion, name in enumerate(names):
+        codes, values = distinct(wide.frame[name])
+        check_limit("statuses", len(values) - 1, f"{wide.source}, column {name}")
+        grid[:, occasion] = np.array([index.setdefault(parsing.text(value), len(index)) for value in values])[codes]
+    return wide.holding(wide.frame.drop(columns=names)), years, grid, list(index)
+
+
+def _from_strings(wide: Table, found: Findings) -> tuple[Table, np.ndarray, np.ndarray, list[str]]:
+    codes, strings = distinct(wide.frame["ch"])
+    if not all(isinstance(string, str) for string in strings[:-1]):
+        raise StudyError(
+            f"{wide.source}: `ch` holds numbers, which have lost any leading zeros. Keep it as text: "
+            'pandas.read_csv(..., dtype={"ch": str}), or a Text column in a spreadsheet.'
+        )
+    words = [parsing.text(string).lstrip("'") for string in strings]
+    lengths = np.array([word.count(",") + 1 if "," in word else len(word.replace(" ", "")) for word in words])[codes]
+    check_limit("occasions", lengths.max(), wide.where(int(lengths.argmax())))
+    length = max(int(np.bincount(lengths).argmax()), 1)
+    found.flag(
+        lengths != length,
+        lambda i: (
+            f"{wide.where(i)}: the history {words[codes[i]][:60]!r} has {lengths[i]} occasions, where most have "
+            f"{length}. Correct it; a spreadsheet may have dropped leading zeros."
+        ),
+    )
+    found.stop_if_any()
+    index: dict[str, int] = {}
+    grid = np.array(
+        [
+            [
+                index.setdefault(code.strip(), len(index))
+                for code in (word.split(",") if "," in word else word.replace(" ", ""))
+            ]
+            for word in words[:-1]
+        ],
+        np.int32,
+    )
+    first = 1 if wide.options.first_year is None else wide.options.first_year
+    return wide.holding(wide.frame.drop(columns="ch")), first + np.arange(length), grid[codes], list(index)
+
+
+def _frequencies(wide: Table, occasions: int, found: Findings) -> np.ndarray:
+    if "freq" not in wide:
+        found.doubts += [
+            f'{wide.source}: each row was read as one animal. If {name} counts them, set columns={{"{name}": "freq"}}.'
+            for name in wide.frame.columns
+            if "id" not in wide and name.lower() in ("n", "count", "number", "frq", "freqs")
+        ]
+        return np.ones(len(wide), np.int64)
+    counts = wide.numbers("freq", found, parsing.count)
+    found.flag(
+        counts != np.round(counts), lambda i: f"{wide.where(i)}: the frequency must be a whole number of animals."
+    )
+    found.stop_if_any()
+    total, largest = np.minimum(np.abs(counts), 1e18).sum(), int(np.abs(counts).argmax())
+    remedy = f"The largest frequency is {counts[largest]:g}, in row {wide.rows[largest]}: is it mistyped?"
+    check_limit("animals", total, wide.source, remedy)
+    check_limit("cells", total * occasions, wide.source, remedy)
+    return counts.astype(np.int64)
+
+
+def _interpret(
+    wide: Table, years: np.ndarray, grid: np.ndarray, written: list[str], found: Findings
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """What kind of record each cell is, and the columns of a sighting for each code."""
+    check_limit("statuses", len(written) - 1, wide.source)
+    book = Codebook(wide.options)
+    kind, meanings = np.full(len(written), _SEEN, np.int8), []
+    for code, word in enumerate(written):
+        label = parsing.normalise_label(word)
+        meanings.append(book.meaning(word) or {"status": None})
+        if label in book.unseen and label:
+            kind[code] = _UNSEEN
+        elif label in parsing.BLANKS and word not in book.meanings:
+            kind[code] = _DOT if label == "." else _BLANK
+        elif meanings[-1]["status"] is None:
+            record, occasion = np.argwhere(grid == code)[0]
+            found.problems.append(unmapped(f"{wide.where(record)}, {years[occasion]}", word))
+    spellings = [word for word in written if len(word) == 1 and word.swapcase() != word and word.swapcase() in written]
+    if spellings and not book.meanings:
+        found.doubts.append(
+            f"{wide.source}: the codes {listing(spellings)} were read without regard to letter case. "
+            "If case matters, give each its own status with codes=."
+        )
+    if (kind == _UNSEEN).any() and {"o", "O"} & set(written) and "1" in written and not book.meanings:
+        found.doubts.append(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
+    kinds = kind[grid]
+    if "" in book.unseen:
+        kinds[(kinds == _BLANK) & (kinds != _BLANK).any(axis=0)] = _UNSEEN
+    if wide.options.unseen is None and len(wide) >= 20 and (kinds == _SEEN).all() and (kind == _SEEN).sum() > 1:
+        commonest = written[np.bincount(grid.ravel()).argmax()]
+        found.problems.append(
+            f"{wide.source}: no cell is 0 or blank, so every animal would be seen every year. Say which code means "
+            f"unseen, perhaps unseen={commonest!r}, or set unseen=[] if none does."
+        )
+    return kinds, pd.DataFrame(meanings, dtype=object).astype("category")
+
+
+def _ids(animals: Table, record: np.ndarray, found: Findings) -> pd.Series:
+    if "id" not in animals:
+        return pd.Series(np.arange(1, len(animals) + 1)).astype(str)
+    ids = animals.texts("id")
+    shared = np.bincount(record)[record] > 1
+    if shared.any():
+        number = np.arange(len(record)) - np.searchsorted(record, record) + 1
+        ids = ids.where(~shared, ids + "-" + pd.Series(number).astype(str))
+    found.flag(ids.isna(), lambda i: f"{animals.where(i)}: id is blank. Fill it in, or remove the row.")
+    found.flag(
+        ids.duplicated() & ids.notna(),
+        lambda i: f"{animals.where(i)}: {ids[i]} already has a history. Keep one row for her, or correct the id.",
+    )
+    found.stop_if_any()
+    return ids

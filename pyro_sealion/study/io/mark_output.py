@@ -1,0 +1,129 @@
+"""Writing histories for program MARK."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.study.cleaning.linking import positions_in
+from pyro_sealion.study.errors import StudyError, listing, suggest
+from pyro_sealion.study.io.writing import write_files
+from pyro_sealion.study.parsing import normalise_label, text
+from pyro_sealion.study.study import Study
+
+
+def write_inp(
+    study: Study,
+    path: str | os.PathLike[str],
+    *,
+    codes: Mapping[Any, str] | str | None = None,
+    group: str | None = None,
+    covariates: Sequence[str] = (),
+    force: bool = False,
+) -> None:
+    """Write the histories as a MARK `.inp` file, a record an animal, under a comment that says how to read it.
+
+    `codes` gives each status its character; `codes="1"` writes every live sighting as 1. By default a status of one
+    character is kept, and others get letters. `group` and `covariates` name columns of `animals`. Recoveries make
+    live-dead pairs, a year without effort is a dot, and a loss on capture is a frequency of -1.
+
+    >>> import tempfile
+    >>> from pyro_sealion import datasets, read_study
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_inp(datasets.auckland(), f"{folder}/auckland.inp", codes="1", group="mark")
+    ...     len(read_study(f"{folder}/auckland.inp").animals)
+    5143
+    """
+    animals = study.animals
+    if animals is None:
+        raise StudyError("This study has totals but no histories, so there is nothing to write for MARK.")
+    for column in [*covariates, *([group] if group else [])]:
+        if column not in animals:
+            raise StudyError(f"animals has no column {column!r}.{suggest(column, animals.columns)}")
+        if animals[column].isna().any() or (column in covariates and animals[column].dtype.kind not in "if"):
+            raise StudyError(f"MARK needs a {column} for every animal, and a number if it is a covariate. Fill it in.")
+    grid, died, lost, legend = _grid(study, codes)  # grid: [animal, occasion]
+    if (died >= 0).any():
+        if (grid[:, -1] == ".").all():
+            grid = grid[:, :-1]
+        deaths = np.where(np.arange(grid.shape[1]) == died[:, None] - 1, "1", "0")
+        layout = "live-dead pairs" + ("; fix recovery at 0 in the last interval" * (grid.shape[1] == len(study.years)))
+        strings = np.stack([grid, deaths], axis=2).reshape(len(grid), -1)
+    else:
+        layout, strings = "live encounters", grid
+    member, names = pd.factorize(animals[group], sort=True) if group else (np.zeros(len(animals), int), ["all"])
+    remarks = [
+        f"occasions={grid.shape[1]}, groups={len(names)}, first year={study.years[0]}, {layout}",
+        "SIMULATED data" * study.simulated,
+        f"Group order: {', '.join(map(text, names))}" if group else "",
+        f"Covariates: {', '.join(covariates)}" if covariates else "",
+        f"Codes: {', '.join(f'{code} {status}' for status, code in legend.items())}",
+    ]
+    if study.effort is not None and "interval" in study.effort:
+        intervals = study.effort.set_index("year")["interval"].reindex(study.years[:-1]).fillna(1)
+        remarks.append(f"Time intervals: {' '.join(map(text, intervals))}")
+    counts = (member[:, None] == np.arange(len(names))) * np.where(lost, -1, 1)[:, None]
+    values = animals[list(covariates)].to_numpy(float)
+    lines = [_comment(remark) for remark in remarks if remark] + [
+        f"{_comment(name)} {''.join(history)} {' '.join(map(text, [*count, *value]))};"
+        for name, history, count, value in zip(animals["id"], strings, counts.tolist(), values.tolist(), strict=True)
+    ]
+    write_files({Path(path).expanduser(): "\r\n".join([*lines, ""]).encode()}, force)
+
+
+def _comment(words: str) -> str:
+    return f"/* {words.replace('*/', '* /').replace('/*', '/ *').replace(';', ',')} */"
+
+
+def _legend(statuses: list[str], codes: Mapping[Any, str] | str | None) -> dict[str, str]:
+    if codes is None and all(re.fullmatch("[1-9a-z]", status) for status in statuses):
+        legend = {status: status.upper() for status in statuses}
+    elif codes is None:
+        legend = dict(zip(statuses, ascii_uppercase, strict=False))
+    elif isinstance(codes, str):
+        legend = dict.fromkeys(statuses, codes)
+    else:
+        legend = {normalise_label(status): text(code) for status, code in codes.items()}
+    if wanting := [status for status in statuses if not re.fullmatch("[1-9A-Za-z]", legend.get(status, ""))]:
+        raise StudyError(f"codes= must give one letter, or one digit other than 0, for each of {listing(wanting)}.")
+    return legend
+
+
+def _grid(study: Study, codes: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, str]]:
+    """Each animal's characters, the occasion of her recovery or -1, whether she was lost on capture, and the legend."""
+    animals, sightings, years = study.animals, study.sightings, np.array(study.years)
+    everyone, marked = np.arange(len(animals)), animals["marked"].to_numpy() - years[0]
+    who, when = positions_in(animals["id"], sightings["id"]), sightings["year"].to_numpy() - years[0]
+    dead = (sightings["status"] == "dead").to_numpy(bool)
+    died = np.full(len(animals), -1)
+    died[who[dead]] = when[dead]
+    if len(early := np.flatnonzero(died == marked)):
+        raise StudyError(f"{study.where('animals', early[0])}: she is dead at her marking, which MARK cannot hold.")
+    statuses = sorted(set(sightings["status"][~dead]))
+    # A marking may have no row of its own.
+    at_birth = (animals["marked"] == animals["cohort"]).fillna(False) if "cohort" in animals else np.zeros(len(animals))
+    first = np.where(at_birth, "pup", "unknown") if len(statuses) > 1 else np.full(len(animals), [*statuses, "1"][0])
+    rowless = np.setdiff1d(everyone, who[when == marked[who]])
+    legend = _legend(sorted({*statuses, *first[rowless].tolist()}), codes)
+
+    grid = np.full((len(animals), len(years)), "0")
+    if (effort := study.effort) is not None:
+        grid[:, np.isin(years, effort["year"][effort["effort"] == 0])] = "."
+    if (yearly := study.animal_years) is not None and "effort" in yearly:
+        idle = yearly[(yearly["effort"] == 0) & yearly["year"].isin(years)]
+        grid[positions_in(animals["id"], idle["id"]), idle["year"].to_numpy() - years[0]] = "."
+    grid[rowless, marked[rowless]] = [legend[status] for status in first[rowless]]
+    grid[who[~dead], when[~dead]] = sightings["status"][~dead].map(legend).to_numpy()
+    last = marked.copy()
+    np.maximum.at(last, who, when)
+    removed = (
+        animals["removed"].to_numpy(float, na_value=np.inf) if "removed" in animals else np.full(len(animals), np.inf)
+    )
+    lost = (removed == years[last]) & (died < 0)
+    grid[(years > removed[:, None]) & ~lost[:, None]] = "."
+    return grid, died, lost, legend

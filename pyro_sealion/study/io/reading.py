@@ -1,0 +1,135 @@
+"""Reading a study from a folder, a workbook or one file."""
+
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.renaming import renamed
+from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.io.grid import is_filled
+from pyro_sealion.study.io.sources import TABLES, kind_of, read_file, read_named, read_sheet, records_in
+from pyro_sealion.study.io.text import read_text
+from pyro_sealion.study.io.workbook import Workbook
+from pyro_sealion.study.options import Options
+from pyro_sealion.study.study import Study, study_of
+from pyro_sealion.study.table import Table
+
+ABOUT = "study"  # the name of the file or sheet in which a study describes itself
+_FLAGS = ("simulated", "description")
+
+
+def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **settings: Any) -> Study:
+    """Read a folder of tables, an Excel workbook, one file of sightings or histories, or DataFrames by table name.
+
+    Files may be CSV, TSV, Excel, Parquet, MARK `.inp` or E-SURGE. All problems are raised together as a `StudyError`,
+    and `study.notes` says what was skipped or settled. Settings, which a folder may also keep in `study.toml`:
+
+    - `files`: the file or sheet of a table that is not named after it, as `{"sightings": "log.csv"}`.
+    - `columns`: your names for ours, as `{"AnimalID": "id"}`, or for one table `{"census": {"pups": "count"}}`.
+    - `codes`: the status of each code, or its columns, as `{"B": "breeder", 4: {"status": "pup", "tags": 2}}`.
+    - `unseen`: the code or codes for not seen; 0 by default.
+    - `first_year`: the year of the first occasion of wide histories.
+    - `groups`, `covariate_names`, `live_dead`: what the numbers and characters of a MARK file are.
+    - `season_start` (as "12-01"), `day_first`: how dates become years.
+    - `conflicts`: statuses from the strongest down, or "first", "last" or "commonest".
+    - `combine`: how other columns of a log are reduced to seasons, as `{"suckling": "sum"}`.
+    - `decimal`, `encoding`: for files that leave them in doubt.
+    - `simulated`, `description`: as for `Study`.
+
+    >>> import pandas as pd
+    >>> log = pd.DataFrame({"Tag": ["007", "007", "007"], "date": ["2000-12-20", "2001-01-05", "2002-01-09"]})
+    >>> read_study({"sightings": log}, columns={"Tag": "id"}, season_start="12-01").sightings
+        id  year status  days_seen
+    0  007  2001      1          2
+    1  007  2002      1          1
+    """
+    found = Findings()
+    if isinstance(source, Mapping):
+        options, flags = _split(settings)
+        if unknown := [name for name in source if name not in TABLES]:
+            raise StudyError(
+                f"There is no table {unknown[0]!r}.{suggest(unknown[0], TABLES)} There are {listing(TABLES)}."
+            )
+        tables = {name: Table.of(frame, name, options) for name, frame in source.items()}
+    elif isinstance(source, str | PathLike):
+        try:
+            tables, options, flags = _read(Path(source).expanduser(), settings, found)
+        except OSError as error:
+            raise StudyError(f"{error.filename or source} cannot be read: {error.strerror}.") from None
+    else:
+        raise StudyError(
+            f"read_study takes a path or a dict of DataFrames, not {type(source).__name__}. "
+            "For one DataFrame, use Study(sightings=...) or Study.from_histories(...)."
+        )
+    if not isinstance(source, Mapping) and "sightings" in tables and not len(tables["sightings"]):
+        found.doubts.append(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
+    return study_of(tables if found.unreadable else renamed(tables, options), found, **flags)
+
+
+def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
+    flags = {"simulated": settings.get("simulated", False), "description": settings.get("description", "")}
+    if not isinstance(flags["simulated"], bool) or not isinstance(flags["description"], str):
+        raise StudyError("The setting simulated must be true or false, and description must be text.")
+    return Options.of({name: value for name, value in settings.items() if name not in _FLAGS}, also=_FLAGS), flags
+
+
+def _read(path: Path, settings: dict[str, Any], found: Findings) -> tuple[dict[str, Table], Options, dict[str, Any]]:
+    if path.is_dir():
+        # Names that start with . or ~ belong to the system, or to a program that has the file open.
+        files = {file.name: file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"}
+        about = files.pop(f"{ABOUT}.toml", None)
+        options, flags = _split((read_toml(about) if about else {}) | settings)
+        stems = {name: file.stem for name, file in files.items()}
+        return (
+            read_named(str(path), stems, lambda name: read_file(files[name], options, found), options, found),
+            options,
+            flags,
+        )
+    if not path.is_file():
+        nearby = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise StudyError(f"There is no file or folder {path}.{suggest(path.name, nearby)}")
+    if kind_of(path) == "workbook":
+        return _read_workbook(Workbook(path), settings, found)
+    options, flags = _split(settings)
+    if options.files:
+        raise StudyError(f"files= chooses among the files of a folder, but {path.name} is one file. Give the folder.")
+    table = read_file(path, options, found)
+    return {records_in(table, options): table}, options, flags
+
+
+def _read_workbook(
+    book: Workbook, settings: dict[str, Any], found: Findings
+) -> tuple[dict[str, Table], Options, dict[str, Any]]:
+    stems = {sheet: sheet for sheet in book.sheets}
+    if stems.pop(ABOUT, None):
+        about = {parsing.text(row[0]): row[1] for _, row in book.rows(ABOUT, found) if len(row) > 1}
+        stored = {name: about[name] for name in _FLAGS if name in about}
+        settings = stored | ({"unseen": []} if about.get("unseen") == "none" else {}) | settings
+    keys = {parsing.name_key(sheet) for sheet in stems}
+    if "files" not in settings and not keys & {"sightings", "histories", "resight_totals"}:
+        others = [sheet for sheet in stems if parsing.name_key(sheet) not in TABLES]
+        if len(others) > 1:
+            others = [sheet for sheet in others if any(map(is_filled, book.rows(sheet, Findings())))]
+        if len(others) == 1:
+            settings = settings | {"files": {"sightings": others[0]}}
+    options, flags = _split(settings)
+    return (
+        read_named(book.path.name, stems, lambda sheet: read_sheet(book, sheet, options, found), options, found),
+        options,
+        flags,
+    )
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, None, Findings()))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise StudyError(
+            f"{path.name} is not valid TOML: {error}. Text needs quotes, true and false are in lower case, "
+            "and a path takes / rather than \\."
+        ) from None
