@@ -3,7 +3,7 @@
 import sys
 
 from pyro_sealion.engine import BoundModel as BoundModel, Model as Model, matrices
-from pyro_sealion.engine.core import binder as setup, parameters, values
+from pyro_sealion.engine.core import parameters, setup, values
 from pyro_sealion.engine.observations import base as observations
 from pyro_sealion.engine.rates import base as rates
 from pyro_sealion.engine.terms import base as terms

@@ -24,7 +24,7 @@ from pyro_sealion.inference.workers import Failure, run_tasks
 from pyro_sealion.study import Study
 
 Folder = str | os.PathLike[str] | None
-Record = dict[str, Any]  # plain data, but for a `Fit` under "fit"
+TaskResult = dict[str, Any]  # plain data, but for a `Fit` under "fit"
 POINT = ("mle", "map")
 
 
@@ -51,7 +51,7 @@ class Refitter:
         return cls(replace(fit, _model=fit.model, method=method, _settings=settled, _groups={}))
 
     @property
-    def identity(self) -> Record:
+    def identity(self) -> TaskResult:
         fit = self.template
         about = {"model": model_digest(fit.model), "study": fit.study.fingerprint}
         return about | {"method": fit.method, "settings": fit.settings, "fit's seed": fit.seed}
@@ -67,7 +67,7 @@ class Refitter:
 class Job:
     """Some tasks' place to run, and their folder. `identity` is whatever must match for the folder to be used again."""
 
-    identity: Record
+    identity: TaskResult
     out: Folder
     workers: int | None
     executor: Executor | None
@@ -75,20 +75,20 @@ class Job:
 
     def run(
         self,
-        function: Callable[[Any], Record],
+        function: Callable[[Any], TaskResult],
         tasks: Mapping[str, Any],
         description: str,
         model_of: Callable[[Any], Model] | None = None,
-    ) -> tuple[dict[str, Record], dict[str, str]]:
+    ) -> tuple[dict[str, TaskResult], dict[str, str]]:
         """The record of each task that succeeds and the error of each that fails, by key. Keys name the files."""
         folder = self._folder()
-        done: dict[str, Record | Failure] = {}
+        done: dict[str, TaskResult | Failure] = {}
         for key, task in tasks.items():
             if folder is not None and (record := _read(folder, key, model_of and model_of(task))) is not None:
                 done[key] = record
         waiting = [key for key in tasks if key not in done]
 
-        def keep(position: int, result: Record | Failure) -> None:
+        def keep(position: int, result: TaskResult | Failure) -> None:
             done[waiting[position]] = result
             if folder is not None and not isinstance(result, Failure):
                 _write(folder, waiting[position], result)
@@ -111,8 +111,8 @@ class Job:
         refitter: Refitter,
         cases: Mapping[Any, tuple[Model, Study]],
         description: str,
-        measure: Callable[[Fit], Record] | None = None,
-    ) -> tuple[dict[Any, Record], dict[Any, str]]:
+        measure: Callable[[Fit], TaskResult] | None = None,
+    ) -> tuple[dict[Any, TaskResult], dict[Any, str]]:
         """`run` for some models and studies. A record holds the "fit", and whatever `measure` found of it."""
         keys = {name: digest(str(name), model_digest(m), study.fingerprint) for name, (m, study) in cases.items()}
         tasks = {keys[name]: case for name, case in cases.items()}
@@ -141,25 +141,25 @@ class Job:
         return folder
 
 
-def _quietly(function: Callable[[Any], Record], task: Any) -> Record:
+def _quietly(function: Callable[[Any], TaskResult], task: Any) -> TaskResult:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a study's doubts, which its first reading has voiced
         return function(task)
 
 
-def _measured(refitter: Refitter, measure: Callable[[Fit], Record] | None, case: tuple[Model, Study]) -> Record:
+def _measured(refitter: Refitter, measure: Callable[[Fit], TaskResult] | None, case: tuple[Model, Study]) -> TaskResult:
     fit = refitter(*case)
     return {"fit": fit, **(measure(fit) if measure else {})}
 
 
-def _write(folder: Path, key: str, record: Record) -> None:
+def _write(folder: Path, key: str, record: TaskResult) -> None:
     if "fit" in record:
         record["fit"].save(folder / f"{key}.nc")
     with replacing(folder / f"{key}.json") as path:  # last, as it marks the task done
         path.write_text(json.dumps(plain({name: value for name, value in record.items() if name != "fit"})))
 
 
-def _parsed(path: Path) -> Record | None:
+def _parsed(path: Path) -> TaskResult | None:
     try:
         record = json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError):
@@ -167,7 +167,7 @@ def _parsed(path: Path) -> Record | None:
     return record if isinstance(record, dict) else None
 
 
-def _read(folder: Path, key: str, model: Model | None) -> Record | None:
+def _read(folder: Path, key: str, model: Model | None) -> TaskResult | None:
     """A finished task's record. One that is damaged, or whose model's own code has changed, is run again."""
     if (record := _parsed(folder / f"{key}.json")) is None or model is None:
         return record
@@ -192,7 +192,7 @@ def reported(failures: Mapping[Any, str], succeeded: int, what: str, stacklevel:
     return [message]
 
 
-def doubts(each: Iterable[list[str]], what: str) -> list[str]:
+def refit_warnings(each: Iterable[list[str]], what: str) -> list[str]:
     """A note on the refits that gave warnings of their own."""
     every = list(each)
     if not (warned := [found for found in every if found]):

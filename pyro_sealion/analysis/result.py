@@ -9,7 +9,7 @@ _STYLE = {"max_rows": 80, "float_format": lambda number: f"{number:.{'2f' if abs
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Shown:
+class Result:
     """A result with a main `table`, and `notes` on how far to trust it."""
 
     table: pd.DataFrame

@@ -5,7 +5,7 @@ from itertools import cycle, islice
 import numpy as np
 import xarray as xr
 
-from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.decoding import axes, draw_paths
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import draws as parameter_draws
@@ -46,7 +46,7 @@ def first_ages(fit: Fit, draws: int = 200, seed: int = 0) -> xr.DataArray:
     animal, ages = np.tile(np.arange(paths.sizes["id"]), draws), []
     for number in range(len(states := paths.attrs["states"])):
         inside = paths.values == number
-        first = Cells(study, study.animals, animal, study.years[0] + inside.argmax(-1).ravel())
+        first = AnimalYears(study, study.animals, animal, study.years[0] + inside.argmax(-1).ravel())
         ages.append(np.where(inside.any(-1), first.values("age").reshape(draws, -1), np.inf))
     labels = {"draw": paths["draw"].values, "id": paths["id"].values, "state": states}
     return xr.DataArray(np.stack(ages, -1), labels, tuple(labels), "age", {"simulated_data": int(study.simulated)})

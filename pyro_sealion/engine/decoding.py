@@ -13,7 +13,7 @@ from pyro_sealion import hmm
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.histories import Lives, encode_lives
+from pyro_sealion.engine.histories import FollowUp, encode_follow_up
 
 _CELLS_AT_A_TIME = 2**23
 
@@ -30,17 +30,17 @@ def _batches(bound: BoundModel, values: Values) -> Iterator[_Batch]:
     study, size = bound.setup.study, len(bound.model.state_space)
     assert bound.histories is not None
     for chunk in bound.histories.parts:
-        lives = Lives.in_study(study, chunk.animals)
-        histories, encodings = bound.setup.once(chunk, partial(encode_lives, lives, bound.setup))
+        follow_up = FollowUp.in_study(study, chunk.animals)
+        histories, encodings = bound.setup.once(chunk, partial(encode_follow_up, follow_up, bound.setup))
         with torch.no_grad():
             initial, transition, emission = (table(values) for _, table in encodings)
         transition = torch.cat([transition, torch.eye(size, dtype=transition.dtype)[None]]).log()
         emission = torch.cat([emission, torch.ones_like(emission[:1])]).log()
-        since, count = np.arange(lives.length.max() + 1), len(chunk.animals)
+        since, count = np.arange(follow_up.length.max() + 1), len(chunk.animals)
         parts = int(np.ceil(count * len(since) * size**2 / _CELLS_AT_A_TIME))
         for some in np.array_split(np.arange(count), min(parts, count)):
-            followed = since <= lives.length[some, None]
-            step = np.where(followed & (since > 0), lives.offset[some, None] + since - 1, -1)
+            followed = since <= follow_up.length[some, None]
+            step = np.where(followed & (since > 0), follow_up.offset[some, None] + since - 1, -1)
             moves, records = (
                 np.where(step >= 0, each[step], -1) for each in (histories.transition, histories.emission)
             )
@@ -48,7 +48,7 @@ def _batches(bound: BoundModel, values: Values) -> Iterator[_Batch]:
             yield _Batch(
                 (initial[histories.start[some]].log(), transition[moves[:, 1:]], emission[records]),
                 followed,
-                (chunk.animals[some][who], lives.marking.year[some][who] - study.years[0] + when),
+                (chunk.animals[some][who], follow_up.marking.year[some][who] - study.years[0] + when),
             )
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_sealion.engine.core.animal_years import Cells
-from pyro_sealion.engine.core.binder import Encoded
+from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.process import ProcessSetup
@@ -22,27 +22,27 @@ _CHUNK = 250_000
 
 
 @dataclass(frozen=True)
-class Lives:
+class FollowUp:
     """Some animals' markings, and the intervals after them, each animal's end to end."""
 
-    marking: Cells
-    intervals: Cells  # at the start of each
+    marking: AnimalYears
+    intervals: AnimalYears  # at the start of each
     length: np.ndarray  # [animal] number of intervals
 
     @classmethod
-    def of(cls, marking: Cells, last: np.ndarray) -> "Lives":
+    def of(cls, marking: AnimalYears, last: np.ndarray) -> "FollowUp":
         length = np.maximum(last - marking.year, 0)
         intervals = marking.take(np.repeat(np.arange(len(marking)), length))
         since = np.arange(len(intervals)) - np.repeat(np.cumsum(length) - length, length)
         return cls(marking.with_values({"looked": True}), replace(intervals, year=intervals.year + since), length)
 
     @classmethod
-    def in_study(cls, study: Study, animals: np.ndarray) -> "Lives":
-        marking = Cells(study, study.animals, animals, study.animals["marked"].to_numpy()[animals])
+    def in_study(cls, study: Study, animals: np.ndarray) -> "FollowUp":
+        marking = AnimalYears(study, study.animals, animals, study.animals["marked"].to_numpy()[animals])
         return cls.of(marking, last_years(study, animals))
 
     @property
-    def occasions(self) -> Cells:
+    def occasions(self) -> AnimalYears:
         """The occasion that ends each interval."""
         return replace(self.intervals, year=self.intervals.year + 1)
 
@@ -59,18 +59,18 @@ def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarr
     return animals["removed"].fillna(last).clip(upper=last).to_numpy(np.int64)
 
 
-def encode_lives(lives: Lives, setup: ProcessSetup) -> tuple[Histories, tuple[Encoded, Encoded, Encoded]]:
+def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Histories, tuple[Encoded, Encoded, Encoded]]:
     """The histories, and the initial, transition and emission tables that they index."""
     model, states = setup.model, setup.model.state_space
-    marking = lives.marking.with_sightings(column for block in model.start for column in block.columns)
-    occasions = lives.occasions.with_sightings(column for block in model.observation for column in block.columns)
-    transition = encode_transitions(model.transition, states, lives.intervals, setup)
+    marking = follow_up.marking.with_sightings(column for block in model.start for column in block.columns)
+    occasions = follow_up.occasions.with_sightings(column for block in model.observation for column in block.columns)
+    transition = encode_transitions(model.transition, states, follow_up.intervals, setup)
     emission = encode_observations(model.observation, states, occasions, setup)
     initial = encode_observations(model.start, states, marking, setup, detects=False)
     seen, sighted = np.zeros(len(marking), np.int64), np.flatnonzero(occasions.values("seen"))
-    owner = np.repeat(np.arange(len(marking)), lives.length)[sighted]
-    seen[owner] = sighted - lives.offset[owner] + 1
-    return Histories(initial.index, lives.length, transition.index, emission.index, seen), (
+    owner = np.repeat(np.arange(len(marking)), follow_up.length)[sighted]
+    seen[owner] = sighted - follow_up.offset[owner] + 1
+    return Histories(initial.index, follow_up.length, transition.index, emission.index, seen), (
         initial,
         transition,
         emission,
@@ -83,7 +83,7 @@ class _Chunk(torch.nn.Module):
     def __init__(self, animals: np.ndarray, setup: ProcessSetup) -> None:
         super().__init__()
         self.animals = animals
-        self.histories, encodings = encode_lives(Lives.in_study(setup.study, animals), setup)
+        self.histories, encodings = encode_follow_up(FollowUp.in_study(setup.study, animals), setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
 
     def chances(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,7 +115,7 @@ def _check_chances(initial: Tensor, transition: Tensor, emission: Tensor) -> Non
 
 def _impossible(study: Study, animals: np.ndarray, steps: np.ndarray, most: int = 20) -> list[str]:
     years = study.animals["marked"].to_numpy()[animals] + steps
-    cells = Cells(study, study.animals, animals[:most], years[:most]).with_sightings(["status"])
+    cells = AnimalYears(study, study.animals, animals[:most], years[:most]).with_sightings(["status"])
     problems = []
     for position, (seen, status) in enumerate(zip(cells.values("seen"), cells.values("recorded status"), strict=True)):
         what = f"recorded as {status!r}" if seen else "not seen"

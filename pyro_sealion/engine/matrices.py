@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion.engine.core.animal_years import Cells
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import cross, distinct, group
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.rates.base import Rate, RateLike, rate_of, stack
@@ -56,7 +56,7 @@ def rates_in(chances: Iterable[Chance]) -> tuple[Rate, ...]:
     return tuple(dict.fromkeys(chance for chance in chances if isinstance(chance, Rate)))
 
 
-def encode_matrix(block: Block, states: States, cells: Cells, setup: Setup) -> Encoded:
+def encode_matrix(block: Block, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
     """A block's [context, state, column] matrices, and each cell's context."""
     entries = block.entries(states)
     by_rate: dict[Rate, list[Entry]] = {}

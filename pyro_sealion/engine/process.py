@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from pyro_sealion.engine.core.binder import Declared, Setup
 from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.setup import Declared, Setup
 from pyro_sealion.engine.observations.base import Observation
 from pyro_sealion.engine.transitions.steps import Step
 
@@ -19,6 +19,6 @@ class Process(Declared, Protocol):
 
 
 class ProcessSetup(Setup):
-    """The binder as the parts above the blocks see it."""
+    """A setup as the parts above the blocks see it."""
 
     model: Process

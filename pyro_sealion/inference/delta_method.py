@@ -9,7 +9,7 @@ from scipy import special
 
 Array = NDArray[np.float64]
 
-NUDGE = 1e-4
+PERTURBATION = 1e-4
 EDGE = 2e-3  # a rate this near 0 or 1, with no curvature left, is on its boundary
 PART = 1e-2  # the share of a gradient that may lie along axes without curvature
 Z = float(special.ndtri(0.975))
@@ -26,18 +26,18 @@ def _unlink(values: Array, kinds: np.ndarray) -> Array:
         return np.select([kinds == "probability", kinds == "positive"], [special.expit(values), np.exp(values)], values)
 
 
-def link_slopes(nudged: Array, kinds: np.ndarray) -> Array:
+def link_slopes(perturbed: Array, kinds: np.ndarray) -> Array:
     """[1 + axis, element], the estimate and then its nudge along each axis -> [element, axis]."""
-    linked = link(nudged, kinds)
+    linked = link(perturbed, kinds)
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num((linked[1:] - linked[0]).T / NUDGE, posinf=0.0, neginf=0.0)
+        return np.nan_to_num((linked[1:] - linked[0]).T / PERTURBATION, posinf=0.0, neginf=0.0)
 
 
 def near_edge(estimate: Array, kinds: np.ndarray) -> np.ndarray:
     return ((kinds != "real") & (estimate < EDGE)) | ((kinds == "probability") & (estimate > 1 - EDGE))
 
 
-def leans(slopes: Array, on: np.ndarray) -> np.ndarray:
+def loads_on(slopes: Array, on: np.ndarray) -> np.ndarray:
     """Whether each element's gradient has a part along some of the axes."""
     return np.linalg.norm(slopes[:, on], axis=1) > PART * np.linalg.norm(slopes, axis=1)
 
@@ -52,11 +52,11 @@ class Axes:
     spread: Array
     flat: np.ndarray
 
-    def table(self, nudged: Array, kinds: np.ndarray) -> pd.DataFrame:
+    def table(self, perturbed: Array, kinds: np.ndarray) -> pd.DataFrame:
         """Estimate, sd, 95% interval and two flags, `boundary` and `confounded`, for each element."""
-        estimate, slopes = nudged[0], link_slopes(nudged, kinds)
-        loose = leans(slopes, self.spread == 0)
-        unbounded = (kinds != "probability") & ~leans(slopes, self.flat)  # on its way to zero or infinity
+        estimate, slopes = perturbed[0], link_slopes(perturbed, kinds)
+        loose = loads_on(slopes, self.spread == 0)
+        unbounded = (kinds != "probability") & ~loads_on(slopes, self.flat)  # on its way to zero or infinity
         boundary = loose & (near_edge(estimate, kinds) | unbounded)
         error = np.where(loose, np.nan, np.linalg.norm(slopes * self.spread, axis=1))
         stretch = np.select([kinds == "probability", kinds == "positive"], [estimate * (1 - estimate), estimate], 1.0)

@@ -187,8 +187,8 @@ def _assemble(
         groups["sample_stats"] = xr.Dataset(statistics, {"chain": np.arange(chains), "draw": np.arange(draws)})
     if outcome.elbo is not None:
         groups["training"] = xr.Dataset({"elbo": ("step", outcome.elbo)})
-    if outcome.nudged is not None and outcome.axes is not None:
-        groups["nudged"] = labelled(objective.quantities(outcome.nudged), bound.quantities, ("nudge",))
+    if outcome.perturbed is not None and outcome.axes is not None:
+        groups["nudged"] = labelled(objective.quantities(outcome.perturbed), bound.quantities, ("nudge",))
         groups["axes"] = xr.Dataset({"spread": ("axis", outcome.axes.spread), "flat": ("axis", outcome.axes.flat)})
 
     notes = list(bound.notes)

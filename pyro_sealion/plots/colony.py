@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis import plot_style
-from pyro_sealion.analysis.population.estimates import Sample
+from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import by_year, require_fit
@@ -93,7 +93,7 @@ def share_breeding(fit: Fit, ax: Any = None) -> Any:
     'Share of females aged 4+ that breed'
     """
     _require_term(fit, "census")
-    sample, population, declared = Sample.of(fit, _DRAWS), fit.bound.population, fit.model.population
+    sample, population, declared = ParameterDraws.of(fit, _DRAWS), fit.bound.population, fit.model.population
     numbers = fitted_numbers(sample)
     assert numbers is not None
     assert population is not None
@@ -116,7 +116,12 @@ def tag_loss(fit: Fit, ax: Any = None) -> Any:
     '8+'
     """
     term = _require_term(fit, "tag_counts")
-    sample, ages, counts, ax = Sample.of(fit, _DRAWS), term.rows["age"], term.observed.numpy(), plot_style.axes(ax)
+    sample, ages, counts, ax = (
+        ParameterDraws.of(fit, _DRAWS),
+        term.rows["age"],
+        term.observed.numpy(),
+        plot_style.axes(ax),
+    )
     fitted = sample(term.shares)
     observed = counts / np.where(counts.any(1), counts.sum(1), np.nan)[:, None]
     for number, label in enumerate(("Two tags", "One tag", "No tags")):

@@ -12,7 +12,7 @@ from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.diagnostics import ESS, R_HAT
 from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
-from pyro_sealion.reporting.elements import Heading, Section, Table, Text, number
+from pyro_sealion.reporting.elements import Heading, HtmlTable, Section, Text, number
 
 _ALWAYS_DRAWN = ("sightings_by_year", "census", "resight_totals", "age_composition")
 # Their figures are for analysts, and the misfit that they find shows in the others.
@@ -40,7 +40,7 @@ def computation(section: Section, fit: Fit) -> None:
             ("Are there enough effective draws?", f"{ESS} or more", number(min(found["ess_bulk"], found["ess_tail"]))),
             ("How many draws went astray? (divergences)", "0", str(found["divergences"])),
         ]
-        section.add(Table(pd.DataFrame(rows, columns=["Question", "Wanted", "Found"]), 2))
+        section.add(HtmlTable(pd.DataFrame(rows, columns=["Question", "Wanted", "Found"]), 2))
         worst = list(fit.summary()["r_hat"].nlargest(_TRACES).index)
         caption = "The estimates on which the runs agree least. Each colour is a run; they should lie on one another."
         section.draw("the runs", lambda: plots.traces(fit, worst), caption)
@@ -81,7 +81,7 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
         "Verdict": table["verdict"],
         "p-value": table["p_value"].map("{:.3f}".format),
     }
-    section.add(Table(pd.DataFrame(cells), 1))
+    section.add(HtmlTable(pd.DataFrame(cells), 1))
     if notes := [note for note in check.notes if not note.startswith("The fit warns")]:
         section.add(Text("Notes on the checks:", notes))
     for name in table.index:
@@ -97,5 +97,5 @@ def _odd_records(section: Section, check: PredictiveCheck) -> None:
     section.add(
         Heading("Records to look up"),
         Text("These are so unlikely under the model that they may be slips in the data."),
-        Table(odd[["id", "year", "source"]].astype(str).set_axis(["Animal", "Year", "Where"], axis=1)),
+        HtmlTable(odd[["id", "year", "source"]].astype(str).set_axis(["Animal", "Year", "Where"], axis=1)),
     )

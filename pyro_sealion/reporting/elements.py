@@ -38,7 +38,7 @@ class Listing:
 
 
 @dataclass(frozen=True)
-class Table:
+class HtmlTable:
     """Cells of text, of which the last `numbers` columns are set to the right. A `title` folds it away."""
 
     cells: pd.DataFrame
@@ -53,7 +53,7 @@ class Picture:
     caption: str
 
 
-Part = Heading | Text | Listing | Table | Picture
+Part = Heading | Text | Listing | HtmlTable | Picture
 
 
 @dataclass
@@ -116,11 +116,11 @@ def interval(row: Any, show: Callable[[float], str] = number) -> str:
     )
 
 
-def estimates(rows: pd.DataFrame, heading: str, title: str = "") -> Table:
+def estimates(rows: pd.DataFrame, heading: str, title: str = "") -> HtmlTable:
     """A table of labelled estimates and their intervals."""
     cells = {
         heading: rows.index.astype(str),
         "Estimate": [number(value) for value in rows["estimate"]],
         "95% interval": [interval(row) for _, row in rows.iterrows()],
     }
-    return Table(pd.DataFrame(cells), 2, title)
+    return HtmlTable(pd.DataFrame(cells), 2, title)

@@ -6,7 +6,7 @@ from pyro_sealion import plots
 from pyro_sealion._wording import listing, spans
 from pyro_sealion.inference import Fit
 from pyro_sealion.reporting import glossary
-from pyro_sealion.reporting.elements import Listing, Section, Table, Text
+from pyro_sealion.reporting.elements import HtmlTable, Listing, Section, Text
 
 
 def data(section: Section, fit: Fit) -> None:
@@ -16,7 +16,7 @@ def data(section: Section, fit: Fit) -> None:
     idle = [] if study.effort is None else study.effort["year"][study.effort["effort"] == 0]
     section.add(Text(section.finding.text + f" Nobody looked for marked animals in {spans(idle)}." * bool(len(idle))))
     rows = [(name, glossary.TABLES.get(name, ""), f"{len(table):,}") for name, table in study.tables.items()]
-    section.add(Table(pd.DataFrame(rows, columns=["Table", "What it holds", "Rows"]), 1))
+    section.add(HtmlTable(pd.DataFrame(rows, columns=["HtmlTable", "What it holds", "Rows"]), 1))
     section.draw("the sightings", lambda: plots.sightings(study), "Animals marked and seen again in each year.")
     if study.notes:
         section.add(Text("When the data were read:", study.notes))
@@ -48,4 +48,4 @@ def record(section: Section, fit: Fit) -> None:
     facts = {"method": fit.method, "seed": fit.seed, **fit.settings, **fit.versions}
     facts["fingerprint of the data"] = fit.study.fingerprint[:16]
     cells = pd.DataFrame({"Item": list(facts), "Value": [str(value) for value in facts.values()]})
-    section.add(Table(cells, title="Settings and software, for repeating the fit"))
+    section.add(HtmlTable(cells, title="Settings and software, for repeating the fit"))

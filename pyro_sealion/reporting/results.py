@@ -13,7 +13,7 @@ from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
 from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
-from pyro_sealion.reporting.elements import Heading, Listing, Section, Table, Text, chance, estimates, interval
+from pyro_sealion.reporting.elements import Heading, HtmlTable, Listing, Section, Text, chance, estimates, interval
 
 _UNFOLDED = 12  # rows
 _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
@@ -113,7 +113,7 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     for quantity, who in _WHO.items():
         rows = [_risk(name, row, end) for name, row in risks.xs(quantity, level="quantity").iterrows()]
         cells = pd.DataFrame(rows).fillna("")
-        section.add(Heading(who), Table(cells, cells.shape[1] - 1))
+        section.add(Heading(who), HtmlTable(cells, cells.shape[1] - 1))
     if about["scenarios"] != "[]":
         section.add(Listing("The scenarios, as they were given", about["scenarios"]))
 

@@ -37,7 +37,7 @@ class Findings:
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     unreadable: bool = False  # a whole table is missing, so checks across tables would mislead
 
     def flag(self, wrong: Any, describe: Callable[[int], str]) -> None:

@@ -17,7 +17,7 @@ from pyro_sealion.study.cleaning.wide import unfold
 from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -60,7 +60,7 @@ class Study:
     simulated: bool
     description: str
     notes: tuple[str, ...]
-    _tables: dict[str, Table]
+    _tables: dict[str, SourceTable]
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class Study:
         self._fill({name: given[name] for name in SCHEMAS}, Findings(), simulated, description)
 
     def _fill(self, given: Mapping[str, Any], found: Findings, simulated: bool, description: str) -> "Study":
-        tables = {name: Table.of(table, name) for name, table in given.items() if table is not None}
+        tables = {name: SourceTable.of(table, name) for name, table in given.items() if table is not None}
         if "histories" in tables:
             if "sightings" in tables:
                 raise StudyError("Give the animals' records once: as sightings or as histories.")
@@ -92,9 +92,9 @@ class Study:
             years=occasions(tables),
             simulated=bool(simulated),
             description=str(description),
-            notes=tuple(dict.fromkeys(found.notes + found.doubts)),
+            notes=tuple(dict.fromkeys(found.notes + found.warnings)),
         )
-        for doubt in dict.fromkeys(found.doubts):
+        for doubt in dict.fromkeys(found.warnings):
             warnings.warn(doubt, stacklevel=3)
         return self
 
@@ -115,7 +115,7 @@ class Study:
         """
         given = {name: tables_and_settings.pop(name, None) for name in SCHEMAS} | {"histories": wide}
         options = Options.of(tables_and_settings, also=SCHEMAS)
-        tables = {name: Table.of(frame, name, options) for name, frame in given.items() if frame is not None}
+        tables = {name: SourceTable.of(frame, name, options) for name, frame in given.items() if frame is not None}
         return study_of(renamed(tables, options), Findings(), simulated, description)
 
     @property

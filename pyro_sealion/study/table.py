@@ -15,7 +15,7 @@ from pyro_sealion.study.options import Options
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class SourceTable:
     frame: pd.DataFrame
     source: str
     rows: np.ndarray  # [row]: its number as the user sees it
@@ -24,9 +24,9 @@ class Table:
     clean: bool = False
 
     @classmethod
-    def of(cls, given: Any, name: str, options: Options | None = None) -> "Table":
+    def of(cls, given: Any, name: str, options: Options | None = None) -> "SourceTable":
         """A user's DataFrame, whose rows are counted from 0 as by `iloc`."""
-        if isinstance(given, Table):
+        if isinstance(given, SourceTable):
             return given
         if not isinstance(given, pd.DataFrame):
             raise StudyError(f"{name} must be a DataFrame, not {type(given).__name__}. For files, use read_study.")
@@ -46,14 +46,14 @@ class Table:
     def where(self, position: int) -> str:
         return f"{self.source} row {self.rows[position]}"
 
-    def holding(self, frame: pd.DataFrame) -> "Table":
+    def holding(self, frame: pd.DataFrame) -> "SourceTable":
         return replace(self, frame=frame)
 
-    def take(self, positions: np.ndarray) -> "Table":
+    def take(self, positions: np.ndarray) -> "SourceTable":
         """The rows at some positions, or under a mask."""
         return replace(self, frame=self.frame.iloc[positions].reset_index(drop=True), rows=self.rows[positions])
 
-    def named(self, known: Iterable[str], renaming: Mapping[Any, str] | None = None) -> "Table":
+    def named(self, known: Iterable[str], renaming: Mapping[Any, str] | None = None) -> "SourceTable":
         """With the user's `renaming` applied, and known columns spelt our way."""
         check_limit("columns", self.frame.shape[1], self.source)
         spelling = {name: name for name in known}
@@ -108,7 +108,7 @@ class Table:
         different = labels.dropna().drop_duplicates()
         alike = different[different.str.lower().duplicated(keep=False)]
         if len(alike) and len(different) <= 100:  # categories, rather than remarks or brands
-            found.doubts.append(
+            found.warnings.append(
                 f"{self.source}: {column} has labels that differ only in letter case ({listing(sorted(alike))}), "
                 "and they were kept apart. Spell them alike if they mean the same."
             )
@@ -135,7 +135,7 @@ class Table:
         with_unit = words and re.fullmatch(r"\d+([.,]\d+ ?| )[a-z%°]{1,3}", parsing.text(written[words[0]]))
         if words and (with_unit or len(written) - 1 >= 2 * len(words) > 0) and len(written) > 3:
             first = int(np.argmax(codes == words[0]))
-            found.doubts.append(
+            found.warnings.append(
                 f"{self.where(first)}: {column} is {parsing.text(written[words[0]])[:60]!r}, so the column was read "
                 "as text, though it looks like numbers. If it is a measurement, leave only a number in each cell."
             )

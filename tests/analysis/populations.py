@@ -52,9 +52,9 @@ def life(young="~ 1", births=0.5):
 def leslie(survival, breeding, births=0.5):
     """[to, from] by age alone, counted just after births. `breeding[a]` is at age a + 1, and the last age is open."""
     matrix = np.zeros((len(survival), len(survival)))
-    for age, lives in enumerate(survival):
-        matrix[min(age + 1, len(survival) - 1), age] = lives
-        matrix[0, age] = lives * breeding[age] * births
+    for age, follow_up in enumerate(survival):
+        matrix[min(age + 1, len(survival) - 1), age] = follow_up
+        matrix[0, age] = follow_up * breeding[age] * births
     return matrix
 
 

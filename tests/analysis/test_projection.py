@@ -9,9 +9,9 @@ from scipy.special import expit, logit
 
 import pyro_sealion as sl
 from pyro_sealion.analysis.population import demographic_noise
-from pyro_sealion.analysis.population.environmental_noise import Future
+from pyro_sealion.analysis.population.environmental_noise import ResampledYears
 from pyro_sealion.analysis.population.scenarios import Scenario
-from pyro_sealion.analysis.population.yearly_matrices import Yearly
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 RATES = {"young": 0.5, "adult": 0.9, "pupping": 0.6}
@@ -181,9 +181,9 @@ def test_a_lagged_covariate_acts_a_year_after_its_path():
 
 def first_survival(fit, scenario, years):
     """[step, draw] the logit of survival at age 0."""
-    yearly = Yearly.of(fit, 1)
+    yearly = YearlyMatrices.of(fit, 1)
     read = Scenario.read(scenario, "", fit.model, yearly.cycle.oldest, years)
-    return logit([each[:, 0, 0].sum(-1) for each in Future(yearly, np.zeros(1500, int), read, None, 0)])
+    return logit([each[:, 0, 0].sum(-1) for each in ResampledYears(yearly, np.zeros(1500, int), read, None, 0)])
 
 
 def assert_conditional(draws, centre, covariance, observed):

@@ -55,7 +55,7 @@ def test_the_deviance_is_the_engines_without_the_phantoms(case):
     bound, at = case
     kept = ~known_fates(bound.model, bound.setup.study)
     wanted = -2 * float(bound.animal_log_likelihood(at.values)[torch.tensor(kept)].sum())
-    assert at.judge(at.of.observed)[0] == pytest.approx(wanted, rel=1e-10)
+    assert at.leave_one_out(at.of.observed)[0] == pytest.approx(wanted, rel=1e-10)
 
 
 def test_a_replicate_has_the_deviance_that_the_engine_gives_it(case):
@@ -69,7 +69,7 @@ def test_a_replicate_has_the_deviance_that_the_engine_gives_it(case):
     sightings = pd.concat([study.sightings[~(followed & later)], drawn.assign(**sample.resightings.columns)])
     again = bound.model.bind(bound.study.replace(sightings=sightings, simulated=True))
     each = again.animal_log_likelihood(again.values(at.values.known))
-    assert at.judge(sample)[0] == pytest.approx(-2 * float(each[at.of.animals].sum()), rel=1e-10)
+    assert at.leave_one_out(sample)[0] == pytest.approx(-2 * float(each[at.of.animals].sum()), rel=1e-10)
 
 
 def test_replicates_average_to_the_expected_sightings(case):
@@ -101,7 +101,7 @@ def test_expected_sightings_and_each_years_chance_match_sums_over_every_history(
         alike = [other for other in histories if all(other[t] == history[t] for t in years)]
         return sum(chance(other) for other in alike if other[year] == history[year]) / sum(map(chance, alike))
 
-    ids, found = bound.study.animals["id"].astype(int), at.judge(at.of.observed)[1]
+    ids, found = bound.study.animals["id"].astype(int), at.leave_one_out(at.of.observed)[1]
     for animal, year, ours in zip(at.of.cells.animal, at.of.cells.year - 2001, found, strict=True):
         history, sets = histories[ids[animal]], [range(year), {0, 1, 2, 3} - {year}]
         assert ours == pytest.approx(min(given_years(history, year, years) for years in sets))

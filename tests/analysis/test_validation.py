@@ -9,7 +9,7 @@ from scipy import stats
 
 import pyro_sealion as sl
 from pyro_sealion.analysis.validation import bias, calibration
-from pyro_sealion.analysis.validation.true_values import Truth, by_element
+from pyro_sealion.analysis.validation.true_values import TrueValues, by_element
 
 cjs = sl.models.cjs
 PRIORS = {"survival": "Beta(14, 6)", "detection": "Beta(12, 8)"}
@@ -78,7 +78,7 @@ def test_what_the_truth_lacks_is_asked_for_and_never_made_up():
 def test_random_effects_are_drawn_anew_unless_kept():
     fit = fitted(cjs("~ (1 | year)"), constant(), "map")
     params = {"survival_year_sd": 0.5}
-    anew, kept = (Truth.estimated(fit, None, params, redraw) for redraw in (True, False))
+    anew, kept = (TrueValues.estimated(fit, None, params, redraw) for redraw in (True, False))
     logits = np.array([anew.values(seed)["survival"].logit().numpy() for seed in range(200)])
     assert logits.std() == pytest.approx(0.5, rel=0.1)
     assert by_element(kept.values(0)) == by_element(kept.values(1))
@@ -122,7 +122,7 @@ def test_calibration_needs_a_posterior_and_proper_priors():
 @pytest.mark.slow
 def test_the_sea_lion_model_is_validated_without_its_phantoms():
     fit = fitted(sl.models.edwards_roberts("base"), sl.datasets.auckland(), "map")
-    truth = Truth.estimated(fit, sl.models.edwards_roberts("base", tag_loss="hidden"), {}, True)
+    truth = TrueValues.estimated(fit, sl.models.edwards_roberts("base", tag_loss="hidden"), {}, True)
     assert set(fit.study.animals["mark"]) - set(truth.bound.study.animals["mark"]) == {"phantom"}
     result = sl.validate(fit, 2, **HERE)
     assert "known fate" in repr(result)

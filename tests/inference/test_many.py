@@ -98,7 +98,7 @@ def test_a_killed_run_leaves_no_worker_and_resumes_to_the_same_draws(sampling, t
 def test_a_checkpoint_is_resumed_only_by_its_own_run(tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
     first = sl.fit(*binomial(), checkpoint=path, **SHORT)
-    monkeypatch.delattr("pyro_sealion.inference.nuts.sampler.Stretch")  # there must be nothing left to run
+    monkeypatch.delattr("pyro_sealion.inference.nuts.sampler.Segment")  # there must be nothing left to run
     assert sl.fit(*binomial(), checkpoint=path, **SHORT).posterior.identical(first.posterior)
     for case, change, what in [
         (binomial(), {"seed": 1}, "seed"),

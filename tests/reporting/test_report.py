@@ -8,7 +8,7 @@ import pyro_sealion as sl
 from pyro_sealion.blocks import Constant, Detect, Survive
 from pyro_sealion.cli import main
 from pyro_sealion.reporting import diagnostics, results
-from pyro_sealion.reporting.elements import Picture, Section, Table, chance, number
+from pyro_sealion.reporting.elements import HtmlTable, Picture, Section, chance, number
 
 
 class Page(HTMLParser):
@@ -121,4 +121,4 @@ def test_a_rate_of_several_continuous_covariates_is_drawn(small, fitted):
     results.rates(section := Section("The rates"), fit)
     assert not section.failures
     assert [part.caption for part in section.parts if isinstance(part, Picture)] == ["Survival, with its 95% interval."]
-    assert "fixed" in next(part for part in section.parts if isinstance(part, Table)).cells.values
+    assert "fixed" in next(part for part in section.parts if isinstance(part, HtmlTable)).cells.values

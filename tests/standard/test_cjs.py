@@ -15,8 +15,8 @@ def total(model, study, **params):
 
 def living(survival, intervals=(1, 1, 1)):
     def step(t, state):
-        lives = survival ** intervals[t]
-        return {"alive": lives, "fresh": 1 - lives} if state == "alive" else {"gone": 1}
+        follow_up = survival ** intervals[t]
+        return {"alive": follow_up, "fresh": 1 - follow_up} if state == "alive" else {"gone": 1}
 
     return step
 

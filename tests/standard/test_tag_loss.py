@@ -23,8 +23,8 @@ def losing(losses, dependence, years=1):
             if "-+" not in map("".join, zip(state, after, strict=True)):
                 lost = [o for o, a, b in zip(odds, state, after, strict=True) if a != b]
                 weights[after] = np.prod(lost) * (dependence if lost and after == "--" else 1)
-        lives = 0.8**years
-        return {k: lives * w / sum(weights.values()) for k, w in weights.items()} | {f"dead {state}": 1 - lives}
+        follow_up = 0.8**years
+        return {k: follow_up * w / sum(weights.values()) for k, w in weights.items()} | {f"dead {state}": 1 - follow_up}
 
     return step
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 from pyro_sealion.analysis.arguments import grouping, verdict
 from pyro_sealion.analysis.checks import plots
-from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.histories import last_years
 from pyro_sealion.engine.simulation.histories import known_fates
@@ -106,7 +106,7 @@ def _histories(study: Study, from_age: int | None) -> tuple[np.ndarray, np.ndarr
     seen[pd.Index(animals["id"]).get_indexer(live["id"]), live["year"] - years[0]] = True
     if from_age is not None:
         who, when = np.nonzero(seen)
-        ages = Cells(study, animals, who, years[when]).values("age").astype(float)
+        ages = AnimalYears(study, animals, who, years[when]).values("age").astype(float)
         seen[who, when] = ~(ages < whole_number("from_age", from_age, 0))
         if unknown := len(set(who[np.isnan(ages)])):
             notes.append(f"{unknown} animals of unknown age are taken to be {from_age} or older.")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion.analysis.population.estimates import Estimates, Sample, product
+from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws, product
 from pyro_sealion.analysis.population.yearly_matrices import estimable
-from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.transitions.steps import encode_transitions
@@ -38,7 +38,7 @@ def cohort_survival(
     >>> sl.cohort_survival(fit).loc[2000].index.tolist()
     [2, 5]
     """
-    sample, states = Sample.of(fit, draws), _states(fit)
+    sample, states = ParameterDraws.of(fit, draws), _states(fit)
     level = states.levels("state")[0] if state is None else find_level("state", state, states.levels("state"))
     rows, columns = [], []
     for age in sorted(set(ages)) if isinstance(ages, Iterable) else [ages]:
@@ -73,7 +73,7 @@ def cohort_breeding(
     >>> print(4 < sl.cohort_breeding(fit).loc[("age_at_first_pup", 2000), "estimate"] < 8)
     True
     """
-    sample, states, population = Sample.of(fit, draws), _states(fit), fit.model.population
+    sample, states, population = ParameterDraws.of(fit, draws), _states(fit), fit.model.population
     if np.shape(ages) != (2,) or any(age != int(age) for age in ages) or not 1 <= ages[0] <= ages[1]:
         raise ValueError(f"ages must be the first and the last age to count, such as (4, 8); not {ages!r}.")
     births: Mapping[Level, float] = population.births if population else {"breeder": 1.0}
@@ -106,11 +106,11 @@ def _states(fit: Fit) -> States:
     return fit.model.state_space.without(step.mark_factor for step in fit.model.transition if step.mark_factor)
 
 
-def _followed(sample: Sample, age: float, typical: Typical) -> tuple[list[int], Array, Array]:
+def _followed(sample: ParameterDraws, age: float, typical: Typical) -> tuple[list[int], Array, Array]:
     """The cohorts that reach an age, their [row, cohort, step, from, to] transitions, and [cohort, step + 1] ages."""
     model, setup, states = sample.fit.model, sample.fit.bound.setup, _states(sample.fit)
     years = np.array(setup.study.years)
-    clock = np.append(0, Cells.grid(setup.study, year=years[:-1], age=[0]).values("interval").cumsum())
+    clock = np.append(0, AnimalYears.grid(setup.study, year=years[:-1], age=[0]).values("interval").cumsum())
     if not 0 < age <= clock[-1] + 1e-9:
         raise ValueError(f"The study follows cohorts to ages above 0 and up to {clock[-1]:g}, not to {age}.")
     ends = np.searchsorted(clock, clock + age - 1e-9)  # [cohort] the occasion at which it has reached the age
@@ -121,7 +121,9 @@ def _followed(sample: Sample, age: float, typical: Typical) -> tuple[list[int], 
         occasions = np.minimum(born[:, None] + np.arange((ends[born] - born).max() + 1), ends[born, None])
         starts = np.minimum(occasions[:, :-1], ends[born, None] - 1)
         animals = pd.DataFrame({"cohort": cohorts, "marked": cohorts})
-        cells = Cells(setup.study, animals, np.repeat(np.arange(len(born)), starts.shape[1]), years[starts].ravel())
+        cells = AnimalYears(
+            setup.study, animals, np.repeat(np.arange(len(born)), starts.shape[1]), years[starts].ravel()
+        )
         index, table = encode_transitions(model.life_steps, states, cells.with_values(given), setup)
         return torch.tensor(index.reshape(starts.shape)), table, clock[occasions] - clock[born, None]
 

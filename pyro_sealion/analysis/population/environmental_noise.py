@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.analysis.population.scenarios import Changed, Scenario
-from pyro_sealion.analysis.population.yearly_matrices import Yearly, Years, life_rates
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates
 from pyro_sealion.engine.core.animal_years import unlagged
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.population.life_cycle import LifeCycle
@@ -28,10 +28,12 @@ def stream(seed: int, purpose: int, *keys: int) -> np.random.Generator:
     return np.random.default_rng([seed, purpose, *keys])
 
 
-class Future:
+class ResampledYears:
     """Iterating gives each step's [draw, age, from, to] transitions. `rows` are the draws' rows of the sample."""
 
-    def __init__(self, yearly: Yearly, rows: np.ndarray, scenario: Scenario, resample: Years | None, seed: int) -> None:
+    def __init__(
+        self, yearly: YearlyMatrices, rows: np.ndarray, scenario: Scenario, resample: Years | None, seed: int
+    ) -> None:
         self.yearly, self.rows, self.scenario, self.seed, self.fit = yearly, rows, scenario, seed, yearly.sample.fit
         self.pool, self.cautions = yearly.choose(resample if scenario.resample is None else scenario.resample)
         self.years = np.array(yearly.years)[self.pool]

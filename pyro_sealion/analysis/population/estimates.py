@@ -12,7 +12,7 @@ from pyro_sealion._wording import require_choice
 from pyro_sealion.analysis.population.plots import plot_estimates
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.delta_method import NUDGE, Array
+from pyro_sealion.inference.delta_method import PERTURBATION, Array
 from pyro_sealion.inference.results.draws import evaluate, stacked
 from pyro_sealion.inference.results.labels import describe
 
@@ -43,7 +43,7 @@ class Estimates(pd.DataFrame):
 
 
 @dataclass(frozen=True)
-class Sample:
+class ParameterDraws:
     """Rows of parameters. A point fit's start with its estimate, and a nudge along each flat axis of its likelihood."""
 
     fit: Fit
@@ -55,15 +55,15 @@ class Sample:
         params = stacked(fit, draws, seed)
         if "nudged" not in fit._groups:
             return cls(fit, params, 0)
-        rows, nudged = np.flatnonzero([True, *fit._axes.flat]), fit._groups["nudged"]
-        return cls(fit, {k: np.concatenate([nudged[k].values[rows], v]) for k, v in params.items()}, len(rows))
+        rows, perturbed = np.flatnonzero([True, *fit._axes.flat]), fit._groups["nudged"]
+        return cls(fit, {k: np.concatenate([perturbed[k].values[rows], v]) for k, v in params.items()}, len(rows))
 
     def __call__(self, function: Callable[[Values], Tensor]) -> Array:
         return evaluate(self.fit, function, self.params)
 
     def confounded(self, values: Array) -> np.ndarray:
         """[row, ...] -> [...] whether a point fit's data leave the value undetermined."""
-        slopes = np.abs(values[1 : max(self.lead, 1)] - values[0]) / NUDGE
+        slopes = np.abs(values[1 : max(self.lead, 1)] - values[0]) / PERTURBATION
         return (slopes > 1e-3 * np.abs(values[0]) + 1e-6).any(0)
 
     def table(self, values: Array, index: pd.Index, label: str, **drawing: Any) -> Estimates:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import spans
-from pyro_sealion.analysis.population.estimates import Estimates, Sample
-from pyro_sealion.analysis.population.yearly_matrices import Yearly, Years, ages_and_states, warn
+from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, ages_and_states, warn
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.transitions.steps import Survive
 from pyro_sealion.inference import Fit
@@ -17,7 +17,7 @@ By = str | Iterable[str]
 _STEP = 1e-4  # of a central difference, which is exact for a rate that enters at most twice
 
 
-def fitted_numbers(sample: Sample) -> Array | None:
+def fitted_numbers(sample: ParameterDraws) -> Array | None:
     """[row, year, age, state] expected numbers from the first count on, or None if nothing is counted."""
     bound = sample.fit.bound
     return sample(bound.population)[:, 1:] if bound.population and "pups" in bound.quantities else None
@@ -32,7 +32,7 @@ def abundance(fit: Fit, by: By = ("age", "state"), *, draws: int = 1000) -> Esti
     >>> sl.abundance(fit, by="state").loc[2019].index.tolist()
     ['nonbreeder', 'breeder']
     """
-    sample = Sample.of(fit, draws)
+    sample = ParameterDraws.of(fit, draws)
     numbers, population = fitted_numbers(sample), fit.bound.population
     if numbers is None or population is None:
         raise ValueError(
@@ -55,7 +55,7 @@ def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, 
     >>> print(sl.growth_rate(fit).loc["asymptotic", "estimate"] < 1)
     True
     """
-    yearly = Yearly.of(fit, draws)
+    yearly = YearlyMatrices.of(fit, draws)
     sample, leslie, label = yearly.sample, yearly.leslie, "Yearly growth rate"
     if by_year:
         chosen = np.arange(len(yearly.years)) if years is None else yearly.choose(years)[0]
@@ -89,7 +89,7 @@ def stable_structure(
     >>> print(sl.stable_structure(fit, by="age")["estimate"].idxmax())
     8+
     """
-    yearly = Yearly.of(fit, draws)
+    yearly = YearlyMatrices.of(fit, draws)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
     shares = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))[1]
@@ -109,7 +109,7 @@ def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age
     >>> print(sl.elasticities(fit)["estimate"].idxmax())
     ('survival', '8+')
     """
-    yearly = Yearly.of(fit, draws)
+    yearly = YearlyMatrices.of(fit, draws)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
     used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
@@ -142,7 +142,7 @@ def growth_contributions(
     >>> print(sl.growth_contributions(fit, "1991-1993", "2002-2006")["estimate"].idxmin())
     ('survival', '0')
     """
-    yearly = Yearly.of(fit, draws)
+    yearly = YearlyMatrices.of(fit, draws)
     if not yearly.varies:
         raise ValueError("This model's rates are the same in every year, so growth did not change.")
     (first, cautions), (second, more) = yearly.choose(before), yearly.choose(after)
@@ -153,9 +153,9 @@ def growth_contributions(
     # The derivatives of growth are integrated along the straight line from one period's rates to the other's.
     leslie, parts = yearly.leslie, np.zeros((2, *means.shape[1:]))
     for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-        lives, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
-        changes = np.stack([(survival[1] - survival[0]) * goes, lives * (moves[1] - moves[0])])
-        parts += weight / 2 * leslie.stable(lives * goes)[2] * changes
+        follow_up, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
+        changes = np.stack([(survival[1] - survival[0]) * goes, follow_up * (moves[1] - moves[0])])
+        parts += weight / 2 * leslie.stable(follow_up * goes)[2] * changes
     others = (rate for step in fit.model.life_steps if not isinstance(step, Survive) for rate in step.rates)
     names = set(map(str, _named(others)))
     axes = {"rate": ["survival", names.pop() if len(names) == 1 else "transitions"], **ages_and_states(yearly.cycle)}

@@ -11,11 +11,11 @@ from tqdm.auto import tqdm
 
 from pyro_sealion._wording import spans
 from pyro_sealion.analysis.population import demographic_noise
-from pyro_sealion.analysis.population.environmental_noise import BIRTHS, DEATHS, FATES, START, Future, stream
+from pyro_sealion.analysis.population.environmental_noise import BIRTHS, DEATHS, FATES, START, ResampledYears, stream
 from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
 from pyro_sealion.analysis.population.scenarios import Scenario
-from pyro_sealion.analysis.population.yearly_matrices import Yearly, Years, life_rates, warn
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates, warn
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 
@@ -61,7 +61,7 @@ def project(
     for name, value, least in (("years", years, 1), ("draws", draws, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
             raise ValueError(f"{name} must be a whole number, at least {least}; not {value!r}.")
-    yearly = Yearly.of(fit, max(draws, 200), seed)  # enough to judge which years are informed
+    yearly = YearlyMatrices.of(fit, max(draws, 200), seed)  # enough to judge which years are informed
     lead, population = yearly.sample.lead, fit.bound.population
     rows = lead + np.arange(draws) * (len(yearly.matrices) - lead) // draws
     last = population.years[-1] if population else fit.study.years[-1]
@@ -76,7 +76,7 @@ def project(
     ]
     if len(set(names := [each.name for each in scenarios])) < len(names):
         raise ValueError(f"Each scenario needs a name of its own, other than {BASELINE!r}; got {names[1:]}.")
-    futures = [Future(yearly, rows, each, resample, seed) for each in scenarios]
+    futures = [ResampledYears(yearly, rows, each, resample, seed) for each in scenarios]
 
     every = _start(yearly, futures[0].pool, start_pups)
     expected = every[rows]
@@ -119,7 +119,7 @@ def _plain(given: Any) -> Any:
     return [_plain(each) for each in given] if isinstance(given, list | tuple | range | set | pd.Index) else given
 
 
-def _start(yearly: Yearly, pool: np.ndarray, pups: float | None) -> Array:
+def _start(yearly: YearlyMatrices, pool: np.ndarray, pups: float | None) -> Array:
     """[row, age, state] expected numbers in the last year."""
     if (fitted := fitted_numbers(yearly.sample)) is not None:
         if pups is not None:
@@ -142,12 +142,12 @@ def _require_countable(numbers: Array, what: str) -> None:
         )
 
 
-def _totals(numbers: Array, yearly: Yearly) -> np.ndarray:
+def _totals(numbers: Array, yearly: YearlyMatrices) -> np.ndarray:
     """[quantity, draw] pups and mature females."""
     return np.stack([numbers[:, 0].sum(1), numbers[:, yearly.population.mature :].sum((1, 2))]).astype(np.int64)
 
 
-def _run(future: Future, numbers: Array, bar: tqdm) -> np.ndarray:
+def _run(future: ResampledYears, numbers: Array, bar: tqdm) -> np.ndarray:
     scenario, seed, totals, short = future.scenario, future.seed, [], np.zeros(len(numbers), bool)
     for step, matrices in enumerate(future):
         moved = demographic_noise.survivors(numbers, matrices, stream(seed, FATES, step))
@@ -167,7 +167,7 @@ def _run(future: Future, numbers: Array, bar: tqdm) -> np.ndarray:
     return np.stack(totals, -1)
 
 
-def _cautions(yearly: Yearly, pool: np.ndarray, years: int, start: Array) -> Iterator[str]:
+def _cautions(yearly: YearlyMatrices, pool: np.ndarray, years: int, start: Array) -> Iterator[str]:
     fit = yearly.sample.fit
     yield from (f"The fit warned: {warning}" for warning in fit.diagnostics["warnings"])
     sizes = start.sum((1, 2))
@@ -192,7 +192,7 @@ def _cautions(yearly: Yearly, pool: np.ndarray, years: int, start: Array) -> Ite
         yield "Some rates depend on cohort. A resampled year brings its own cohorts' rates, so none lasts for life."
 
 
-def _trend(yearly: Yearly, pool: np.ndarray) -> bool:
+def _trend(yearly: YearlyMatrices, pool: np.ndarray) -> bool:
     """Whether the years' effects on growth slope by over three standard errors in most draws."""
     effects, time = yearly.effects[:, pool], np.array(yearly.years)[pool]
     effects, time = effects - effects.mean(1, keepdims=True), time - time.mean()

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, spans, suggest
 from pyro_sealion.analysis.population.yearly_matrices import Years, life_rates, read_years
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.rates.base import Apply, Cases, Rate
 

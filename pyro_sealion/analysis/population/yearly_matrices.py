@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from pyro_sealion._wording import spans
-from pyro_sealion.analysis.population.estimates import Sample
+from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.leslie import Leslie
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.population.life_cycle import LifeCycle
@@ -64,10 +64,10 @@ def warn(cautions: Iterable[str]) -> None:
 
 
 @dataclass(frozen=True)
-class Yearly:
+class YearlyMatrices:
     """`matrices` is [row of the sample, year, age, from, to], for the intervals that start in `years`."""
 
-    sample: Sample
+    sample: ParameterDraws
     population: Population
     cycle: LifeCycle
     years: list[int]
@@ -75,7 +75,7 @@ class Yearly:
 
     @classmethod
     def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
-        sample = Sample.of(fit, draws, seed)
+        sample = ParameterDraws.of(fit, draws, seed)
         population, bound = fit.model.population, fit.bound
         if population is None:
             raise ValueError(

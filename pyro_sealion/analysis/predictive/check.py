@@ -147,9 +147,9 @@ def _history_checks(
     for values in tqdm(chosen, "Replicating", disable=not progress, leave=False):
         if at is None or at.values is not values:
             at = AtValues(replicator, values)
-            expected, ours = at.expected(), at.judge(replicator.observed)
+            expected, ours = at.expected(), at.leave_one_out(replicator.observed)
         sample = at.draw()
-        theirs = at.judge(sample)
+        theirs = at.leave_one_out(sample)
         chances += ours[1] / len(chosen)
         deviances.append((ours[0], theirs[0]))
         lowest.append((ours[1].min(), theirs[1].min()))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyro_sealion.analysis.predictive.discrepancies import Checked, Comparison, by_freeman_tukey
 from pyro_sealion.engine.core.contexts import group
-from pyro_sealion.engine.simulation.histories import Replicator, Sample
+from pyro_sealion.engine.simulation.histories import Replicate, Replicator
 
 
 class Tally(NamedTuple):
@@ -18,7 +18,7 @@ class Tally(NamedTuple):
     counts: np.ndarray
 
 
-def tallies(replicator: Replicator, sample: Sample) -> dict[str, Tally]:
+def tallies(replicator: Replicator, sample: Replicate) -> dict[str, Tally]:
     """The years seen by animal, the years to each next sighting, and the values in each column of counts or codes."""
     records = sample.resightings
     at = records.at[records.alive]

@@ -14,12 +14,12 @@ from pyro_sealion.analysis.predictive.discrepancies import (
     scores,
     summing,
 )
-from pyro_sealion.engine.simulation.histories import Replicator, Sample
+from pyro_sealion.engine.simulation.histories import Replicate, Replicator
 
 _NEGLIGIBLE = 1e-9
 
 
-def counted(replicator: Replicator, sample: Sample) -> np.ndarray:
+def counted(replicator: Replicator, sample: Replicate) -> np.ndarray:
     """[stratum, status] the number of sightings."""
     observer, records = replicator.observer, sample.resightings
     counts = np.zeros((len(replicator.strata), len(observer.statuses)))

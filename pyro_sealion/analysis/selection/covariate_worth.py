@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_sealion.analysis.result import Shown
+from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.engine import Model
 from pyro_sealion.inference import Fit, FitWarning, refit
@@ -17,7 +17,7 @@ from pyro_sealion.models.registry import remake
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Worth(Shown):
+class CovariateEffect(Result):
     """What `covariate_worth` returns. A `cv_ratio` under 1 is a gain; `without` is the fit with no covariate."""
 
     rate: str
@@ -31,7 +31,7 @@ class Worth(Shown):
         return plots.worth(self.table, self.rate, self.simulated, ax)
 
 
-def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: str, /, **at: Any) -> Worth:
+def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: str, /, **at: Any) -> CovariateEffect:
     """A rate and its coefficient of variation in a fit that has a covariate, and in one that has not.
 
     `without` is that second fit; or its model, or the settings that make it, to be fitted as the first was. Keywords
@@ -73,7 +73,9 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
         for warning in each.diagnostics["warnings"]
     ]
     title = f"{rate} with and without the covariate"
-    return Worth(table=table, title=title, notes=tuple(notes), simulated=simulated, rate=rate, without=without)
+    return CovariateEffect(
+        table=table, title=title, notes=tuple(notes), simulated=simulated, rate=rate, without=without
+    )
 
 
 def _equal(first: pd.DataFrame | None, second: pd.DataFrame | None) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, special
 
-from pyro_sealion.analysis.refitting import Record
+from pyro_sealion.analysis.refitting import TaskResult
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results.arviz_adapter import arviz, from_groups
@@ -33,7 +33,7 @@ def smoothed(log_likelihood: Array) -> tuple[Array, Array]:
     return np.asarray(found.loo_i if hasattr(found, "loo_i") else found.elpd_i), np.asarray(found.pareto_k)
 
 
-def pointwise(fit: Fit) -> Record:
+def pointwise(fit: Fit) -> TaskResult:
     """Each animal's `elpd`, in order of id; the effective number of parameters; and how many animals have a high k."""
     if fit.bound.histories is None:
         raise ValueError("PSIS-LOO leaves out one animal at a time, and this study has no histories. Use 'map' fits.")
@@ -64,7 +64,7 @@ def _stacking(elpd: Array) -> Array:
     return found.x.round(9)
 
 
-def table(scores: Mapping[Any, Record]) -> tuple[pd.DataFrame, list[str]]:
+def table(scores: Mapping[Any, TaskResult]) -> tuple[pd.DataFrame, list[str]]:
     """A row for each `pointwise` result, and notes. `loo` is -2 elpd, so that it reads like AIC."""
     elpd = np.array([each["elpd"] for each in scores.values()])
     behind = 2 * (elpd[elpd.sum(1).argmax()] - elpd)

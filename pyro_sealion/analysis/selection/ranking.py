@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import special
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.analysis.refitting import POINT, Record, digest
-from pyro_sealion.analysis.result import Shown
+from pyro_sealion.analysis.refitting import POINT, TaskResult, digest
+from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import loo, plots
 from pyro_sealion.engine.histories import last_years
 from pyro_sealion.inference import Fit, FitWarning
@@ -22,7 +22,7 @@ CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaicc": "QAICc", "loo": "PSIS-LOO"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Ranking(Shown):
+class Ranking(Result):
     """What `rank` returns: a row for each fit, the best first. `delta` is on the scale of the deviance."""
 
     criterion: str
@@ -145,12 +145,12 @@ def _sample_size(fit: Fit) -> int:
     return size + int((releases["year"] < releases["id"].map(pd.Series(last_years(study), animals["id"]))).sum())
 
 
-def score(criterion: str, fit: Fit) -> Record:
+def score(criterion: str, fit: Fit) -> TaskResult:
     """What a ranking needs of a fit beyond its diagnostics, as plain data."""
     return {"data": _data(fit)} | (loo.pointwise(fit) if criterion == "loo" else {"size": _sample_size(fit)})
 
 
-def ranking(scores: Mapping[Any, Record], criterion: str, c_hat: float | None) -> Ranking:
+def ranking(scores: Mapping[Any, TaskResult], criterion: str, c_hat: float | None) -> Ranking:
     """The table for some fits, each under "fit" beside its `score`."""
     require_same_data({name: each["data"] for name, each in scores.items()})
     fits = {name: each["fit"] for name, each in scores.items()}

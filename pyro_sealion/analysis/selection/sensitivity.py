@@ -11,8 +11,8 @@ import pandas as pd
 
 from pyro_sealion.analysis.arguments import matching
 from pyro_sealion.analysis.predictive import prediction_error
-from pyro_sealion.analysis.refitting import Folder, Job, Record, Refitter, doubts, reported
-from pyro_sealion.analysis.result import Shown
+from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported
+from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.engine import Model
 from pyro_sealion.inference import Fit
@@ -20,7 +20,7 @@ from pyro_sealion.models.registry import remake
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Refits(Shown):
+class Refits(Result):
     """Some `fits`, their summaries end to end in `table`, and the errors of any `failures`."""
 
     fits: dict[Any, Fit]
@@ -32,12 +32,12 @@ class Refits(Shown):
         return plots.against_setting(each, "Estimate", self.simulated, ax)
 
 
-def gathered(fits: Mapping[Any, Fit], failures: Mapping[Any, str], name: str) -> Record:
+def gathered(fits: Mapping[Any, Fit], failures: Mapping[Any, str], name: str) -> TaskResult:
     """The fields of `Refits`, with `name` for the first level of the table."""
     table = pd.concat({key: fit.summary()[["estimate", "sd", "lower", "upper"]] for key, fit in fits.items()})
     table = table.rename_axis([name, "parameter"])
     table.attrs["simulated"] = simulated = any(fit.study.simulated for fit in fits.values())
-    notes = doubts((fit.diagnostics["warnings"] for fit in fits.values()), "fits")
+    notes = refit_warnings((fit.diagnostics["warnings"] for fit in fits.values()), "fits")
     notes = reported(failures, len(fits), "fits", 4) + notes
     return {"table": table, "simulated": simulated, "notes": tuple(notes), "fits": fits, "failures": failures}
 
@@ -120,5 +120,5 @@ def sweep(
     return Sweep(title=title, prediction_error=errors.rename_axis([name, "data"]), **fields)
 
 
-def _errors(fit: Fit) -> Record:
+def _errors(fit: Fit) -> TaskResult:
     return {"errors": prediction_error(fit).reset_index().to_dict("list")}

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import stats
 
 from pyro_sealion._wording import require_choice
-from pyro_sealion.analysis.refitting import POINT, Folder, Job, Record, Refitter, doubts, reported
-from pyro_sealion.analysis.result import Shown
+from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult, refit_warnings, reported
+from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.analysis.selection.ranking import CRITERIA, ranking, score, settled
 from pyro_sealion.analysis.selection.sensitivity import changed, listed
@@ -29,7 +29,7 @@ _FALSE_BREAK = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Search(Shown):
+class Search(Result):
     """Each step's ranking in `table`, the `fit` of the model that was chosen, and the errors of any `failures`."""
 
     fit: Fit
@@ -70,14 +70,14 @@ class _Steps:
     job: Job
     criterion: str
     c_hat: float | None
-    best: Record = field(default_factory=dict)
+    best: TaskResult = field(default_factory=dict)
     tables: dict[Any, pd.DataFrame] = field(default_factory=dict)
     failures: dict[tuple[Any, Any], str] = field(default_factory=dict)
     warnings: list[list[str]] = field(default_factory=list)
 
     @classmethod
     def of(
-        cls, fit: Fit, criterion: str | None, c_hat: float | None, method: str | None, settings: Record, *where: Any
+        cls, fit: Fit, criterion: str | None, c_hat: float | None, method: str | None, settings: TaskResult, *where: Any
     ) -> "_Steps":
         require_fit(fit)
         suits = (fit.method in POINT) != (criterion == "loo")
@@ -85,7 +85,7 @@ class _Steps:
         refitter, criterion = Refitter.like(fit, method, settings), settled(criterion, c_hat, method, "aic")
         return cls(refitter, Job({"analysis": "search", **refitter.identity}, *where), criterion, c_hat)
 
-    def fitted(self, step: Any, models: Mapping[Any, Model]) -> dict[Any, Record]:
+    def fitted(self, step: Any, models: Mapping[Any, Model]) -> dict[Any, TaskResult]:
         cases = {name: (model, self.refitter.template.study) for name, model in models.items()}
         records, failures = self.job.fits(self.refitter, cases, f"Step {step}", partial(score, self.criterion))
         self.failures |= {(step, name): message for name, message in failures.items()}
@@ -94,11 +94,13 @@ class _Steps:
             reported(failures, 0, f"candidates of step {step}")
         return records
 
-    def ranked(self, records: Mapping[Any, Record]) -> pd.DataFrame:
+    def ranked(self, records: Mapping[Any, TaskResult]) -> pd.DataFrame:
         return ranking(records, self.criterion, self.c_hat).table
 
-    def result(self, names: list[str]) -> Record:
-        notes = reported(self.failures, len(self.warnings), "candidates", 4) + doubts(self.warnings, "candidates")
+    def result(self, names: list[str]) -> TaskResult:
+        notes = reported(self.failures, len(self.warnings), "candidates", 4) + refit_warnings(
+            self.warnings, "candidates"
+        )
         fit = self.best["fit"]
         notes += [f"The chosen fit: {warning}" for warning in fit.diagnostics["warnings"]]
         table = pd.concat(self.tables, names=names)

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from pyro_sealion.analysis.arguments import estimated
-from pyro_sealion.analysis.refitting import Folder, Job, Record, Refitter
+from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult
 from pyro_sealion.analysis.validation import plots
-from pyro_sealion.analysis.validation.replicates import FALSE_ALARM, FEWEST, FINE, TOO_FEW, Trial, run_trial
-from pyro_sealion.analysis.validation.true_values import Truth, by_element
+from pyro_sealion.analysis.validation.replicates import FALSE_ALARM, FEWEST, FINE, TOO_FEW, SimulationStudy, run_trial
+from pyro_sealion.analysis.validation.true_values import TrueValues, by_element
 from pyro_sealion.engine import Model
 from pyro_sealion.inference import Fit
 
@@ -20,7 +20,7 @@ _LARGE_BIAS = 0.4  # in SDs of the estimate: where intervals begin to suffer (Co
 _LOW_COVERAGE = 0.9
 
 
-class Validation(Trial):
+class Validation(SimulationStudy):
     """What `validate` returns. `lower` and `upper` enclose 95% of the replicates' estimates."""
 
     def plot(self, ax: Any = None, parameters: str | Sequence[str] | None = None) -> Any:
@@ -63,12 +63,12 @@ def validate(
     ['too few replicates', 'too few replicates']
     """
     refitter, names = Refitter.like(fit, method, settings), estimated(fit, parameters)
-    truth = Truth.estimated(fit, simulate_from, params or {}, redraw_effects)
+    truth = TrueValues.estimated(fit, simulate_from, params or {}, redraw_effects)
     job = Job({"analysis": "validate"}, out, workers, executor, progress)
     return run_trial(Validation, job, refitter, truth, names, replicates, seed, _replicate, _summary)
 
 
-def _replicate(refitter: Refitter, truth: Truth, own_seeds: list[int]) -> Record:
+def _replicate(refitter: Refitter, truth: TrueValues, own_seeds: list[int]) -> TaskResult:
     values = truth.values(own_seeds[0])
     fit, true = refitter(study=truth.study(values, own_seeds[1]), seed=own_seeds[2]), by_element(values)
     rows = fit.summary()[["estimate", "lower", "upper"]]

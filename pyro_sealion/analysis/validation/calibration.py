@@ -11,10 +11,18 @@ import torch
 from scipy import special, stats
 
 from pyro_sealion.analysis.arguments import estimated
-from pyro_sealion.analysis.refitting import POINT, Folder, Job, Record, Refitter
+from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult
 from pyro_sealion.analysis.validation import plots
-from pyro_sealion.analysis.validation.replicates import FALSE_ALARM, FEWEST, FINE, LIKELIHOOD, TOO_FEW, Trial, run_trial
-from pyro_sealion.analysis.validation.true_values import Truth, by_element
+from pyro_sealion.analysis.validation.replicates import (
+    FALSE_ALARM,
+    FEWEST,
+    FINE,
+    LIKELIHOOD,
+    TOO_FEW,
+    SimulationStudy,
+    run_trial,
+)
+from pyro_sealion.analysis.validation.true_values import TrueValues, by_element
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit
@@ -27,7 +35,7 @@ _FAULTS = (("posterior too low", "posterior too high"), ("posterior too narrow",
 _COMPONENTS = 4
 
 
-class Calibration(Trial):
+class Calibration(SimulationStudy):
     """What `calibrate` returns. A `rank` is the share of the posterior below the truth, and should be uniform."""
 
     def plot(self, ax: Any = None, parameters: str | Sequence[str] | None = None) -> Any:
@@ -67,11 +75,11 @@ def calibrate(
     own = simulate_from is None
     names = estimated(fit, parameters) + [LIKELIHOOD] * own
     job = Job({"analysis": "calibrate", "likelihood's rank": own}, out, workers, executor, progress)
-    truth = Truth.from_prior(fit, simulate_from)
+    truth = TrueValues.from_prior(fit, simulate_from)
     return run_trial(Calibration, job, refitter, truth, names, replicates, seed, partial(_replicate, own), _summary)
 
 
-def _replicate(own: bool, refitter: Refitter, truth: Truth, own_seeds: list[int]) -> Record:
+def _replicate(own: bool, refitter: Refitter, truth: TrueValues, own_seeds: list[int]) -> TaskResult:
     values = truth.values(own_seeds[0])
     fit, true = refitter(study=truth.study(values, own_seeds[1]), seed=own_seeds[2]), by_element(values)
     chosen = stacked(fit, _RANKED)

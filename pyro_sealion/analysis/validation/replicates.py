@@ -9,9 +9,9 @@ import pandas as pd
 
 from pyro_sealion._wording import listing
 from pyro_sealion.analysis.arguments import matching
-from pyro_sealion.analysis.refitting import Job, Record, Refitter, doubts, reported
-from pyro_sealion.analysis.result import Shown
-from pyro_sealion.analysis.validation.true_values import Truth, by_element, seeds
+from pyro_sealion.analysis.refitting import Job, Refitter, TaskResult, refit_warnings, reported
+from pyro_sealion.analysis.result import Result
+from pyro_sealion.analysis.validation.true_values import TrueValues, by_element, seeds
 from pyro_sealion.inference.settings import whole_number
 
 FALSE_ALARM = 0.01  # for each test, over all the parameters together
@@ -22,7 +22,7 @@ _MOST_FAILED = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Trial(Shown):
+class SimulationStudy(Result):
     """A verdict for each parameter, from `replicates`; `failures` holds the error of each replicate that failed."""
 
     replicates: pd.DataFrame
@@ -42,18 +42,18 @@ class Trial(Shown):
         return [name for name in self.table.index if name in kept]
 
 
-T = TypeVar("T", bound=Trial)
+T = TypeVar("T", bound=SimulationStudy)
 
 
 def run_trial(
     kind: type[T],
     job: Job,
     refitter: Refitter,
-    truth: Truth,
+    truth: TrueValues,
     names: list[str],
     count: int,
     seed: int,
-    replicate: Callable[[Refitter, Truth, list[int]], Record],
+    replicate: Callable[[Refitter, TrueValues, list[int]], TaskResult],
     summarise: Callable[[pd.DataFrame], pd.DataFrame],
 ) -> T:
     """Run `replicate(refitter, truth, seeds)` many times, and `summarise` its rows for the parameters in `names`."""
@@ -69,7 +69,7 @@ def run_trial(
     records, failed = job.run(partial(replicate, refitter, truth), tasks, "Replicates")
     failures = {int(key): message for key, message in failed.items()}
     notes += reported(failures, len(records), "replicates", stacklevel=4)
-    notes += doubts((record["warnings"] for record in records.values()), "refits")
+    notes += refit_warnings((record["warnings"] for record in records.values()), "refits")
     rows = pd.concat({int(key): pd.DataFrame(record["rows"]) for key, record in records.items()}, names=["replicate"])
     rows = rows[rows["parameter"].isin(names)].reset_index(level=0).reset_index(drop=True)
     table = summarise(rows).reindex(pd.Index([name for name in names if name not in untrue], name="parameter"))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_sealion._random import seeded
 from pyro_sealion._wording import listing
-from pyro_sealion.analysis.refitting import Record, digest, model_digest
+from pyro_sealion.analysis.refitting import TaskResult, digest, model_digest
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.simulation.histories import known_fates
@@ -52,7 +52,7 @@ def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]
 
 
 @dataclass(frozen=True)
-class Truth:
+class TrueValues:
     """A bound model, the values that every replicate shares, and the names of those that each draws for itself."""
 
     bound: BoundModel
@@ -105,7 +105,7 @@ class Truth:
         return cls(bound, {}, tuple(sampled), tuple(notes))
 
     @property
-    def identity(self) -> Record:
+    def identity(self) -> TaskResult:
         with EXCLUSIVE, torch.no_grad():
             values = self.values(0)
             probe = float(sum(self.bound.log_likelihood(values).values()))  # it changes with a model's own code

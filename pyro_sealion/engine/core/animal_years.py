@@ -56,7 +56,7 @@ def look_up(column: pd.Series, rows: np.ndarray) -> Coded:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class AnimalYears:
     """Pairs of an animal and a year. `animals` is the study's table, or stands for animals that were never marked."""
 
     study: Study
@@ -66,7 +66,7 @@ class Cells:
     given: Mapping[str, Coded] = field(default_factory=dict)  # values that override the study's
 
     @classmethod
-    def grid(cls, study: Study, **axes: Iterable[Any]) -> "Cells":
+    def grid(cls, study: Study, **axes: Iterable[Any]) -> "AnimalYears":
         """Animals marked at birth, at every combination of `year`, `age` and any other variables, the last fastest."""
         frame = pd.MultiIndex.from_product([list(axis) for axis in axes.values()], names=list(axes)).to_frame(False)
         born = frame["year"] - frame["age"]
@@ -77,11 +77,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.year)
 
-    def take(self, rows: np.ndarray) -> "Cells":
+    def take(self, rows: np.ndarray) -> "AnimalYears":
         given = {name: (codes[rows], levels) for name, (codes, levels) in self.given.items()}
-        return Cells(self.study, self.animals, self.animal[rows], self.year[rows], given)
+        return AnimalYears(self.study, self.animals, self.animal[rows], self.year[rows], given)
 
-    def with_values(self, values: Mapping[str, Any]) -> "Cells":
+    def with_values(self, values: Mapping[str, Any]) -> "AnimalYears":
         """These cells with some variables set, each to a scalar or a [cell] array."""
         new = {
             name: coded(value) if np.ndim(value) else (np.zeros(len(self), np.int8), coded(pd.Series([value]))[1])
@@ -89,7 +89,7 @@ class Cells:
         }
         return replace(self, given={**self.given, **new})
 
-    def with_sightings(self, columns: Iterable[str]) -> "Cells":
+    def with_sightings(self, columns: Iterable[str]) -> "AnimalYears":
         """These cells with `seen`, and with what the study's sightings recorded in `columns`."""
         sightings, rows = self.study.sightings, self.rows("sightings")
         blank = np.zeros(len(self), np.int8), np.array([np.nan])

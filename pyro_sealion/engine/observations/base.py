@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, suggest
-from pyro_sealion.engine.core.animal_years import RECORDED, Cells
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import DEAD, Level, States
 from pyro_sealion.engine.core.values import Table
 from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, Rest, encode_matrix, rates_in
@@ -69,7 +69,9 @@ def with_blanks(
         later = later[later["status"] != DEAD].dropna(subset=[given] if given and given in later else [])
         if when and not (condition := Expression(when)).variables & {*setup.model.state_space.factors, "code"}:
             rows = pd.Index(animals["id"]).get_indexer(later["id"])
-            place, frame = Cells(setup.study, animals, rows, later["year"].to_numpy()).distinct(condition.variables)
+            place, frame = AnimalYears(setup.study, animals, rows, later["year"].to_numpy()).distinct(
+                condition.variables
+            )
             later = later[condition.holds(frame)[place]] if len(later) else later
         return float(later.reindex(columns=[column])[column].notna().mean()) if len(later) else 1.0
 
@@ -193,7 +195,7 @@ def rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
 
 
 def encode_observations(
-    blocks: Sequence[Observation], states: States, cells: Cells, setup: Setup, *, detects: bool = True
+    blocks: Sequence[Observation], states: States, cells: AnimalYears, setup: Setup, *, detects: bool = True
 ) -> Encoded:
     """[context, state] chances of what `cells` recorded, and each cell's context. `detects`: by the first block."""
     parts, problems = [], []
@@ -221,6 +223,6 @@ def encode_observations(
     return combine(lambda *chances: reduce(torch.mul, chances), parts)
 
 
-def _named(cells: Cells, positions: np.ndarray, problem: str, most: int = 5) -> list[str]:
+def _named(cells: AnimalYears, positions: np.ndarray, problem: str, most: int = 5) -> list[str]:
     more = [f"{len(positions) - most} more rows: {problem}"] if len(positions) > most else []
     return [*(f"{cells.describe(position)}: {problem}" for position in positions[:most]), *more]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta
 
-from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.matrices import Entry
 from pyro_sealion.engine.observations.base import Observation, Row, Unreadable, with_blanks

@@ -11,9 +11,9 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.distributions import Flat, soft_positive
 from pyro_sealion.engine.core.parameters import Drawn, Parameter
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.population.life_cycle import LifeCycle
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Derived, Table, Values
@@ -63,7 +63,7 @@ class Population:
         effort = setup.study.effort
         if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
             raise StudyError("A population moves in steps of one year, but `effort` gives other intervals.")
-        cells = Cells.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
+        cells = AnimalYears.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
         index, table = encode_transitions(model.life_steps, states, cells, setup)
         births = [self.births.get(state["state"], 0.0) for state in states.live]
         return LifeCycle(table, index.reshape(len(years), -1), births, states.labels[: len(births)])
@@ -109,7 +109,7 @@ def ages_further(population: Population, years: range, setup: ProcessSetup) -> b
     ages = range(population.oldest, study.years[-1] - int(born))
     if len(ages) < 2:
         return False
-    cells = Cells.grid(study, year=years[-1:], age=ages).with_values(
+    cells = AnimalYears.grid(study, year=years[-1:], age=ages).with_values(
         {"cohort": years[-1] - ages[0], **population.typical}
     )
     try:

@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Rate
 from pyro_sealion.engine.rates.estimated import Curve

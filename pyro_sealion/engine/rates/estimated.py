@@ -9,10 +9,10 @@ import pandas as pd
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table
 from pyro_sealion.engine.rates.base import Encoder, Estimated, route
 from pyro_sealion.study import StudyError

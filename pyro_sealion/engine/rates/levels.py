@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Derived, Kind, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Estimated
 from pyro_sealion.study import StudyError

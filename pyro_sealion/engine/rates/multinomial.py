@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, suggest
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.contexts import cross, distinct, group, require
 from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.rates.base import Rate, constant_table, route

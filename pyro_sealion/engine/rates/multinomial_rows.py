@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.contexts import distinct
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Derived, Table, Values
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.parameters import Parameter, in_range
 from pyro_sealion.engine.core.priors import Prior, PriorLike
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Estimated
 from pyro_sealion.engine.rates.formulas.factors import Factor

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import pandas as pd
 
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.rates.base import Rate
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 from pyro_sealion._wording import require_choice
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.parameters import in_range
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind
 from pyro_sealion.engine.rates.base import Cases, Rate, route
 from pyro_sealion.engine.rates.estimated import Classes

@@ -13,7 +13,7 @@ import torch
 
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.histories import Lives, last_years
+from pyro_sealion.engine.histories import FollowUp, last_years
 from pyro_sealion.engine.observations.base import choose, encode_observations
 from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import Process, ProcessSetup
@@ -24,7 +24,7 @@ from pyro_sealion.study import Study
 _TINY = 1e-300
 
 
-class Sample(NamedTuple):
+class Replicate(NamedTuple):
     """The records of the study, or of one replicate."""
 
     markings: Records
@@ -42,12 +42,12 @@ class Replicator:
         if not len(free):
             raise ValueError("No animal can be replicated: each was marked because of her fate, or at the end.")
         self.animals = free[np.argsort(-length[free], kind="stable")]
-        lives, self.selection = Lives.in_study(study, self.animals), _selection(study, fated)[self.animals]
-        owner = np.repeat(np.arange(len(free)), lives.length)
-        since = np.arange(len(owner)) - lives.offset[owner]
+        follow_up, self.selection = FollowUp.in_study(study, self.animals), _selection(study, fated)[self.animals]
+        owner = np.repeat(np.arange(len(free)), follow_up.length)
+        since = np.arange(len(owner)) - follow_up.offset[owner]
         order = np.argsort(since, kind="stable")
         self.steps = [slice(*ends) for ends in pairwise(np.cumsum([0, *np.bincount(since)]))]
-        self.owner, self.cells, self.marked = owner[order], lives.occasions.take(order), lives.marking.year
+        self.owner, self.cells, self.marked = owner[order], follow_up.occasions.take(order), follow_up.marking.year
 
         labels = study.animals[[*by, "marked"]].iloc[self.cells.animal].reset_index(drop=True)
         labels = labels.assign(age=self.cells.values("age"), year=self.cells.year)
@@ -55,13 +55,13 @@ class Replicator:
         self.strata: pd.DataFrame = grouped.size().index.to_frame(index=False)
 
         starts = [block for block in model.start if isinstance(block, Start)]
-        marking = lives.marking.with_sightings(column for block in starts for column in block.columns)
+        marking = follow_up.marking.with_sightings(column for block in starts for column in block.columns)
         self.start = encode_observations(starts, states, marking, setup)
-        self.move = encode_transitions(model.transition, states, lives.intervals.take(order), setup)
+        self.move = encode_transitions(model.transition, states, follow_up.intervals.take(order), setup)
         recorded = [block for block in model.start if block not in starts]
-        self.marker = Observer(recorded, lives.marking, self.marked - self.marked.min(), setup)
+        self.marker = Observer(recorded, follow_up.marking, self.marked - self.marked.min(), setup)
         self.observer = Observer(model.observation, self.cells, grouped.ngroup().to_numpy(), setup)
-        self.observed = Sample(self.marker.observed, self.observer.observed)
+        self.observed = Replicate(self.marker.observed, self.observer.observed)
 
 
 def _selection(study: Study, fated: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ class AtValues:
     def _moves(self, step: slice) -> np.ndarray:
         return self.matrices.take(self.of.move.index[step], 0)
 
-    def draw(self) -> Sample:
+    def draw(self) -> Replicate:
         """A replicate, from torch's generator."""
         of, state = self.of, choose(torch.from_numpy(self.start))
         markings = of.marker.draw(state, self.values, of.observed.markings.at)
@@ -102,7 +102,7 @@ class AtValues:
         for step in of.steps[1:]:
             rows = self.matrices[of.move.index[step], path[-1][: step.stop - step.start]]
             path.append(choose(torch.from_numpy(rows)))
-        return Sample(markings, of.observer.draw(np.concatenate(path), self.values))
+        return Replicate(markings, of.observer.draw(np.concatenate(path), self.values))
 
     def expected(self) -> np.ndarray:
         """[stratum, status] the expected number of sightings."""
@@ -111,7 +111,7 @@ class AtValues:
             path.append(np.einsum("ns,nst->nt", path[-1][: step.stop - step.start], self._moves(step)))
         return self.of.observer.expected_statuses(np.concatenate(path) * (1 - self.missed).clip(min=0), self.values)
 
-    def judge(self, sample: Sample) -> tuple[float, np.ndarray]:
+    def leave_one_out(self, sample: Replicate) -> tuple[float, np.ndarray]:
         """The deviance, and [cell] the lesser of each record's chances given her earlier and all her other years."""
         of, values = self.of, self.values
         records = of.observer.chances(sample.resightings, self.missed, values)
@@ -138,5 +138,5 @@ def known_fates(model: Process, study: Study) -> np.ndarray:
     """[animal] whether she was marked because of her fate, so that no simulation can stand for her."""
     if model.known_fate is None:
         return np.zeros(len(study.animals), bool)
-    place, frame = Lives.in_study(study, np.arange(len(study.animals))).marking.distinct(model.known_fate.variables)
+    place, frame = FollowUp.in_study(study, np.arange(len(study.animals))).marking.distinct(model.known_fate.variables)
     return model.known_fate.holds(frame)[place]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion.engine.core.animal_years import Cells
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
@@ -36,7 +36,9 @@ class Records:
 class Observer:
     """Draws records for some cells, and gives their chances. Within a `stratum`, records are equally often vague."""
 
-    def __init__(self, blocks: Sequence[Observation], cells: Cells, stratum: np.ndarray, setup: ProcessSetup) -> None:
+    def __init__(
+        self, blocks: Sequence[Observation], cells: AnimalYears, stratum: np.ndarray, setup: ProcessSetup
+    ) -> None:
         self.blocks, self.stratum, self.states = blocks, stratum, setup.model.state_space
         seen = cells.with_values({"seen": True})
         self.matrices = [encode_matrix(block, self.states, seen, setup) for block in blocks]

@@ -9,9 +9,9 @@ import torch
 
 from pyro_sealion._random import seeded
 from pyro_sealion.engine.bound import BoundModel, given_values
-from pyro_sealion.engine.core.animal_years import RECORDED, Cells
+from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.histories import Lives
+from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.matrices import encode_matrix
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.observations.base import Observation, choose, encode_observations, rates_only_when_seen
@@ -56,7 +56,7 @@ def draw_sightings(setup: ProcessSetup, values: Values) -> pd.DataFrame:
     parts = [study.sightings[study.sightings["id"].isin(study.animals["id"][kept])]]
     free = np.flatnonzero(~kept)
     for first in range(0, len(free), _ANIMALS_AT_A_TIME):
-        parts += _draw_lives(Lives.in_study(study, free[first : first + _ANIMALS_AT_A_TIME]), setup, values)
+        parts += _draw_lives(FollowUp.in_study(study, free[first : first + _ANIMALS_AT_A_TIME]), setup, values)
     drawn = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     if not any("status" in block.columns for block in setup.model.observation):
         drawn["status"] = drawn.get("status", pd.Series(np.nan, drawn.index, object)).fillna("1")
@@ -66,9 +66,9 @@ def draw_sightings(setup: ProcessSetup, values: Values) -> pd.DataFrame:
     ]
 
 
-def _draw_lives(lives: Lives, setup: ProcessSetup, values: Values) -> list[pd.DataFrame]:
+def _draw_lives(follow_up: FollowUp, setup: ProcessSetup, values: Values) -> list[pd.DataFrame]:
     model, states, sightings = setup.model, setup.model.state_space, setup.study.sightings
-    marking = lives.marking.with_sightings(column for block in model.start for column in block.columns)
+    marking = follow_up.marking.with_sightings(column for block in model.start for column in block.columns)
     index, table = encode_observations([b for b in model.start if isinstance(b, Start)], states, marking, setup)
     state = choose(table(values)[index])
 
@@ -76,21 +76,24 @@ def _draw_lives(lives: Lives, setup: ProcessSetup, values: Values) -> list[pd.Da
     recorded = [block for block in model.start if not isinstance(block, Start)]
     first = _draw_records(recorded, marking, state, {"seen": rows >= 0}, setup, values)
     markings = sightings.iloc[rows[rows >= 0]].assign(**{name: first[name].to_numpy() for name in first.columns[2:]})
-    if not len(lives.intervals):
+    if not len(follow_up.intervals):
         return [markings]
 
-    index, table = encode_transitions(model.transition, states, lives.intervals, setup)
-    matrices, path, offset = table(values), np.empty(len(lives.intervals), np.int64), lives.offset
-    for since in range(lives.length.max()):
-        who = np.flatnonzero(lives.length > since)
+    index, table = encode_transitions(model.transition, states, follow_up.intervals, setup)
+    matrices, path, offset = table(values), np.empty(len(follow_up.intervals), np.int64), follow_up.offset
+    for since in range(follow_up.length.max()):
+        who = np.flatnonzero(follow_up.length > since)
         path[offset[who] + since] = state[who] = choose(matrices[index[offset[who] + since], state[who]])
     present = np.flatnonzero(path < len(states) - 1)
-    return [markings, _draw_records(model.observation, lives.occasions.take(present), path[present], {}, setup, values)]
+    return [
+        markings,
+        _draw_records(model.observation, follow_up.occasions.take(present), path[present], {}, setup, values),
+    ]
 
 
 def _draw_records(
     blocks: Sequence[Observation],
-    cells: Cells,
+    cells: AnimalYears,
     state: np.ndarray,
     record: dict[str, Any],
     setup: ProcessSetup,

@@ -7,8 +7,8 @@ import pandas as pd
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.distributions import Multinomials
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.population.population import Numbers

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.population.population import Numbers

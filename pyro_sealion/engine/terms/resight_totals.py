@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.animal_years import RECORDED, Cells
+from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
-from pyro_sealion.engine.histories import Lives
+from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.population.population import Numbers
 from pyro_sealion.engine.process import ProcessSetup
@@ -44,7 +44,7 @@ class ResightTotals(Data):
     def bind(self, setup: ProcessSetup, population: Numbers | None) -> Term:
         study, totals = setup.study, setup.study.resight_totals
         totals = totals[~totals["mark"].isin(self.without)]
-        looked = Cells(study, totals, np.arange(len(totals)), totals["year"].to_numpy()).values("looked")
+        looked = AnimalYears(study, totals, np.arange(len(totals)), totals["year"].to_numpy()).values("looked")
         marked, counted = totals[totals["marked"] > 0], totals["resighted"].notna()
         at_large = totals["year"] > totals["mark"].map(marked.groupby("mark")["year"].min())
         wanted = counted & (totals["year"] >= (self.first_year or study.years[0]))
@@ -73,17 +73,17 @@ class _Totals(Term):
         self.dispersion, self.source_rows = dispersion, counted.index
         model, states, born = setup.model, setup.model.state_space, marked["year"].to_numpy()
         cohorts = pd.DataFrame({"cohort": born, "marked": born, "mark": marked["mark"].to_numpy()})
-        lives = Lives.of(Cells(setup.study, cohorts, np.arange(len(born)), born), counted["year"].max())
+        follow_up = FollowUp.of(AnimalYears(setup.study, cohorts, np.arange(len(born)), born), counted["year"].max())
         blank = {RECORDED + column: np.nan for block in [*model.start, *model.observation] for column in block.columns}
-        start = encode_observations(model.start, states, lives.marking.with_values({"seen": False, **blank}), setup)
-        move = encode_transitions(model.transition, states, lives.intervals, setup)
+        start = encode_observations(model.start, states, follow_up.marking.with_values({"seen": False, **blank}), setup)
+        move = encode_transitions(model.transition, states, follow_up.intervals, setup)
         miss = encode_observations(
-            model.observation[:1], states, lives.occasions.with_values({"seen": False, **blank}), setup
+            model.observation[:1], states, follow_up.occasions.with_values({"seen": False, **blank}), setup
         )
 
         # [step, cohort], each cohort's last step repeated to the length of the longest
-        since = np.arange(lives.length.max())[:, None]
-        step = np.minimum(lives.offset + np.minimum(since, lives.length - 1), len(lives.intervals) - 1)
+        since = np.arange(follow_up.length.max())[:, None]
+        step = np.minimum(follow_up.offset + np.minimum(since, follow_up.length - 1), len(follow_up.intervals) - 1)
         at = (born + since + 1 == counted["year"].to_numpy()[:, None, None]) & (
             cohorts["mark"].to_numpy() == counted["mark"].to_numpy()[:, None, None]
         )

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.contexts import require
 from pyro_sealion.engine.core.distributions import Multinomials
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.population.population import Numbers

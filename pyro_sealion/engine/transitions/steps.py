@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.animal_years import Cells
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
 from pyro_sealion.engine.rates.base import Cases, Known, RateLike, combine, rate_of
@@ -111,7 +111,7 @@ class _Bury(Step):
         return [Entry(number, number + (number == len(states.live)), 1.0) for number in range(len(states))]
 
 
-def encode_transitions(steps: Iterable[Step], states: States, cells: Cells, setup: Setup) -> Encoded:
+def encode_transitions(steps: Iterable[Step], states: States, cells: AnimalYears, setup: Setup) -> Encoded:
     """[context, from, to] matrices for the intervals that start at `cells`, and each cell's context."""
     parts = []
     for step in [_Bury(), *steps] if len(states.dead) > 1 else steps:

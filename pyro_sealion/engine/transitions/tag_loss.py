@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.matrices import REST
 from pyro_sealion.engine.rates.base import Cases, Known, Rate, RateLike, rate_of
 from pyro_sealion.engine.transitions.steps import Move

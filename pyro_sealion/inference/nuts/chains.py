@@ -18,7 +18,7 @@ STEP_CYCLE = (1.0, 0.6, 1.0, 1.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """`length` transitions from `start`, moving in z with x = start + scale @ z."""
 
     potential: Potential
@@ -35,7 +35,7 @@ class Stretch:
 class EagerNUTS(NUTS):
     """Pyro's NUTS on a whitened eager potential, with the statistics that it does not report."""
 
-    def __init__(self, potential: Eager, stretch: Stretch) -> None:
+    def __init__(self, potential: Eager, stretch: Segment) -> None:
         shift, scale = (torch.tensor(array, device=potential.device) for array in (stretch.start, stretch.scale))
 
         def whitened(params: Params) -> Tensor:
@@ -87,7 +87,7 @@ def _set_step_size(kernel: TapeNUTS | EagerNUTS, step_size: float) -> None:
         kernel.restore(state | {"adaptation": state["adaptation"] | {"average": step_size}})
 
 
-def run_stretch(stretch: Stretch) -> dict[str, np.ndarray]:
+def run_stretch(stretch: Segment) -> dict[str, np.ndarray]:
     """Positions `x` [transition, coordinate], each of `STATISTICS`, and while adapting the `gradient` at each."""
     potential, device = stretch.potential, torch.device("cpu")
     if isinstance(potential, Compiled):

@@ -13,7 +13,7 @@ from pyro_sealion._files import replacing
 from pyro_sealion.inference.density.potentials import Array, Potential
 from pyro_sealion.inference.optimisation.minimise import Optimum
 
-Record = dict[str, np.ndarray]
+SegmentDraws = dict[str, np.ndarray]
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Run:
 
     mode: Array
     scale: Array
-    chains: list[list[Record]]
+    chains: list[list[SegmentDraws]]
 
     @classmethod
     def at(cls, mode: Optimum, chains: int) -> "Run":

@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 
 from pyro_sealion.inference.density.devices import seconds_for
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
-from pyro_sealion.inference.nuts.chains import STATISTICS, Stretch, run_stretch
-from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Record, Run
+from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, run_stretch
+from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run, SegmentDraws
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
 
@@ -74,13 +74,13 @@ class Sampler:
                 move *= 0.7
         return mode + move
 
-    def _stretch(self, chain: int, scale: Array) -> Stretch:
+    def _stretch(self, chain: int, scale: Array) -> Segment:
         done = self.run.chains[chain]
         place, step_size = len(done), float(done[-1]["step_size"][-1]) if done else None
         if 0 < place == len(self.windows):
             # A chain that saw only easy ground would go on with too long a step.
             step_size = min(step_size or np.inf, float(np.median([r["step_size"][-1] for r in self._all(place - 1)])))
-        return Stretch(
+        return Segment(
             self.potential,
             done[-1]["x"][-1] if done else self._scatter(chain),
             scale,
@@ -92,7 +92,7 @@ class Sampler:
             self._seed(chain, place),
         )
 
-    def _all(self, place: int) -> list[Record]:
+    def _all(self, place: int) -> list[SegmentDraws]:
         return [chain[place] for chain in self.run.chains if len(chain) > place]
 
     def _advance(self, pool: Workers, scale: Array, until: int, finished: Callable[[int], None]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from pyro_sealion.inference.delta_method import NUDGE, link_slopes
+from pyro_sealion.inference.delta_method import PERTURBATION, link_slopes
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Array, Compiled, Potential
 from pyro_sealion.inference.optimisation.laplace import Marginal
@@ -81,8 +81,8 @@ def point_problem(objective: Objective, target: Target) -> tuple[Potential, Arra
     """What a point fit minimises, with random effects integrated out; its start; and its natural axes."""
     potential, start = objective.potential(target), objective.start
     check_start(objective, potential)
-    nudged, kinds = objective.survey(np.vstack([start, start + NUDGE * np.eye(start.size)]))
-    slopes = link_slopes(nudged, kinds)[kinds == "probability"]
+    perturbed, kinds = objective.survey(np.vstack([start, start + PERTURBATION * np.eye(start.size)]))
+    slopes = link_slopes(perturbed, kinds)[kinds == "probability"]
     if (random := objective.positions("random")).size:
         potential = Marginal(potential, start, random)
         start, slopes = start[potential.others], slopes[:, potential.others]

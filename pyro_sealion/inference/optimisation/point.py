@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from pyro_sealion.inference.delta_method import NUDGE, Axes, leans, link_slopes, near_edge
+from pyro_sealion.inference.delta_method import PERTURBATION, Axes, link_slopes, loads_on, near_edge
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Array
 from pyro_sealion.inference.optimisation.laplace import Marginal
@@ -30,12 +30,12 @@ def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -
 
     Also names what is on a boundary which no reported quantity shows, such as two ordered rates that meet.
     """
-    surveyed, kinds = objective.survey(np.vstack([objective.start, x, x + NUDGE * axes.T]))
+    surveyed, kinds = objective.survey(np.vstack([objective.start, x, x + PERTURBATION * axes.T]))
     start, estimate, slopes = surveyed[0], surveyed[1], link_slopes(surveyed[1:], kinds)
     # A positive quantity has units, so it is also judged against where it began.
     vanished_or_endless = (estimate < start * np.exp(-FAR_OUT)) | (estimate > start * np.exp(FAR_OUT))
     far = near_edge(estimate, kinds) | ((kinds == "positive") & vanished_or_endless)
-    edges = slopes[far & leans(slopes, null)][:, null]
+    edges = slopes[far & loads_on(slopes, null)][:, null]
     _, strength, turn = np.linalg.svd(edges / np.linalg.norm(edges, axis=1, keepdims=True))
     count = int((strength > 0.05).sum())
     turned = axes[:, null] @ turn.T
@@ -91,6 +91,6 @@ def point_fit(objective: Objective, target: Target, draws: int, seed: int, tick:
             "flat_directions": int(flat.sum()),
             "boundary": hidden,
         },
-        nudged=np.vstack([x, x + NUDGE * axes.T]),
+        perturbed=np.vstack([x, x + PERTURBATION * axes.T]),
         axes=Axes(spread, flat),
     )

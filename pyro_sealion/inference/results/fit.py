@@ -171,11 +171,13 @@ class Fit:
         """
         rows, function = rate_table(self.bound, rate, at)
         if "nudged" in self._groups:
-            nudged = self._apply(function, {str(k): v.values for k, v in self._groups["nudged"].data_vars.items()})
+            perturbed = self._apply(function, {str(k): v.values for k, v in self._groups["nudged"].data_vars.items()})
             kind = self.model.rate(rate).kind
-            if kind == "probability" and not ((nudged >= 0) & (nudged <= 1)).all():  # arithmetic on rates can give any
+            if (
+                kind == "probability" and not ((perturbed >= 0) & (perturbed <= 1)).all()
+            ):  # arithmetic on rates can give any
                 kind = "real"
-            table = self._axes.table(nudged, np.full(len(rows), kind))
+            table = self._axes.table(perturbed, np.full(len(rows), kind))
         else:
             table = describe(self._apply(function, self._draws(4000)))
         return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)

@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 
 from pyro_sealion.engine import Model
-from pyro_sealion.engine.core.animal_years import RECORDED, Cells
+from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.models.statuses import MARKS
@@ -42,15 +42,15 @@ def edwards_roberts_matrices(model: Model, study: Study, params: Mapping[str, An
 
     with torch.no_grad():
         index, table = encode_transitions(
-            model.transition, space, Cells.grid(study, year=years[:-1], age=range(9)), bound.setup
+            model.transition, space, AnimalYears.grid(study, year=years[:-1], age=range(9)), bound.setup
         )
         small = table(values).numpy()[index].reshape(len(years) - 1, 9, 4, 4)[:, age, breeder]  # [year, from, 4]
         transition = np.zeros((len(years) - 1, 16, 16))
         transition[:, :14, :14] = small[..., breeder] * (np.minimum(age + 1, 8)[:, None] == age)
         transition[:, :14, 14], transition[:, 14:, 15] = small[..., 2], 1.0
 
-        cells = Cells.grid(study, mark=marks, year=years[1:], age=range(1, 9))
-        looked = Cells(study, cells.animals, cells.animal, cells.year).values("looked")
+        cells = AnimalYears.grid(study, mark=marks, year=years[1:], age=range(1, 9))
+        looked = AnimalYears(study, cells.animals, cells.animal, cells.year).values("looked")
         shape, chances = (len(marks), len(years) - 1, 8, 4), {}
         for status in ("immature", "nonbreeder", "breeder", "unknown", "dead", None):
             record = {"looked": looked, "seen": status is not None, RECORDED + "status": status}

@@ -24,9 +24,9 @@ from pyro_sealion.blocks import (
     domed,
     u_shaped,
 )
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.contexts import cross
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.curves import below_one

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.animal_years import Cells
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import require
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.base import Rate, interior
@@ -76,7 +76,7 @@ class PupSurvival(Rate):
         mean, levels = self.parts[0], setup.model.state_space.levels("state")
         # A mean that changes by year has no value for years whose young were never followed, so it takes the nearest.
         followed = np.clip(years, years[0], max(years[0], setup.study.years[-1] - 1))
-        frame = Cells.grid(setup.study, year=followed, age=[0])
+        frame = AnimalYears.grid(setup.study, year=followed, age=[0])
         place, rows = frame.distinct(mean.variables - {"state"})
         index, table = setup.encode(mean, rows.assign(state=pd.Categorical([levels[0]] * len(rows), levels)))
         return Table(lambda values, chance, at: chance.index_select(0, at).logit(_EDGE), table, at=index[place])

@@ -10,9 +10,9 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from pyro_sealion.blocks import REST, Apply, Constant, Detect, Known, Model, Move, Record, Survive
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.priors import Prior, PriorLike
-from pyro_sealion.engine.histories import Lives
+from pyro_sealion.engine.core.setup import Setup
+from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.rates.remarks import Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models import statuses
@@ -126,8 +126,8 @@ def _remarks(setup: Setup) -> Iterator[str]:
 
 def _rough_lifetime(study: Study) -> float | None:
     """The mean lifetime that explains the number of sightings, with detection taken from the years before the last."""
-    lives = Lives.in_study(study, np.arange(len(study.animals)))
-    cells = lives.occasions.with_sightings([])
+    follow_up = FollowUp.in_study(study, np.arange(len(study.animals)))
+    cells = follow_up.occasions.with_sightings([])
     seen, looked, age = (cells.values(name) for name in ("seen", "looked", "age"))
     last = np.zeros(len(study.animals))
     np.maximum.at(last, cells.animal[seen], age[seen])

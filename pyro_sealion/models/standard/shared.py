@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Record, StartAs, Survive
-from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.observations.base import Observation
 from pyro_sealion.engine.rates.base import Rate

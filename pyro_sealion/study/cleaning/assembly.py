@@ -9,10 +9,10 @@ from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import finished, ordered, typed, without_empty_rows
 from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 
-def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
+def assemble(given: Mapping[str, SourceTable], found: Findings) -> dict[str, SourceTable]:
     """Clean, link and check the tables, and raise all of their problems together."""
     if (
         not found.unreadable
@@ -24,7 +24,7 @@ def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
             "A study needs a sightings table (id, year, status), which may be empty where `animals` lists a design; "
             "or else resight_totals, with no table of animals."
         )
-    tables: dict[str, Table] = {}
+    tables: dict[str, SourceTable] = {}
     for name in sorted(given, key=lambda name: name != "animals"):
         try:
             tables[name] = _cleaned(name, given[name], tables.get("animals"), found)
@@ -45,7 +45,7 @@ def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
     if "sightings" in tables and (idle := linking.years_of_dead_alone(tables)):
         added = pd.DataFrame({"year": idle, "effort": 0.0})
         effort = pd.concat([tables["effort"].frame, added], ignore_index=True) if "effort" in tables else added
-        tables["effort"] = _cleaned("effort", Table.of(effort, "effort"), None, found)
+        tables["effort"] = _cleaned("effort", SourceTable.of(effort, "effort"), None, found)
         found.notes.append(
             f"Only dead animals are recorded in {listing(idle)}, so nobody is taken to have looked for live ones then. "
             "If somebody did, give the effort."
@@ -55,7 +55,7 @@ def assemble(given: Mapping[str, Table], found: Findings) -> dict[str, Table]:
     return {name: finished(name, tables[name]) for name in kept}
 
 
-def _cleaned(name: str, table: Table, animals: Table | None, found: Findings) -> Table:
+def _cleaned(name: str, table: SourceTable, animals: SourceTable | None, found: Findings) -> SourceTable:
     raw_sightings = name == "sightings" and not table.clean
     if raw_sightings:
         table = without_empty_rows(table.named([*SCHEMAS[name].columns, "date"]))

@@ -9,7 +9,7 @@ import pandas as pd
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.table import Table, distinct
+from pyro_sealion.study.table import SourceTable, distinct
 
 UNSEEN = ("0", "false", "no", "unseen", "not seen")  # unless the settings say otherwise
 _STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")
@@ -47,7 +47,7 @@ def unmapped(where: str, code: Any) -> str:
     return f"{where}: the code {parsing.text(code)[:60]!r} is not in codes=. Add it there, or to unseen=."
 
 
-def decoded(sightings: Table, found: Findings) -> Table:
+def decoded(sightings: SourceTable, found: Findings) -> SourceTable:
     """Apply `codes` and `unseen` to a long table's statuses."""
     options, book = sightings.options, Codebook(sightings.options)
     code, written = distinct(sightings.frame["status"])

@@ -13,13 +13,13 @@ from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.schema import SCHEMAS, Column
-from pyro_sealion.study.table import Table, distinct
+from pyro_sealion.study.table import SourceTable, distinct
 
 _AND_OVER = re.compile(r"(\d+) ?\+|(?:>=|≥) ?(\d+)")
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
-def typed(name: str, table: Table, found: Findings) -> Table:
+def typed(name: str, table: SourceTable, found: Findings) -> SourceTable:
     """Read every column. Numbers stay floats for now, with NaN where a cell is blank or has a problem."""
     schema = SCHEMAS[name]
     given = without_empty_rows(table.named(schema.columns))
@@ -43,14 +43,14 @@ def typed(name: str, table: Table, found: Findings) -> Table:
     for column in sorted(others):
         columns[column] = table.inferred(column, found)
         if hint := suggest(column, unused, cutoff=0.82):
-            found.doubts.append(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
+            found.warnings.append(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
     table = table.holding(pd.DataFrame(columns))
     if name == "sightings":
         _check_all_seen(table, found)
     return table
 
 
-def _check_all_seen(table: Table, found: Findings) -> None:
+def _check_all_seen(table: SourceTable, found: Findings) -> None:
     """Every row is a sighting, so doubt the signs of a table that also has rows for the years unseen."""
     statuses = set(table.frame["status"].unique())
     check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
@@ -62,12 +62,12 @@ def _check_all_seen(table: Table, found: Findings) -> None:
         if column.lower() in ("seen", "detected", "observed", "present", "captured", "resighted")
         and table.texts(column, parsing.normalise_label).isin(UNSEEN).any()
     ]
-    found.doubts += [
+    found.warnings += [
         f"{table.source}: rows with {sign} count as sightings. If they mean unseen, remove them." for sign in signs
     ]
 
 
-def without_empty_rows(table: Table) -> Table:
+def without_empty_rows(table: SourceTable) -> SourceTable:
     empty = np.ones(len(table), bool)
     for _, column in table.frame.items():
         if not empty.any():
@@ -76,7 +76,7 @@ def without_empty_rows(table: Table) -> Table:
     return table.take(~empty) if empty.any() else table
 
 
-def _with_defaults(name: str, table: Table) -> Table:
+def _with_defaults(name: str, table: SourceTable) -> SourceTable:
     frame = table.frame
     if frame.shape == (0, 0):
         frame = pd.DataFrame(columns=[column for column, rule in SCHEMAS[name].columns.items() if rule.needed])
@@ -106,7 +106,7 @@ def _flag(cell: Any, decimal: str | None) -> float:
 _READERS: dict[str, Any] = {"year": parsing.year, "flag": _flag, "whole": parsing.count, "real": parsing.number}
 
 
-def _column(table: Table, column: str, rule: Column, found: Findings) -> pd.Series:
+def _column(table: SourceTable, column: str, rule: Column, found: Findings) -> pd.Series:
     if rule.kind in ("id", "label"):
         series = table.texts(column, parsing.text if rule.kind == "id" else parsing.normalise_label)
         blank = series.isna().to_numpy()
@@ -155,7 +155,7 @@ def ranks(column: pd.Series) -> np.ndarray:
     return np.argsort([*order, len(order)])[codes]
 
 
-def ordered(name: str, table: Table, found: Findings) -> Table:
+def ordered(name: str, table: SourceTable, found: Findings) -> SourceTable:
     """Sort by the table's key, keep one of each set of equal rows, and flag rows that share a key but differ."""
     key = list(SCHEMAS[name].key)
     table = table.take(table.frame[key].notna().all(axis=1).to_numpy())  # a blank key has been reported
@@ -174,7 +174,7 @@ def ordered(name: str, table: Table, found: Findings) -> Table:
     return table.take(~again)
 
 
-def _conflict(table: Table, key: list[str], first: int, second: int) -> str:
+def _conflict(table: SourceTable, key: list[str], first: int, second: int) -> str:
     one, other = (table.frame.iloc[position].map(parsing.text) for position in (first, second))
     column = one.index[one != other][0]
     remedy = ", or set conflicts= to a list of statuses, the strongest first" if column == "status" else ""
@@ -184,7 +184,7 @@ def _conflict(table: Table, key: list[str], first: int, second: int) -> str:
     )
 
 
-def finished(name: str, table: Table) -> Table:
+def finished(name: str, table: SourceTable) -> SourceTable:
     """Give a table that has no problems its final types."""
     types: dict[str, Any] = {}
     for column, rule in SCHEMAS[name].columns.items():

@@ -9,7 +9,7 @@ import numpy as np
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import month_and_day
-from pyro_sealion.study.table import Table, distinct
+from pyro_sealion.study.table import SourceTable, distinct
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:length]: i + 1 for i, name in enumerate(_MONTHS.split()) for length in (3, 4, 9)}
@@ -58,7 +58,7 @@ def _day(word: str, day_first: bool) -> float:
         return np.inf
 
 
-def _day_comes_first(table: Table, words: list[str], row_of: Any) -> bool:
+def _day_comes_first(table: SourceTable, words: list[str], row_of: Any) -> bool:
     if table.options.day_first is not None:
         return table.options.day_first
     pairs = {word: pair for word in words if (pair := _either_way(word)) and pair[0] != pair[1]}
@@ -76,7 +76,7 @@ def _day_comes_first(table: Table, words: list[str], row_of: Any) -> bool:
     return not proofs[1]
 
 
-def read_days(table: Table, found: Findings) -> np.ndarray:
+def read_days(table: SourceTable, found: Findings) -> np.ndarray:
     """The `date` column as days since 1970, with the time of day as a fraction."""
     codes, written = distinct(table.frame["date"])
     split = [_split(cell) for cell in written]
@@ -99,7 +99,7 @@ def calendar(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return 1970 + count // 12, 100 * (count % 12 + 1) + (stamps - months).astype(np.int64) + 1
 
 
-def seasons(table: Table, days: np.ndarray) -> np.ndarray:
+def seasons(table: SourceTable, days: np.ndarray) -> np.ndarray:
     """The season of each day, named by the year that holds most of it."""
     year, within = calendar(days)
     if start := month_and_day(table.options.season_start):

@@ -7,10 +7,10 @@ from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates
 from pyro_sealion.study.cleaning.columns import ranks
 from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 
-def dated(table: Table, found: Findings) -> Table:
+def dated(table: SourceTable, found: Findings) -> SourceTable:
     """Read the dates, and give each row its season as `year`."""
     days = dates.read_days(table, found)
     known = np.isfinite(days)
@@ -28,7 +28,7 @@ def dated(table: Table, found: Findings) -> Table:
     return table.holding(table.frame.assign(date=days, year=year)).take(~reported & ~np.isnan(year))
 
 
-def by_season(table: Table, found: Findings) -> Table:
+def by_season(table: SourceTable, found: Findings) -> SourceTable:
     """Reduce typed encounters. The rules are those under "A log of encounters" in docs/data.md."""
     table = table.take(table.frame[["id", "year", "status"]].notna().all(axis=1).to_numpy())  # blanks are reported
     copies = table.frame.duplicated().to_numpy()
@@ -55,7 +55,7 @@ def by_season(table: Table, found: Findings) -> Table:
     return reduced.holding(frame)
 
 
-def _deaths_after_sightings(table: Table, found: Findings) -> Table:
+def _deaths_after_sightings(table: SourceTable, found: Findings) -> SourceTable:
     """An animal seen alive in a season was alive at that occasion, so her death belongs to the next."""
     frame = table.frame
     dead = frame["status"].isin(["dead"])
@@ -83,7 +83,7 @@ def _deaths_after_sightings(table: Table, found: Findings) -> Table:
     return table.holding(frame.assign(year=frame["year"] + moved)).take(~late.to_numpy())
 
 
-def _deciding_rows(table: Table, season: np.ndarray, day: np.ndarray, found: Findings) -> np.ndarray:
+def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, found: Findings) -> np.ndarray:
     """For each animal-season, the position of an encounter that has the status that stands."""
     rule = table.options.conflicts
     if rule in ("first", "last") and "date" not in table:
@@ -119,7 +119,7 @@ def _deciding_rows(table: Table, season: np.ndarray, day: np.ndarray, found: Fin
     return rows[~tied]
 
 
-def _combined(table: Table, season: np.ndarray, reduced: pd.DataFrame, found: Findings) -> pd.DataFrame:
+def _combined(table: SourceTable, season: np.ndarray, reduced: pd.DataFrame, found: Findings) -> pd.DataFrame:
     others = [column for column in table.frame.columns if column not in (*reduced.columns, "date")]
     rules = dict(table.options.combine or {})
     found.problems += [

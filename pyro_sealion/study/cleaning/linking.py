@@ -8,16 +8,16 @@ import pandas as pd
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LIMITS, check_limit
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 LONGEST_GAP = 30
 
 
-def floats(table: Table, column: str) -> np.ndarray:
+def floats(table: SourceTable, column: str) -> np.ndarray:
     return table.frame[column].to_numpy(float, na_value=np.nan) if column in table else np.full(len(table), np.nan)
 
 
-def spelt_as_in(animals: Table, table: Table) -> Table:
+def spelt_as_in(animals: SourceTable, table: SourceTable) -> SourceTable:
     """Respell the ids that differ from one animal's only in letter case."""
     ids, known = table.frame["id"], animals.frame["id"]
     strange = positions_in(known, ids) < 0
@@ -36,7 +36,7 @@ def positions_in(known: pd.Series, ids: pd.Series) -> np.ndarray:
     return np.where(codes[len(known) :] < len(known), codes[len(known) :], -1)
 
 
-def animals_seen(sightings: Table, found: Findings) -> Table:
+def animals_seen(sightings: SourceTable, found: Findings) -> SourceTable:
     """The animals of a study that lists none: each is marked when first seen."""
     first = sightings.take(~sightings.frame["id"].duplicated().to_numpy())
     ids = first.frame["id"]
@@ -56,7 +56,7 @@ def animals_seen(sightings: Table, found: Findings) -> Table:
     return replace(first, frame=pd.DataFrame(animals), clean=False)
 
 
-def link(tables: dict[str, Table], found: Findings) -> dict[str, Table]:
+def link(tables: dict[str, SourceTable], found: Findings) -> dict[str, SourceTable]:
     """Fill in each animal's year of marking, and flag whatever the tables contradict."""
     animals, sightings = tables["animals"], tables["sightings"]
     check_limit("animals", len(animals), animals.source)
@@ -88,7 +88,7 @@ def link(tables: dict[str, Table], found: Findings) -> dict[str, Table]:
     return tables
 
 
-def _animal_of(table: Table, animals: Table, found: Findings) -> np.ndarray:
+def _animal_of(table: SourceTable, animals: SourceTable, found: Findings) -> np.ndarray:
     ids = table.frame["id"]
     who = positions_in(animals.frame["id"], ids)
     found.flag(
@@ -98,7 +98,7 @@ def _animal_of(table: Table, animals: Table, found: Findings) -> np.ndarray:
     return who
 
 
-def _check_sightings(tables: dict[str, Table], sightings: Table, who: np.ndarray, found: Findings) -> None:
+def _check_sightings(tables: dict[str, SourceTable], sightings: SourceTable, who: np.ndarray, found: Findings) -> None:
     animals, ids, year = tables["animals"], sightings.frame["id"], floats(sightings, "year")
     marked, removed = floats(animals, "marked")[who], floats(animals, "removed")[who]
     dead = sightings.frame["status"].isin(["dead"]).to_numpy()
@@ -122,7 +122,7 @@ def _check_sightings(tables: dict[str, Table], sightings: Table, who: np.ndarray
         flag(resighted & skipped, "when her effort in animal_years is 0. Correct one of the two.")
 
 
-def check_years(tables: dict[str, Table], found: Findings) -> None:
+def check_years(tables: dict[str, SourceTable], found: Findings) -> None:
     """Refuse a span of years past the limit, and doubt a long gap, naming the row that lies furthest out."""
     columns = [
         (name, column, floats(table, column))
@@ -156,17 +156,17 @@ def check_years(tables: dict[str, Table], found: Findings) -> None:
         if years[0] >= 0 and 90 <= years[-1] < 100:
             found.problems.append(f"{lead} Write years with four digits.")
         else:
-            found.doubts.append(f"{lead} Is it mistyped?")
+            found.warnings.append(f"{lead} Is it mistyped?")
 
 
-def check_tag_counts(table: Table, found: Findings) -> None:
+def check_tag_counts(table: SourceTable, found: Findings) -> None:
     found.flag(
         floats(table, "plus")[:-1] == 1,
         lambda i: f"{table.where(i)}: only the oldest age can stand for that age and over. Remove the +.",
     )
 
 
-def years_of_dead_alone(tables: dict[str, Table]) -> list[int]:
+def years_of_dead_alone(tables: dict[str, SourceTable]) -> list[int]:
     """The years after the last survey that only recoveries reach, unless `effort` has a row for them."""
     sightings = tables["sightings"]
     dead = sightings.frame["status"].isin(["dead"]).to_numpy()
@@ -177,7 +177,7 @@ def years_of_dead_alone(tables: dict[str, Table]) -> list[int]:
     return [year for year in range(surveyed.stop, occasions(tables).stop) if year not in listed]
 
 
-def occasions(tables: dict[str, Table]) -> range:
+def occasions(tables: dict[str, SourceTable]) -> range:
     if "animals" not in tables:
         years = tables["resight_totals"].frame["year"]
         return range(int(years.min()), int(years.max()) + 1)

@@ -9,17 +9,19 @@ from pyro_sealion.study.cleaning.columns import typed
 from pyro_sealion.study.cleaning.linking import floats, positions_in, spelt_as_in
 from pyro_sealion.study.errors import Findings, listing
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 
-def merged_effort(wide: Table, years: np.ndarray, idle: np.ndarray, given: Table | None, found: Findings) -> Table:
+def merged_effort(
+    wide: SourceTable, years: np.ndarray, idle: np.ndarray, given: SourceTable | None, found: Findings
+) -> SourceTable:
     span = np.arange(years[0], years[-1] + 1)
     looked = years[~idle]
     frame = pd.DataFrame({"year": span, "effort": np.where(np.isin(span, looked), np.nan, 0.0)})
     if len(looked) < len(span):
         found.notes.append(f"{wide.source}: no live records for {listing(np.setdiff1d(span, looked))}: effort is 0.")
     if given is None:
-        return Table.of(frame, f"occasions of {wide.source}")
+        return SourceTable.of(frame, f"occasions of {wide.source}")
     effort = typed("effort", given, found)
     year = floats(effort, "year")
     found.flag(
@@ -34,7 +36,7 @@ def merged_effort(wide: Table, years: np.ndarray, idle: np.ndarray, given: Table
     return replace(effort, frame=pd.concat([effort.frame, added], ignore_index=True), rows=rows)
 
 
-def merged(name: str, made: Table, given: Table | None, found: Findings) -> Table:
+def merged(name: str, made: SourceTable, given: SourceTable | None, found: Findings) -> SourceTable:
     """A table made from the histories, with the columns of the user's own table of that name."""
     if given is None:
         return made

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import StudyError, suggest
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 
 def renaming_for(name: str, options: Options) -> dict[str, str]:
@@ -16,7 +16,7 @@ def renaming_for(name: str, options: Options) -> dict[str, str]:
     )
 
 
-def renamed(tables: Mapping[str, Table], options: Options) -> dict[str, Table]:
+def renamed(tables: Mapping[str, SourceTable], options: Options) -> dict[str, SourceTable]:
     """Apply `columns`, and refuse a name that no table has: a column left unmapped would be ignored in silence."""
     problems = []
     for entry, value in (options.columns or {}).items():

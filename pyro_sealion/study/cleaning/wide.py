@@ -16,7 +16,7 @@ from pyro_sealion.study.errors import Findings, StudyError, listing
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table, distinct
+from pyro_sealion.study.table import SourceTable, distinct
 
 WIDE_COLUMNS = (*SCHEMAS["animals"].columns, "ch", "freq")
 ALIASES = {"frequency": "freq", "history": "ch"}
@@ -36,7 +36,7 @@ def occasion_columns(names: list[str]) -> dict[str, int]:
     return by_prefix.get("") or max(by_prefix.values(), key=len, default={})
 
 
-def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[str, Table]:
+def unfold(wide: SourceTable, others: Mapping[str, SourceTable], found: Findings) -> dict[str, SourceTable]:
     """The long tables that wide histories stand for, joined with the study's other tables."""
     wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
     if "id" in wide and (copies := _copies(wide)).any():
@@ -79,7 +79,7 @@ def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[st
     animals = wide.holding(frame).take(record)
     animals = animals.holding(animals.frame.assign(id=_ids(animals, record, found)))
 
-    def long(mask: np.ndarray) -> tuple[Table, np.ndarray]:
+    def long(mask: np.ndarray) -> tuple[SourceTable, np.ndarray]:
         animal, occasion = np.nonzero(mask[record])
         table = replace(animals, frame=animals.frame[["id"]], options=Options(unseen=[])).take(animal)
         return table.holding(table.frame.assign(year=years[occasion])), grid[record[animal], occasion]
@@ -95,7 +95,7 @@ def unfold(wide: Table, others: Mapping[str, Table], found: Findings) -> dict[st
     return tables
 
 
-def _copies(wide: Table) -> np.ndarray:
+def _copies(wide: SourceTable) -> np.ndarray:
     ids = wide.texts("id")
     repeated = (ids.duplicated(keep=False) & ids.notna()).to_numpy()
     copies = np.zeros(len(wide), bool)
@@ -103,7 +103,7 @@ def _copies(wide: Table) -> np.ndarray:
     return copies
 
 
-def _from_columns(wide: Table) -> tuple[Table, np.ndarray, np.ndarray, list[str]]:
+def _from_columns(wide: SourceTable) -> tuple[SourceTable, np.ndarray, np.ndarray, list[str]]:
     occasions = occasion_columns(list(wide.frame.columns))
     if len(occasions) < 2:
         raise StudyError(
@@ -133,7 +133,7 @@ def _from_columns(wide: Table) -> tuple[Table, np.ndarray, np.ndarray, list[str]
     return wide.holding(wide.frame.drop(columns=names)), years, grid, list(index)
 
 
-def _from_strings(wide: Table, found: Findings) -> tuple[Table, np.ndarray, np.ndarray, list[str]]:
+def _from_strings(wide: SourceTable, found: Findings) -> tuple[SourceTable, np.ndarray, np.ndarray, list[str]]:
     codes, strings = distinct(wide.frame["ch"])
     if not all(isinstance(string, str) for string in strings[:-1]):
         raise StudyError(
@@ -167,9 +167,9 @@ def _from_strings(wide: Table, found: Findings) -> tuple[Table, np.ndarray, np.n
     return wide.holding(wide.frame.drop(columns="ch")), first + np.arange(length), grid[codes], list(index)
 
 
-def _frequencies(wide: Table, occasions: int, found: Findings) -> np.ndarray:
+def _frequencies(wide: SourceTable, occasions: int, found: Findings) -> np.ndarray:
     if "freq" not in wide:
-        found.doubts += [
+        found.warnings += [
             f'{wide.source}: each row was read as one animal. If {name} counts them, set columns={{"{name}": "freq"}}.'
             for name in wide.frame.columns
             if "id" not in wide and name.lower() in ("n", "count", "number", "frq", "freqs")
@@ -188,7 +188,7 @@ def _frequencies(wide: Table, occasions: int, found: Findings) -> np.ndarray:
 
 
 def _interpret(
-    wide: Table, years: np.ndarray, grid: np.ndarray, written: list[str], found: Findings
+    wide: SourceTable, years: np.ndarray, grid: np.ndarray, written: list[str], found: Findings
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """What kind of record each cell is, and the columns of a sighting for each code."""
     check_limit("statuses", len(written) - 1, wide.source)
@@ -206,12 +206,12 @@ def _interpret(
             found.problems.append(unmapped(f"{wide.where(record)}, {years[occasion]}", word))
     spellings = [word for word in written if len(word) == 1 and word.swapcase() != word and word.swapcase() in written]
     if spellings and not book.meanings:
-        found.doubts.append(
+        found.warnings.append(
             f"{wide.source}: the codes {listing(spellings)} were read without regard to letter case. "
             "If case matters, give each its own status with codes=."
         )
     if (kind == _UNSEEN).any() and {"o", "O"} & set(written) and "1" in written and not book.meanings:
-        found.doubts.append(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
+        found.warnings.append(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
     kinds = kind[grid]
     if "" in book.unseen:
         kinds[(kinds == _BLANK) & (kinds != _BLANK).any(axis=0)] = _UNSEEN
@@ -224,7 +224,7 @@ def _interpret(
     return kinds, pd.DataFrame(meanings, dtype=object).astype("category")
 
 
-def _ids(animals: Table, record: np.ndarray, found: Findings) -> pd.Series:
+def _ids(animals: SourceTable, record: np.ndarray, found: Findings) -> pd.Series:
     if "id" not in animals:
         return pd.Series(np.arange(1, len(animals) + 1)).astype(str)
     ids = animals.texts("id")

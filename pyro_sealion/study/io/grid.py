@@ -14,7 +14,7 @@ from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table, distinct
+from pyro_sealion.study.table import SourceTable, distinct
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 HEAD = 50  # the header is among this many rows that are not empty
@@ -53,7 +53,7 @@ def find_header(head: Sequence[Row], options: Options) -> tuple[int, int]:
     return (max(scores), int(np.argmax(scores))) if scores else (0, 0)
 
 
-def table_of(rows: Iterable[Row], source: str, options: Options, found: Findings, delimiter: str | None) -> Table:
+def table_of(rows: Iterable[Row], source: str, options: Options, found: Findings, delimiter: str | None) -> SourceTable:
     """`delimiter` is None for a sheet, whose cells may be of any type and whose rows end at their last value."""
     filled = filter(is_filled, rows)
     head = list(islice(filled, HEAD))
@@ -75,13 +75,13 @@ def table_of(rows: Iterable[Row], source: str, options: Options, found: Findings
     kept = [i for i, name in enumerate(names) if not _is_furniture(name, frame[i], first=i == 0, names=names)]
     frame = frame[kept].set_axis([names[i] for i in kept], axis=1)
     decimal = options.decimal or _decimal_mark(frame) or ("?" if delimiter == ";" else None)
-    table = Table(frame, source, np.concatenate(numbers) if numbers else np.zeros(0, int), options, decimal)
+    table = SourceTable(frame, source, np.concatenate(numbers) if numbers else np.zeros(0, int), options, decimal)
     if _ends_in_totals(table):
         raise StudyError(f"{table.where(len(table) - 1)}: this looks like a row of totals. Remove it.")
     return table
 
 
-def _ends_in_totals(table: Table) -> bool:
+def _ends_in_totals(table: SourceTable) -> bool:
     """Whether the last row is called Total and adds up a column, so that it cannot be an animal of that name."""
     if len(table) < 3 or not re.match(r"(grand )?(totals?|sum)\b", parsing.text(table.frame.iat[-1, 0]).lower()):
         return False
@@ -114,7 +114,7 @@ def _squared(
         lambda i: f"{source} row {long[i]}: there are more cells than the header has names. {remedy}, or remove them.",
     )
     if short:
-        found.doubts.append(
+        found.warnings.append(
             f"{source} row {short[0]}: there are fewer cells than the header has names ({len(short):,} such rows), "
             "so the last were read as blank. Check that no cell was skipped."
         )

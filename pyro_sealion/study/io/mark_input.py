@@ -10,7 +10,7 @@ import pandas as pd
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 _SUMMARIES = {
     r"recovery\s+matrix": "a recovery matrix: numbers released and recovered by year",
@@ -22,7 +22,7 @@ _SURE_OF_PAIRS = 10  # distinct histories with a death, none against the pattern
 
 @dataclass(frozen=True)
 class _Records:
-    table: Table  # a row a record, and a column for each of its words
+    table: SourceTable  # a row a record, and a column for each of its words
     remarks: str  # the comments above the first record
     labels: list[str]  # the comment that opens each record's line
 
@@ -74,7 +74,7 @@ def _records(text: str, source: str, options: Options, found: Findings, skip_fir
     found.stop_if_any()
     opening = {line: " ".join(comment.split()) for line, opens, comment in comments if opens}
     return _Records(
-        Table(
+        SourceTable(
             pd.DataFrame(words, dtype=str).rename(columns=lambda i: f"entry {i + 1}"),
             source,
             np.array(rows),
@@ -129,7 +129,7 @@ def _count_groups(records: _Records, numbers: np.ndarray, found: Findings) -> in
     return count
 
 
-def _by_group(table: Table, counts: np.ndarray, names: list[str]) -> Table:
+def _by_group(table: SourceTable, counts: np.ndarray, names: list[str]) -> SourceTable:
     """A row for each record and group that has animals, from `counts` [record, group]."""
     record, group = np.nonzero(counts)
     table = table.take(record)
@@ -137,13 +137,13 @@ def _by_group(table: Table, counts: np.ndarray, names: list[str]) -> Table:
     return table.holding(frame.assign(group=np.array(names)[group]) if len(names) > 1 else frame)
 
 
-def _numbers(table: Table, columns: list[str], found: Findings) -> np.ndarray:
+def _numbers(table: SourceTable, columns: list[str], found: Findings) -> np.ndarray:
     numbers = np.array([table.numbers(column, found) for column in columns]).reshape(len(columns), len(table)).T
     found.stop_if_any()
     return numbers
 
 
-def read_inp(text: str, source: str, options: Options, found: Findings) -> Table:
+def read_inp(text: str, source: str, options: Options, found: Findings) -> SourceTable:
     records = _records(text, source, options, found)
     table, (history, *entries) = records.table, records.table.frame.columns
     numbers = _numbers(table, entries, found)
@@ -201,7 +201,7 @@ def _histories(records: _Records, strings: pd.Series, found: Findings) -> pd.Ser
             )
         if occasions == length or not fits.all() or not (doubled or len(deaths) >= _SURE_OF_PAIRS):
             if occasions is None and fits.all() and deaths and length >= 6:
-                found.doubts.append(
+                found.warnings.append(
                     f"{source} was read as one character an occasion. If it holds live-dead pairs, set live_dead=True."
                 )
             return strings
@@ -230,7 +230,7 @@ def esurge_header(text: str) -> list[str]:
     return names if any(name.upper().startswith("H:") for name in names) and all(":" in name for name in names) else []
 
 
-def read_esurge(text: str, source: str, options: Options, found: Findings) -> Table:
+def read_esurge(text: str, source: str, options: Options, found: Findings) -> SourceTable:
     header = [name.partition(":") for name in esurge_header(text)]
     table = _records(text, source, options, found, skip_first=True).table
     if len(header) != table.frame.shape[1]:
@@ -258,7 +258,7 @@ def read_esurge(text: str, source: str, options: Options, found: Findings) -> Ta
     return _by_group(table.holding(frame), counts, names)
 
 
-def read_matrix(text: str, source: str, options: Options, found: Findings) -> Table:
+def read_matrix(text: str, source: str, options: Options, found: Findings) -> SourceTable:
     """Codes without a header, a column an occasion, as E-SURGE and many scripts take them."""
     table = _records(re.sub("[,;]", " ", text), source, options, found).table
     names, width = _group_names(options, options.groups if isinstance(options.groups, int) else 0), table.frame.shape[1]

@@ -17,7 +17,7 @@ from pyro_sealion.study.io.text import read_text
 from pyro_sealion.study.io.workbook import Workbook
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.study import Study, study_of
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 ABOUT = "study"  # the name of the file or sheet in which a study describes itself
 _FLAGS = ("simulated", "description")
@@ -55,7 +55,7 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
             raise StudyError(
                 f"There is no table {unknown[0]!r}.{suggest(unknown[0], TABLES)} There are {listing(TABLES)}."
             )
-        tables = {name: Table.of(frame, name, options) for name, frame in source.items()}
+        tables = {name: SourceTable.of(frame, name, options) for name, frame in source.items()}
     elif isinstance(source, str | PathLike):
         try:
             tables, options, flags = _read(Path(source).expanduser(), settings, found)
@@ -67,7 +67,7 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
             "For one DataFrame, use Study(sightings=...) or Study.from_histories(...)."
         )
     if not isinstance(source, Mapping) and "sightings" in tables and not len(tables["sightings"]):
-        found.doubts.append(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
+        found.warnings.append(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
     return study_of(tables if found.unreadable else renamed(tables, options), found, **flags)
 
 
@@ -78,7 +78,9 @@ def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     return Options.of({name: value for name, value in settings.items() if name not in _FLAGS}, also=_FLAGS), flags
 
 
-def _read(path: Path, settings: dict[str, Any], found: Findings) -> tuple[dict[str, Table], Options, dict[str, Any]]:
+def _read(
+    path: Path, settings: dict[str, Any], found: Findings
+) -> tuple[dict[str, SourceTable], Options, dict[str, Any]]:
     if path.is_dir():
         # Names that start with . or ~ belong to the system, or to a program that has the file open.
         files = {file.name: file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"}
@@ -104,7 +106,7 @@ def _read(path: Path, settings: dict[str, Any], found: Findings) -> tuple[dict[s
 
 def _read_workbook(
     book: Workbook, settings: dict[str, Any], found: Findings
-) -> tuple[dict[str, Table], Options, dict[str, Any]]:
+) -> tuple[dict[str, SourceTable], Options, dict[str, Any]]:
     stems = {sheet: sheet for sheet in book.sheets}
     if stems.pop(ABOUT, None):
         about = {parsing.text(row[0]): row[1] for _, row in book.rows(ABOUT, found) if len(row) > 1}

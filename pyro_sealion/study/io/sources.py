@@ -17,7 +17,7 @@ from pyro_sealion.study.io.workbook import Workbook, optional_module, unless_dam
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 TABLES = (*SCHEMAS, "histories")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".inp")
@@ -33,19 +33,19 @@ def kind_of(path: Path) -> str:
     return "workbook" if start.startswith(b"PK\x03\x04") else "parquet" if start.startswith(b"PAR1") else "text"
 
 
-def read_sheet(book: Workbook, sheet: str, options: Options, found: Findings) -> Table:
+def read_sheet(book: Workbook, sheet: str, options: Options, found: Findings) -> SourceTable:
     return table_of(book.rows(sheet, found), book.source(sheet), options, found, None)
 
 
-def read_file(path: Path, options: Options, found: Findings) -> Table:
+def read_file(path: Path, options: Options, found: Findings) -> SourceTable:
     """The one table in a file."""
     kind = kind_of(path)
     if kind == "parquet":
         parquet = optional_module("pyarrow.parquet")
         with unless_damaged(path, "Parquet"), parquet.ParquetFile(path) as file:
             check_limit("cells", file.metadata.num_rows * file.metadata.num_columns, path.name)
-            frame = Table.of(file.read().to_pandas(integer_object_nulls=True), path.name).frame
-        return Table(frame, path.name, np.arange(len(frame)) + 1, options, options.decimal)
+            frame = SourceTable.of(file.read().to_pandas(integer_object_nulls=True), path.name).frame
+        return SourceTable(frame, path.name, np.arange(len(frame)) + 1, options, options.decimal)
     if kind == "workbook":
         book = Workbook(path)
         named = [sheet for sheet in book.sheets if parsing.name_key(sheet) == parsing.name_key(path.stem)]
@@ -64,7 +64,7 @@ def read_file(path: Path, options: Options, found: Findings) -> Table:
     return read_delimited(text, delimiter, path.name, options, found)
 
 
-def records_in(table: Table, options: Options) -> str:
+def records_in(table: SourceTable, options: Options) -> str:
     """Which table a file of the animals' records is, judged by its columns."""
     renaming = ALIASES | renaming_for("histories", options) | renaming_for("sightings", options)
     names = [parsing.name_key(name) for name in table.named((), renaming).frame.columns]
@@ -75,8 +75,8 @@ def records_in(table: Table, options: Options) -> str:
 
 
 def read_named(
-    place: str, stems: dict[str, str], read: Callable[[str], Table], options: Options, found: Findings
-) -> dict[str, Table]:
+    place: str, stems: dict[str, str], read: Callable[[str], SourceTable], options: Options, found: Findings
+) -> dict[str, SourceTable]:
     """The tables among a folder's files or a workbook's sheets. `stems` has each one's name without its suffix."""
     chosen = _choose(place, stems, options, found)
     tables = {}
@@ -92,7 +92,7 @@ def read_named(
     for entry in unread:
         absent = [name for name in SCHEMAS if name not in chosen]
         if Path(entry).suffix.lower() in ("", *SUFFIXES) and (hint := _resembles(stems[entry], absent)):
-            found.doubts.append(f"{entry} was not read, as no table has that name.{hint} Rename it, or set files=.")
+            found.warnings.append(f"{entry} was not read, as no table has that name.{hint} Rename it, or set files=.")
     return tables
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io.grid import HEAD, Row, find_header, is_filled, table_of
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.table import Table
+from pyro_sealion.study.table import SourceTable
 
 # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
 FORMULA_START = r"'*[=+@-]"
@@ -94,7 +94,7 @@ def choose_delimiter(text: str, source: str, options: Options) -> tuple[str, int
     return best, merits[best][0]
 
 
-def read_delimited(text: str, delimiter: str, source: str, options: Options, found: Findings) -> Table:
+def read_delimited(text: str, delimiter: str, source: str, options: Options, found: Findings) -> SourceTable:
     table = table_of(_rows(text, delimiter, source, found), source, options, found, delimiter)
     if not re.search(f"'{FORMULA_START}", text):
         return table

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.engine.core.binder import Encoded, Setup
 from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Derived, Kind, Table
 from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, interior, stack
 from pyro_sealion.engine.rates.formulas.classes import Keys

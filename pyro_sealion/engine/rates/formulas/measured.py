@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import suggest
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Derived, Values
 from pyro_sealion.engine.rates.formulas.factors import Factor

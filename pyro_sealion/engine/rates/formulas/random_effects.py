@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels
 from pyro_sealion.engine.rates.formulas.structured import (

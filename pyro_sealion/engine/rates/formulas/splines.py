@@ -9,8 +9,8 @@ from scipy.interpolate import BSpline
 from torch import Tensor
 
 from pyro_sealion._wording import require_choice
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, plain
 from pyro_sealion.engine.rates.formulas.structured import (

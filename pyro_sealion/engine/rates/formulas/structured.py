@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from pyro_sealion.engine.core.binder import Setup
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, is_category, no_estimate, plain
 from pyro_sealion.study import StudyError

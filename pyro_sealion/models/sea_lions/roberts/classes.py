@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.binder import Encoded, Setup
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.rates.base import Cases, Rate
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.study import StudyError

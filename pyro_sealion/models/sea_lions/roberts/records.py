@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from pyro_sealion.engine.core.binder import Setup
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.models import statuses
 from pyro_sealion.models.statuses import FIRST_BREEDING
 from pyro_sealion.study import Study, normalise_label
