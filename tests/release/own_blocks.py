@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import torch
-
-import pyro_sealion as sl
-from pyro_sealion.blocks import REST, Constant, Detect, Parameter
 from pyro_sealion.model.observations import Observation
 from pyro_sealion.model.rates import Encoded, Estimated
 from pyro_sealion.model.terms import Data, Term
 from pyro_sealion.model.transitions import Entry, Step
+
+import pyro_sealion as sl
+from pyro_sealion.blocks import REST, Constant, Detect, Parameter
 
 
 class Powers(torch.nn.Module):

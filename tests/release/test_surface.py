@@ -80,7 +80,6 @@ def test_a_config_with_every_section_is_fitted(tmp_path):
     assert (tmp_path / "run" / "summary.csv").is_file()
 
 
-@pytest.mark.xfail(strict=True, raises=ImportError, reason="documented, but not exported")
 def test_each_is_a_block():
     from pyro_sealion.blocks import Detect, Each, Survive
 
@@ -92,7 +91,6 @@ def test_each_is_a_block():
     assert list(model.bind(study).quantities["survival"].labels) == list(study.years[:-1])
 
 
-@pytest.mark.xfail(strict=True, raises=ImportError, reason="documented as a module, but only an attribute")
 def test_datasets_is_a_module():
     from pyro_sealion.datasets import auckland
 
