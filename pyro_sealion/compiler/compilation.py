@@ -36,10 +36,10 @@ def compile_function(fn: Function, example: torch.Tensor | np.ndarray, limit: in
 
 
 def _check(tape: Tape, fn: Function, example: np.ndarray) -> None:
-    random = np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     varying = (tape.outputs < tape.inputs) | (tape.outputs >= tape.inputs + len(tape.constants))
     for distance in 0.1, 1e-2, 1e-4:  # the function may be finite only near the example
-        point = example + distance * random.standard_normal(len(example))
+        point = example + distance * rng.standard_normal(len(example))
         x = torch.tensor(point, requires_grad=True)
         result = fn(x.clone()).reshape(-1).double()
         expected = result.detach().numpy()
@@ -47,7 +47,7 @@ def _check(tape: Tape, fn: Function, example: np.ndarray) -> None:
         if varying.any() and not finite.any():
             continue
         _compare("value", tape.evaluate(point[None])[0], expected, 1e-9, 0.0)
-        weights = random.uniform(0.5, 1.5, len(expected)) * finite
+        weights = rng.uniform(0.5, 1.5, len(expected)) * finite
         gradient = np.zeros(len(point))
         if result.requires_grad:
             total = result[torch.from_numpy(finite)] @ torch.from_numpy(weights[finite])
@@ -62,12 +62,12 @@ def _check(tape: Tape, fn: Function, example: np.ndarray) -> None:
     raise Unsupported("the function is not finite near the example, so its tape cannot be checked")
 
 
-def _compare(what: str, found: np.ndarray, expected: np.ndarray, tolerance: float, floor: float) -> None:
-    if found.shape != expected.shape:
+def _compare(what: str, actual: np.ndarray, expected: np.ndarray, tolerance: float, floor: float) -> None:
+    if actual.shape != expected.shape:
         raise Unsupported("the shape of the result changes from run to run")
-    wrong = ~np.isclose(found, expected, rtol=tolerance, atol=tolerance + floor, equal_nan=True)
+    wrong = ~np.isclose(actual, expected, rtol=tolerance, atol=tolerance + floor, equal_nan=True)
     if wrong.any():
         raise Unsupported(
-            f"the tape's {what} ({found[wrong][0]:.12g}) differs from torch's ({expected[wrong][0]:.12g}) "
+            f"the tape's {what} ({actual[wrong][0]:.12g}) differs from torch's ({expected[wrong][0]:.12g}) "
             "at a second point"
         )

@@ -41,7 +41,7 @@ def by_step(log_initial: Tensor, log_transition: Tensor, log_emission: Tensor) -
 
 
 def filtered(log_initial: Tensor, steps: list[Tensor], log_emission: Tensor) -> list[Tensor]:
-    """For each time, the [animal, state] log chance of the state and of the observations so far."""
+    """For each time, the [animal, state] log probability of the state and of the observations so far."""
     first, *later = log_emission.unbind(1)
     vectors = [log_initial + first]
     for transition, emission in zip(steps, later, strict=True):
@@ -55,7 +55,7 @@ def forward(log_initial: Tensor, log_transition: Tensor, log_emission: Tensor, *
     Args:
         log_initial: [animal, state], before the first observation.
         log_transition: [animal or 1, time - 1 or 1, from, to].
-        log_emission: [animal, time, state], the log chance of what was recorded.
+        log_emission: [animal, time, state], the log probability of what was recorded.
         backend: "kernel" is compiled, for the CPU; "portable" is batched log-space products, for any device and for
             `torch.func` transforms; "auto" chooses by device.
 

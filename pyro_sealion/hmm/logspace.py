@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 
-def log(chance: Tensor) -> Tensor:
+def log(probability: Tensor) -> Tensor:
     """The logarithm, with a zero gradient at zero."""
-    zero = chance == 0
-    return chance.masked_fill(zero, 1.0).log().masked_fill(zero, -math.inf)
+    zero = probability == 0
+    return probability.masked_fill(zero, 1.0).log().masked_fill(zero, -math.inf)
 
 
 def logsumexp(x: Tensor, dim: int) -> Tensor:

@@ -37,12 +37,12 @@ def sweep(
     tables = _log(transition), _log(emission)
     forward = _grow(_ahead, torch.cat([initial, certain]), *tables, ahead, levels[0])
     backward = _grow(_behind, torch.cat([certain, torch.ones_like(certain[:1])]), *tables, behind, levels[1])
-    found = (forward.index_select(0, pieces[:, 0]) + backward.index_select(0, pieces[:, 1])).logsumexp(-1)
-    return found.masked_fill(found < _NEVER / 2, -torch.inf)
+    log_pieces = (forward.index_select(0, pieces[:, 0]) + backward.index_select(0, pieces[:, 1])).logsumexp(-1)
+    return log_pieces.masked_fill(log_pieces < _NEVER / 2, -torch.inf)
 
 
-def _log(chance: Tensor) -> Tensor:
-    return logspace.log(chance).clamp(min=_NEVER)
+def _log(probability: Tensor) -> Tensor:
+    return logspace.log(probability).clamp(min=_NEVER)
 
 
 def _ahead(vector: Tensor, step: Tensor) -> Tensor:

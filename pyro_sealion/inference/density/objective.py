@@ -55,13 +55,13 @@ class _Unconstrain(Messenger):
     def __init__(self, values: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.values = values
-        self.found: dict[str, tuple[str, Tensor]] = {}
+        self.latent: dict[str, tuple[str, Tensor]] = {}
 
     def _pyro_sample(self, message: dict[str, Any]) -> None:
         if _is_latent(message):
             message["value"] = self.values[message["name"]]
             free = biject_to(message["fn"].support).inv(message["value"])
-            self.found[message["name"]] = (message["infer"].get("role", "fixed"), free.detach())
+            self.latent[message["name"]] = (message["infer"].get("role", "fixed"), free.detach())
 
 
 class _Substitute(Messenger):
@@ -102,15 +102,15 @@ class Objective:
         self._potentials: dict[Target, Potential] = {}
         with torch.no_grad(), _Unconstrain(bound.start()) as run:
             bound.draw()
-        self._lay_out(run.found)
+        self._lay_out(run.latent)
 
-    def _lay_out(self, found: Mapping[str, tuple[str, Tensor]]) -> None:
-        starts = np.cumsum([0, *(value.numel() for _, value in found.values())])
+    def _lay_out(self, latent: Mapping[str, tuple[str, Tensor]]) -> None:
+        starts = np.cumsum([0, *(value.numel() for _, value in latent.values())])
         self.sites = [
             Site(name, role, value.shape, int(start))
-            for (name, (role, value)), start in zip(found.items(), starts, strict=False)
+            for (name, (role, value)), start in zip(latent.items(), starts, strict=False)
         ]
-        self.start: Array = np.concatenate([np.zeros(0), *(value.reshape(-1).numpy() for _, value in found.values())])
+        self.start: Array = np.concatenate([np.zeros(0), *(value.reshape(-1).numpy() for _, value in latent.values())])
 
     def positions(self, role: str) -> np.ndarray:
         """Where the sites with a role lie in the vector."""
@@ -203,7 +203,7 @@ class Objective:
         """`quantities` followed by a sample of the rates that are not reported, and the kind of each element."""
         bound, setup = self.bound, self.bound.setup
         sizes = [1 if q.labels is None else len(q.labels) for q in bound.quantities.values()]
-        found, kinds = self.quantities(points), np.repeat([q.kind for q in bound.quantities.values()], sizes)
+        reported, kinds = self.quantities(points), np.repeat([q.kind for q in bound.quantities.values()], sizes)
         unreported = [
             setup.encode(rate, setup.frame(rate).dropna().sample(frac=1, random_state=0).head(SURVEYED_ROWS)).table.to(
                 self.device
@@ -215,11 +215,11 @@ class Objective:
             and setup.covers(rate)
         ]
         if not unreported:
-            return found, kinds
+            return reported, kinds
 
         def rates(x: Tensor) -> Tensor:
             values = self.values(x)
             return torch.cat([table(values).reshape(-1) for table in unreported])
 
         more = self._mapped(rates, points)
-        return np.hstack([found, more]), np.concatenate([kinds, np.full(more.shape[1], "probability")])
+        return np.hstack([reported, more]), np.concatenate([kinds, np.full(more.shape[1], "probability")])

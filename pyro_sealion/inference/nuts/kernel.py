@@ -81,7 +81,7 @@ class TapeNUTS(MCMCKernel):
         self.statistics: dict[str, Any] = {}
         self.transforms: dict[str, Any] = {}  # Pyro's MCMC asks for them
         self._trajectories = Trajectories(tape, shift, scale, max_tree_depth)
-        self._random = np.random.default_rng(seed)
+        self._rng = np.random.default_rng(seed)
         self._adaptation = None if step_size is None else _DualAveraging.starting(float(step_size))
         self._warmup_left = 0
         self._initial_params = {"z": torch.zeros(scale.shape[1], dtype=torch.float64)}
@@ -111,7 +111,7 @@ class TapeNUTS(MCMCKernel):
         if self._adaptation is None:
             self._adaptation = _DualAveraging.starting(self._search(position))
         step_size = self._adaptation.step_size(self._warmup_left > 0)
-        position, self.statistics = self._trajectories.draw(position, step_size, self.max_tree_depth, self._random)
+        position, self.statistics = self._trajectories.draw(position, step_size, self.max_tree_depth, self._rng)
         if self._warmup_left:
             self._warmup_left -= 1
             self._adaptation.update(self.target_accept - self.statistics["acceptance_rate"])
@@ -125,7 +125,7 @@ class TapeNUTS(MCMCKernel):
         """Double or halve a step until the acceptance of a single step crosses 0.8."""
 
         def accepted(step: float) -> bool:
-            return self._trajectories.draw(position, step, 1, self._random).statistics["acceptance_rate"] > 0.8
+            return self._trajectories.draw(position, step, 1, self._rng).statistics["acceptance_rate"] > 0.8
 
         step, growing = 1.0, accepted(1.0)
         for _ in range(60):
@@ -146,11 +146,11 @@ class TapeNUTS(MCMCKernel):
         return {
             "adaptation": self._adaptation and asdict(self._adaptation),
             "warmup_left": self._warmup_left,
-            "random": self._random.bit_generator.state,
+            "random": self._rng.bit_generator.state,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from `state()`. Give a later `setup` only the warm-up that remains."""
         self._adaptation = _DualAveraging(**state["adaptation"]) if state["adaptation"] else None
         self._warmup_left = state["warmup_left"]
-        self._random.bit_generator.state = state["random"]
+        self._rng.bit_generator.state = state["random"]

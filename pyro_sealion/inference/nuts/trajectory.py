@@ -155,14 +155,14 @@ class Trajectories:
         self._registers = tape.workspace(), np.empty(tape.registers)
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
 
-    def draw(self, position: np.ndarray, step_size: float, max_depth: int, random: np.random.Generator) -> Transition:
+    def draw(self, position: np.ndarray, step_size: float, max_depth: int, rng: np.random.Generator) -> Transition:
         """One transition from `position`, of at most the depth given at the start."""
         point = self._work[_SAMPLE]
         # Even where the last transition left off, the gradient is taken afresh: a restored chain must round alike.
         potential, gradient = self._tape.value_and_gradient(self._shift + self._scale @ position)
         if not (math.isfinite(potential) and np.isfinite(gradient).all()):
             raise ValueError("the log density or its gradient is not finite where the chain starts; start it elsewhere")
-        momentum = random.standard_normal(len(position))
+        momentum = rng.standard_normal(len(position))
         point[:, :-1] = position, momentum, gradient @ self._scale
         point[:2, -1] = potential, potential + 0.5 * momentum @ momentum
         diverging, steps, depth, acceptance = _compiled()(
@@ -174,7 +174,7 @@ class Trajectories:
             self._scale,
             self._transposed,
             self._work,
-            random.random(2 * max_depth + 2**max_depth),
+            rng.random(2 * max_depth + 2**max_depth),
             step_size,
             max_depth,
         )
