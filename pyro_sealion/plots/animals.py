@@ -29,17 +29,12 @@ def sightings(study: Study, ax: Any = None) -> Any:
         counts["resighted"] = counts.drop(columns=["marked", "seen:dead"], errors="ignore").sum(axis=1)
     ax = plot_style.axes(ax, (7.0, 3.4))
     ax.bar(counts.index, counts["marked"], color=plot_style.COLOURS[5], label="Marked")
-    seen = counts["resighted"].mask(counts.index.isin(_idle(study)) & (counts["resighted"] == 0))
+    seen = counts["resighted"].mask(counts.index.isin(study.years_without_effort) & (counts["resighted"] == 0))
     ax.plot(seen, "o-", color="black", markersize=3.5, linewidth=1, label="Seen again, alive")
-    for number, year in enumerate(_idle(study)):
+    for number, year in enumerate(study.years_without_effort):
         label = None if number else "Nobody looked"
         ax.axvspan(year - 0.5, year + 0.5, color=plot_style.GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
     return plot_style.finish(ax, "Year", "Animals", simulated=study.simulated)
-
-
-def _idle(study: Study) -> list[int]:
-    effort = study.effort
-    return [] if effort is None else effort["year"][effort["effort"] == 0].tolist()
 
 
 def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any:
@@ -66,7 +61,7 @@ def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any
         ax.bar(chances.index, chances[state], 0.9, below, label=plot_style.text(state), edgecolor="white", **look)
         below = below + chances[state].to_numpy()
     seen = study.sightings.set_index("id").loc[lambda rows: rows.index == animal].set_index("year")["status"]
-    records = dict.fromkeys(_idle(study), "no effort") | seen.replace("1", "seen").fillna("seen").to_dict()
+    records = dict.fromkeys(study.years_without_effort, "no effort") | dict(seen.replace("1", "seen").fillna("seen"))
     for year in chances.index.intersection(list(records)):
         colour = "black" if year in seen.index else plot_style.GREY
         ax.text(year, 1.03, plot_style.text(records[year]), rotation=90, ha="center", fontsize="small", color=colour)

@@ -13,10 +13,10 @@ def data(section: Section, fit: Fit) -> None:
     study = fit.study
     what = "yearly totals, without individual records" if study.animals is None else f"{len(study.animals):,} animals"
     section.finding = Text(f"The study covers {study.years[0]} to {study.years[-1]}, with {what}.")
-    idle = [] if study.effort is None else study.effort["year"][study.effort["effort"] == 0]
-    section.add(Text(section.finding.text + f" Nobody looked for marked animals in {spans(idle)}." * bool(len(idle))))
+    idle = study.years_without_effort
+    section.add(Text(section.finding.text + f" Nobody looked for marked animals in {spans(idle)}." * bool(idle)))
     rows = [(name, glossary.TABLES.get(name, ""), f"{len(table):,}") for name, table in study.tables.items()]
-    section.add(HtmlTable(pd.DataFrame(rows, columns=["HtmlTable", "What it holds", "Rows"]), 1))
+    section.add(HtmlTable(pd.DataFrame(rows, columns=["Table", "What it holds", "Rows"]), 1))
     section.draw("the sightings", lambda: plots.sightings(study), "Animals marked and seen again in each year.")
     if study.notes:
         section.add(Text("When the data were read:", study.notes))

@@ -123,6 +123,11 @@ class Study:
         """The tables that the study has, by name."""
         return {name: getattr(self, name) for name in self._tables}
 
+    @property
+    def years_without_effort(self) -> list[int]:
+        """The years, in order, whose `effort` is 0: nobody looked for live animals then."""
+        return [] if self.effort is None else self.effort["year"][self.effort["effort"] == 0].tolist()
+
     def replace(self, **changes: Any) -> "Study":
         """A new study with some tables, `simulated` or `description` changed. None drops a table.
 
@@ -196,8 +201,8 @@ def _facts(study: Study) -> list[tuple[str, str]]:
         facts.append(("statuses", _tally(study.sightings["status"])))
     if study.animals is not None and "mark" in study.animals:
         facts.append(("marks", _tally(study.animals["mark"])))
-    if study.effort is not None and (idle := study.effort["effort"] == 0).any():
-        facts.append(("no effort", listing(study.effort["year"][idle])))
+    if idle := study.years_without_effort:
+        facts.append(("no effort", listing(idle)))
     return facts + [("note", note) for note in study.notes]
 
 

@@ -112,8 +112,7 @@ def _histories(study: Study, from_age: int | None) -> tuple[np.ndarray, np.ndarr
             notes.append(f"{unknown} animals of unknown age are taken to be {from_age} or older.")
     if (own := study.animal_years) is not None and "effort" in own and (own["effort"] == 0).any():
         notes.append("Years in which one animal was not looked for count as unseen, which can look like misfit.")
-    idle = [] if study.effort is None else study.effort["year"][study.effort["effort"] == 0]
-    return seen, ~np.isin(years, idle), notes
+    return seen, ~np.isin(years, study.years_without_effort), notes
 
 
 def _tables(seen: np.ndarray, released: np.ndarray, looked: np.ndarray) -> Iterator[tuple[str, int, np.ndarray]]:

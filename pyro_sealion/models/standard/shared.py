@@ -104,15 +104,11 @@ def declare(
 def _idle_years(setup: Setup) -> Iterator[str]:
     study = setup.study
     found_in = set(study.sightings["year"][study.sightings["status"] == DEAD])
-    if found_in and (idle := sorted(_without_effort(study).intersection(study.years[1:]) - found_in)):
+    if found_in and (idle := sorted(set(study.years_without_effort).intersection(study.years[1:]) - found_in)):
         yield (
             f"There was no effort and no recovery in {listing(idle)}, yet the model has the dead reported then as in "
             "other years. If they were not, set recovery_needs_effort=True, or fix recovery at 0 in those years."
         )
-
-
-def _without_effort(study: Study) -> set[int]:
-    return set() if study.effort is None else set(study.effort["year"][study.effort["effort"] == 0])
 
 
 def _prepare(study: Study, extras: Extras, check: Callable[[Study], Study]) -> Study:
@@ -131,7 +127,7 @@ def _unusable_dead(study: Study, extras: Extras) -> list[str]:
     if extras.recovery is None:
         remedy = 'but the model has no dead recoveries. Add recovery="~ 1", or remove the row.'
     elif extras.recovery_needs_effort:
-        dead = dead[dead["year"].isin(_without_effort(study))]
+        dead = dead[dead["year"].isin(study.years_without_effort)]
         remedy = "a year without effort. If the dead are reported in such years, set recovery_needs_effort=False."
     else:
         return []

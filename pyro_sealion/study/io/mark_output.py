@@ -112,8 +112,7 @@ def _grid(study: Study, codes: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     legend = _legend(sorted({*statuses, *first[rowless].tolist()}), codes)
 
     grid = np.full((len(animals), len(years)), "0")
-    if (effort := study.effort) is not None:
-        grid[:, np.isin(years, effort["year"][effort["effort"] == 0])] = "."
+    grid[:, np.isin(years, study.years_without_effort)] = "."
     if (yearly := study.animal_years) is not None and "effort" in yearly:
         idle = yearly[(yearly["effort"] == 0) & yearly["year"].isin(years)]
         grid[positions_in(animals["id"], idle["id"]), idle["year"].to_numpy() - years[0]] = "."
