@@ -97,9 +97,9 @@ def minibatch_energy(objective: Objective, anchor: Tensor, seed: int) -> Energy:
     values, slopes = values - values.mean(), slopes - slopes.mean(dim=0)
 
     def passes() -> Iterator[int]:
-        generator = np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
         while True:
-            yield from generator.permutation(len(chunks)).tolist()
+            yield from rng.permutation(len(chunks)).tolist()
 
     order = passes()
 

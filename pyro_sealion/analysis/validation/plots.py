@@ -30,7 +30,7 @@ def validation(table: pd.DataFrame, replicates: pd.DataFrame, ax: Any) -> np.nda
         each_ax.set_yticks(places, list(labels))
         each_ax.set_ylim(len(table) - 0.5, -0.5)
     plot_style.finish(errors, "Estimate − truth, in SDs of the error", "", title="Mean, middle 50% and 95%")
-    plot_style.finish(coverage, "Coverage of 95% intervals", "", title="Grey: by chance (99%)", simulated=True)
+    plot_style.finish(coverage, "Coverage of 95% intervals", "", title="Grey: sampling error (99%)", simulated=True)
     return axs
 
 
@@ -38,9 +38,9 @@ def ranks(table: pd.DataFrame, replicates: pd.DataFrame, ax: Any) -> np.ndarray:
     """Histograms of ranks, over the band that holds 99% of the bars of a uniform one."""
     axs = plot_style.panels(len(table), ax, size=(3.6, 2.6))
     for each, (name, verdict) in zip(axs, table["verdict"].items(), strict=True):
-        found = replicates.loc[replicates["parameter"] == name, "rank"]
-        bins = int(np.clip(len(found) // 10, 5, 20))
-        each.axhspan(*stats.binom.interval(0.99, len(found), 1 / bins), color=plot_style.GREY, alpha=0.2, linewidth=0)
-        each.hist(found, bins, range=(0, 1), color=plot_style.COLOURS[0], alpha=0.7, rwidth=0.92)
+        ranked = replicates.loc[replicates["parameter"] == name, "rank"]
+        bins = int(np.clip(len(ranked) // 10, 5, 20))
+        each.axhspan(*stats.binom.interval(0.99, len(ranked), 1 / bins), color=plot_style.GREY, alpha=0.2, linewidth=0)
+        each.hist(ranked, bins, range=(0, 1), color=plot_style.COLOURS[0], alpha=0.7, rwidth=0.92)
         plot_style.finish(each, "Rank of the truth", "Replicates", title=f"{name}\n{verdict}", simulated=each is axs[0])
     return axs

@@ -1,4 +1,4 @@
-"""A stretch of one chain under Pyro's `MCMC`: the task that a worker runs."""
+"""A segment of one chain under Pyro's `MCMC`: the task that a worker runs."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,8 +35,8 @@ class Segment:
 class EagerNUTS(NUTS):
     """Pyro's NUTS on a whitened eager potential, with the statistics that it does not report."""
 
-    def __init__(self, potential: Eager, stretch: Segment) -> None:
-        shift, scale = (torch.tensor(array, device=potential.device) for array in (stretch.start, stretch.scale))
+    def __init__(self, potential: Eager, segment: Segment) -> None:
+        shift, scale = (torch.tensor(array, device=potential.device) for array in (segment.start, segment.scale))
 
         def whitened(params: Params) -> Tensor:
             x = shift + scale @ params["z"]
@@ -47,11 +47,11 @@ class EagerNUTS(NUTS):
 
         super().__init__(
             potential_fn=whitened,
-            step_size=stretch.step_size or 1.0,
-            adapt_step_size=stretch.adapt or stretch.step_size is None,
+            step_size=segment.step_size or 1.0,
+            adapt_step_size=segment.adapt or segment.step_size is None,
             adapt_mass_matrix=False,
-            target_accept_prob=stretch.target_accept,
-            max_tree_depth=stretch.max_tree_depth,
+            target_accept_prob=segment.target_accept,
+            max_tree_depth=segment.max_tree_depth,
         )
         self.statistics: dict[str, Any] = {}
         self._leaves: list[tuple[Tensor, Tensor, Tensor, bool]] = []
@@ -87,29 +87,29 @@ def _set_step_size(kernel: TapeNUTS | EagerNUTS, step_size: float) -> None:
         kernel.restore(state | {"adaptation": state["adaptation"] | {"average": step_size}})
 
 
-def run_stretch(stretch: Segment) -> dict[str, np.ndarray]:
+def run_segment(segment: Segment) -> dict[str, np.ndarray]:
     """Positions `x` [transition, coordinate], each of `STATISTICS`, and while adapting the `gradient` at each."""
-    potential, device = stretch.potential, torch.device("cpu")
+    potential, device = segment.potential, torch.device("cpu")
     if isinstance(potential, Compiled):
-        tuning = (stretch.target_accept, stretch.max_tree_depth, stretch.seed, stretch.step_size)
-        kernel = TapeNUTS(potential.tape, stretch.start, stretch.scale, *tuning)
+        tuning = (segment.target_accept, segment.max_tree_depth, segment.seed, segment.step_size)
+        kernel = TapeNUTS(potential.tape, segment.start, segment.scale, *tuning)
     elif isinstance(potential, Eager):
-        kernel, device = EagerNUTS(potential, stretch), potential.device
+        kernel, device = EagerNUTS(potential, segment), potential.device
     positions, statistics = [], []
 
     def record(kernel: Any, params: Params, stage: str, index: int) -> None:
         positions.append(params["z"].detach())
         statistics.append(kernel.statistics)
-        if not stretch.adapt:
+        if not segment.adapt:
             _set_step_size(kernel, statistics[0]["step_size"] * STEP_CYCLE[(index + 1) % len(STEP_CYCLE)])
 
     # The last transition is never an adapting one, so its step size is the adapted one.
-    warmup = stretch.length - 1 if stretch.adapt else 0
-    origin = {"z": torch.zeros(stretch.start.size, dtype=torch.float64, device=device)}
-    with seeded(stretch.seed, device):
-        MCMC(kernel, stretch.length - warmup, warmup, initial_params=origin, hook_fn=record, disable_progbar=True).run()
+    warmup = segment.length - 1 if segment.adapt else 0
+    origin = {"z": torch.zeros(segment.start.size, dtype=torch.float64, device=device)}
+    with seeded(segment.seed, device):
+        MCMC(kernel, segment.length - warmup, warmup, initial_params=origin, hook_fn=record, disable_progbar=True).run()
     result = {name: np.array([row[name] for row in statistics]) for name in STATISTICS}
-    result["x"] = stretch.start + torch.stack(positions).cpu().numpy() @ stretch.scale.T
-    if stretch.adapt:
+    result["x"] = segment.start + torch.stack(positions).cpu().numpy() @ segment.scale.T
+    if segment.adapt:
         result["gradient"] = potential.batch(result["x"])[1]
     return result

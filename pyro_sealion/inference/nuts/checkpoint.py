@@ -18,7 +18,7 @@ SegmentDraws = dict[str, np.ndarray]
 
 @dataclass
 class Run:
-    """All that the rest of a run depends on: the whitening at the mode, and each chain's finished stretches."""
+    """All that the rest of a run depends on: the whitening at the mode, and each chain's finished segments."""
 
     mode: Array
     scale: Array
@@ -62,8 +62,8 @@ class Checkpoint:
                 header = json.loads(str(arrays["header"]))
                 run = Run(arrays["mode"], arrays["scale"], [[{} for _ in range(n)] for n in header["stretches"]])
                 for key in set(arrays) - {"header", "mode", "scale"}:
-                    chain, stretch, name = key.split(".")
-                    run.chains[int(chain)][int(stretch)][name] = arrays[key]
+                    chain, segment, name = key.split(".")
+                    run.chains[int(chain)][int(segment)][name] = arrays[key]
                 changed = [name for name, value in self.identity.items() if header["identity"].get(name) != value]
         except Exception as error:
             raise ValueError(f"{path} is damaged or is not a checkpoint. Delete it, or give another path.") from error

@@ -1,7 +1,7 @@
 """NUTS: whiten at the mode, whiten again from the warm-up of all chains, then draw.
 
-Chains advance in short stretches, each seeded by its place in the run. So a run can stop and resume between any two,
-and the draws do not depend on where the stretches ran.
+Chains advance in short segments, each seeded by its place in the run. So a run can stop and resume between any two,
+and the draws do not depend on where the segments ran.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from pyro_sealion.inference.density.devices import seconds_for
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
-from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, run_stretch
+from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, run_segment
 from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run, SegmentDraws
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
@@ -74,7 +74,7 @@ class Sampler:
                 move *= 0.7
         return mode + move
 
-    def _stretch(self, chain: int, scale: Array) -> Segment:
+    def _segment(self, chain: int, scale: Array) -> Segment:
         done = self.run.chains[chain]
         place, step_size = len(done), float(done[-1]["step_size"][-1]) if done else None
         if 0 < place == len(self.windows):
@@ -96,10 +96,10 @@ class Sampler:
         return [chain[place] for chain in self.run.chains if len(chain) > place]
 
     def _advance(self, pool: Workers, scale: Array, until: int, finished: Callable[[int], None]) -> None:
-        """Take every living chain to `until` stretches."""
+        """Take every living chain to `until` segments."""
         owners = [c for c, done in enumerate(self.run.chains) if len(done) < until and c not in self.failures]
-        tasks = [self._stretch(chain, scale) for chain in owners]
-        with pool.stream(run_stretch, tasks) as results:
+        tasks = [self._segment(chain, scale) for chain in owners]
+        with pool.stream(run_segment, tasks) as results:
             for position, result in results:
                 chain = owners[position]
                 if isinstance(result, Failure):
@@ -109,7 +109,7 @@ class Sampler:
                 finished(len(result["x"]))
                 if len(self.run.chains[chain]) < until:
                     owners.append(chain)
-                    tasks.append(self._stretch(chain, scale))
+                    tasks.append(self._segment(chain, scale))
         if len(self.failures) == len(self.run.chains):
             raise RuntimeError(f"Every chain failed: {'; '.join(dict.fromkeys(self.failures.values()))}")
 
