@@ -5,16 +5,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from analysis.small_studies import HERE, constant, design, fitted, plain_fit
-from scipy import stats
+from scipy import special, stats
 
 import pyro_sealion as sl
+from pyro_sealion.analysis.refitting import Refitter
 from pyro_sealion.analysis.validation import bias, calibration
 from pyro_sealion.analysis.validation.true_values import TrueValues, by_element
+from pyro_sealion.inference.results.draws import stacked
 
 cjs = sl.models.cjs
 PRIORS = {"survival": "Beta(14, 6)", "detection": "Beta(12, 8)"}
 SHORT = {"chains": 1, "warmup": 100, "draws": 300}
-METHODS = [("nuts", SHORT), pytest.param("svi", {"draws": 200}, marks=pytest.mark.slow)]
+METHODS = [("nuts", SHORT), ("svi", {"draws": 200})]
 
 
 @pytest.fixture(autouse=True)
@@ -84,14 +86,47 @@ def test_random_effects_are_drawn_anew_unless_kept():
     assert by_element(kept.values(0)) == by_element(kept.values(1))
 
 
-@pytest.mark.parametrize(("method", "settings"), METHODS)
-def test_a_right_posterior_is_calibrated(method, settings):
-    fit = fitted(cjs(priors=PRIORS), constant(100), "map")
-    result = sl.calibrate(fit, 10, method=method, **settings, **HERE)
+@pytest.fixture(scope="module")
+def calibrated():
+    """Calibrate NUTS with its logits spread by some factor about their mean. The 50 fits are made once, and shared."""
+    fit, fits, refit = fitted(cjs(priors=PRIORS), constant(100), "map"), {}, Refitter.__call__
+
+    def refit_once(refitter, study, seed):
+        if seed not in fits:
+            fits[seed] = refit(refitter, study=study, seed=seed)
+        return fits[seed]
+
+    def calibrate(width):
+        def spread(fit, count):
+            logits = {name: special.logit(draws) for name, draws in stacked(fit, count).items()}
+            return {name: special.expit(x.mean(0) + width * (x - x.mean(0))) for name, x in logits.items()}
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Refitter, "__call__", refit_once)
+            patch.setattr(calibration, "stacked", spread)
+            return sl.calibrate(fit, 50, method="nuts", **SHORT, **HERE)
+
+    return calibrate
+
+
+@pytest.mark.parametrize(("width", "verdict"), [(0.5, "posterior too narrow"), (2, "posterior too wide")])
+def test_a_posterior_of_the_wrong_width_is_not_calibrated(calibrated, width, verdict):
+    result = calibrated(width)
+    assert not result.passed
+    assert result.table["verdict"][["survival", "detection"]].tolist() == [verdict] * 2
+
+
+def test_the_posterior_of_nuts_is_calibrated(calibrated):
+    result = calibrated(1)
     assert result.passed
     assert result.table.index.tolist() == ["survival", "detection", "log_likelihood"]
     assert stats.kstest(result.replicates.query("parameter == 'survival'")["truth"], "beta", (14, 6)).pvalue > 0.01
     assert len(result.plot()) == 3
+
+
+def test_the_posterior_of_svi_is_calibrated():
+    fit = fitted(cjs(priors=PRIORS), constant(100), "map")
+    assert sl.calibrate(fit, 12, method="svi", draws=200, **HERE).passed
 
 
 @pytest.mark.parametrize(("method", "settings"), METHODS)
@@ -105,7 +140,14 @@ def test_a_wrong_model_is_not_calibrated(method, settings):
 
 @pytest.mark.parametrize(
     ("mean", "sd", "verdict"),
-    [(0, 1, "no sign of a fault"), (0.5, 1, "too high"), (-5, 1, "too low"), (0, 0.6, "narrow"), (0, 1.6, "wide")],
+    [
+        (0, 1, "no sign of a fault"),
+        (0.5, 1, "too high"),
+        (-0.5, 1, "too low"),
+        (-5, 1, "too low"),
+        (0, 0.6, "narrow"),
+        (0, 1.6, "wide"),
+    ],
 )
 def test_the_verdicts_of_calibration(mean, sd, verdict):
     ranks = stats.norm.cdf(np.random.default_rng(0).normal(size=200), mean, sd)
