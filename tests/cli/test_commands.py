@@ -128,6 +128,14 @@ def test_the_auckland_configs(name):
     assert config.study() == getattr(sl.datasets, name)()
 
 
+@pytest.mark.parametrize("name", sl.datasets.__all__)
+def test_every_bundled_dataset_has_a_config(name):
+    config = Config.of(name)
+    assert config.study() == getattr(sl.datasets, name)()
+    assert config.model().recipe is not None
+    assert config.fit_settings()["method"] == "nuts"
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
 def test_ctrl_c_saves_the_draws_so_far(starter, tmp_path):
     log = tmp_path / "log"
