@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from pyro_sealion._wording import suggest
 from pyro_sealion.inference import Fit
+from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.study import Study
 
 _MOST_GROUPS = 50
@@ -21,18 +22,15 @@ def verdict(p_value: float, *, two_sided: bool = False) -> str:
 
 def estimated(fit: Fit, parameters: str | Sequence[str] | None) -> list[str]:
     """The rows of the summary that a user named. By default, all but constants and by-products, such as `pups`."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
-    summary = fit.summary()
-    owners = {name: name.split("[")[0] for name in summary.index[summary["sd"] != 0]}
-    names = [name for name, owner in owners.items() if fit.bound.quantities[owner].settable and parameters is None]
-    for wanted in [parameters] if isinstance(parameters, str) else () if parameters is None else parameters:
-        if not (found := [name for name, owner in owners.items() if wanted in (name, owner)]):
-            raise ValueError(f"The fit estimates no parameter {wanted!r}. {suggest(wanted, owners)}")
-        names += found
+    require_fit(fit)
+    names = list(fit.summary().query("sd != 0").index)
+    if parameters is None:
+        names = [name for name in names if fit.bound.quantities[name.split("[")[0]].settable]
+    else:
+        names = matching(names, parameters)
     if not names:
         raise ValueError("There is no estimated parameter to look at.")
-    return list(dict.fromkeys(names))
+    return names
 
 
 def grouping(study: Study, by: str | Sequence[str]) -> list[str]:
@@ -49,9 +47,9 @@ def grouping(study: Study, by: str | Sequence[str]) -> list[str]:
 
 def matching(names: Sequence[str], parameters: str | Sequence[str]) -> list[str]:
     """The names that a user asked for, each whole or by its quantity."""
-    found: list[str] = []
+    chosen: list[str] = []
     for wanted in [parameters] if isinstance(parameters, str) else parameters:
         if not (more := [name for name in names if wanted in (name, name.split("[")[0])]):
             raise ValueError(f"There is no parameter {wanted!r} here. {suggest(wanted, names)}")
-        found += more
-    return list(dict.fromkeys(found))
+        chosen += more
+    return list(dict.fromkeys(chosen))

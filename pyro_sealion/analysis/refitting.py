@@ -57,10 +57,10 @@ class Refitter:
         return about | {"method": fit.method, "settings": fit.settings, "fit's seed": fit.seed}
 
     def __call__(self, model: Model | None = None, study: Study | None = None, seed: int | None = None) -> Fit:
-        found = refit(self.template, model=model, study=study, seed=seed)
-        if found.method in POINT and not found.diagnostics["converged"]:
+        fit = refit(self.template, model=model, study=study, seed=seed)
+        if fit.method in POINT and not fit.diagnostics["converged"]:
             raise RuntimeError("the optimiser stopped before it reached an optimum")
-        return found
+        return fit
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Job:
         description: str,
         measure: Callable[[Fit], TaskResult] | None = None,
     ) -> tuple[dict[Any, TaskResult], dict[Any, str]]:
-        """`run` for some models and studies. A record holds the "fit", and whatever `measure` found of it."""
+        """`run` for some models and studies. A record holds the "fit", and whatever `measure` gives for it."""
         keys = {name: digest(str(name), model_digest(m), study.fingerprint) for name, (m, study) in cases.items()}
         tasks = {keys[name]: case for name, case in cases.items()}
         records, failures = self.run(partial(_measured, refitter, measure), tasks, description, lambda case: case[0])
@@ -143,7 +143,7 @@ class Job:
 
 def _quietly(function: Callable[[Any], TaskResult], task: Any) -> TaskResult:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a study's doubts, which its first reading has voiced
+        warnings.simplefilter("ignore", UserWarning)  # a study's warnings, which its first reading gave
         return function(task)
 
 
@@ -195,6 +195,6 @@ def reported(failures: Mapping[Any, str], succeeded: int, what: str, stacklevel:
 def refit_warnings(each: Iterable[list[str]], what: str) -> list[str]:
     """A note on the refits that gave warnings of their own."""
     every = list(each)
-    if not (warned := [found for found in every if found]):
+    if not (warned := [messages for messages in every if messages]):
         return []
     return [f"{len(warned)} of {len(every)} {what} gave warnings, such as: {warned[0][0]}"]

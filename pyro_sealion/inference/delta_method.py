@@ -27,7 +27,7 @@ def _unlink(values: Array, kinds: np.ndarray) -> Array:
 
 
 def link_slopes(perturbed: Array, kinds: np.ndarray) -> Array:
-    """[1 + axis, element], the estimate and then its nudge along each axis -> [element, axis]."""
+    """[1 + axis, element], the estimate and then a small step along each axis -> [element, axis]."""
     linked = link(perturbed, kinds)
     with np.errstate(invalid="ignore"):
         return np.nan_to_num((linked[1:] - linked[0]).T / PERTURBATION, posinf=0.0, neginf=0.0)

@@ -16,7 +16,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
-from pyro_sealion.engine import Model
+from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.inference.density import devices
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Compiled
@@ -25,14 +25,15 @@ from pyro_sealion.inference.nuts.sampler import Sampler
 from pyro_sealion.inference.optimisation.modes import hold_weights, posterior_mode
 from pyro_sealion.inference.optimisation.point import point_fit
 from pyro_sealion.inference.outcome import Outcome
-from pyro_sealion.inference.results.diagnostics import FitWarning, warnings_for
+from pyro_sealion.inference.results.diagnostics import R_HAT, FitWarning, warnings_for
 from pyro_sealion.inference.results.fit import Fit
 from pyro_sealion.inference.results.labels import labelled
-from pyro_sealion.inference.settings import default_target_accept, resolve, whole_number
+from pyro_sealion.inference.settings import SETTINGS, default_target_accept, resolve, whole_number
 from pyro_sealion.inference.svi import svi
 from pyro_sealion.inference.workers import EXCLUSIVE
 from pyro_sealion.study import Study
 
+Settings = dict[str, Any]
 TARGETS: dict[str, Target] = {"nuts": "posterior", "svi": "posterior", "map": "map", "mle": "likelihood"}
 
 
@@ -81,25 +82,12 @@ def fit(
     >>> model = sl.models.edwards_roberts(variant="base")
     >>> fit = sl.fit(model, sl.datasets.auckland(), method="svi", progress=False)  # doctest: +SKIP
     """
+    given = {name: value for name, value in locals().items() if name in SETTINGS}
     if not isinstance(model, Model) or not isinstance(study, Study):
         raise TypeError(
             f"fit takes a model and then a study, not {type(model).__name__} and {type(study).__name__}. "
             "Make them with, for instance, sl.models.cjs() and sl.read_study(path)."
         )
-    given = {
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "target_accept": target_accept,
-        "max_tree_depth": max_tree_depth,
-        "guide": guide,
-        "steps": steps,
-        "particles": particles,
-        "batch_size": batch_size,
-        "device": device,
-        "dtype": dtype,
-        "compile": compile,
-    }
     model = model.with_priors(priors) if priors else model
     result = _run(model, study, method, resolve(method, given), seed, progress, workers, executor, checkpoint)
     for message in result.diagnostics["warnings"]:
@@ -133,7 +121,7 @@ def _run(
     model: Model,
     study: Study,
     method: str,
-    settings: dict[str, Any],
+    settings: Settings,
     seed: int,
     progress: bool = False,
     workers: int | None = 1,
@@ -169,17 +157,17 @@ def _run(
     with EXCLUSIVE:
         if method == "svi":
             outcome = svi(objective, mode, settings, seed, progress)
-        found = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
-        found["gradients"] = gradients + found.get("gradients", 0)
-        result = _assemble(model, study, objective, replace(outcome, diagnostics=found), method, settings, seed)
+        facts = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
+        facts["gradients"] = gradients + facts.get("gradients", 0)
+        result = _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
     result._diagnostics["seconds"] = time.perf_counter() - began
     return result
 
 
 def _assemble(
-    model: Model, study: Study, objective: Objective, outcome: Outcome, method: str, settings: dict[str, Any], seed: int
+    model: Model, bound: BoundModel, objective: Objective, outcome: Outcome, method: str, settings: Settings, seed: int
 ) -> Fit:
-    bound, (chains, draws, size) = objective.bound, outcome.draws.shape
+    chains, draws, size = outcome.draws.shape
     flat = objective.quantities(outcome.draws.reshape(chains * draws, size)).reshape(chains, draws, -1)
     groups = {"posterior": labelled(flat, bound.quantities, ("chain", "draw"))}
     if outcome.statistics:
@@ -198,23 +186,23 @@ def _assemble(
         notes.append("Network weights are point values, so intervals leave out the uncertainty in them.")
     if outcome.diagnostics.get("pareto_k", 0) is None:
         notes.append("Pareto k was not computed: it would take hundreds of passes over the whole study.")
-    found = {"complete": True, "device": str(objective.device), "chains": chains, "draws": draws, "notes": notes}
-    found |= outcome.diagnostics
+    facts = {"complete": True, "device": str(objective.device), "chains": chains, "draws": draws, "notes": notes}
+    facts |= outcome.diagnostics
     versions = {"pyro_sealion": __version__, "torch": str(torch.__version__), "pyro": pyro.__version__}
     versions |= {name: version(name) for name in ("numpy", "numba")}
-    result = Fit(model, study, method, seed, settings, versions, groups, found)
+    result = Fit(model, bound.study, method, seed, settings, versions, groups, facts)
+    vars(result)["bound"] = bound
 
     table = result._table
     if method == "nuts":
-        found |= {"r_hat": table.r_hat.max(), "ess_bulk": table.ess_bulk.min(), "ess_tail": table.ess_tail.min()}
-        found |= {name: float(found[name]) for name in ("r_hat", "ess_bulk", "ess_tail")}
-        found["converged"] = bool(found["r_hat"] <= 1.01)
+        facts |= {"r_hat": float(table.r_hat.max())} | {n: float(table[n].min()) for n in ("ess_bulk", "ess_tail")}
+        facts["converged"] = bool(facts["r_hat"] <= R_HAT)
     elif method != "svi":
         for flag in ("confounded", "boundary"):
             flagged = table[table[flag]]
             named = flagged[flagged.listed] if flagged.listed.any() else flagged
-            found[flag] = [*named.index, *found.get(flag, [])]
+            facts[flag] = [*named.index, *facts.get(flag, [])]
     if model.recipe is None:
-        groups["check"] = xr.Dataset({"log_likelihood": result._check(bound)})
-    found["warnings"] = bound.setup.cautions + warnings_for(method, found, settings, table)
+        groups["check"] = xr.Dataset({"log_likelihood": result._check()})
+    facts["warnings"] = bound.setup.cautions + warnings_for(method, facts, settings, table)
     return result

@@ -14,5 +14,5 @@ class Outcome:
     diagnostics: dict[str, Any]
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # NUTS: each [chain, draw]
     elbo: Array | None = None  # SVI: [step]
-    perturbed: Array | None = None  # point fits: the estimate, then its nudge along each axis
+    perturbed: Array | None = None  # point fits: the estimate, then a small step along each axis
     axes: Axes | None = None

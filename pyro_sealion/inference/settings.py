@@ -13,6 +13,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "map": {"draws": 1000, **_SHARED},
     "mle": {"draws": 1000, **_SHARED},
 }
+SETTINGS = frozenset().union(*DEFAULTS.values())
 _LEAST = {"warmup": 0, "chains": 1, "draws": 1, "max_tree_depth": 1, "steps": 1, "particles": 1, "batch_size": 1}
 
 
@@ -29,7 +30,7 @@ def resolve(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """
     if method not in DEFAULTS:
         raise ValueError(f"method must be one of {', '.join(DEFAULTS)}, not {method!r}.")
-    if unknown := set(given).difference(*DEFAULTS.values()):
+    if unknown := set(given) - SETTINGS:
         raise TypeError(f"Unknown settings: {', '.join(sorted(unknown))}.")
     settings = {name: default if given.get(name) is None else given[name] for name, default in DEFAULTS[method].items()}
     for name, least in _LEAST.items():

@@ -38,14 +38,14 @@ def sightings(study: Study, ax: Any = None) -> Any:
 
 
 def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any:
-    """One animal's chance of each state by year, given all her history, under what was recorded of her.
+    """One animal's probability of each state by year, given its whole history, under what was recorded of it.
 
-    `animal` is her id. The chances are averaged over `draws` draws of the parameters.
+    `animal` is its id. The probabilities are averaged over `draws` draws of the parameters.
 
     >>> import pyro_sealion as sl
     >>> fit = sl.fit(sl.models.cjs(), sl.datasets.recruitment(), "mle", progress=False)
     >>> sl.plots.history(fit, fit.study.animals["id"][0]).get_ylabel()
-    'Chance of each state'
+    'Probability of each state'
     """
     require_fit(fit)
     study, animal = fit.study, str(animal)
@@ -53,21 +53,21 @@ def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any
         raise ValueError("This study has no individual histories.")
     if not (study.animals["id"] == animal).any():
         raise ValueError(f"The study has no animal {animal!r}. Its ids are like {study.animals['id'].iloc[0]!r}.")
-    chances = fit.states(draws).sel(id=animal).dropna("year").to_series().unstack(sort=False)
-    chances, ax, below = chances.loc[:, chances.max() > 1e-9], plot_style.axes(ax, (8.0, 3.8)), np.zeros(len(chances))
-    for number, state in enumerate(chances):
+    shares = fit.states(draws).sel(id=animal).dropna("year").to_series().unstack(sort=False)
+    shares, ax, below = shares.loc[:, shares.max() > 1e-9], plot_style.axes(ax, (8.0, 3.8)), np.zeros(len(shares))
+    for number, state in enumerate(shares):
         colour = plot_style.COLOURS[number % 6]
         look = {"color": "#CCCCCC"} if state == "dead" else {"color": colour, "hatch": _HATCHES[number % 5]}
-        ax.bar(chances.index, chances[state], 0.9, below, label=plot_style.text(state), edgecolor="white", **look)
-        below = below + chances[state].to_numpy()
+        ax.bar(shares.index, shares[state], 0.9, below, label=plot_style.text(state), edgecolor="white", **look)
+        below = below + shares[state].to_numpy()
     seen = study.sightings.set_index("id").loc[lambda rows: rows.index == animal].set_index("year")["status"]
     records = dict.fromkeys(study.years_without_effort, "no effort") | dict(seen.replace("1", "seen").fillna("seen"))
-    for year in chances.index.intersection(list(records)):
+    for year in shares.index.intersection(list(records)):
         colour = "black" if year in seen.index else plot_style.GREY
         ax.text(year, 1.03, plot_style.text(records[year]), rotation=90, ha="center", fontsize="small", color=colour)
     ax.set(ylim=(0, 1.4), yticks=np.linspace(0, 1, 5))
     ax.spines["left"].set_bounds(0, 1)
-    title = f"Animal {animal}, with her records above the bars"
-    plot_style.finish(ax, "Year", "Chance of each state", title=title, simulated=study.simulated)
+    title = f"Animal {animal}, with its records above the bars"
+    plot_style.finish(ax, "Year", "Probability of each state", title=title, simulated=study.simulated)
     ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.4), reverse=True)
     return ax

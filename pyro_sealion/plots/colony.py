@@ -116,12 +116,8 @@ def tag_loss(fit: Fit, ax: Any = None) -> Any:
     '8+'
     """
     term = _require_term(fit, "tag_counts")
-    sample, ages, counts, ax = (
-        ParameterDraws.of(fit, _DRAWS),
-        term.rows["age"],
-        term.observed.numpy(),
-        plot_style.axes(ax),
-    )
+    sample, ax = ParameterDraws.of(fit, _DRAWS), plot_style.axes(ax)
+    ages, counts = term.rows["age"], term.observed.numpy()
     fitted = sample(term.shares)
     observed = counts / np.where(counts.any(1), counts.sum(1), np.nan)[:, None]
     for number, label in enumerate(("Two tags", "One tag", "No tags")):

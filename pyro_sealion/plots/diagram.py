@@ -19,43 +19,45 @@ _LONGEST_LABEL = 24
 
 
 def moves(model: Model) -> tuple[States, dict[tuple[int, int], str]]:
-    """The states apart from marks, and each move that a survivor can make, with its chance if that is short."""
+    """The states apart from marks, and each move that a survivor can make, with its probability if that is short."""
     states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
-    found = {(number, number): "" for number in range(len(states.live))}
+    labels = {(number, number): "" for number in range(len(states.live))}
     for step in model.life_steps:
         if isinstance(step, Survive):
             continue
         entries, later = [entry for entry in step.entries(states) if not _ruled_out(entry)], {}
-        for (start, middle), before in found.items():
+        for (start, middle), before in labels.items():
             for entry in entries:
                 if entry.row == middle and entry.column < len(states.live):
                     label = " × ".join(filter(None, [before, "" if _is(entry.rate, 1) else str(entry.rate)]))
                     later[start, entry.column] = "…" if (start, entry.column) in later else label
-        found = later
-    return states, {move: "" if len(label) > _LONGEST_LABEL or "…" in label else label for move, label in found.items()}
+        labels = later
+    return states, {
+        move: "" if len(label) > _LONGEST_LABEL or "…" in label else label for move, label in labels.items()
+    }
 
 
-def _is(chance: object, number: float) -> bool:
-    return isinstance(chance, int | float) and chance == number
+def _is(probability: object, number: float) -> bool:
+    return isinstance(probability, int | float) and probability == number
 
 
 def _ruled_out(entry: Entry) -> bool:
-    """Whether a move has no chance at any age or in any year."""
+    """Whether a move is impossible at every age and in every year."""
     if not isinstance(choice := entry.rate, Choice):
         return _is(choice, 0)
-    for condition, chance in zip(choice._conditions, choice.fixed.values(), strict=True):
+    for condition, probability in zip(choice._conditions, choice.fixed.values(), strict=True):
         if not condition.variables <= set(entry.variables):
-            if chance:
+            if probability:
                 return False
         elif route([condition], pd.DataFrame([dict(entry.variables)]))[0] == 0:
-            return chance == 0
+            return probability == 0
     return False
 
 
 def life_cycle(model: Model | Fit, ax: Any = None) -> Any:
     """A diagram of the states, the moves that the model declares between them, births and deaths.
 
-    A move's chance may depend on age, and be 0 at some. The states of marks, such as tags left, are not drawn.
+    A move's probability may depend on age, and be 0 at some. States of marks, such as tags left, are not drawn.
 
     >>> import pyro_sealion as sl
     >>> "breeder" in [text.get_text() for text in sl.plots.life_cycle(sl.models.edwards_roberts()).texts]
@@ -64,7 +66,7 @@ def life_cycle(model: Model | Fit, ax: Any = None) -> Any:
     model = model.model if isinstance(model, Fit) else model
     if not isinstance(model, Model):
         raise TypeError(f"Expected a model or a fit, not {type(model).__name__}.")
-    states, found = moves(model)
+    states, arrows = moves(model)
     count = len(states.live)
     ax = plot_style.axes(ax, (min(max(6.0, 1.7 * count), 16.0), 3.8))
     boxes = [_box(ax, (number, 0), states.labels[number], "#DCECF7") for number in range(count)]
@@ -72,8 +74,8 @@ def life_cycle(model: Model | Fit, ax: Any = None) -> Any:
     for number, box in enumerate(boxes):
         ends = {"patchA": box, "patchB": dead}
         ax.annotate("", ((count - 1) / 2, -1), (number, 0), arrowprops=_arrow(plot_style.GREY, ":") | ends)
-    labelled = count <= _MOST_LABELLED and len(set(found.values())) > 1
-    for (start, end), label in found.items():
+    labelled = count <= _MOST_LABELLED and len(set(arrows.values())) > 1
+    for (start, end), label in arrows.items():
         span = 0.34 + 0.4 * (abs(end - start) - 1) / max(count - 2, 1)
         height = 0.48 if start == end else span if end > start else -0.1 - span / 2
         _arc(ax, start, end, height, label if labelled else "", plot_style.COLOURS[0], "-")

@@ -84,8 +84,8 @@ def _continuous(fit: Fit, name: str) -> dict[str, pd.Series]:
     """The values of each covariate of the animal that has too many to draw a series for each."""
     frame, yearly = fit.bound.setup.frame(fit.model.rate(name)), {*_TIMES, "effort"}
     yearly |= set(fit.study.tables.get("covariates", ()))
-    found = {str(v): frame[v].dropna() for v in frame if unlagged(str(v))[0] not in yearly and _numeric(frame[v])}
-    return {variable: values for variable, values in found.items() if values.nunique() > _MOST_LEVELS}
+    columns = {str(v): frame[v].dropna() for v in frame if unlagged(str(v))[0] not in yearly and _numeric(frame[v])}
+    return {variable: values for variable, values in columns.items() if values.nunique() > _MOST_LEVELS}
 
 
 def _series(table: pd.DataFrame, along: str, variables: list[str]) -> dict[str, pd.DataFrame]:

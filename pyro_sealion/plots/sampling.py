@@ -9,18 +9,11 @@ from scipy import stats
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.arguments import matching
 from pyro_sealion.inference import Fit, compare as differences
-from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.inference.results.draws import element_draws, require_fit
 from pyro_sealion.inference.results.fit import METHODS
-from pyro_sealion.inference.results.labels import elements, flattened
 
 Names = str | Sequence[str] | None
 _PANELS = 9
-
-
-def _draws(fit: Fit, names: list[str]) -> np.ndarray:
-    """[parameter, chain, draw]"""
-    posterior = fit.posterior
-    return np.moveaxis(flattened(posterior, 2)[..., elements(posterior).index.get_indexer(names)], -1, 0)
 
 
 def _require_method(fit: Fit, method: str, what: str) -> None:
@@ -41,7 +34,7 @@ def traces(fit: Fit, parameters: Names = None, ax: Any = None) -> Any:
     worst = summary[summary["sd"] != 0].sort_values("r_hat", ascending=False, na_position="first").index[:_PANELS]
     names = list(worst) if parameters is None else matching(summary.index, parameters)
     panels = plot_style.panels(len(names), ax, size=(3.4, 2.1))
-    for panel, name, chains in zip(panels, names, _draws(fit, names), strict=True):
+    for panel, name, chains in zip(panels, names, element_draws(fit, names), strict=True):
         for number, chain in enumerate(chains):
             colour = plot_style.series(number)["color"]
             panel.plot(np.arange(1, len(chain) + 1), chain, color=colour, linewidth=0.5, alpha=0.7)
@@ -77,8 +70,6 @@ def compare(
     'survival'
     """
     fits = first, second
-    for fit in fits:
-        require_fit(fit)
     overlap = differences(first, second)["overlap"].dropna()
     names = list(overlap.nsmallest(_PANELS).index) if parameters is None else matching(overlap.index, parameters)
     if not names:
@@ -86,7 +77,7 @@ def compare(
     if labels is None:
         labels = [METHODS[fit.method] for fit in fits] if first.method != second.method else ["First", "Second"]
     panels, simulated = plot_style.panels(len(names), ax, size=(3.4, 2.2)), any(fit.study.simulated for fit in fits)
-    for panel, name, *pair in zip(panels, names, *(_draws(fit, names) for fit in fits), strict=True):
+    for panel, name, *pair in zip(panels, names, *(element_draws(fit, names) for fit in fits), strict=True):
         ends = np.array([np.quantile(draws, [0.001, 0.999]) for draws in pair])
         for number, (draws, label) in enumerate(zip(pair, labels, strict=True)):
             look = {**plot_style.series(1 - number), "label": plot_style.text(label) if panel is panels[0] else None}

@@ -21,8 +21,8 @@ _TRACES = 3
 
 
 def computation(section: Section, fit: Fit) -> None:
-    found = fit.diagnostics
-    if found["warnings"]:
+    facts = fit.diagnostics
+    if facts["warnings"]:
         section.finding = Text(
             "The fit raised warnings. Do not rely on its numbers until they are settled.", tone="bad"
         )
@@ -32,25 +32,25 @@ def computation(section: Section, fit: Fit) -> None:
         )
     else:
         section.finding = Text("The computation gave no sign of trouble.", tone="good")
-    section.add(Text(section.finding.text, found["warnings"], section.finding.tone))
+    section.add(Text(section.finding.text, facts["warnings"], section.finding.tone))
     section.add(Text(f"{glossary.METHODS[fit.method]} A sound computation does not show that the model is right."))
     if fit.method == "nuts":
         rows = [
-            ("Do the separate runs agree? (R-hat)", f"under {R_HAT}", f"{found['r_hat']:.3f}"),
-            ("Are there enough effective draws?", f"{ESS} or more", number(min(found["ess_bulk"], found["ess_tail"]))),
-            ("How many draws went astray? (divergences)", "0", str(found["divergences"])),
+            ("Do the chains agree? (R-hat)", f"under {R_HAT}", f"{facts['r_hat']:.3f}"),
+            ("Are there enough effective draws?", f"{ESS} or more", number(min(facts["ess_bulk"], facts["ess_tail"]))),
+            ("How many transitions were divergent?", "0", str(facts["divergences"])),
         ]
         section.add(HtmlTable(pd.DataFrame(rows, columns=["Question", "Wanted", "Found"]), 2))
         worst = list(fit.summary()["r_hat"].nlargest(_TRACES).index)
-        caption = "The estimates on which the runs agree least. Each colour is a run; they should lie on one another."
-        section.draw("the runs", lambda: plots.traces(fit, worst), caption)
+        caption = "The estimates on which the chains agree least. Each colour is one; they should lie on one another."
+        section.draw("the chains", lambda: plots.traces(fit, worst), caption)
     elif fit.method == "svi":
         section.draw("the ELBO", lambda: plots.elbo(fit), "How good the approximation is. The line should end level.")
     if fit.method != "mle":
-        with section.attempt("The comparison with the prior assumptions"):
+        with section.attempt("The comparison with the priors"):
             verdicts = prior_overlap(fit, draws=500).table["verdict"]
             if len(weak := verdicts.index[verdicts == "weakly identified"]):
-                section.add(Text(f"These estimates may owe much to what was assumed beforehand: {listing(weak)}."))
+                section.add(Text(f"These estimates are sensitive to the prior: {listing(weak)}."))
 
 
 def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: bool) -> None:
@@ -71,8 +71,8 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
     section.add(
         section.finding,
         Text(
-            "The fitted model was used to make many imitation studies. If it is a fair description, the study should "
-            "look like one of them. The p-value is the share of imitations that stray further than the study does. "
+            "The fitted model was used to simulate many data sets. If it is a fair description, the study should "
+            "look like one of them. The p-value is the share of them that stray further than the study does. "
             "Passing is weak evidence, since the same data were used to fit the model."
         ),
     )
@@ -96,6 +96,6 @@ def _odd_records(section: Section, check: PredictiveCheck) -> None:
         return
     section.add(
         Heading("Records to look up"),
-        Text("These are so unlikely under the model that they may be slips in the data."),
+        Text("These are so unlikely under the model that they may be data-entry errors."),
         HtmlTable(odd[["id", "year", "source"]].astype(str).set_axis(["Animal", "Year", "Where"], axis=1)),
     )

@@ -40,7 +40,7 @@ def report(
 
     Args:
         years, scenario, start_pups: for `sl.project`. A scenario that cannot be projected is an error.
-        threshold: a number of mature females, or `{"pups": 500, "mature": 2000}`, for the chance of falling under it.
+        threshold: a number of mature females, or `{"pups": 500, "mature": 2000}`, for the risk of falling under it.
         replicates: for `sl.predictive_check`.
 
     >>> import pyro_sealion as sl

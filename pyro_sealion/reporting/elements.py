@@ -95,7 +95,7 @@ class Section:
 
 
 def number(value: float) -> str:
-    """Three figures, or whole units. A chance near 1 is never rounded up to it."""
+    """Three figures, or whole units. A probability near 1 is never rounded up to it."""
     if math.isnan(value):
         return ""
     if 0.9995 <= value < 1:
@@ -103,7 +103,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".removesuffix(".") if value else "0"
 
 
-def chance(share: float) -> str:
+def percentage(share: float) -> str:
     """A share of simulations, which cannot show that something is certain or impossible."""
     return "" if math.isnan(share) else "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 

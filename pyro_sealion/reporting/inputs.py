@@ -28,7 +28,7 @@ def model(section: Section, fit: Fit) -> None:
     section.add(
         Text(
             f"The model is {declared.name}. It describes animals' lives year by year. One that is not seen may be dead "
-            "or may have been missed, so the model estimates the chance of being seen along with that of surviving."
+            "or may have been missed, so the model estimates the probabilities of detection and of survival."
             + f" A living animal is in one of these states: {states}."
             * (len(declared.state_space.levels("state")) > 1)
         ),
@@ -37,11 +37,11 @@ def model(section: Section, fit: Fit) -> None:
     counts = ("census", "tag_counts", "age_composition", "resight_totals")
     if unused := [name for name in counts if name in fit.study.tables and name not in used]:
         section.add(Text(f"The study also has {listing(unused)}, which this fit does not use.", tone="caution"))
-    caption = "What can happen to an animal in a year. The chances can depend on age, and be zero at some ages."
+    caption = "What can happen to an animal in a year. The probabilities can depend on age, and be zero at some ages."
     section.draw("the life cycle", lambda: plots.life_cycle(declared), caption)
     if notes := fit.diagnostics["notes"]:
         section.add(Text("Notes on this fit:", notes))
-    section.add(Listing("The model in full, with its prior assumptions", str(declared)))
+    section.add(Listing("The model in full, with its priors", str(declared)))
 
 
 def record(section: Section, fit: Fit) -> None:

@@ -13,7 +13,7 @@ from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
 from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
-from pyro_sealion.reporting.elements import Heading, HtmlTable, Listing, Section, Text, chance, estimates, interval
+from pyro_sealion.reporting.elements import Heading, HtmlTable, Listing, Section, Text, estimates, interval, percentage
 
 _UNFOLDED = 12  # rows
 _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
@@ -25,9 +25,9 @@ def rates(section: Section, fit: Fit) -> None:
     owners = summary.index.str.split("[").str[0]
     section.add(
         Text(
-            "A chance of 0.9 means 9 animals in 10. The 95% interval is the range in which the true value probably "
-            "lies, if the model is right; figures show it as a band or a bar. An animal that leaves for good counts "
-            "as dead, unless the model allows for leaving."
+            "A probability of 0.9 means 9 animals in 10. The 95% interval is the range in which the true value "
+            "probably lies, if the model is right; figures show it as a band or a bar. An animal that leaves for good "
+            "counts as dead, unless the model allows for leaving."
         )
     )
     with section.attempt("The list of rates"):
@@ -61,7 +61,7 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
 
 def population(section: Section, fit: Fit) -> None:
     if fit.model.population is None:
-        section.add(Text("This model says nothing of births, so it gives no numbers of animals and no growth rate."))
+        section.add(Text("This model has no fecundity term, so it gives no numbers of animals and no growth rate."))
         return
     if "census" in fit.bound.terms:
         section.draw("the pup counts", lambda: plots.census(fit), "Female pups born each year, and all mothers.")
@@ -95,7 +95,9 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     section.finding = Text(
         f"If future years are like {about['resampled_years']}, mature females go from about {_whole(base['start'])} in "
         f"{about['start_year']} to about {_whole(base['estimate'])} in {end} (95% interval {interval(base, _whole)}). "
-        f"The chance of ending lower is {chance(base['decline'])}." + " Read the cautions with it." * bool(cautions),
+        f"The probability of ending lower is {percentage(base['decline'])}."
+        + " Read the cautions with it."
+        * bool(cautions),
         tone="caution" if cautions else "plain",
     )
     section.add(
@@ -124,9 +126,9 @@ def _whole(value: float) -> str:
 
 def _risk(scenario: object, row: Any, end: int) -> dict[str, str]:
     cells = {"Scenario": str(scenario), f"In {end}": _whole(row["estimate"]), "95% interval": interval(row, _whole)}
-    cells["Chance of ending lower"] = chance(row["decline"])
+    cells["Probability of ending lower"] = percentage(row["decline"])
     if pd.notna(row.get("threshold")):
-        cells[f"Chance of ever being under {_whole(row['threshold'])}"] = chance(row["below_threshold"])
+        cells[f"Probability of ever being under {_whole(row['threshold'])}"] = percentage(row["below_threshold"])
     if pd.notna(row.get("difference")):
         cells["Change from the baseline"] = f"{round(row['difference']):+,}"
     return cells

@@ -37,3 +37,12 @@ def test_overlap_of_two_normals_is_the_closed_form_on_any_scale(shift):
     first, second = np.random.default_rng(1).standard_normal((2, 4000))
     for scale in (np.positive, np.exp):
         assert overlap(scale(first), scale(second + shift)) == pytest.approx(2 * stats.norm.cdf(-shift / 2), abs=0.04)
+
+
+@pytest.mark.parametrize("ratio", [3, 30, 300])
+def test_overlap_of_a_narrow_and_a_wide_normal_is_the_closed_form(ratio):
+    narrow, wide = np.random.default_rng(2).standard_normal((2, 4000)) * [[1], [ratio]]
+    crossing = np.sqrt(2 * np.log(ratio) / (1 - ratio**-2))
+    wanted = 2 * stats.norm.sf(crossing) + 2 * stats.norm.cdf(crossing / ratio) - 1
+    assert overlap(narrow, wide) == overlap(wide, narrow) == pytest.approx(wanted, rel=0.12, abs=0.003)
+    assert (overlap(0 * wide, wide), overlap(0 * wide, 0 * wide)) == (0, 1)

@@ -132,3 +132,18 @@ def test_a_file_of_format_version_1_still_loads_with_its_model():
     assert fit.study == constant()[1]
     assert fit.deviance == pytest.approx(-2 * sl.log_likelihood(fit.model, fit.study, fit.estimates)["histories"])
     assert fit.predict("survival").sd[0] == pytest.approx(fit.summary().sd["survival"], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["nuts", "svi", "map", "mle"])
+def test_a_fit_binds_its_model_once(method, monkeypatch, tmp_path):
+    binds, bind = [], sl.Model.bind
+    monkeypatch.setattr(sl.Model, "bind", lambda *given, **options: binds.append(1) or bind(*given, **options))
+    settings = {"chains": 1, "warmup": 20, "draws": 20, "steps": 10, "workers": 1, "progress": False}
+    made = sl.fit(*constant(), method, **settings)
+    made.save(tmp_path / "fit.nc")
+    for count, each in enumerate([made, None], 1):
+        each = each or sl.load(tmp_path / "fit.nc", model=made.model)
+        each.predict("survival")
+        each.states(draws=2)
+        sl.correlations(each)
+        assert len(binds) == count

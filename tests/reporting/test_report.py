@@ -8,7 +8,7 @@ import pyro_sealion as sl
 from pyro_sealion.blocks import Constant, Detect, Survive
 from pyro_sealion.cli import main
 from pyro_sealion.reporting import diagnostics, results
-from pyro_sealion.reporting.elements import HtmlTable, Picture, Section, chance, number
+from pyro_sealion.reporting.elements import HtmlTable, Picture, Section, number, percentage
 
 
 class Page(HTMLParser):
@@ -43,7 +43,7 @@ def test_users_text_stays_text_and_nothing_is_fetched(small, fitted, page):
     assert not {"script", "i", "link", "iframe"} & {tag for tag, _ in found.tags}
     places = [value for _, each in found.tags for key, value in each.items() if key in ("src", "href")]
     assert all(place.startswith(("#part", "data:image/png;base64,")) for place in places)
-    assert "says nothing of births" in found.brief
+    assert "has no fecundity term" in found.brief
     assert "could not be made" not in found.text
     assert not plt.get_fignums()
 
@@ -112,7 +112,12 @@ def test_numbers_keep_three_figures(value):
 
 
 def test_nothing_uncertain_is_rounded_to_certain():
-    assert [number(0.9999), chance(0.0), chance(0.5), chance(1.0)] == [">0.999", "under 1%", "50%", "over 99%"]
+    assert [number(0.9999), percentage(0.0), percentage(0.5), percentage(1.0)] == [
+        ">0.999",
+        "under 1%",
+        "50%",
+        "over 99%",
+    ]
 
 
 def test_a_rate_of_several_continuous_covariates_is_drawn(small, fitted):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy import special
 
 from pyro_sealion._random import seeded
 from pyro_sealion.analysis.arguments import estimated
@@ -15,7 +14,9 @@ from pyro_sealion.analysis.checks import plots
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array, link, link_slopes
-from pyro_sealion.inference.results.labels import elements, flattened
+from pyro_sealion.inference.results.comparison import overlap
+from pyro_sealion.inference.results.draws import element_draws, perturbed, point_axes
+from pyro_sealion.inference.results.labels import elements
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.inference.workers import EXCLUSIVE
 
@@ -63,14 +64,8 @@ class PriorOverlap:
         return "Simulated data.\n" * self.simulated + table
 
 
-def _estimated(fit: Fit, parameters: str | Sequence[str] | None) -> tuple[pd.Index, np.ndarray]:
-    """Some rows of the summary, and their places among all the elements."""
-    names = pd.Index(estimated(fit, parameters), name="parameter")
-    return names, elements(fit.posterior).index.get_indexer(names)
-
-
 def correlations(fit: Fit, parameters: str | Sequence[str] | None = None) -> Correlations:
-    """Correlations between the parameters, on the logit scale for chances and the log scale for positive numbers.
+    """Correlations between the parameters: of the logits of probabilities, and the logs of positive numbers.
 
     In a point fit, two that the data cannot separate have a correlation of 1 or -1, and one on a boundary has none.
 
@@ -79,21 +74,21 @@ def correlations(fit: Fit, parameters: str | Sequence[str] | None = None) -> Cor
     >>> bool(correlations(fit).matrix.loc["survival", "detection"] < 0)
     True
     """
-    (names, places), posterior = _estimated(fit, parameters), fit.posterior
-    kinds = elements(posterior)["kind"].to_numpy()[places]
-    if fit.method in ("mle", "map"):
-        slopes = link_slopes(flattened(fit._groups["nudged"], 1)[:, places], kinds)
-        about = fit._table.loc[names]
-        spreads = np.where(fit._axes.flat, _ENDLESS * about[["confounded"]].to_numpy(), fit._axes.spread)
-        departures = np.where(about[["boundary"]], np.nan, slopes * spreads)
+    names, about = estimated(fit, parameters), elements(fit.posterior)
+    kinds = about.loc[names, "kind"].to_numpy()
+    if axes := point_axes(fit):
+        steps = np.column_stack(list(perturbed(fit).values()))[:, about.index.get_indexer(names)]
+        flags = axes.table(steps, kinds)
+        spreads = np.where(axes.flat, _ENDLESS * flags[["confounded"]].to_numpy(), axes.spread)
+        departures = np.where(flags[["boundary"]], np.nan, link_slopes(steps, kinds) * spreads)
     else:
-        draws = flattened(posterior, 2)[..., places].reshape(-1, len(names))
-        # A chance that has rounded to 0 or 1 has no logit.
+        draws = element_draws(fit, names).reshape(len(names), -1).T
+        # A probability that has rounded to 0 or 1 has no logit.
         linked = link(np.where(kinds == "probability", draws.clip(1e-16, 1 - 1e-16), draws), kinds)
         departures = (linked - linked.mean(0)).T
     with np.errstate(invalid="ignore"):
         units = departures / np.linalg.norm(departures, axis=1, keepdims=True)
-    matrix = pd.DataFrame((units @ units.T).clip(-1, 1), names, names.rename(None))
+    matrix = pd.DataFrame((units @ units.T).clip(-1, 1), names, names).rename_axis("parameter")
     matrix.attrs["simulated"] = fit.study.simulated
     return Correlations(matrix, fit.study.simulated)
 
@@ -108,28 +103,21 @@ def prior_overlap(
     >>> prior_overlap(fit, draws=500).table.loc["survival", "verdict"]
     'informed by the data'
     """
-    names, places = _estimated(fit, parameters)
+    names = estimated(fit, parameters)
     if fit.method == "mle":
         raise ValueError("A fit by 'mle' has no priors. Fit by 'nuts' or 'svi' to compare them with the posterior.")
+    places, posterior = elements(fit.posterior).index.get_indexer(names), element_draws(fit, names)
     prior = _prior(fit, whole_number("draws", draws, 100), whole_number("seed", seed, 0))[:, places]
-    posterior = flattened(fit.posterior, 2)[..., places].reshape(-1, len(names))
     proper, spread = ~np.isnan(prior).any(0), fit.summary().loc[names, "sd"].notna().to_numpy()
-    areas = np.array([_overlap(prior[:, n], posterior[:, n]) if ok else np.nan for n, ok in enumerate(proper & spread)])
+    areas = np.array([overlap(prior[:, n], posterior[n]) if ok else np.nan for n, ok in enumerate(proper & spread)])
     verdicts = np.select(
         [~proper, ~spread, areas > WEAK],
         ["no proper prior", "on a boundary, or confounded", "weakly identified"],
         "informed by the data",
     )
-    table = pd.DataFrame({"overlap": areas, "verdict": verdicts}, names)
+    table = pd.DataFrame({"overlap": areas, "verdict": verdicts}, names).rename_axis("parameter")
     table.attrs["simulated"] = fit.study.simulated
     return PriorOverlap(table, fit.study.simulated)
-
-
-def _overlap(prior: Array, posterior: Array) -> float:
-    """Counted in bins that follow the posterior. Smoothing would overstate it, as that is often far the narrower."""
-    edges = np.quantile(posterior, special.ndtr(np.linspace(-3, 3, 17)))
-    first, second = (np.bincount(edges.searchsorted(s), minlength=len(edges) + 1) / len(s) for s in (prior, posterior))
-    return float(np.minimum(first, second).sum())
 
 
 def _prior(fit: Fit, count: int, seed: int) -> Array:

@@ -20,7 +20,7 @@ from pyro_sealion.inference.results.labels import elements
 from pyro_sealion.inference.workers import EXCLUSIVE
 
 _NATURAL = {"probability": special.expit, "positive": np.exp, "real": np.float64}
-_EDGE = 10.0  # a chance whose logit is beyond this counts as 0 or 1
+_EDGE = 10.0  # a probability whose logit is beyond this counts as 0 or 1
 _DOUBLINGS = 9
 
 

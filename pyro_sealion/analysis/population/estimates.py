@@ -13,7 +13,7 @@ from pyro_sealion.analysis.population.plots import plot_estimates
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import PERTURBATION, Array
-from pyro_sealion.inference.results.draws import evaluate, stacked
+from pyro_sealion.inference.results.draws import evaluate, perturbed, point_axes, stacked
 from pyro_sealion.inference.results.labels import describe
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Estimates(pd.DataFrame):
 
 @dataclass(frozen=True)
 class ParameterDraws:
-    """Rows of parameters. A point fit's start with its estimate, and a nudge along each flat axis of its likelihood."""
+    """Rows of parameters. A point fit's start with its estimate, and a step along each flat axis of its likelihood."""
 
     fit: Fit
     params: Mapping[str, Array]
@@ -53,10 +53,10 @@ class ParameterDraws:
     @classmethod
     def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
         params = stacked(fit, draws, seed)
-        if "nudged" not in fit._groups:
+        if not (axes := point_axes(fit)):
             return cls(fit, params, 0)
-        rows, perturbed = np.flatnonzero([True, *fit._axes.flat]), fit._groups["nudged"]
-        return cls(fit, {k: np.concatenate([perturbed[k].values[rows], v]) for k, v in params.items()}, len(rows))
+        rows = np.flatnonzero([True, *axes.flat])
+        return cls(fit, {k: np.concatenate([v[rows], params[k]]) for k, v in perturbed(fit).items()}, len(rows))
 
     def __call__(self, function: Callable[[Values], Tensor]) -> Array:
         return evaluate(self.fit, function, self.params)

@@ -24,13 +24,13 @@ UNRELIABLE = (
 
 
 def smoothed(log_likelihood: Array) -> tuple[Array, Array]:
-    """[draw, animal] -> each animal's log predictive density when left out, and her Pareto k."""
+    """[draw, animal] -> each animal's log predictive density when left out, and its Pareto k."""
     draws = xr.Dataset({"histories": (("chain", "draw", "animal"), log_likelihood[None])})
     groups = from_groups({"posterior": draws.isel(animal=0), "log_likelihood": draws})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # high values of k are counted in the table
-        found = arviz().loo(groups, pointwise=True, reff=1.0)  # the draws are thinned
-    return np.asarray(found.loo_i if hasattr(found, "loo_i") else found.elpd_i), np.asarray(found.pareto_k)
+        loo = arviz().loo(groups, pointwise=True, reff=1.0)  # the draws are thinned
+    return np.asarray(loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i), np.asarray(loo.pareto_k)
 
 
 def pointwise(fit: Fit) -> TaskResult:
@@ -60,15 +60,15 @@ def _stacking(elpd: Array) -> Array:
         return -np.log(mixed).mean(), -(density / mixed).mean(1)
 
     limits = {"bounds": [(0, 1)] * count, "constraints": optimize.LinearConstraint(np.ones(count), 1, 1)}
-    found = optimize.minimize(loss, np.full(count, 1 / count), jac=True, method="SLSQP", tol=1e-14, **limits)
-    return found.x.round(9)
+    best = optimize.minimize(loss, np.full(count, 1 / count), jac=True, method="SLSQP", tol=1e-14, **limits)
+    return best.x.round(9)
 
 
 def table(scores: Mapping[Any, TaskResult]) -> tuple[pd.DataFrame, list[str]]:
     """A row for each `pointwise` result, and notes. `loo` is -2 elpd, so that it reads like AIC."""
     elpd = np.array([each["elpd"] for each in scores.values()])
     behind = 2 * (elpd[elpd.sum(1).argmax()] - elpd)
-    found = pd.DataFrame(
+    table = pd.DataFrame(
         {
             "loo": -2 * elpd.sum(1),
             "delta": behind.sum(1),
@@ -79,7 +79,7 @@ def table(scores: Mapping[Any, TaskResult]) -> tuple[pd.DataFrame, list[str]]:
         }
     )
     notes = {
-        UNRELIABLE: found["high_k"].any(),
+        UNRELIABLE: table["high_k"].any(),
         "Only the histories are scored: the other data inform each fit, and are never left out.": any(
             part.endswith(" term") for each in scores.values() for part in each["data"]
         ),
@@ -87,4 +87,4 @@ def table(scores: Mapping[Any, TaskResult]) -> tuple[pd.DataFrame, list[str]]:
             each["fit"].method == "svi" for each in scores.values()
         ),
     }
-    return found, [note for note, holds in notes.items() if holds]
+    return table, [note for note, holds in notes.items() if holds]

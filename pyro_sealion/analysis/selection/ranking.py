@@ -54,8 +54,7 @@ def rank(
     """
     if not isinstance(fits, Mapping | Sequence) or not fits:
         raise TypeError("rank takes a list of fits, or a dict of them by name.")
-    for fit in fits.values() if isinstance(fits, Mapping) else fits:
-        require_fit(fit)
+    require_fit(*(fits.values() if isinstance(fits, Mapping) else fits))
     named = dict(fits) if isinstance(fits, Mapping) else _named(fits)
     if len(methods := {fit.method for fit in named.values()}) > 1 and methods.intersection(POINT):
         raise ValueError(f"These fits are by {listing(sorted(methods))}, which cannot be ranked together. Use one.")
@@ -101,16 +100,16 @@ def _named(fits: Sequence[Fit]) -> dict[str, Fit]:
 def _data(fit: Fit) -> dict[str, str]:
     """A hash of each thing that the likelihood explains. Covariates are not among them, so they may differ."""
     setup = fit.bound.setup
-    found = {f"the {name} term": digest(term.observed.tolist()) for name, term in setup.terms.items()}
+    digests = {f"the {name} term": digest(term.observed.tolist()) for name, term in setup.terms.items()}
     if fit.bound.histories is not None:
         study = setup.study
         sightings = study.sightings.sort_values(["id", "year"])
         animals = study.animals.assign(last=last_years(study)).sort_values("id")
-        found["the histories"] = _hashed(animals[["id", "marked", "last"]], sightings[["id", "year"]])
+        digests["the histories"] = _hashed(animals[["id", "marked", "last"]], sightings[["id", "year"]])
         for column in {column for block in fit.model.observation for column in block.columns} & set(sightings):
             if sightings[column].notna().any():
-                found[f"the sightings' {column}"] = _hashed(sightings[[column]])
-    return found
+                digests[f"the sightings' {column}"] = _hashed(sightings[[column]])
+    return digests
 
 
 def _hashed(*frames: pd.DataFrame) -> str:
@@ -162,9 +161,9 @@ def ranking(scores: Mapping[Any, TaskResult], criterion: str, c_hat: float | Non
         detail = f"effective sample size {first['size']}" + (f", c-hat {c_hat:.4g}" if c_hat else "")
         if first["fit"].method == "map":
             notes.append("The deviances are at the posterior mode, so priors bear on them; 'mle' gives the usual AIC.")
-    warned = {name: found for name, fit in fits.items() if (found := fit.diagnostics["warnings"])}
+    warned = {name: messages for name, fit in fits.items() if (messages := fit.diagnostics["warnings"])}
     table["warnings"] = [len(warned.get(name, ())) for name in fits]
-    notes += [f"{name}: {found[0]}" for name, found in list(warned.items())[:3]]
+    notes += [f"{name}: {messages[0]}" for name, messages in list(warned.items())[:3]]
     table = table.set_axis(pd.Index(list(fits), name="model", tupleize_cols=False)).sort_values("delta", kind="stable")
     table.attrs["simulated"] = simulated = any(fit.study.simulated for fit in fits.values())
     title = f"Ranked by {CRITERIA[criterion]}, {detail}"

@@ -56,7 +56,7 @@ class Retrospective(Refits):
         names = [parameters] if isinstance(parameters, str) else parameters or yearly
         if not names or not set(names) <= set(yearly):
             return self._panels(names or list(self.table.index.unique("parameter")[:12]), ax)
-        each = {name: {last: found[name] for last, found in series.items() if name in found} for name in names}
+        each = {name: {last: tables[name] for last, tables in series.items() if name in tables} for name in names}
         return plots.retrospective(each, self.simulated, ax)
 
 
@@ -68,7 +68,7 @@ def until(model: Model, study: Study, last: int) -> Study:
     """The study as it stood at the end of a year."""
     tables = {name: table[table["year"] <= last] for name, table in study.tables.items() if "year" in table}
     if study.animals is not None:
-        # An animal marked because of her fate enters the records only with that fate, a year later.
+        # An animal marked because of its fate enters the records only with that fate, a year later.
         animals = study.animals[study.animals["marked"] + known_fates(model, study) <= last]
         if "removed" in animals:
             animals = animals.assign(removed=animals["removed"].where(animals["removed"] <= last))

@@ -184,7 +184,7 @@ def breakpoints(
         by: "year", "age" or "cohort".
         shortest: the fewest years in a block.
         threshold: how far the criterion must fall. The default allows for the number of breaks tried, so that a false
-            one has a chance of about 5%. With 0 any fall will do, which often finds breaks where there are none.
+            one has a probability near 5%. With 0 any fall will do, which often finds breaks where there are none.
 
     The other arguments are those of `sl.select`.
 

@@ -19,18 +19,18 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
-def _nuts(found: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> Iterator[str]:
-    for failure in found["failures"]:
+def _nuts(facts: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> Iterator[str]:
+    for failure in facts["failures"]:
         yield f"A chain was lost, and the others are kept ({failure})."
-    if not found["complete"]:
+    if not facts["complete"]:
         yield (
-            f"This fit is incomplete: it has {found['chains']} chains of {found['draws']} draws, not "
+            f"This fit is incomplete: it has {facts['chains']} chains of {facts['draws']} draws, not "
             f"{settings['chains']} of {settings['draws']}. Fit again; with checkpoint= a run resumes where it stopped."
         )
-    if found["divergences"]:
+    if facts["divergences"]:
         stricter = 1 - (1 - settings["target_accept"]) / 5
         yield (
-            f"{found['divergences']} of {found['chains'] * found['draws']} draws diverged, so the sampler may have "
+            f"{facts['divergences']} of {facts['chains'] * facts['draws']} draws diverged, so the sampler may have "
             f"missed part of the posterior. Try target_accept={stricter:.4g}, or tighter priors on what the data say "
             "little about."
         )
@@ -48,44 +48,44 @@ def _nuts(found: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataF
         )
     elif least.isna().all():
         yield f"The draws are too few, or move too little, to judge convergence. {longer}."
-    if found["deep_trees"] > 0.05 * found["chains"] * found["draws"]:
+    if facts["deep_trees"] > 0.05 * facts["chains"] * facts["draws"]:
         yield (
-            f"{found['deep_trees']} draws were cut short at the longest trajectory allowed, which slows mixing. "
+            f"{facts['deep_trees']} draws were cut short at the longest trajectory allowed, which slows mixing. "
             f"Try max_tree_depth={settings['max_tree_depth'] + 2}, or a longer warmup."
         )
 
 
-def _svi(found: Mapping[str, Any], settings: Mapping[str, Any]) -> Iterator[str]:
-    if not found["converged"]:
+def _svi(facts: Mapping[str, Any], settings: Mapping[str, Any]) -> Iterator[str]:
+    if not facts["converged"]:
         yield f"SVI reached its limit of {settings['steps']} steps before the ELBO levelled off. Try more steps=."
-    if found["pareto_k"] is not None and found["pareto_k"] > PARETO_K and found["efficiency"] < EVEN_WEIGHTS:
+    if facts["pareto_k"] is not None and facts["pareto_k"] > PARETO_K and facts["efficiency"] < EVEN_WEIGHTS:
         yield (
-            f"SVI's approximation misses part of the posterior (Pareto k is {found['pareto_k']:.2f}; it should be "
+            f"SVI's approximation misses part of the posterior (Pareto k is {facts['pareto_k']:.2f}; it should be "
             f"under {PARETO_K}). Its estimates may still be close, but confirm any that matter with method='nuts'."
         )
 
 
-def _point(found: Mapping[str, Any]) -> Iterator[str]:
-    if not found["converged"]:
+def _point(facts: Mapping[str, Any]) -> Iterator[str]:
+    if not facts["converged"]:
         yield (
             "The optimiser stopped before it reached an optimum, so the estimates and deviance are unreliable. "
             "Try a simpler model, covariates on a scale near 1, or method='nuts'."
         )
-    if found["confounded"] or found["flat_directions"]:
+    if facts["confounded"] or facts["flat_directions"]:
         yield (
-            f"The data cannot separate {_some(found['confounded']) or 'some parameters'}: other values fit equally "
+            f"The data cannot separate {_some(facts['confounded']) or 'some parameters'}: other values fit equally "
             "well, so these estimates are arbitrary and have no standard error. Fix or share one of the rates, or "
             "give them priors with method='nuts'."
         )
-    if found["boundary"]:
+    if facts["boundary"]:
         yield (
-            f"On a boundary: {_some(found['boundary'])}. There is no standard error at a boundary, and those of "
+            f"On a boundary: {_some(facts['boundary'])}. There is no standard error at a boundary, and those of "
             "other parameters take it as known. Use a profile interval, or method='nuts'."
         )
 
 
-def warnings_for(method: str, found: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
+def warnings_for(method: str, facts: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
     """The warnings that a fit's diagnostics and its table of all quantities call for."""
     if method == "nuts":
-        return list(_nuts(found, settings, table))
-    return list(_svi(found, settings) if method == "svi" else _point(found))
+        return list(_nuts(facts, settings, table))
+    return list(_svi(facts, settings) if method == "svi" else _point(facts))

@@ -1,52 +1,94 @@
-"""A fit's draws, and functions of them."""
+"""A fit's draws, how they are thinned, and functions of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
+import torch
+import xarray as xr
 
+from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.inference.delta_method import Array
-from pyro_sealion.inference.results.fit import Fit
+from pyro_sealion.inference.convergence import convergence
+from pyro_sealion.inference.delta_method import Array, Axes
+from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
+from pyro_sealion.inference.results.labels import describe, elements, flattened
 
 
-def stacked(fit: Fit, count: int, seed: int = 0) -> dict[str, Array]:
+class Fitted:
+    """The part of a `Fit` that holds its parameters. Only this folder knows how they are stored."""
+
+    bound: BoundModel
+    _groups: dict[str, xr.Dataset]
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        """The summary of every element, with its kind and flags."""
+        about = elements(self._groups["posterior"])
+        if axes := point_axes(self):
+            table = axes.table(flattened(self._groups["nudged"], 1), about["kind"].to_numpy())
+        else:
+            values = flattened(self._groups["posterior"], 2)
+            table = describe(values.reshape(-1, values.shape[2]))
+            table = table.assign(**convergence(values)) if "sample_stats" in self._groups else table
+        return pd.concat([table.set_axis(about.index), about], axis=1)
+
+
+def require_fit(*fits: object) -> None:
+    for fit in fits:
+        if not isinstance(fit, Fitted):
+            raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
+
+
+def stacked(fit: Fitted, count: int, seed: int = 0) -> dict[str, Array]:
     """[draw, ...] for each quantity: `count` draws spread evenly over the chains, or all if the fit has fewer."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
+    require_fit(fit)
     if count < 1:
         raise ValueError(f"draws must be at least 1, not {count}.")
-    posterior = fit.posterior
+    posterior = fit._groups["posterior"]
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     count = min(count, total)
     chosen = (np.arange(count) * total + np.random.default_rng(seed).integers(total)) // count
     return {str(name): v.values.reshape(total, *v.shape[2:])[chosen] for name, v in posterior.data_vars.items()}
 
 
-def draws(fit: Fit, count: int, seed: int = 0) -> list[Values]:
+def draws(fit: Fitted, count: int, seed: int = 0) -> list[Values]:
     """The draws of `stacked`, one at a time."""
     chosen = stacked(fit, count, seed)
     return [fit.bound.values(dict(zip(chosen, row, strict=True))) for row in zip(*chosen.values(), strict=True)]
 
 
-def evaluate(fit: Fit, function: Callable[[Values], Tensor], chosen: Mapping[str, Array]) -> Array:
+def element_draws(fit: Fitted, names: Sequence[str]) -> Array:
+    """[element, chain, draw] every draw of some rows of the summary."""
+    return np.moveaxis(flattened(fit._groups["posterior"], 2)[..., fit._table.index.get_indexer(names)], -1, 0)
+
+
+def point_axes(fit: Fitted) -> Axes | None:
+    """The axes of a point fit's normal approximation; None for any other fit."""
+    return Axes(axes["spread"].values, axes["flat"].values) if (axes := fit._groups.get("axes")) else None
+
+
+def perturbed(fit: Fitted) -> dict[str, Array]:
+    """[1 + axis, ...] for each quantity of a point fit: its estimate, and then a small step along each axis."""
+    return {str(name): values.to_numpy() for name, values in fit._groups["nudged"].data_vars.items()}
+
+
+def evaluate(fit: Fitted, function: Callable[[Values], torch.Tensor], chosen: Mapping[str, Array]) -> Array:
     """[draw, ...] an unbatched torch function at each of some `stacked` draws, under vmap."""
-    return fit._apply(function, chosen)
+    first = fit.bound.values({name: values[0] for name, values in chosen.items()})
+    batches = zip(*(torch.tensor(chosen[name]).split(DRAWS_AT_ONCE) for name in first.known), strict=True)
+    with torch.no_grad():
+        results = [first.fresh(dict(zip(first.known, batch, strict=True))).apply(function) for batch in batches]
+    return torch.cat(results).numpy()
 
 
-def require_fit(fit: object) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a fit, as from sl.fit or sl.load, not {type(fit).__name__}.")
-
-
-def by_year(fit: Fit) -> dict[str, pd.DataFrame]:
+def by_year(fit: Fitted) -> dict[str, pd.DataFrame]:
     """The summary of each quantity that has one value a year, indexed by year."""
-    summary, posterior, found = fit.summary(), fit.posterior, {}
-    for name, variable in posterior.data_vars.items():
-        if variable.ndim == 3 and str(variable.dims[2]).endswith("year") and variable.attrs["listed"]:
-            years = posterior[variable.dims[2]].to_numpy()
-            if years.dtype.kind == "i":
-                rows = summary.loc[[f"{name}[{year}]" for year in years], ["estimate", "sd", "lower", "upper"]]
-                found[str(name)] = rows.set_axis(pd.Index(years, name="year"))
-    return found
+    series = {}
+    for name, variable in fit._groups["posterior"].data_vars.items():
+        yearly = variable.ndim == 3 and str(variable.dims[2]).endswith("year") and variable.attrs["listed"]
+        if yearly and (years := variable[variable.dims[2]].to_numpy()).dtype.kind == "i":
+            rows = fit._table.loc[[f"{name}[{year}]" for year in years], ["estimate", "sd", "lower", "upper"]]
+            series[str(name)] = rows.set_axis(pd.Index(years, name="year"))
+    return series

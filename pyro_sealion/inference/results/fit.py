@@ -1,7 +1,7 @@
 """`Fit`: the result of fitting a model to a study."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -16,12 +16,18 @@ import xarray as xr
 from pyro_sealion import models
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.engine.prediction import rate_table, state_probabilities
-from pyro_sealion.inference.convergence import convergence
-from pyro_sealion.inference.delta_method import Array, Axes
-from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
+from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
 from pyro_sealion.inference.results.arviz_adapter import from_groups
-from pyro_sealion.inference.results.labels import describe, elements, flattened
+from pyro_sealion.inference.results.draws import (
+    Fitted,
+    draws as parameter_draws,
+    evaluate,
+    perturbed,
+    point_axes,
+    stacked,
+)
+from pyro_sealion.inference.results.labels import describe
 from pyro_sealion.study import Study
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -39,7 +45,7 @@ class _Absent:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Fitted):
     """What `fit` and `load` return. It does not change, and every table that it gives is the caller's own."""
 
     _model: Model | _Absent
@@ -62,7 +68,7 @@ class Fit:
 
     @cached_property
     def bound(self) -> BoundModel:
-        """The model bound to the study."""
+        """The model bound to the study: by `fit`, which leaves it here, or for a loaded fit when first needed."""
         return self.model.bind(self.study)
 
     @property
@@ -114,26 +120,10 @@ class Fit:
     @property
     def estimates(self) -> dict[str, Array]:
         """Each quantity's posterior mean, or its point estimate; usable as `params`."""
-        if "nudged" in self._groups:
-            return {str(name): np.array(values[0]) for name, values in self._groups["nudged"].data_vars.items()}
+        if point_axes(self):
+            return {name: np.array(values[0]) for name, values in perturbed(self).items()}
         means = self._groups["posterior"].mean(["chain", "draw"], skipna=False)
         return {str(name): values.to_numpy() for name, values in means.data_vars.items()}
-
-    @property
-    def _axes(self) -> Axes:
-        return Axes(self._groups["axes"]["spread"].values, self._groups["axes"]["flat"].values)
-
-    @cached_property
-    def _table(self) -> pd.DataFrame:
-        """The summary of every element, with its kind and flags."""
-        about = elements(self._groups["posterior"])
-        if "nudged" in self._groups:
-            table = self._axes.table(flattened(self._groups["nudged"], 1), about["kind"].to_numpy())
-        else:
-            draws = flattened(self._groups["posterior"], 2)
-            table = describe(draws.reshape(-1, draws.shape[2]))
-            table = table.assign(**convergence(draws)) if self.method == "nuts" else table
-        return pd.concat([table.set_axis(about.index), about], axis=1)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter: estimate, sd and 95% interval, and for NUTS ess_bulk, ess_tail and r_hat.
@@ -143,26 +133,12 @@ class Fit:
         columns = COLUMNS + (["ess_bulk", "ess_tail", "r_hat"] if self.method == "nuts" else [])
         return self._table.loc[self._table["listed"], columns].copy()
 
-    def _draws(self, most: int) -> dict[str, Array]:
-        """Evenly spaced draws, as [draw, ...] for each quantity."""
-        posterior = self._groups["posterior"]
-        total = posterior.sizes["chain"] * posterior.sizes["draw"]
-        chosen = np.linspace(0, total - 1, min(most, total)).round().astype(int)
-        return {str(name): v.values.reshape(total, *v.shape[2:])[chosen] for name, v in posterior.data_vars.items()}
-
-    def _apply(self, function: Callable[[Any], torch.Tensor], draws: Mapping[str, Array]) -> Array:
-        """A function of `Values` for each of some draws, a batch at a time."""
-        first = self.bound.values({name: values[0] for name, values in draws.items()})
-        batches = zip(*(torch.tensor(draws[name]).split(DRAWS_AT_ONCE) for name in first.known), strict=True)
-        with torch.no_grad():
-            results = [first.fresh(dict(zip(first.known, batch, strict=True))).apply(function) for batch in batches]
-        return torch.cat(results).numpy()
-
-    def _check(self, bound: BoundModel) -> float:
+    def _check(self) -> float:
         """The log-likelihood at one set of values, by which `load` knows a model that the file cannot hold."""
-        params = self.estimates if "nudged" in self._groups else {k: v[0] for k, v in self._draws(1).items()}
+        first = {str(name): values.values[0, 0] for name, values in self._groups["posterior"].data_vars.items()}
+        values = self.bound.values(self.estimates if point_axes(self) else first)
         with torch.no_grad():
-            return float(sum(bound.log_likelihood(bound.values(params)).values()))
+            return float(sum(self.bound.log_likelihood(values).values()))
 
     def predict(self, rate: str, /, **at: Any) -> pd.DataFrame:
         """A rate on its natural scale with sd and 95% interval, by the variables that it depends on.
@@ -170,31 +146,23 @@ class Fit:
         Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`.
         """
         rows, function = rate_table(self.bound, rate, at)
-        if "nudged" in self._groups:
-            perturbed = self._apply(function, {str(k): v.values for k, v in self._groups["nudged"].data_vars.items()})
-            kind = self.model.rate(rate).kind
-            if (
-                kind == "probability" and not ((perturbed >= 0) & (perturbed <= 1)).all()
-            ):  # arithmetic on rates can give any
-                kind = "real"
-            table = self._axes.table(perturbed, np.full(len(rows), kind))
+        if axes := point_axes(self):
+            values, kind = evaluate(self, function, perturbed(self)), self.model.rate(rate).kind
+            if kind == "probability" and not ((values >= 0) & (values <= 1)).all():
+                kind = "real"  # arithmetic on rates can give any number
+            table = axes.table(values, np.full(len(rows), kind))
         else:
-            table = describe(self._apply(function, self._draws(4000)))
+            table = describe(evaluate(self, function, stacked(self, 4000)))
         return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
 
     def states(self, draws: int = 50) -> xr.DataArray:
-        """Each animal's chance of each state by year, averaged over `draws` draws, or at a point fit's estimate."""
-        if draws < 1:
-            raise ValueError(f"draws must be at least 1, not {draws}.")
-        chosen = {k: v[None] for k, v in self.estimates.items()} if "nudged" in self._groups else self._draws(draws)
-        each = [dict(zip(chosen, row, strict=True)) for row in zip(*chosen.values(), strict=True)]
+        """Each animal's state probabilities by year, averaged over `draws` draws, or at a point fit's estimate."""
+        chosen = parameter_draws(self, draws)
+        first, *others = [self.bound.values(self.estimates)] if point_axes(self) else chosen
         with torch.no_grad():
-            total = state_probabilities(self.bound, self.bound.values(each[0]))
-            for params in each[1:]:
-                total = total.copy(
-                    data=total.values + state_probabilities(self.bound, self.bound.values(params)).values
-                )
-        return total.copy(data=total.values / len(each))
+            states = state_probabilities(self.bound, first)
+            total = sum((state_probabilities(self.bound, values).values for values in others), states.values)
+        return states.copy(data=total / (1 + len(others)))
 
     def to_arviz(self) -> Any:
         """The draws and sampler statistics as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`."""
@@ -220,23 +188,23 @@ class Fit:
         storage.write(path, header, self.study, self._groups)
 
     def _heading(self) -> list[str]:
-        found = self._diagnostics
+        facts = self._diagnostics
         lines = [f"{self._model.name}, fitted by {METHODS[self.method]}"]
         if self.study.simulated:
             lines.append("The study holds simulated data.")
         if self.method == "nuts":
             lines.append(
-                f"{found['chains']} chains of {found['draws']} draws; {found['divergences']} divergences; "
-                f"R-hat at most {found['r_hat']:.3f}; bulk ESS at least {found['ess_bulk']:.0f}"
+                f"{facts['chains']} chains of {facts['draws']} draws; {facts['divergences']} divergences; "
+                f"R-hat at most {facts['r_hat']:.3f}; bulk ESS at least {facts['ess_bulk']:.0f}"
             )
         elif self.method == "svi":
-            shape = "" if found["pareto_k"] is None else f"; Pareto k {found['pareto_k']:.2f}"
-            lines.append(f"{self._settings['guide']} guide; {found['steps']} steps{shape}")
+            shape = "" if facts["pareto_k"] is None else f"; Pareto k {facts['pareto_k']:.2f}"
+            lines.append(f"{self._settings['guide']} guide; {facts['steps']} steps{shape}")
         else:
             lines.append(
-                f"deviance {self.deviance:.2f}; {round(found['parameters'], 1)} parameters; AIC {self.aic:.2f}"
+                f"deviance {self.deviance:.2f}; {round(facts['parameters'], 1)} parameters; AIC {self.aic:.2f}"
             )
-        return lines + [f"Note: {note}" for note in found["notes"]] + [f"Warning: {w}" for w in found["warnings"]]
+        return lines + [f"Note: {note}" for note in facts["notes"]] + [f"Warning: {w}" for w in facts["warnings"]]
 
     def _shown(self) -> pd.DataFrame:
         def text(column: pd.Series) -> pd.Series:
@@ -254,6 +222,15 @@ class Fit:
         return f"<div><p><strong>{title}</strong></p>{''.join(f'<p>{line}</p>' for line in lines)}{table}</div>"
 
 
+def _rebuilt(saved: Mapping[str, Any]) -> Model | _Absent:
+    if saved["recipe"] is None:
+        return _Absent(saved["name"], saved["description"], "This fit's model has its own code, which is not saved.")
+    try:
+        return models.build(saved["recipe"]["name"], **saved["recipe"]["settings"])
+    except (TypeError, ValueError) as error:
+        return _Absent(saved["name"], saved["description"], f"This fit's model could not be rebuilt ({error}).")
+
+
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
 
@@ -261,24 +238,15 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     """
     header, study, groups = storage.read(path)
     saved = header["model"]
-    found: Model | _Absent | None = model
-    if model is None and saved["recipe"] is None:
-        found = _Absent(saved["name"], saved["description"], "This fit's model has its own code, which is not saved.")
-    elif model is None:
-        try:
-            found = models.build(saved["recipe"]["name"], **saved["recipe"]["settings"])
-        except (TypeError, ValueError) as error:
-            found = _Absent(saved["name"], saved["description"], f"This fit's model could not be rebuilt ({error}).")
-    elif None not in (model.recipe, saved["recipe"]) and storage.plain(model.recipe) != saved["recipe"]:
+    if model and None not in (model.recipe, saved["recipe"]) and storage.plain(model.recipe) != saved["recipe"]:
         raise ValueError(f"{path} was fitted with another model: {saved['recipe']}. Leave out model= to use that one.")
-    assert found is not None
     about = (header[key] for key in ("method", "seed", "settings", "versions"))
-    result = Fit(found, study, *about, groups, header["diagnostics"])  # type: ignore[call-arg]
+    result = Fit(model or _rebuilt(saved), study, *about, groups, header["diagnostics"])  # type: ignore[call-arg]
     if model is not None:
         theirs = {name: () if q.labels is None else (len(q.labels),) for name, q in result.bound.quantities.items()}
         ours = {name: variable.shape[2:] for name, variable in groups["posterior"].data_vars.items()}
         if different := sorted(str(name) for name in {*theirs, *ours} if theirs.get(str(name)) != ours.get(name)):
             raise ValueError(f"{path} was fitted with another model: they differ in {', '.join(different)}.")
-        if "check" in groups and not np.isclose(result._check(result.bound), groups["check"].log_likelihood, 1e-8):
+        if "check" in groups and not np.isclose(result._check(), groups["check"].log_likelihood, 1e-8):
             raise ValueError(f"{path} was fitted with another model: this one gives its draws another likelihood.")
     return result
