@@ -19,8 +19,12 @@ from pyro_sealion.inference.results.labels import describe, elements, flattened
 class Fitted:
     """The part of a `Fit` that holds its parameters. Only this folder knows how they are stored."""
 
-    bound: BoundModel
     _groups: dict[str, xr.Dataset]
+
+    @cached_property
+    def bound(self) -> BoundModel:
+        """The model bound to the study: by `fit`, which leaves it here, or for a loaded fit when first needed."""
+        return self.model.bind(self.study)  # type: ignore[attr-defined]
 
     @cached_property
     def _table(self) -> pd.DataFrame:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, fields
-from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -14,7 +13,7 @@ import torch
 import xarray as xr
 
 from pyro_sealion import models
-from pyro_sealion.engine import BoundModel, Model
+from pyro_sealion.engine import Model
 from pyro_sealion.engine.prediction import rate_table, state_probabilities
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
@@ -65,11 +64,6 @@ class Fit(Fitted):
         if isinstance(self._model, _Absent):
             raise ValueError(f"{self._model.reason} Pass the model when loading: sl.load(path, model=model).")
         return self._model
-
-    @cached_property
-    def bound(self) -> BoundModel:
-        """The model bound to the study: by `fit`, which leaves it here, or for a loaded fit when first needed."""
-        return self.model.bind(self.study)
 
     @property
     def settings(self) -> dict[str, Any]:
