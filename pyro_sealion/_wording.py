@@ -1,20 +1,32 @@
 """Small pieces of the messages and descriptions that users read."""
 
 from collections.abc import Iterable
+from difflib import get_close_matches
 
 import numpy as np
-
-from pyro_sealion.study import errors
 
 
 def listing(items: Iterable[object]) -> str:
     return ", ".join(map(str, items))
 
 
+def abridged(items: Iterable[object], most: int = 12) -> str:
+    """A `listing` of a user's own values, which may be many or long."""
+    words = [str(item)[:60] for item in items]
+    return listing(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+
+
+def did_you_mean(name: object, choices: Iterable[str], cutoff: float = 0.7) -> str:
+    """A sentence offering the choice nearest to a misspelt name, or nothing."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(str(name).lower()[:100], by_lower, n=1, cutoff=cutoff)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
 def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest of the `known` names, and lists them."""
     options = sorted(set(map(str, known)))
-    return f"{errors.suggest(name, options, cutoff=0.6)} Choose from: {listing(options)}.".lstrip()
+    return f"{did_you_mean(name, options, cutoff=0.6)} Choose from: {listing(options)}.".lstrip()
 
 
 def require_choice(setting: str, value: object, choices: Iterable[object]) -> None:

@@ -16,17 +16,7 @@ from pyro_sealion import __version__
 
 __all__ = ["main"]
 
-COMMANDS = [
-    "init",
-    "inspect",
-    "fit",
-    "check",
-    "compare",
-    "validate",
-    "project",
-    "report",
-    "simulate",
-]
+COMMANDS = ["init", "inspect", "fit", "check", "compare", "validate", "project", "report", "simulate"]
 REFUSED, INTERRUPTED = 2, 130
 
 

@@ -1,16 +1,12 @@
 """Check a fit against its data, print the verdicts, and write the tables and plots behind them."""
 
-import io
 import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
-from pyro_sealion.cli.output import require_writable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from pyro_sealion.cli.output import png_bytes, require_writable
 
 _SHOWN = 5  # of the least likely histories
 _TITLES = {
@@ -36,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
-    from pyro_sealion.study.io.writing import write_files
+    from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     path = saved_fit(arguments.fit)
     folder = arguments.out.expanduser() if arguments.out else path.parent / "checks"
@@ -68,7 +64,8 @@ def run(arguments: Namespace) -> int:
     for name, result in others.items():
         print(f"\n{_TITLES[name]}\n{result!r}")
 
-    files = {folder / f"{name}.csv": _csv(table, fit.study.simulated) for name, table in tables.items()}
+    tables = {name: table.reset_index(drop=table.index.name is None) for name, table in tables.items()}
+    files = {folder / f"{name}.csv": csv_bytes(table, fit.study.simulated) for name, table in tables.items()}
     if not arguments.no_plots:
         files |= {folder / f"{name}.png": _png(result) for name, result in results.items()}
     require_writable(files, arguments.force)
@@ -77,18 +74,10 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _csv(table: "pd.DataFrame", simulated: bool) -> bytes:
-    from pyro_sealion.study.io.writing import csv_bytes
-
-    table = table.reset_index(drop=table.index.name is None)
-    return csv_bytes(table.assign(note="simulated data") if simulated else table)
-
-
 def _png(result: Any) -> bytes:
     import matplotlib.pyplot as plt
     import numpy as np
 
-    figure, content = np.ravel(result.plot())[0].figure, io.BytesIO()
-    figure.savefig(content, format="png", dpi=120)
+    figure = np.ravel(result.plot())[0].figure
     plt.close(figure)
-    return content.getvalue()
+    return png_bytes(figure, dpi=120)

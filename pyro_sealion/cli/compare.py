@@ -30,7 +30,6 @@ def run(arguments: Namespace) -> int:
         raise ValueError("Give two or more fits to compare, each once.")
     fits = {name: sl.load(path) for name, path in files.items()}
     ranking = sl.rank(fits, arguments.criterion, c_hat=arguments.c_hat)
-    table = ranking.table.reset_index().assign(**({"note": "simulated data"} if ranking.simulated else {}))
-    write_files(dict.fromkeys(paths, csv_bytes(table)), arguments.force)
+    write_files(dict.fromkeys(paths, csv_bytes(ranking.table.reset_index(), ranking.simulated)), arguments.force)
     print(ranking)
     return 0

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyro_sealion import datasets
+from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study import Study, read_study
 from pyro_sealion.study.bundled import bundled
-from pyro_sealion.study.errors import listing, suggest
 from pyro_sealion.study.io.reading import ABOUT, read_toml
 from pyro_sealion.study.options import Options
 
@@ -34,17 +34,15 @@ class Config:
         sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS} | _sections_at(source)
         loose = {}
         for assignment in assignments:
-            key, equals, text = (part.strip() for part in assignment.partition("="))
-            if not equals or not key:
-                raise ValueError(f"--set takes KEY=VALUE, such as sigma=0.5, not {assignment!r}.")
+            key, value = read_assignment(assignment, "--set", "sigma=0.5")
             section, dot, inner = key.partition(".")
             if dot:
                 _require_known([section], SECTIONS, "--set has no section")
-                sections[section][inner] = read_value(text)
+                sections[section][inner] = value
             elif key in STUDY_KEYS:
-                sections["study"][key] = read_value(text)
+                sections["study"][key] = value
             else:
-                loose[key] = read_value(text)
+                loose[key] = value
         for section, given in flags.items():
             sections[section] |= {key: value for key, value in given.items() if value is not None}
         return cls(source, sections, loose)
@@ -59,7 +57,9 @@ class Config:
             return read_study(path, **settings)
         _require_known([dataset], datasets.__all__, f"{self.origin}: there is no bundled dataset")
         if settings:
-            raise ValueError(f"{self.origin}: a bundled dataset needs no reading settings. Remove {listing(settings)}.")
+            raise ValueError(
+                f"{self.origin}: a bundled dataset needs no reading settings. Remove {abridged(settings)}."
+            )
         return getattr(datasets, dataset)()
 
     def model(self) -> "Model":
@@ -69,7 +69,7 @@ class Config:
         if (name := settings.pop("name", None)) is None:
             beside = Path(self.origin, "config.toml")
             raise ValueError(
-                f"Choose a model with --model, or with name under [model]: {listing(models.FACTORIES)}."
+                f"Choose a model with --model, or with name under [model]: {abridged(models.FACTORIES)}."
                 + f" Or give the config, {beside}." * beside.is_file()
             )
         _require_known([name], models.FACTORIES, "There is no model")
@@ -102,7 +102,7 @@ def _fit_keys() -> list[str]:
 
 def _require_known(names: Iterable[Any], known: Collection[str], lead: str) -> None:
     problems = [
-        f"{lead} {name!r}.{suggest(name, known) or f' Choose from {listing(known, 60)}.'}"
+        f"{lead} {name!r}.{did_you_mean(name, known) or f' Choose from {abridged(known, 60)}.'}"
         for name in names
         if not isinstance(name, str) or name not in known
     ]
@@ -124,7 +124,7 @@ def _sections_at(source: str) -> dict[str, dict[str, Any]]:
     if path.stem == ABOUT and not set(sections) & set(SECTIONS):
         return {"study": {"path": path.parent}}
     if stray := [key for key, value in sections.items() if not isinstance(value, dict)]:
-        raise ValueError(f"{source}: {listing(stray)} must stand under one of [{'], ['.join(SECTIONS)}].")
+        raise ValueError(f"{source}: {abridged(stray)} must stand under one of [{'], ['.join(SECTIONS)}].")
     _require_known(sections, SECTIONS, f"{source}: there is no section")
     for section, key in (("study", "path"), ("fit", "checkpoint")):
         if (place := sections.get(section, {}).get(key)) is not None:
@@ -132,6 +132,13 @@ def _sections_at(source: str) -> dict[str, dict[str, Any]]:
                 raise ValueError(f"{source}: {key} under [{section}] must be a path in quotes.")
             sections[section][key] = path.parent / Path(place).expanduser()
     return sections
+
+
+def read_assignment(assignment: str, flag: str, example: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in assignment.partition("="))
+    if not equals or not key:
+        raise ValueError(f"{flag} takes KEY=VALUE, such as {example}, not {assignment!r}.")
+    return key, read_value(text)
 
 
 def read_value(text: str) -> Any:

@@ -102,7 +102,5 @@ def _save(fit: "Fit", folder: Path) -> None:
 
     fit.save(folder / RESULTS[0])
     summary = fit.summary().rename_axis("parameter").reset_index()
-    cautions = {"simulated data": fit.study.simulated, "incomplete fit": not fit.diagnostics["complete"]}
-    if note := "; ".join(caution for caution, holds in cautions.items() if holds):
-        summary["note"] = note
-    write_files({folder / RESULTS[1]: csv_bytes(summary)}, force=True)
+    caution = "" if fit.diagnostics["complete"] else "incomplete fit"
+    write_files({folder / RESULTS[1]: csv_bytes(summary, fit.study.simulated, caution)}, force=True)

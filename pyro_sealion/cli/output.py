@@ -1,8 +1,15 @@
 """Where a command's results go."""
 
+import io
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+
+def png_bytes(figure: Any, dpi: int = 150) -> bytes:
+    figure.savefig(content := io.BytesIO(), format="png", dpi=dpi)
+    return content.getvalue()
 
 
 def require_writable(paths: Iterable[Path], force: bool) -> None:

@@ -1,13 +1,12 @@
 """Project a fitted population under any scenarios, print the risks, and write tables, draws and a plot."""
 
-import io
 import tomllib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
-from pyro_sealion.cli.output import require_writable
+from pyro_sealion.cli.output import png_bytes, require_writable
 
 RESULTS = ("risks.csv", "projection.csv", "projection.png", "projection.nc")
 
@@ -24,11 +23,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE|TOML",
         help="""a .toml file of scenarios, or one written out, such as 'deaths = {"4+" = 30}'; may be repeated""",
     )
-    parser.add_argument("--threshold", type=float, metavar="N", help="report the chance of under N mature females")
+    parser.add_argument("--threshold", type=float, metavar="N", help="the probability of under N mature females")
     parser.add_argument("--pup-threshold", type=float, metavar="N", help="likewise for female pups")
     parser.add_argument("--resample", metavar="YEARS", help="the fitted years to resample, such as 2005-2017")
     parser.add_argument("--start-pups", type=float, metavar="N", help="without a census: the last year's female pups")
-    parser.add_argument("--draws", type=int, default=1000, help="how many futures (1000)")
+    parser.add_argument("--draws", type=int, default=1000, help="how many trajectories (1000)")
     parser.add_argument("--seed", type=int, default=0, help="the same seed repeats a projection")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -51,22 +50,20 @@ def run(arguments: Namespace) -> int:
     result = sl.project(fit, scenario=scenarios or None, progress=not arguments.quiet, **settings)
 
     risks, about = result.summary(threshold), result.attrs
-    cautions = {"simulated data": about["simulated"], "see the warnings in projection.nc": about["warnings"]}
-    note = "; ".join(caution for caution, holds in cautions.items() if holds)
-    tables = [table.reset_index().assign(**({"note": note} if note else {})) for table in (risks, result.by_year())]
-    figure, picture = Figure((10, 4), layout="constrained"), io.BytesIO()
+    caution = "see the warnings in projection.nc" if about["warnings"] else ""
+    tables = [csv_bytes(table.reset_index(), about["simulated"], caution) for table in (risks, result.by_year())]
+    figure = Figure((10, 4), layout="constrained")
     result.plot(figure.subplots(1, 2), threshold)
-    figure.savefig(picture, format="png", dpi=150)
     with replacing(paths[3]) as partial:
         result.to_netcdf(partial, engine="h5netcdf")
-        write_files(dict(zip(paths, [*map(csv_bytes, tables), picture.getvalue()], strict=False)), arguments.force)
+        write_files(dict(zip(paths, [*tables, png_bytes(figure)], strict=False)), arguments.force)
 
     print(f"{about['model']}: females from {about['start_year']} to {result['year'].values[-1]}")
     if about["simulated"]:
         print("The study holds simulated data.")
     print(f"Resampled years: {about['resampled_years']}. Not used: {about['unused_years'] or 'none'}.")
-    chances = dict.fromkeys(("decline", "below_threshold", "worse"), "{:.3f}".format)
-    print(risks.to_string(formatters=chances, float_format="{:.0f}".format, na_rep=""))
+    probabilities = dict.fromkeys(("decline", "below_threshold", "worse"), "{:.3f}".format)
+    print(risks.to_string(formatters=probabilities, float_format="{:.0f}".format, na_rep=""))
     print(f"\nWrote {', '.join(RESULTS)} in {paths[0].parent}.")
     return 0
 
@@ -76,15 +73,15 @@ def read_scenarios(text: str) -> list[Any]:
     from pyro_sealion.study.io.reading import read_toml
 
     if text.lower().endswith(".toml"):
-        found = read_toml(Path(text).expanduser())
+        given = read_toml(Path(text).expanduser())
     else:
         try:
-            found = tomllib.loads(text if "\n" in text else f"scenario = {{{text}}}")
+            given = tomllib.loads(text if "\n" in text else f"scenario = {{{text}}}")
         except tomllib.TOMLDecodeError:
             raise ValueError(
                 f"""Cannot read the scenario {text}. Give a .toml file, or TOML such as deaths = {{"4+" = 30}}."""
             ) from None
-    scenarios = found["scenario"] if set(found) == {"scenario"} else found
+    scenarios = given["scenario"] if set(given) == {"scenario"} else given
     if not scenarios:
         raise ValueError(f"The scenario {text!r} is empty.")
     return scenarios if isinstance(scenarios, list) else [scenarios]

@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--title", help="the page's heading")
     parser.add_argument("--years", type=int, default=20, help="how many years to project (20)")
     parser.add_argument("--scenario", action="append", default=[], metavar="FILE|TOML", help="as for `sealion project`")
-    parser.add_argument("--threshold", type=float, metavar="N", help="give the chance of under N mature females")
+    parser.add_argument("--threshold", type=float, metavar="N", help="the probability of under N mature females")
     parser.add_argument("--start-pups", type=float, metavar="N", help="without a census: the last year's female pups")
     parser.add_argument("--replicates", type=int, default=200, help="how many studies to simulate for the checks (200)")
     parser.add_argument("--seed", type=int, default=0, help="the same seed repeats a report")

@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> int:
     if arguments.source.lower().endswith(".nc"):
         if arguments.set or arguments.model or arguments.variant:
             raise ValueError("A fit has its own model and study. Leave out --set, --model and --variant.")
-        fit = sl.load(Path(arguments.source).expanduser())
+        fit = sl.load(arguments.source)
         model, study, quantities = fit.model, fit.study, fit.bound.quantities
         # Derived rates are left to follow from the parameters, or they would override the user's.
         params = {name: value for name, value in fit.estimates.items() if quantities[name].sampled} | params

@@ -1,13 +1,12 @@
 """Simulate from a fit and refit many times, for bias and coverage or for the calibration of a sampler."""
 
-import io
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
-from pyro_sealion.cli.output import require_writable
+from pyro_sealion.cli.output import png_bytes, require_writable
 
 RESULTS = ("{}.csv", "{}_replicates.csv", "{}_failures.csv", "{}.png")
 
@@ -38,7 +37,7 @@ def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
     from pyro_sealion.analysis.selection.sensitivity import changed
     from pyro_sealion.cli import INTERRUPTED
-    from pyro_sealion.cli.config import read_value
+    from pyro_sealion.cli.config import read_assignment
     from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     name, analysis = ("calibration", sl.calibrate) if arguments.calibrate else ("validation", sl.validate)
@@ -48,12 +47,8 @@ def run(arguments: Namespace) -> int:
     fit = sl.load(saved_fit(arguments.fit))
     settings: dict[str, Any] = {key: getattr(arguments, key) for key in ("replicates", "method", "workers", "seed")}
     for assignment in arguments.simulate_with:
-        key, equals, text = assignment.partition("=")
-        if not equals:
-            raise ValueError(f"--simulate-with takes KEY=VALUE, such as tag_loss=hidden, not {assignment!r}.")
-        settings["simulate_from"] = changed(
-            settings.get("simulate_from", fit.model), key.strip(), read_value(text.strip())
-        )
+        key, value = read_assignment(assignment, "--simulate-with", "tag_loss=hidden")
+        settings["simulate_from"] = changed(settings.get("simulate_from", fit.model), key, value)
     try:
         result = analysis(fit, out=folder / f"{name}_refits", progress=not arguments.quiet, **settings)
     except KeyboardInterrupt:
@@ -61,11 +56,10 @@ def run(arguments: Namespace) -> int:
         return INTERRUPTED
 
     failures = pd.DataFrame(result.failures.items(), columns=["replicate", "error"])
-    tables = [each.assign(note="simulated data") for each in (result.table.reset_index(), result.replicates, failures)]
+    tables = [csv_bytes(each, simulated=True) for each in (result.table.reset_index(), result.replicates, failures)]
     matplotlib.use("agg")  # a cluster's node has no display
-    figure, picture = result.plot()[0].figure, io.BytesIO()
-    figure.savefig(picture, format="png", dpi=150)
-    write_files(dict(zip(paths, [*map(csv_bytes, tables), picture.getvalue()], strict=True)), arguments.force)
+    picture = png_bytes(result.plot()[0].figure)
+    write_files(dict(zip(paths, [*tables, picture], strict=True)), arguments.force)
     print(result)
     print(f"\nWrote {', '.join(path.name for path in paths)} in {folder}.")
     return 0

@@ -1,8 +1,7 @@
 """What is wrong with a study, gathered so that it can be reported all at once."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -33,12 +32,18 @@ class StudyError(ValueError):
 
 @dataclass
 class Findings:
-    """Problems stop a study from being made. Notes say what was done to it; doubts are notes worth a warning."""
+    """Problems stop a study from being made. Notes say what was done to it; warnings are notes that may matter."""
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unreadable: bool = False  # a whole table is missing, so checks across tables would mislead
+
+    def note(self, message: str) -> None:
+        self.notes.append(message)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
 
     def flag(self, wrong: Any, describe: Callable[[int], str]) -> None:
         """Record a problem for each position at which the mask `wrong` holds."""
@@ -50,15 +55,3 @@ class Findings:
     def stop_if_any(self) -> None:
         if self.problems:
             raise StudyError(list(dict.fromkeys(self.problems)))
-
-
-def suggest(name: object, choices: Iterable[str], cutoff: float = 0.7) -> str:
-    """A sentence offering the choice nearest to a misspelt name, or nothing."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(str(name).lower()[:100], by_lower, n=1, cutoff=cutoff)
-    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
-
-
-def listing(items: Iterable[object], most: int = 12) -> str:
-    words = [str(item)[:60] for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")

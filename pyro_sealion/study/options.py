@@ -7,7 +7,8 @@ from dataclasses import dataclass, fields
 from datetime import date
 from typing import Any
 
-from pyro_sealion.study.errors import StudyError, listing, suggest
+from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.limits import LAST_YEAR, LIMITS
 
 CONFLICT_RULES = ("first", "last", "commonest")
@@ -38,7 +39,7 @@ class Options:
         """Options from a user's settings, each checked. A misspelt one may have meant a name in `also`."""
         names = [option.name for option in fields(cls)]
         problems = [
-            f"There is no setting {name!r}.{suggest(name, [*names, *also])} The settings are {listing(names, 20)}."
+            f"There is no setting {name!r}.{did_you_mean(name, [*names, *also])} There are {abridged(names, 20)}."
             if name not in names
             else f"The setting {name}={value!r} must be {_EXPECTED[name][1]}."
             for name, value in settings.items()
@@ -50,9 +51,9 @@ class Options:
 
 
 def month_and_day(text: object) -> tuple[int, int] | None:
-    found = re.fullmatch(r"(\d\d)-(\d\d)", str(text))
+    match = re.fullmatch(r"(\d\d)-(\d\d)", str(text))
     try:
-        return date(2001, int(found[1]), int(found[2])).timetuple()[1:3] if found else None
+        return date(2001, int(match[1]), int(match[2])).timetuple()[1:3] if match else None
     except ValueError:
         return None
 
@@ -104,11 +105,11 @@ _EXPECTED: dict[str, tuple[Any, str]] = {
     "day_first": (lambda value: isinstance(value, bool), "true or false"),
     "conflicts": (
         lambda value: value in CONFLICT_RULES or _is_list(value, str),
-        f"a list of statuses, the strongest first, or one of {listing(CONFLICT_RULES)}",
+        f"a list of statuses, the strongest first, or one of {abridged(CONFLICT_RULES)}",
     ),
     "combine": (
         lambda value: isinstance(value, Mapping) and all(rule in COMBINE_RULES for rule in value.values()),
-        f"a mapping from columns to one of {listing(COMBINE_RULES)}",
+        f"a mapping from columns to one of {abridged(COMBINE_RULES)}",
     ),
     "decimal": (lambda value: value in (".", ","), '"." or ","'),
     "encoding": (_is_encoding, 'the name of a text encoding, such as "cp1250"'),

@@ -60,8 +60,8 @@ def name_key(name: Any) -> str:
 
 def decimal_mark(cell: str) -> str | None:
     """The decimal mark that a cell proves its file to use, if any."""
-    found = re.fullmatch(r"[+−-]?(?:\d[\d ,.'’]*)?([.,])\d+", cell)
-    return found[1] if found and cell.count(found[1]) == 1 and not _EITHER.fullmatch(cell) else None
+    match = re.fullmatch(r"[+−-]?(?:\d[\d ,.'’]*)?([.,])\d+", cell)
+    return match[1] if match and cell.count(match[1]) == 1 and not _EITHER.fullmatch(cell) else None
 
 
 def number(cell: Any, decimal: str | None = None) -> float:

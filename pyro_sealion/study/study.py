@@ -3,18 +3,19 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from html import escape
 from typing import Any
 
 import pandas as pd
 
+from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study.cleaning.assembly import assemble
 from pyro_sealion.study.cleaning.linking import occasions
 from pyro_sealion.study.cleaning.renaming import renamed
 from pyro_sealion.study.cleaning.wide import unfold
-from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
@@ -80,22 +81,22 @@ class Study:
         given = locals()
         self._fill({name: given[name] for name in SCHEMAS}, Findings(), simulated, description)
 
-    def _fill(self, given: Mapping[str, Any], found: Findings, simulated: bool, description: str) -> "Study":
+    def _fill(self, given: Mapping[str, Any], findings: Findings, simulated: bool, description: str) -> "Study":
         tables = {name: SourceTable.of(table, name) for name, table in given.items() if table is not None}
         if "histories" in tables:
             if "sightings" in tables:
                 raise StudyError("Give the animals' records once: as sightings or as histories.")
-            tables = unfold(tables.pop("histories"), tables, found)
-        tables = assemble(tables, found)
+            tables = unfold(tables.pop("histories"), tables, findings)
+        tables = assemble(tables, findings)
         vars(self).update(
             _tables=tables,
             years=occasions(tables),
             simulated=bool(simulated),
             description=str(description),
-            notes=tuple(dict.fromkeys(found.notes + found.warnings)),
+            notes=tuple(dict.fromkeys(findings.notes + findings.warnings)),
         )
-        for doubt in dict.fromkeys(found.warnings):
-            warnings.warn(doubt, stacklevel=3)
+        for message in dict.fromkeys(findings.warnings):
+            warnings.warn(message, stacklevel=3)
         return self
 
     @classmethod
@@ -104,7 +105,7 @@ class Study:
     ) -> "Study":
         """A study from a row an animal: an `id`, a column an occasion (or one `ch` string), and any covariates.
 
-        An animal is marked at her first sighting, and a `freq` of n is n animals. Other tables go by their names, and
+        An animal is marked at its first sighting, and a `freq` of n is n animals. Other tables go by their names, and
         so do the settings of `read_study`: 0 means unseen unless `unseen=` says otherwise, and `codes=` maps each code
         to a status, or to columns such as `{"status": "breeder", "tags": 2}`.
 
@@ -136,10 +137,7 @@ class Study:
         True
         """
         simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
-        if unknown := [name for name in changes if name not in SCHEMAS]:
-            raise StudyError(
-                f"There is no table {unknown[0]!r}.{suggest(unknown[0], SCHEMAS)} A study has {listing(SCHEMAS)}."
-            )
+        require_tables(changes, SCHEMAS)
         return study_of(self._tables | changes, Findings(), simulated, description)
 
     def where(self, table: str, position: int) -> str:
@@ -170,15 +168,24 @@ class Study:
         raise AttributeError(f"A study does not change. Make a new one with study.replace({name}=...).")
 
     def __repr__(self) -> str:
-        return _as_text(self)
+        lines = [_heading(self), self.description, *(f"  {name:<16}{fact}" for name, fact in _facts(self))]
+        return "\n".join(filter(None, lines))
 
     def _repr_html_(self) -> str:
-        return _as_html(self)
+        left = 'style="text-align:left"'
+        rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>" for name, fact in _facts(self))
+        return f"<div><strong>{_heading(self)}</strong><p>{escape(self.description)}</p><table>{rows}</table></div>"
 
 
-def study_of(tables: Mapping[str, Any], found: Findings, simulated: bool, description: str) -> Study:
+def require_tables(names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise StudyError(f"There is no table {name!r}.{did_you_mean(name, known)} There are {abridged(known)}.")
+
+
+def study_of(tables: Mapping[str, Any], findings: Findings, simulated: bool, description: str) -> Study:
     """A study from tables that know their source, among which may be wide `histories`."""
-    return Study.__new__(Study)._fill(tables, found, simulated, description)
+    return Study.__new__(Study)._fill(tables, findings, simulated, description)
 
 
 def _counted(number: int, noun: str) -> str:
@@ -186,7 +193,7 @@ def _counted(number: int, noun: str) -> str:
 
 
 def _tally(column: pd.Series) -> str:
-    return listing(f"{label} ({count:,})" for label, count in column.value_counts().sort_index().items())
+    return abridged(f"{label} ({count:,})" for label, count in column.value_counts().sort_index().items())
 
 
 def _heading(study: Study) -> str:
@@ -196,25 +203,16 @@ def _heading(study: Study) -> str:
 
 
 def _facts(study: Study) -> list[tuple[str, str]]:
-    facts = [(name, f"{_counted(len(frame), 'row')}: {listing(frame.columns)}") for name, frame in study.tables.items()]
+    facts = [
+        (name, f"{_counted(len(frame), 'row')}: {abridged(frame.columns)}") for name, frame in study.tables.items()
+    ]
     if study.sightings is not None and len(study.sightings):
         facts.append(("statuses", _tally(study.sightings["status"])))
     if study.animals is not None and "mark" in study.animals:
         facts.append(("marks", _tally(study.animals["mark"])))
     if idle := study.years_without_effort:
-        facts.append(("no effort", listing(idle)))
+        facts.append(("no effort", abridged(idle)))
     return facts + [("note", note) for note in study.notes]
-
-
-def _as_text(study: Study) -> str:
-    lines = [_heading(study), study.description, *(f"  {name:<16}{fact}" for name, fact in _facts(study))]
-    return "\n".join(filter(None, lines))
-
-
-def _as_html(study: Study) -> str:
-    left = 'style="text-align:left"'
-    rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>" for name, fact in _facts(study))
-    return f"<div><strong>{_heading(study)}</strong><p>{escape(study.description)}</p><table>{rows}</table></div>"
 
 
 def by_year(study: Study) -> pd.DataFrame:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged
 from pyro_sealion.study import parsing
-from pyro_sealion.study.errors import Findings, StudyError, listing
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.options import Options
 
@@ -46,6 +47,11 @@ class SourceTable:
     def where(self, position: int) -> str:
         return f"{self.source} row {self.rows[position]}"
 
+    def flag(self, findings: Findings, wrong: Any, fault: str, **values: Any) -> None:
+        """Record a problem for each row under the mask `wrong`. `fault` is a template of columns and `values`."""
+        cells = {**self.frame, **values}
+        findings.flag(wrong, lambda i: f"{self.where(i)}: " + fault.format_map({key: cells[key][i] for key in cells}))
+
     def holding(self, frame: pd.DataFrame) -> "SourceTable":
         return replace(self, frame=frame)
 
@@ -62,7 +68,7 @@ class SourceTable:
         names = [spelling.get(parsing.name_key(name), name) or f"column_{i + 1}" for i, name in enumerate(names)]
         index = pd.Index(names, dtype=str)
         if index.has_duplicates:
-            twice = listing(index[index.duplicated()].unique())
+            twice = abridged(index[index.duplicated()].unique())
             raise StudyError(f"{self.source}: more than one column is named {twice}. Rename or remove the others.")
         return self.holding(self.frame.set_axis(index, axis=1))
 
@@ -74,7 +80,7 @@ class SourceTable:
         codes, values = distinct(series)
         return spread([tidy(value) or None for value in values], codes)
 
-    def numbers(self, column: str, found: Findings, read: Callable[..., float] = parsing.number) -> np.ndarray:
+    def numbers(self, column: str, findings: Findings, read: Callable[..., float] = parsing.number) -> np.ndarray:
         """A column as floats: NaN where blank, and infinite where a problem has been recorded."""
         series = self.frame[column]
         if read in (parsing.number, parsing.count) and series.dtype.kind in "biuf":
@@ -88,33 +94,33 @@ class SourceTable:
                 values[code] = read(cell, self.decimal) + 0.0
             except parsing.CellError as error:
                 reasons[code] = str(error)
-        found.flag(
+        findings.flag(
             np.isinf(values)[codes],
             lambda i: f"{self.where(i)}: {column} is {parsing.text(written[codes[i]])[:60]!r}, {reasons[codes[i]]}",
         )
         return values[codes]
 
-    def inferred(self, column: str, found: Findings) -> pd.Series:
+    def inferred(self, column: str, findings: Findings) -> pd.Series:
         """A column that we do not know: numbers if every cell is one, else text."""
         series = self.frame[column]
-        if series.dtype.kind not in "bf" and not self._holds_numbers(column, found):
-            return self._labels(column, found)
-        values = self.numbers(column, found)
+        if series.dtype.kind not in "bf" and not self._holds_numbers(column, findings):
+            return self._labels(column, findings)
+        values = self.numbers(column, findings)
         whole = (np.abs(values) < LARGEST_WHOLE).all() and (values == np.round(values)).all()
         return pd.Series(values.astype(np.int64) if whole else values)
 
-    def _labels(self, column: str, found: Findings) -> pd.Series:
+    def _labels(self, column: str, findings: Findings) -> pd.Series:
         labels = self.texts(column)
         different = labels.dropna().drop_duplicates()
         alike = different[different.str.lower().duplicated(keep=False)]
         if len(alike) and len(different) <= 100:  # categories, rather than remarks or brands
-            found.warnings.append(
-                f"{self.source}: {column} has labels that differ only in letter case ({listing(sorted(alike))}), "
+            findings.warn(
+                f"{self.source}: {column} has labels that differ only in letter case ({abridged(sorted(alike))}), "
                 "and they were kept apart. Spell them alike if they mean the same."
             )
         return labels
 
-    def _holds_numbers(self, column: str, found: Findings) -> bool:
+    def _holds_numbers(self, column: str, findings: Findings) -> bool:
         series = self.frame[column]
         if series.dtype.kind in "iu":
             return not (series.astype(float).abs() >= 1e15).any()
@@ -135,7 +141,7 @@ class SourceTable:
         with_unit = words and re.fullmatch(r"\d+([.,]\d+ ?| )[a-z%°]{1,3}", parsing.text(written[words[0]]))
         if words and (with_unit or len(written) - 1 >= 2 * len(words) > 0) and len(written) > 3:
             first = int(np.argmax(codes == words[0]))
-            found.warnings.append(
+            findings.warn(
                 f"{self.where(first)}: {column} is {parsing.text(written[words[0]])[:60]!r}, so the column was read "
                 "as text, though it looks like numbers. If it is a measurement, leave only a number in each cell."
             )

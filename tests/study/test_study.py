@@ -72,10 +72,10 @@ def test_labels(given, label):
 @pytest.mark.parametrize(
     ("table", "row", "message"),
     [
-        ("sightings", "007,1997,pup,", "sightings.csv row 6: 007 is seen in 1997, before her marking in 2000"),
-        ("sightings", "Zoé,2005,breeder,", "row 6: Zoé is seen in 2005, after she was found dead in 2003"),
+        ("sightings", "007,1997,pup,", "sightings.csv row 6: 007 is seen in 1997, before its marking in 2000"),
+        ("sightings", "Zoé,2005,breeder,", "row 6: Zoé is seen in 2005, after it was found dead in 2003"),
         ("sightings", "007,2004,breeder,", "row 6: 007 is seen in 2004, a year whose effort is 0"),
-        ("sightings", "007,2003,immature,", "row 6: .* her effort in animal_years is 0"),
+        ("sightings", "007,2003,immature,", "row 6: .* its effort in animal_years is 0"),
         ("sightings", "7,2002,immature,", "row 6: the id 7 is not in animals.csv"),
         ("sightings", "007,2005,breeder,1", "row 6: .*'breeder' here and 'nonbreeder' in row 3.*conflicts="),
         ("sightings", "007,20019,breeder,", "row 6: year is '20019'"),
@@ -111,7 +111,7 @@ def test_problems_come_together_and_survive_a_worker(colony):
 
 
 def test_a_sighting_after_removal_is_refused():
-    with pytest.raises(StudyError, match="after her removal in 2000"):
+    with pytest.raises(StudyError, match="after its removal in 2000"):
         Study(seen(("a", 2000, 1), ("a", 2001, 1)), pd.DataFrame({"id": ["a"], "removed": [2000]}))
 
 

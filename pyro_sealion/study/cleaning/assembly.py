@@ -4,22 +4,23 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from pyro_sealion._wording import abridged
 from pyro_sealion.study.cleaning import encounters, linking
 from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import finished, ordered, typed, without_empty_rows
-from pyro_sealion.study.errors import Findings, StudyError, listing
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 
-def assemble(given: Mapping[str, SourceTable], found: Findings) -> dict[str, SourceTable]:
+def assemble(given: Mapping[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
     """Clean, link and check the tables, and raise all of their problems together."""
     if (
-        not found.unreadable
+        not findings.unreadable
         and "sightings" not in given
         and ("resight_totals" not in given or {"animals", "animal_years"} & set(given))
     ):
-        found.stop_if_any()
+        findings.stop_if_any()
         raise StudyError(
             "A study needs a sightings table (id, year, status), which may be empty where `animals` lists a design; "
             "or else resight_totals, with no table of animals."
@@ -27,44 +28,44 @@ def assemble(given: Mapping[str, SourceTable], found: Findings) -> dict[str, Sou
     tables: dict[str, SourceTable] = {}
     for name in sorted(given, key=lambda name: name != "animals"):
         try:
-            tables[name] = _cleaned(name, given[name], tables.get("animals"), found)
+            tables[name] = _cleaned(name, given[name], tables.get("animals"), findings)
         except StudyError as error:
-            found.problems += error.problems
-    if found.unreadable or len(tables) < len(given):
-        found.stop_if_any()
+            findings.problems += error.problems
+    if findings.unreadable or len(tables) < len(given):
+        findings.stop_if_any()
     if "sightings" in tables:
         if "animals" not in tables:
-            tables["animals"] = typed("animals", linking.animals_seen(tables["sightings"], found), found)
-        tables = linking.link(tables, found)
+            tables["animals"] = typed("animals", linking.animals_seen(tables["sightings"], findings), findings)
+        tables = linking.link(tables, findings)
     elif not len(tables["resight_totals"]):
-        found.problems.append(f"{tables['resight_totals'].source}: there are no totals. Add rows below the header.")
+        findings.problems.append(f"{tables['resight_totals'].source}: there are no totals. Add rows below the header.")
     if "tag_counts" in tables:
-        linking.check_tag_counts(tables["tag_counts"], found)
-    linking.check_years(tables, found)
-    found.stop_if_any()
+        linking.check_tag_counts(tables["tag_counts"], findings)
+    linking.check_years(tables, findings)
+    findings.stop_if_any()
     if "sightings" in tables and (idle := linking.years_of_dead_alone(tables)):
         added = pd.DataFrame({"year": idle, "effort": 0.0})
         effort = pd.concat([tables["effort"].frame, added], ignore_index=True) if "effort" in tables else added
-        tables["effort"] = _cleaned("effort", SourceTable.of(effort, "effort"), None, found)
-        found.notes.append(
-            f"Only dead animals are recorded in {listing(idle)}, so nobody is taken to have looked for live ones then. "
-            "If somebody did, give the effort."
+        tables["effort"] = _cleaned("effort", SourceTable.of(effort, "effort"), None, findings)
+        findings.note(
+            f"Only dead animals are recorded in {abridged(idle)}, so nobody is taken to have looked for live ones "
+            "then. If somebody did, give the effort."
         )
     kept = [name for name in SCHEMAS if name in tables and (len(tables[name]) or name == "sightings")]
-    found.notes += [f"{tables[name].source} has no rows and was left out." for name in tables if name not in kept]
+    findings.notes += [f"{tables[name].source} has no rows and was left out." for name in tables if name not in kept]
     return {name: finished(name, tables[name]) for name in kept}
 
 
-def _cleaned(name: str, table: SourceTable, animals: SourceTable | None, found: Findings) -> SourceTable:
+def _cleaned(name: str, table: SourceTable, animals: SourceTable | None, findings: Findings) -> SourceTable:
     raw_sightings = name == "sightings" and not table.clean
     if raw_sightings:
         table = without_empty_rows(table.named([*SCHEMAS[name].columns, "date"]))
-        table = decoded(table, found) if "status" in table else table
-        table = encounters.dated(table, found) if "date" in table else table
+        table = decoded(table, findings) if "status" in table else table
+        table = encounters.dated(table, findings) if "date" in table else table
     if not table.clean:
-        table = typed(name, table, found)
+        table = typed(name, table, findings)
     if animals is not None and "id" in SCHEMAS[name].key:
         table = linking.spelt_as_in(animals, table)
     if raw_sightings and ("date" in table or table.options.conflicts or table.options.combine):
-        table = typed(name, encounters.by_season(table, found), found)
-    return table if table.clean else ordered(name, table, found)
+        table = typed(name, encounters.by_season(table, findings), findings)
+    return table if table.clean else ordered(name, table, findings)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged
 from pyro_sealion.study import parsing
-from pyro_sealion.study.errors import Findings, StudyError, listing
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable, distinct
 
@@ -47,7 +48,7 @@ def unmapped(where: str, code: Any) -> str:
     return f"{where}: the code {parsing.text(code)[:60]!r} is not in codes=. Add it there, or to unseen=."
 
 
-def decoded(sightings: SourceTable, found: Findings) -> SourceTable:
+def decoded(sightings: SourceTable, findings: Findings) -> SourceTable:
     """Apply `codes` and `unseen` to a long table's statuses."""
     options, book = sightings.options, Codebook(sightings.options)
     code, written = distinct(sightings.frame["status"])
@@ -60,16 +61,16 @@ def decoded(sightings: SourceTable, found: Findings) -> SourceTable:
             f"unseen={0 if word == '0' else repr(word)} to leave such rows out, or unseen=[] if it is a status."
         )
     if unseen.any():
-        found.notes.append(f"{sightings.source}: {unseen.sum():,} rows whose code means unseen were left out.")
+        findings.note(f"{sightings.source}: {unseen.sum():,} rows whose code means unseen were left out.")
     if options.codes:
         meanings = [
             book.meaning(word) if label else {"status": None} for word, label in zip(written, labels, strict=True)
         ]
         strange = np.array([meaning is None for meaning in meanings])[code] & ~unseen
         first = ~pd.Series(code).duplicated().to_numpy()
-        found.flag(strange & first, lambda i: unmapped(sightings.where(i), written[code[i]]))
+        findings.flag(strange & first, lambda i: unmapped(sightings.where(i), written[code[i]]))
         columns = pd.DataFrame([meaning or {"status": "unknown"} for meaning in meanings], dtype=object).take(code)
         if clash := [name for name in columns if name != "status" and name in sightings]:
-            raise StudyError(f"{sightings.source}: codes= sets {listing(clash)}, which is also a column. Keep one.")
+            raise StudyError(f"{sightings.source}: codes= sets {abridged(clash)}, which is also a column. Keep one.")
         sightings = sightings.holding(sightings.frame.drop(columns="status").join(columns.reset_index(drop=True)))
     return sightings.take(~unseen) if unseen.any() else sightings

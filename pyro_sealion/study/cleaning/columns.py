@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.codes import UNSEEN
-from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.schema import SCHEMAS, Column
 from pyro_sealion.study.table import SourceTable, distinct
@@ -19,7 +20,7 @@ _AND_OVER = re.compile(r"(\d+) ?\+|(?:>=|≥) ?(\d+)")
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
-def typed(name: str, table: SourceTable, found: Findings) -> SourceTable:
+def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     """Read every column. Numbers stay floats for now, with NaN where a cell is blank or has a problem."""
     schema = SCHEMAS[name]
     given = without_empty_rows(table.named(schema.columns))
@@ -27,30 +28,30 @@ def typed(name: str, table: SourceTable, found: Findings) -> SourceTable:
     absent = [column for column, rule in schema.columns.items() if rule.needed and column not in table]
     others = [column for column in table.frame.columns if column not in schema.columns]
     if name == "sightings" and others and "status" not in given and not absent:
-        found.notes.append(f"{table.source} has no status column, so every sighting has the status 1.")
+        findings.note(f"{table.source} has no status column, so every sighting has the status 1.")
     if absent:
         raise StudyError(
             [
-                f"{table.source}: there is no column {column!r} among {listing(given.frame.columns)}. "
+                f"{table.source}: there is no column {column!r} among {abridged(given.frame.columns)}. "
                 f'Add it, or name yours with columns={{"your name": "{column}"}}.'
                 for column in absent
             ]
         )
     columns = {
-        column: _column(table, column, rule, found) for column, rule in schema.columns.items() if column in table
+        column: _column(table, column, rule, findings) for column, rule in schema.columns.items() if column in table
     }
     unused = [column for column in schema.columns if column not in table]
     for column in sorted(others):
-        columns[column] = table.inferred(column, found)
-        if hint := suggest(column, unused, cutoff=0.82):
-            found.warnings.append(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
+        columns[column] = table.inferred(column, findings)
+        if hint := did_you_mean(column, unused, cutoff=0.82):
+            findings.warn(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
     table = table.holding(pd.DataFrame(columns))
     if name == "sightings":
-        _check_all_seen(table, found)
+        _check_all_seen(table, findings)
     return table
 
 
-def _check_all_seen(table: SourceTable, found: Findings) -> None:
+def _check_all_seen(table: SourceTable, findings: Findings) -> None:
     """Every row is a sighting, so doubt the signs of a table that also has rows for the years unseen."""
     statuses = set(table.frame["status"].unique())
     check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
@@ -62,7 +63,7 @@ def _check_all_seen(table: SourceTable, found: Findings) -> None:
         if column.lower() in ("seen", "detected", "observed", "present", "captured", "resighted")
         and table.texts(column, parsing.normalise_label).isin(UNSEEN).any()
     ]
-    found.warnings += [
+    findings.warnings += [
         f"{table.source}: rows with {sign} count as sightings. If they mean unseen, remove them." for sign in signs
     ]
 
@@ -82,7 +83,7 @@ def _with_defaults(name: str, table: SourceTable) -> SourceTable:
         frame = pd.DataFrame(columns=[column for column, rule in SCHEMAS[name].columns.items() if rule.needed])
     if name == "sightings" and "status" not in frame:
         others = [column for column in frame if column not in (*SCHEMAS[name].columns, "date")]
-        if hint := suggest("status", others, cutoff=0.7):
+        if hint := did_you_mean("status", others, cutoff=0.7):
             raise StudyError(f'{table.source}: there is no column "status".{hint} Rename it, or add a status column.')
         frame = frame.assign(status="1")
     if name == "effort" and "interval" in frame and "effort" not in frame:
@@ -106,12 +107,12 @@ def _flag(cell: Any, decimal: str | None) -> float:
 _READERS: dict[str, Any] = {"year": parsing.year, "flag": _flag, "whole": parsing.count, "real": parsing.number}
 
 
-def _column(table: SourceTable, column: str, rule: Column, found: Findings) -> pd.Series:
+def _column(table: SourceTable, column: str, rule: Column, findings: Findings) -> pd.Series:
     if rule.kind in ("id", "label"):
         series = table.texts(column, parsing.text if rule.kind == "id" else parsing.normalise_label)
         blank = series.isna().to_numpy()
         if rule.kind == "id":
-            found.flag(
+            findings.flag(
                 series.str.fullmatch(r"\d[.,]\d+E\+\d\d", na=False).to_numpy(bool),
                 lambda i: (
                     f"{table.where(i)}: the id {series[i]} is a long number that a spreadsheet has rounded, so animals "
@@ -119,17 +120,17 @@ def _column(table: SourceTable, column: str, rule: Column, found: Findings) -> p
                 ),
             )
     else:
-        values = table.numbers(column, found, _READERS[rule.kind])
+        values = table.numbers(column, findings, _READERS[rule.kind])
         blank = np.isnan(values)
         values[np.isinf(values)] = np.nan
         wrong = (values < rule.low) | (values > min(rule.high, LARGEST_WHOLE))
         if rule.kind == "whole":
             wrong |= values > np.floor(values)
-        found.flag(wrong, lambda i: f"{table.where(i)}: {column} is {values[i]:g}. It must be {_described(rule)}.")
+        findings.flag(wrong, lambda i: f"{table.where(i)}: {column} is {values[i]:g}. It must be {_described(rule)}.")
         series = pd.Series(np.where(wrong, np.nan, values))
     if rule.filled:
         remedy = "Write `unknown` if it was not recorded" if column == "status" else "Fill it in"
-        found.flag(blank, lambda i: f"{table.where(i)}: {column} is blank. {remedy}, or remove the row.")
+        findings.flag(blank, lambda i: f"{table.where(i)}: {column} is blank. {remedy}, or remove the row.")
     return series
 
 
@@ -155,7 +156,7 @@ def ranks(column: pd.Series) -> np.ndarray:
     return np.argsort([*order, len(order)])[codes]
 
 
-def ordered(name: str, table: SourceTable, found: Findings) -> SourceTable:
+def ordered(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     """Sort by the table's key, keep one of each set of equal rows, and flag rows that share a key but differ."""
     key = list(SCHEMAS[name].key)
     table = table.take(table.frame[key].notna().all(axis=1).to_numpy())  # a blank key has been reported
@@ -168,9 +169,9 @@ def ordered(name: str, table: SourceTable, found: Findings) -> SourceTable:
         return table
     copies = table.frame.duplicated().to_numpy()
     if copies.any():
-        found.notes.append(f"{table.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
+        findings.note(f"{table.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
     first = np.maximum.accumulate(np.where(again, 0, np.arange(len(table))))
-    found.flag(again & ~copies, lambda i: _conflict(table, key, int(first[i]), i))
+    findings.flag(again & ~copies, lambda i: _conflict(table, key, int(first[i]), i))
     return table.take(~again)
 
 

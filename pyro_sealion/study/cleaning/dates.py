@@ -29,8 +29,8 @@ def _split(cell: Any) -> tuple[str, float]:
 
 
 def _either_way(word: str) -> tuple[int, int] | None:
-    found = re.fullmatch(r"(\d\d?) ?[/.-] ?(\d\d?) ?[/.-] ?(?:\d\d|\d{4})", word)
-    return (int(found[1]), int(found[2])) if found else None
+    match = re.fullmatch(r"(\d\d?) ?[/.-] ?(\d\d?) ?[/.-] ?(?:\d\d|\d{4})", word)
+    return (int(match[1]), int(match[2])) if match else None
 
 
 def _day(word: str, day_first: bool) -> float:
@@ -76,7 +76,7 @@ def _day_comes_first(table: SourceTable, words: list[str], row_of: Any) -> bool:
     return not proofs[1]
 
 
-def read_days(table: SourceTable, found: Findings) -> np.ndarray:
+def read_days(table: SourceTable, findings: Findings) -> np.ndarray:
     """The `date` column as days since 1970, with the time of day as a fraction."""
     codes, written = distinct(table.frame["date"])
     split = [_split(cell) for cell in written]
@@ -84,7 +84,7 @@ def read_days(table: SourceTable, found: Findings) -> np.ndarray:
     words, word_of = words[:-1], word_of[codes]
     day_first = _day_comes_first(table, words, lambda word: table.where(int(np.argmax(word_of == words.index(word)))))
     days = np.array([_day(word, day_first) for word in words])[word_of] + np.array([time for _, time in split])[codes]
-    found.flag(
+    findings.flag(
         np.isinf(days),
         lambda i: f"{table.where(i)}: date is {words[word_of[i]][:60]!r}, which is not a date. Write it as 2001-12-31.",
     )

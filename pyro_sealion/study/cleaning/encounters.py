@@ -3,38 +3,37 @@
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates
 from pyro_sealion.study.cleaning.columns import ranks
-from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.table import SourceTable
 
 
-def dated(table: SourceTable, found: Findings) -> SourceTable:
+def dated(table: SourceTable, findings: Findings) -> SourceTable:
     """Read the dates, and give each row its season as `year`."""
-    days = dates.read_days(table, found)
+    days = dates.read_days(table, findings)
     known = np.isfinite(days)
-    year = table.numbers("year", found, parsing.year) if "year" in table else np.full(len(table), np.nan)
+    year = table.numbers("year", findings, parsing.year) if "year" in table else np.full(len(table), np.nan)
     stated = known & np.isfinite(year)
     apart = np.zeros(len(table), bool)
     apart[stated] = np.abs(dates.calendar(days[stated])[0] - year[stated]) > 1
-    found.flag(
-        apart, lambda i: f"{table.where(i)}: the date is not in or next to {year[i]:.0f}. Correct one of the two."
-    )
+    table.flag(findings, apart, "the date is not in or next to {year:.0f}. Correct one of the two.", year=year)
     reported = np.isinf(days) | np.isinf(year)
     wanted = known if table.options.season_start else known & np.isnan(year)
     year[wanted] = dates.seasons(table, days[wanted])
-    found.flag(np.isnan(year) & ~reported, lambda i: f"{table.where(i)}: date is blank. Fill it in, or give a `year`.")
+    table.flag(findings, np.isnan(year) & ~reported, "date is blank. Fill it in, or give a `year`.")
     return table.holding(table.frame.assign(date=days, year=year)).take(~reported & ~np.isnan(year))
 
 
-def by_season(table: SourceTable, found: Findings) -> SourceTable:
+def by_season(table: SourceTable, findings: Findings) -> SourceTable:
     """Reduce typed encounters. The rules are those under "A log of encounters" in docs/data.md."""
     table = table.take(table.frame[["id", "year", "status"]].notna().all(axis=1).to_numpy())  # blanks are reported
     copies = table.frame.duplicated().to_numpy()
     table = table.take(~copies)
     if "date" in table:
-        table = _deaths_after_sightings(table, found)
+        table = _deaths_after_sightings(table, findings)
     if not len(table):
         return table.holding(table.frame.drop(columns="date", errors="ignore"))
     frame = table.frame
@@ -44,46 +43,42 @@ def by_season(table: SourceTable, found: Findings) -> SourceTable:
     table, keys = table.take(order), keys[:, order]
     starts = np.r_[True, (keys[1:, 1:] != keys[1:, :-1]).any(axis=0)]
     season, day = np.cumsum(starts) - 1, keys[0]  # [encounter]
-    reduced = table.take(_deciding_rows(table, season, day, found))
-    frame = _combined(table, season, reduced.frame[["id", "year", "status"]].copy(), found)
+    reduced = table.take(_deciding_rows(table, season, day, findings))
+    frame = _combined(table, season, reduced.frame[["id", "year", "status"]].copy(), findings)
     if "date" in table:
         whole = np.floor(day)
         counted = np.bincount(season, (starts | np.r_[True, whole[1:] != whole[:-1]]) & ~np.isnan(day))
         frame["days_seen"] = np.fmax(np.where(counted > 0, counted, np.nan), frame.get("days_seen", np.nan))
     repeats = f", after {copies.sum():,} exact repeats were counted once" if copies.any() else ""
-    found.notes.append(f"{table.source}: {len(table):,} encounters became {len(frame):,} animal-years{repeats}.")
+    findings.note(f"{table.source}: {len(table):,} encounters became {len(frame):,} animal-years{repeats}.")
     return reduced.holding(frame)
 
 
-def _deaths_after_sightings(table: SourceTable, found: Findings) -> SourceTable:
-    """An animal seen alive in a season was alive at that occasion, so her death belongs to the next."""
+def _deaths_after_sightings(table: SourceTable, findings: Findings) -> SourceTable:
+    """An animal seen alive in a season was alive at that occasion, so its death belongs to the next."""
     frame = table.frame
     dead = frame["status"].isin(["dead"])
     if not dead.any():
         return table
     died = frame["date"].where(dead).groupby(frame["id"]).transform("min")
-    found.flag(
-        ~dead & (np.floor(frame["date"]) > np.floor(died)),
-        lambda i: (
-            f"{table.where(i)}: {frame['id'][i]} is seen after the day she was found dead. Correct the id or a date."
-        ),
-    )
+    after = ~dead & (np.floor(frame["date"]) > np.floor(died))
+    table.flag(findings, after, "{id} is seen after the day it was found dead. Correct the id or a date.")
     moved = dead & (~dead).groupby([frame["id"], frame["year"]]).transform("any")
     late = moved & (frame["year"] == frame["year"].max())
     if (moved & ~late).any():
-        found.notes.append(
+        findings.note(
             f"{table.source}: {(moved & ~late).sum():,} deaths follow a live sighting in the same season, "
             "and count for the next year."
         )
     if late.any():
-        found.notes.append(
-            f"{table.source}: the deaths in rows {listing(table.rows[late])} follow a live sighting at the last "
+        findings.note(
+            f"{table.source}: the deaths in rows {abridged(table.rows[late])} follow a live sighting at the last "
             "occasion, so they fall after the study."
         )
     return table.holding(frame.assign(year=frame["year"] + moved)).take(~late.to_numpy())
 
 
-def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, found: Findings) -> np.ndarray:
+def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, findings: Findings) -> np.ndarray:
     """For each animal-season, the position of an encounter that has the status that stands."""
     rule = table.options.conflicts
     if rule in ("first", "last") and "date" not in table:
@@ -106,7 +101,7 @@ def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, foun
     best = claims[unplaced | (strength == strength.groupby(claims["season"]).transform("max"))]
     tied, rows = best["season"].duplicated().to_numpy(), best["row"].to_numpy()
     ids, year, status = (table.frame[column] for column in ("id", "year", "status"))
-    found.flag(
+    findings.flag(
         tied,
         lambda i: (
             f"{table.where(rows[i])}: {ids[rows[i]]} is {status[rows[i]]} here and {status[rows[i - 1]]} in row "
@@ -115,15 +110,15 @@ def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, foun
         ),
     )
     if rule is not None and (settled := claims["season"][claims["season"].duplicated()].nunique()):
-        found.notes.append(f"{table.source}: conflicts={rule!r} settled the status of {settled:,} animal-years.")
+        findings.note(f"{table.source}: conflicts={rule!r} settled the status of {settled:,} animal-years.")
     return rows[~tied]
 
 
-def _combined(table: SourceTable, season: np.ndarray, reduced: pd.DataFrame, found: Findings) -> pd.DataFrame:
+def _combined(table: SourceTable, season: np.ndarray, reduced: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     others = [column for column in table.frame.columns if column not in (*reduced.columns, "date")]
     rules = dict(table.options.combine or {})
-    found.problems += [
-        f"{table.source}: combine= names {column!r}, which is not a column to combine.{suggest(column, others)}"
+    findings.problems += [
+        f"{table.source}: combine= names {column!r}, which is not a column to combine.{did_you_mean(column, others)}"
         for column in rules
         if column not in others
     ]
@@ -131,16 +126,16 @@ def _combined(table: SourceTable, season: np.ndarray, reduced: pd.DataFrame, fou
         values = table.frame[column].groupby(season)
         rule = rules.get(column, "max" if column in ("tags", "days_seen") else None)
         if rule is None and (values.nunique() > 1).any():
-            found.notes.append(
+            findings.note(
                 f"{table.source}: {column} differs within a season and was left out. To keep it, set "
                 f'combine={{"{column}": "last"}} (or first, sum, mean, min, max).'
             )
         elif rule in ("first", "last") and "date" not in table:
-            found.problems.append(
+            findings.problems.append(
                 f"{table.source}: the {rule} {column} of a season needs a date column. Change combine=."
             )
         elif rule not in (None, "first", "last") and table.frame[column].dtype.kind not in "if":
-            found.problems.append(f"{table.source}: {column} is text, so it has no {rule}. Correct it, or combine=.")
+            findings.problems.append(f"{table.source}: {column} is text, so it has no {rule}. Correct it, or combine=.")
         else:
             reduced[column] = (values.sum(min_count=1) if rule == "sum" else values.agg(rule or "first")).array
     return reduced

@@ -1,4 +1,4 @@
-"""Across tables: who each animal is, when she was marked, and whether the tables can all be true."""
+"""Across tables: who each animal is, when it was marked, and whether the tables can all be true."""
 
 from dataclasses import replace
 
@@ -36,11 +36,11 @@ def positions_in(known: pd.Series, ids: pd.Series) -> np.ndarray:
     return np.where(codes[len(known) :] < len(known), codes[len(known) :], -1)
 
 
-def animals_seen(sightings: SourceTable, found: Findings) -> SourceTable:
+def animals_seen(sightings: SourceTable, findings: Findings) -> SourceTable:
     """The animals of a study that lists none: each is marked when first seen."""
     first = sightings.take(~sightings.frame["id"].duplicated().to_numpy())
     ids = first.frame["id"]
-    found.flag(
+    findings.flag(
         ids.str.lower().str.replace(r"^0*(\d+)(\.0)?$", r"\1", regex=True).duplicated(),
         lambda i: (
             f"{first.where(i)}: the id {ids[i]} differs from another only in letter case or zeros. Spell them alike, "
@@ -56,73 +56,69 @@ def animals_seen(sightings: SourceTable, found: Findings) -> SourceTable:
     return replace(first, frame=pd.DataFrame(animals), clean=False)
 
 
-def link(tables: dict[str, SourceTable], found: Findings) -> dict[str, SourceTable]:
+def link(tables: dict[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
     """Fill in each animal's year of marking, and flag whatever the tables contradict."""
     animals, sightings = tables["animals"], tables["sightings"]
     check_limit("animals", len(animals), animals.source)
-    if not len(animals) and not found.problems:
+    if not len(animals) and not findings.problems:
         raise StudyError(f"{sightings.source}: there are no animals. Add rows below the header.")
-    who = _animal_of(sightings, animals, found)
+    who = _animal_of(sightings, animals, findings)
     sightings, who = sightings.take(who >= 0), who[who >= 0]
     first_seen = np.full(len(animals), np.nan)
     np.fmin.at(first_seen, who, floats(sightings, "year"))
     marked, cohort, removed = (floats(animals, column) for column in ("marked", "cohort", "removed"))
     for fallback in (cohort, first_seen):
         marked = np.where(np.isnan(marked), fallback, marked)
-    ids = animals.frame["id"]
     for wrong, fault in (
-        (np.isnan(marked), "is never seen and has no year of marking. Give her `cohort` or `marked`."),
-        (marked < cohort, "is marked in {marked:.0f}, before her birth in {cohort:.0f}. Correct one of the two."),
-        (removed < marked, "is removed in {removed:.0f}, before her marking in {marked:.0f}. Correct one of the two."),
+        (np.isnan(marked), "is never seen and has no year of marking. Give its `cohort` or `marked`."),
+        (marked < cohort, "is marked in {marked:.0f}, before its birth in {cohort:.0f}. Correct one of the two."),
+        (removed < marked, "is removed in {removed:.0f}, before its marking in {marked:.0f}. Correct one of the two."),
     ):
-        found.flag(
-            wrong,
-            lambda i, fault=fault: (  # type: ignore[misc]
-                f"{animals.where(i)}: {ids[i]} " + fault.format(marked=marked[i], cohort=cohort[i], removed=removed[i])
-            ),
-        )
+        animals.flag(findings, wrong, "{id} " + fault, marked=marked, cohort=cohort, removed=removed)
     frame = animals.frame.drop(columns="marked", errors="ignore")
     frame.insert(1, "marked", marked)
     tables = tables | {"animals": animals.holding(frame)}
-    _check_sightings(tables, sightings, who, found)
+    _check_sightings(tables, sightings, who, findings)
     return tables
 
 
-def _animal_of(table: SourceTable, animals: SourceTable, found: Findings) -> np.ndarray:
+def _animal_of(table: SourceTable, animals: SourceTable, findings: Findings) -> np.ndarray:
     ids = table.frame["id"]
     who = positions_in(animals.frame["id"], ids)
-    found.flag(
+    findings.flag(
         who < 0,
-        lambda i: f"{table.where(i)}: the id {ids[i]} is not in {animals.source}. Add her there, or correct the id.",
+        lambda i: f"{table.where(i)}: the id {ids[i]} is not in {animals.source}. Add it there, or correct the id.",
     )
     return who
 
 
-def _check_sightings(tables: dict[str, SourceTable], sightings: SourceTable, who: np.ndarray, found: Findings) -> None:
-    animals, ids, year = tables["animals"], sightings.frame["id"], floats(sightings, "year")
+def _check_sightings(
+    tables: dict[str, SourceTable], sightings: SourceTable, who: np.ndarray, findings: Findings
+) -> None:
+    animals, year = tables["animals"], floats(sightings, "year")
     marked, removed = floats(animals, "marked")[who], floats(animals, "removed")[who]
     dead = sightings.frame["status"].isin(["dead"]).to_numpy()
     died = np.full(len(animals), np.nan)
     np.fmin.at(died, who[dead], year[dead])
 
     def flag(wrong: np.ndarray, fault: str, when: np.ndarray = year) -> None:
-        found.flag(wrong, lambda i: f"{sightings.where(i)}: {ids[i]} is seen in {year[i]:.0f}, {fault.format(when[i])}")
+        sightings.flag(findings, wrong, "{id} is seen in {year:.0f}, " + fault, when=when)
 
-    flag(year < marked, "before her marking in {:.0f}. Correct the year or the id.", marked)
-    flag(year > died[who], "after she was found dead in {:.0f}. Correct the year, the id or the status.", died[who])
-    flag(year > removed, "after her removal in {:.0f}. Correct the year, the id or `removed`.", removed)
+    flag(year < marked, "before its marking in {when:.0f}. Correct the year or the id.", marked)
+    flag(year > died[who], "after it was found dead in {when:.0f}. Correct the year, the id or the status.", died[who])
+    flag(year > removed, "after its removal in {when:.0f}. Correct the year, the id or `removed`.", removed)
     resighted = (year > marked) & ~dead
     if effort := tables.get("effort"):
         idle = floats(effort, "year")[floats(effort, "effort") == 0]
         flag(resighted & np.isin(year, idle), "a year whose effort is 0. Correct the year, or the effort table.")
     if yearly := tables.get("animal_years"):
-        whose, idle = _animal_of(yearly, animals, found), floats(yearly, "effort") == 0
+        whose, idle = _animal_of(yearly, animals, findings), floats(yearly, "effort") == 0
         # Years lie within ±9,999, so one number can stand for an animal and a year.
         skipped = np.isin(who * 1e5 + year, (whose * 1e5 + floats(yearly, "year"))[idle])
-        flag(resighted & skipped, "when her effort in animal_years is 0. Correct one of the two.")
+        flag(resighted & skipped, "when its effort in animal_years is 0. Correct one of the two.")
 
 
-def check_years(tables: dict[str, SourceTable], found: Findings) -> None:
+def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
     """Refuse a span of years past the limit, and doubt a long gap, naming the row that lies furthest out."""
     columns = [
         (name, column, floats(table, column))
@@ -142,7 +138,7 @@ def check_years(tables: dict[str, SourceTable], found: Findings) -> None:
         return f"{tables[name].where(int(np.argmax(values == year)))}: {column} is {year:.0f}"
 
     if np.ptp(every) >= LIMITS["occasions"]:
-        found.problems.append(
+        findings.problems.append(
             f"{furthest(every)}, so the study would span {np.ptp(every) + 1:,.0f} years, past the limit of "
             f"{LIMITS['occasions']} occasions. Correct the year."
         )
@@ -154,16 +150,14 @@ def check_years(tables: dict[str, SourceTable], found: Findings) -> None:
         edge = int(np.argmax(np.diff(years)))
         lead = f"{furthest(years[edge : edge + 2])}, {gap:.0f} years from the rest."
         if years[0] >= 0 and 90 <= years[-1] < 100:
-            found.problems.append(f"{lead} Write years with four digits.")
+            findings.problems.append(f"{lead} Write years with four digits.")
         else:
-            found.warnings.append(f"{lead} Is it mistyped?")
+            findings.warn(f"{lead} Is it mistyped?")
 
 
-def check_tag_counts(table: SourceTable, found: Findings) -> None:
-    found.flag(
-        floats(table, "plus")[:-1] == 1,
-        lambda i: f"{table.where(i)}: only the oldest age can stand for that age and over. Remove the +.",
-    )
+def check_tag_counts(table: SourceTable, findings: Findings) -> None:
+    early = floats(table, "plus")[:-1] == 1
+    table.flag(findings, early, "only the oldest age can stand for that age and over. Remove the +.")
 
 
 def years_of_dead_alone(tables: dict[str, SourceTable]) -> list[int]:

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
+from pyro_sealion._wording import did_you_mean
 from pyro_sealion.study import parsing
-from pyro_sealion.study.errors import StudyError, suggest
+from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable
 
@@ -23,7 +24,7 @@ def renamed(tables: Mapping[str, SourceTable], options: Options) -> dict[str, So
         scope = [table for name, table in tables.items() if isinstance(value, str) or name == entry]
         present = [parsing.text(column) for table in scope for column in table.frame.columns]
         problems += [
-            f"columns= names {old!r}, which is not a column of the study.{suggest(old, present)} "
+            f"columns= names {old!r}, which is not a column of the study.{did_you_mean(old, present)} "
             'Map your names to ours, as in {"AnimalID": "id"}.'
             for old in ([entry] if isinstance(value, str) else value)
             if parsing.name_key(old) not in map(parsing.name_key, present)

@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.codes import Codebook, unmapped
 from pyro_sealion.study.cleaning.columns import without_empty_rows
 from pyro_sealion.study.cleaning.linking import LONGEST_GAP
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
-from pyro_sealion.study.errors import Findings, StudyError, listing
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
@@ -36,48 +37,46 @@ def occasion_columns(names: list[str]) -> dict[str, int]:
     return by_prefix.get("") or max(by_prefix.values(), key=len, default={})
 
 
-def unfold(wide: SourceTable, others: Mapping[str, SourceTable], found: Findings) -> dict[str, SourceTable]:
+def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
     """The long tables that wide histories stand for, joined with the study's other tables."""
     wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
     if "id" in wide and (copies := _copies(wide)).any():
-        found.notes.append(f"{wide.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
+        findings.note(f"{wide.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
         wide = wide.take(~copies)
     if not len(wide):
         raise StudyError(f"{wide.source}: there are no histories. Add rows below the header.")
-    wide, years, grid, written = _from_strings(wide, found) if "ch" in wide else _from_columns(wide)
-    counts = _frequencies(wide, len(years), found)
-    kinds, meanings = _interpret(wide, years, grid, written, found)  # kinds: [record, occasion]
+    wide, years, grid, written = _from_strings(wide, findings) if "ch" in wide else _from_columns(wide)
+    counts = _frequencies(wide, len(years), findings)
+    kinds, meanings = _interpret(wide, years, grid, written, findings)  # kinds: [record, occasion]
     seen = kinds == _SEEN
     marked = np.where(seen.any(axis=1), years[seen.argmax(axis=1)], np.nan)
     if "marked" in wide:
-        given = wide.numbers("marked", found, parsing.year)
+        given = wide.numbers("marked", findings, parsing.year)
         marked = np.where(np.isfinite(given), given, marked)
-    found.flag(
-        np.isnan(marked) & (counts != 0),
-        lambda i: f"{wide.where(i)}: this history has no sighting. Remove it, or give her year in a `marked` column.",
-    )
+    unmarked = np.isnan(marked) & (counts != 0)
+    wide.flag(findings, unmarked, "this history has no sighting. Remove it, or give its year in a `marked` column.")
     dead = np.array([parsing.normalise_label(status) == "dead" for status in meanings["status"]])
     idle = ((kinds == _BLANK) | (kinds == _DOT) | dead[grid]).all(axis=0)  # the dead are found without a survey
     followed = (years > marked[:, None]) & ~idle
     if (kinds == _UNSEEN).any():
         unclear = followed & (kinds == _BLANK)
-        found.flag(
+        findings.flag(
             unclear.any(axis=1),
             lambda i: (
                 f"{wide.where(i)}: {years[unclear[i].argmax()]} is blank, though other cells have a code for unseen. "
-                'Write that code, or "." if nobody looked for her, or set unseen=[0, ""].'
+                'Write that code, or "." if nobody looked for it, or set unseen=[0, ""].'
             ),
         )
-    found.stop_if_any()
+    findings.stop_if_any()
 
     frame = wide.frame.drop(columns="freq", errors="ignore").assign(marked=marked)
     if (counts < 0).any():
         last = years[len(years) - 1 - seen[:, ::-1].argmax(axis=1)]
-        others_removed = wide.numbers("removed", found, parsing.year) if "removed" in wide else np.nan
+        others_removed = wide.numbers("removed", findings, parsing.year) if "removed" in wide else np.nan
         frame["removed"] = np.where(counts < 0, last, others_removed)
     record = np.repeat(np.arange(len(wide)), np.abs(counts))  # [animal]
     animals = wide.holding(frame).take(record)
-    animals = animals.holding(animals.frame.assign(id=_ids(animals, record, found)))
+    animals = animals.holding(animals.frame.assign(id=_ids(animals, record, findings)))
 
     def long(mask: np.ndarray) -> tuple[SourceTable, np.ndarray]:
         animal, occasion = np.nonzero(mask[record])
@@ -86,12 +85,16 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], found: Findings
 
     sightings, code = long(seen)
     sightings = sightings.holding(sightings.frame.join(meanings.take(code).reset_index(drop=True)))
-    tables = {**others, "sightings": sightings, "effort": merged_effort(wide, years, idle, others.get("effort"), found)}
-    tables["animals"] = merged("animals", animals, others.get("animals"), found)
+    tables = {
+        **others,
+        "sightings": sightings,
+        "effort": merged_effort(wide, years, idle, others.get("effort"), findings),
+    }
+    tables["animals"] = merged("animals", animals, others.get("animals"), findings)
     if (dots := followed & (kinds == _DOT)).any():
         skipped, _ = long(dots)
         skipped = skipped.holding(skipped.frame.assign(effort=0.0))
-        tables["animal_years"] = merged("animal_years", skipped, others.get("animal_years"), found)
+        tables["animal_years"] = merged("animal_years", skipped, others.get("animal_years"), findings)
     return tables
 
 
@@ -107,13 +110,13 @@ def _from_columns(wide: SourceTable) -> tuple[SourceTable, np.ndarray, np.ndarra
     occasions = occasion_columns(list(wide.frame.columns))
     if len(occasions) < 2:
         raise StudyError(
-            f"{wide.source}: found no histories among the columns {listing(wide.frame.columns)}. Name a column for "
+            f"{wide.source}: found no histories among the columns {abridged(wide.frame.columns)}. Name a column for "
             'each occasion by its year or number, or name a column of strings with columns={"your name": "ch"}.'
         )
     names = sorted(occasions, key=occasions.__getitem__)
     years = np.array([occasions[name] for name in names])
     if unclear := [name for name in names if occasions[name] < 0 or (years == occasions[name]).sum() > 1]:
-        raise StudyError(f"{wide.source}: the columns {listing(unclear)} do not each name a year. Correct the header.")
+        raise StudyError(f"{wide.source}: the columns {abridged(unclear)} do not each name a year. Correct the header.")
     check_limit("occasions", np.ptp(years) + 1, f"{wide.source}, columns {names[0]} to {names[-1]}")
     if np.diff(years).max() > LONGEST_GAP:
         at = int(np.diff(years).argmax())
@@ -133,7 +136,7 @@ def _from_columns(wide: SourceTable) -> tuple[SourceTable, np.ndarray, np.ndarra
     return wide.holding(wide.frame.drop(columns=names)), years, grid, list(index)
 
 
-def _from_strings(wide: SourceTable, found: Findings) -> tuple[SourceTable, np.ndarray, np.ndarray, list[str]]:
+def _from_strings(wide: SourceTable, findings: Findings) -> tuple[SourceTable, np.ndarray, np.ndarray, list[str]]:
     codes, strings = distinct(wide.frame["ch"])
     if not all(isinstance(string, str) for string in strings[:-1]):
         raise StudyError(
@@ -144,14 +147,14 @@ def _from_strings(wide: SourceTable, found: Findings) -> tuple[SourceTable, np.n
     lengths = np.array([word.count(",") + 1 if "," in word else len(word.replace(" ", "")) for word in words])[codes]
     check_limit("occasions", lengths.max(), wide.where(int(lengths.argmax())))
     length = max(int(np.bincount(lengths).argmax()), 1)
-    found.flag(
+    findings.flag(
         lengths != length,
         lambda i: (
             f"{wide.where(i)}: the history {words[codes[i]][:60]!r} has {lengths[i]} occasions, where most have "
             f"{length}. Correct it; a spreadsheet may have dropped leading zeros."
         ),
     )
-    found.stop_if_any()
+    findings.stop_if_any()
     index: dict[str, int] = {}
     grid = np.array(
         [
@@ -167,19 +170,17 @@ def _from_strings(wide: SourceTable, found: Findings) -> tuple[SourceTable, np.n
     return wide.holding(wide.frame.drop(columns="ch")), first + np.arange(length), grid[codes], list(index)
 
 
-def _frequencies(wide: SourceTable, occasions: int, found: Findings) -> np.ndarray:
+def _frequencies(wide: SourceTable, occasions: int, findings: Findings) -> np.ndarray:
     if "freq" not in wide:
-        found.warnings += [
+        findings.warnings += [
             f'{wide.source}: each row was read as one animal. If {name} counts them, set columns={{"{name}": "freq"}}.'
             for name in wide.frame.columns
             if "id" not in wide and name.lower() in ("n", "count", "number", "frq", "freqs")
         ]
         return np.ones(len(wide), np.int64)
-    counts = wide.numbers("freq", found, parsing.count)
-    found.flag(
-        counts != np.round(counts), lambda i: f"{wide.where(i)}: the frequency must be a whole number of animals."
-    )
-    found.stop_if_any()
+    counts = wide.numbers("freq", findings, parsing.count)
+    wide.flag(findings, counts != np.round(counts), "the frequency must be a whole number of animals.")
+    findings.stop_if_any()
     total, largest = np.minimum(np.abs(counts), 1e18).sum(), int(np.abs(counts).argmax())
     remedy = f"The largest frequency is {counts[largest]:g}, in row {wide.rows[largest]}: is it mistyped?"
     check_limit("animals", total, wide.source, remedy)
@@ -188,7 +189,7 @@ def _frequencies(wide: SourceTable, occasions: int, found: Findings) -> np.ndarr
 
 
 def _interpret(
-    wide: SourceTable, years: np.ndarray, grid: np.ndarray, written: list[str], found: Findings
+    wide: SourceTable, years: np.ndarray, grid: np.ndarray, written: list[str], findings: Findings
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """What kind of record each cell is, and the columns of a sighting for each code."""
     check_limit("statuses", len(written) - 1, wide.source)
@@ -203,28 +204,28 @@ def _interpret(
             kind[code] = _DOT if label == "." else _BLANK
         elif meanings[-1]["status"] is None:
             record, occasion = np.argwhere(grid == code)[0]
-            found.problems.append(unmapped(f"{wide.where(record)}, {years[occasion]}", word))
+            findings.problems.append(unmapped(f"{wide.where(record)}, {years[occasion]}", word))
     spellings = [word for word in written if len(word) == 1 and word.swapcase() != word and word.swapcase() in written]
     if spellings and not book.meanings:
-        found.warnings.append(
-            f"{wide.source}: the codes {listing(spellings)} were read without regard to letter case. "
+        findings.warn(
+            f"{wide.source}: the codes {abridged(spellings)} were read without regard to letter case. "
             "If case matters, give each its own status with codes=."
         )
     if (kind == _UNSEEN).any() and {"o", "O"} & set(written) and "1" in written and not book.meanings:
-        found.warnings.append(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
+        findings.warn(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
     kinds = kind[grid]
     if "" in book.unseen:
         kinds[(kinds == _BLANK) & (kinds != _BLANK).any(axis=0)] = _UNSEEN
     if wide.options.unseen is None and len(wide) >= 20 and (kinds == _SEEN).all() and (kind == _SEEN).sum() > 1:
         commonest = written[np.bincount(grid.ravel()).argmax()]
-        found.problems.append(
+        findings.problems.append(
             f"{wide.source}: no cell is 0 or blank, so every animal would be seen every year. Say which code means "
             f"unseen, perhaps unseen={commonest!r}, or set unseen=[] if none does."
         )
     return kinds, pd.DataFrame(meanings, dtype=object).astype("category")
 
 
-def _ids(animals: SourceTable, record: np.ndarray, found: Findings) -> pd.Series:
+def _ids(animals: SourceTable, record: np.ndarray, findings: Findings) -> pd.Series:
     if "id" not in animals:
         return pd.Series(np.arange(1, len(animals) + 1)).astype(str)
     ids = animals.texts("id")
@@ -232,10 +233,8 @@ def _ids(animals: SourceTable, record: np.ndarray, found: Findings) -> pd.Series
     if shared.any():
         number = np.arange(len(record)) - np.searchsorted(record, record) + 1
         ids = ids.where(~shared, ids + "-" + pd.Series(number).astype(str))
-    found.flag(ids.isna(), lambda i: f"{animals.where(i)}: id is blank. Fill it in, or remove the row.")
-    found.flag(
-        ids.duplicated() & ids.notna(),
-        lambda i: f"{animals.where(i)}: {ids[i]} already has a history. Keep one row for her, or correct the id.",
-    )
-    found.stop_if_any()
+    animals.flag(findings, ids.isna(), "id is blank. Fill it in, or remove the row.")
+    again = ids.duplicated() & ids.notna()
+    animals.flag(findings, again, "{id} already has a history. Keep one row for it, or correct the id.", id=ids)
+    findings.stop_if_any()
     return ids

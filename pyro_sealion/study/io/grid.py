@@ -53,7 +53,9 @@ def find_header(head: Sequence[Row], options: Options) -> tuple[int, int]:
     return (max(scores), int(np.argmax(scores))) if scores else (0, 0)
 
 
-def table_of(rows: Iterable[Row], source: str, options: Options, found: Findings, delimiter: str | None) -> SourceTable:
+def table_of(
+    rows: Iterable[Row], source: str, options: Options, findings: Findings, delimiter: str | None
+) -> SourceTable:
     """`delimiter` is None for a sheet, whose cells may be of any type and whose rows end at their last value."""
     filled = filter(is_filled, rows)
     head = list(islice(filled, HEAD))
@@ -61,10 +63,10 @@ def table_of(rows: Iterable[Row], source: str, options: Options, found: Findings
         raise StudyError(f"{source} is empty. Give it a header and rows, or remove it.")
     _, at = find_header(head, options)
     if at:
-        found.notes.append(f"{source}: the header is row {head[at][0]}; what stands above it was taken for a title.")
+        findings.note(f"{source}: the header is row {head[at][0]}; what stands above it was taken for a title.")
     header = list(head[at][1])
     check_limit("columns", len(header), source)
-    body = _squared(chain(head[at + 1 :], filled), header, source, found, delimiter)
+    body = _squared(chain(head[at + 1 :], filled), header, source, findings, delimiter)
     frames, numbers = [], []
     while chunk := list(islice(body, _CHUNK)):
         numbers.append(np.array([number for number, _ in chunk]))
@@ -91,7 +93,7 @@ def _ends_in_totals(table: SourceTable) -> bool:
 
 
 def _squared(
-    rows: Iterable[Row], header: list[Any], source: str, found: Findings, delimiter: str | None
+    rows: Iterable[Row], header: list[Any], source: str, findings: Findings, delimiter: str | None
 ) -> Iterator[Row]:
     """Rows of the header's width, without repeats of the header."""
     width, short, long = len(header), [], []
@@ -109,12 +111,12 @@ def _squared(
         if row != header or not has_names:
             yield number, row
     remedy = f"Put quotes round a cell that holds {delimiter!r}" if delimiter else "Name the column"
-    found.flag(
+    findings.flag(
         [True] * len(long),
         lambda i: f"{source} row {long[i]}: there are more cells than the header has names. {remedy}, or remove them.",
     )
     if short:
-        found.warnings.append(
+        findings.warn(
             f"{source} row {short[0]}: there are fewer cells than the header has names ({len(short):,} such rows), "
             "so the last were read as blank. Check that no cell was skipped."
         )

@@ -43,7 +43,7 @@ def _uncommented(text: str, source: str) -> tuple[str, list[tuple[int, bool, str
     return "".join(kept) + text[at:], comments
 
 
-def _records(text: str, source: str, options: Options, found: Findings, skip_first: bool = False) -> _Records:
+def _records(text: str, source: str, options: Options, findings: Findings, skip_first: bool = False) -> _Records:
     text, comments = _uncommented(text, source)
     for pattern, what in _SUMMARIES.items():
         if re.search(pattern, text, re.IGNORECASE):
@@ -64,14 +64,14 @@ def _records(text: str, source: str, options: Options, found: Findings, skip_fir
         raise StudyError(f"{source} has no histories. Each record is a history, then a frequency for each group.")
     width = Counter(map(len, words)).most_common(1)[0][0]
     check_limit("columns", width, source)
-    found.flag(
+    findings.flag(
         [len(record) != width for record in words],
         lambda i: (
             f"{source} row {rows[i]}: this record has {len(words[i])} entries, where most have {width}. "
             "Look for a missing number or `;`, or text outside /* */."
         ),
     )
-    found.stop_if_any()
+    findings.stop_if_any()
     opening = {line: " ".join(comment.split()) for line, opens, comment in comments if opens}
     return _Records(
         SourceTable(
@@ -99,7 +99,7 @@ def _group_names(options: Options, count: int) -> list[str]:
     return [f"group{i + 1}" for i in range(count)] if given is None or isinstance(given, int) else list(given)
 
 
-def _count_groups(records: _Records, numbers: np.ndarray, found: Findings) -> int:
+def _count_groups(records: _Records, numbers: np.ndarray, findings: Findings) -> int:
     table, width = records.table, numbers.shape[1]
     given = table.options.groups
     if given is not None:
@@ -123,9 +123,7 @@ def _count_groups(records: _Records, numbers: np.ndarray, found: Findings) -> in
                 "a list of their names."
             )
         count = whole
-    found.notes.append(
-        f"{table.source}: the first {count} of {width} numbers were read as groups; groups= changes that."
-    )
+    findings.note(f"{table.source}: the first {count} of {width} numbers were read as groups; groups= changes that.")
     return count
 
 
@@ -137,17 +135,17 @@ def _by_group(table: SourceTable, counts: np.ndarray, names: list[str]) -> Sourc
     return table.holding(frame.assign(group=np.array(names)[group]) if len(names) > 1 else frame)
 
 
-def _numbers(table: SourceTable, columns: list[str], found: Findings) -> np.ndarray:
-    numbers = np.array([table.numbers(column, found) for column in columns]).reshape(len(columns), len(table)).T
-    found.stop_if_any()
+def _numbers(table: SourceTable, columns: list[str], findings: Findings) -> np.ndarray:
+    numbers = np.array([table.numbers(column, findings) for column in columns]).reshape(len(columns), len(table)).T
+    findings.stop_if_any()
     return numbers
 
 
-def read_inp(text: str, source: str, options: Options, found: Findings) -> SourceTable:
-    records = _records(text, source, options, found)
+def read_inp(text: str, source: str, options: Options, findings: Findings) -> SourceTable:
+    records = _records(text, source, options, findings)
     table, (history, *entries) = records.table, records.table.frame.columns
-    numbers = _numbers(table, entries, found)
-    groups = _count_groups(records, numbers, found)
+    numbers = _numbers(table, entries, findings)
+    groups = _count_groups(records, numbers, findings)
     names = options.covariate_names or [f"cov{i + 1}" for i in range(len(entries) - groups)]
     if groups + len(names) != len(entries) or {"ch", "freq", "group"} & set(names) or len(set(names)) < len(names):
         raise StudyError(
@@ -156,7 +154,7 @@ def read_inp(text: str, source: str, options: Options, found: Findings) -> Sourc
         )
     counts = numbers[:, :groups] if groups else np.ones((len(table), 1))
     frame = pd.DataFrame(numbers[:, groups:], columns=list(names))
-    frame["ch"] = _histories(records, table.frame[history], found)
+    frame["ch"] = _histories(records, table.frame[history], findings)
     if len(set(records.labels) - {""}) == len(table) and (np.abs(counts).sum(axis=1) == 1).all():
         frame["id"] = records.labels
     if options.first_year is None and (year := re.search(r"first year=(-?\d{1,4})\b", records.remarks)):
@@ -170,26 +168,26 @@ def read_inp(text: str, source: str, options: Options, found: Findings) -> Sourc
     return wide
 
 
-def _histories(records: _Records, strings: pd.Series, found: Findings) -> pd.Series:
+def _histories(records: _Records, strings: pd.Series, findings: Findings) -> pd.Series:
     """The histories with one code an occasion, whether the file has one character for each or a live-dead pair."""
     source, live_dead = records.table.source, records.table.options.live_dead
     different, length = strings.unique().tolist(), len(strings[0])
-    found.flag(
+    findings.flag(
         ~strings.str.fullmatch(r"[0-9A-Za-z.+-]+").to_numpy(bool),
         lambda i: f"{records.table.where(i)}: {strings[i][:60]!r} is not a history of digits, letters and dots.",
     )
-    found.stop_if_any()
+    findings.stop_if_any()
     if live_dead is False or any(len(string) != length for string in different):
         return strings
     check_limit("occasions", length // 2, records.table.where(0))
     pairs = re.compile(r"(?:[0.][0.])*[^0.](?:[0.].)*(?:[0.]|1(?:[0.][0.])*)")
     fits = strings.map({string: bool(pairs.fullmatch(string)) for string in different}).to_numpy(bool)
     if live_dead:
-        found.flag(
+        findings.flag(
             ~fits,
             lambda i: f"{records.table.where(i)}: {strings[i]} is not live-dead pairs. Correct it, or live_dead=.",
         )
-        found.stop_if_any()
+        findings.stop_if_any()
     else:
         occasions, deaths = _stated(records.remarks, "occasion"), [s for s in different if "1" in s[1::2]]
         doubled = occasions is not None and 2 * occasions == length
@@ -201,7 +199,7 @@ def _histories(records: _Records, strings: pd.Series, found: Findings) -> pd.Ser
             )
         if occasions == length or not fits.all() or not (doubled or len(deaths) >= _SURE_OF_PAIRS):
             if occasions is None and fits.all() and deaths and length >= 6:
-                found.warnings.append(
+                findings.warn(
                     f"{source} was read as one character an occasion. If it holds live-dead pairs, set live_dead=True."
                 )
             return strings
@@ -210,7 +208,7 @@ def _histories(records: _Records, strings: pd.Series, found: Findings) -> pd.Ser
                 f"{source} looks like known-fate data in live-dead pairs: every death follows a sighting in the same "
                 "interval. There 00 means censored, while here it would mean unseen. To read it so, set live_dead=True."
             )
-        found.notes.append(f"{source} was read as live-dead pairs; live_dead=False changes that.")
+        findings.note(f"{source} was read as live-dead pairs; live_dead=False changes that.")
     return strings.map({string: _unpaired(string) for string in different})
 
 
@@ -230,9 +228,9 @@ def esurge_header(text: str) -> list[str]:
     return names if any(name.upper().startswith("H:") for name in names) and all(":" in name for name in names) else []
 
 
-def read_esurge(text: str, source: str, options: Options, found: Findings) -> SourceTable:
+def read_esurge(text: str, source: str, options: Options, findings: Findings) -> SourceTable:
     header = [name.partition(":") for name in esurge_header(text)]
-    table = _records(text, source, options, found, skip_first=True).table
+    table = _records(text, source, options, findings, skip_first=True).table
     if len(header) != table.frame.shape[1]:
         raise StudyError(
             f"{table.where(0)}: there are {table.frame.shape[1]} entries, but the header names {len(header)}."
@@ -242,8 +240,8 @@ def read_esurge(text: str, source: str, options: Options, found: Findings) -> So
         if kind.upper().lstrip("$") not in parts:
             raise StudyError(f"{source}: the header's {kind}: is not H:, S:, RC:, COV: or $COV:. Remove that column.")
         parts[kind.upper().lstrip("$")][column] = label
-    counts = _numbers(table, list(parts["S"]), found) if parts["S"] else np.ones((len(table), 1))
-    censored = _numbers(table, list(parts["RC"]), found).any(axis=1)
+    counts = _numbers(table, list(parts["S"]), findings) if parts["S"] else np.ones((len(table), 1))
+    censored = _numbers(table, list(parts["RC"]), findings).any(axis=1)
     counts[censored] = -np.abs(counts[censored])
     frame = (
         table.frame[list(parts["COV"])].rename(columns=parts["COV"]).assign(ch=_joined(table.frame[list(parts["H"])]))
@@ -258,9 +256,9 @@ def read_esurge(text: str, source: str, options: Options, found: Findings) -> So
     return _by_group(table.holding(frame), counts, names)
 
 
-def read_matrix(text: str, source: str, options: Options, found: Findings) -> SourceTable:
+def read_matrix(text: str, source: str, options: Options, findings: Findings) -> SourceTable:
     """Codes without a header, a column an occasion, as E-SURGE and many scripts take them."""
-    table = _records(re.sub("[,;]", " ", text), source, options, found).table
+    table = _records(re.sub("[,;]", " ", text), source, options, findings).table
     names, width = _group_names(options, options.groups if isinstance(options.groups, int) else 0), table.frame.shape[1]
     if options.groups is None or len(names) >= width:
         raise StudyError(
@@ -268,7 +266,7 @@ def read_matrix(text: str, source: str, options: Options, found: Findings) -> So
             "the number of such columns at the right, or to 0 if every column is an occasion; or add a header."
         )
     columns = list(table.frame.columns)
-    counts = _numbers(table, columns[-len(names) :], found) if names else np.ones((len(table), 1))
+    counts = _numbers(table, columns[-len(names) :], findings) if names else np.ones((len(table), 1))
     return _by_group(
         table.holding(pd.DataFrame({"ch": _joined(table.frame[columns[: width - len(names)]])})), counts, names
     )

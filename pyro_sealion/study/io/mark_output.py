@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study.cleaning.linking import positions_in
-from pyro_sealion.study.errors import StudyError, listing, suggest
+from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.io.writing import write_files
 from pyro_sealion.study.parsing import normalise_label, text
 from pyro_sealion.study.study import Study
@@ -44,7 +45,7 @@ def write_inp(
         raise StudyError("This study has totals but no histories, so there is nothing to write for MARK.")
     for column in [*covariates, *([group] if group else [])]:
         if column not in animals:
-            raise StudyError(f"animals has no column {column!r}.{suggest(column, animals.columns)}")
+            raise StudyError(f"animals has no column {column!r}.{did_you_mean(column, animals.columns)}")
         if animals[column].isna().any() or (column in covariates and animals[column].dtype.kind not in "if"):
             raise StudyError(f"MARK needs a {column} for every animal, and a number if it is a covariate. Fill it in.")
     grid, died, lost, legend = _grid(study, codes)  # grid: [animal, occasion]
@@ -90,12 +91,12 @@ def _legend(statuses: list[str], codes: Mapping[Any, str] | str | None) -> dict[
     else:
         legend = {normalise_label(status): text(code) for status, code in codes.items()}
     if wanting := [status for status in statuses if not re.fullmatch("[1-9A-Za-z]", legend.get(status, ""))]:
-        raise StudyError(f"codes= must give one letter, or one digit other than 0, for each of {listing(wanting)}.")
+        raise StudyError(f"codes= must give one letter, or one digit other than 0, for each of {abridged(wanting)}.")
     return legend
 
 
 def _grid(study: Study, codes: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, str]]:
-    """Each animal's characters, the occasion of her recovery or -1, whether she was lost on capture, and the legend."""
+    """Each animal's characters, the occasion of its recovery or -1, whether it was lost on capture, and the legend."""
     animals, sightings, years = study.animals, study.sightings, np.array(study.years)
     everyone, marked = np.arange(len(animals)), animals["marked"].to_numpy() - years[0]
     who, when = positions_in(animals["id"], sightings["id"]), sightings["year"].to_numpy() - years[0]
@@ -103,7 +104,9 @@ def _grid(study: Study, codes: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     died = np.full(len(animals), -1)
     died[who[dead]] = when[dead]
     if len(early := np.flatnonzero(died == marked)):
-        raise StudyError(f"{study.where('animals', early[0])}: she is dead at her marking, which MARK cannot hold.")
+        raise StudyError(
+            f"{study.where('animals', early[0])}: the animal is dead at its marking, which MARK cannot hold."
+        )
     statuses = sorted(set(sightings["status"][~dead]))
     # A marking may have no row of its own.
     at_birth = (animals["marked"] == animals["cohort"]).fillna(False) if "cohort" in animals else np.zeros(len(animals))

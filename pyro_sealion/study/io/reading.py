@@ -8,19 +8,21 @@ from typing import Any
 
 import pandas as pd
 
+from pyro_sealion._wording import did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.renaming import renamed
-from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io.grid import is_filled
 from pyro_sealion.study.io.sources import TABLES, kind_of, read_file, read_named, read_sheet, records_in
 from pyro_sealion.study.io.text import read_text
 from pyro_sealion.study.io.workbook import Workbook
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.study import Study, study_of
+from pyro_sealion.study.study import Study, require_tables, study_of
 from pyro_sealion.study.table import SourceTable
 
 ABOUT = "study"  # the name of the file or sheet in which a study describes itself
 _FLAGS = ("simulated", "description")
+_Contents = tuple[dict[str, SourceTable], Options, dict[str, Any]]  # the tables, how they were read, and the flags
 
 
 def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **settings: Any) -> Study:
@@ -48,17 +50,14 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     0  007  2001      1          2
     1  007  2002      1          1
     """
-    found = Findings()
+    findings = Findings()
     if isinstance(source, Mapping):
         options, flags = _split(settings)
-        if unknown := [name for name in source if name not in TABLES]:
-            raise StudyError(
-                f"There is no table {unknown[0]!r}.{suggest(unknown[0], TABLES)} There are {listing(TABLES)}."
-            )
+        require_tables(source, TABLES)
         tables = {name: SourceTable.of(frame, name, options) for name, frame in source.items()}
     elif isinstance(source, str | PathLike):
         try:
-            tables, options, flags = _read(Path(source).expanduser(), settings, found)
+            tables, options, flags = _read(Path(source).expanduser(), settings, findings)
         except OSError as error:
             raise StudyError(f"{error.filename or source} cannot be read: {error.strerror}.") from None
     else:
@@ -67,8 +66,8 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
             "For one DataFrame, use Study(sightings=...) or Study.from_histories(...)."
         )
     if not isinstance(source, Mapping) and "sightings" in tables and not len(tables["sightings"]):
-        found.warnings.append(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
-    return study_of(tables if found.unreadable else renamed(tables, options), found, **flags)
+        findings.warn(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
+    return study_of(tables if findings.unreadable else renamed(tables, options), findings, **flags)
 
 
 def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
@@ -78,38 +77,31 @@ def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     return Options.of({name: value for name, value in settings.items() if name not in _FLAGS}, also=_FLAGS), flags
 
 
-def _read(
-    path: Path, settings: dict[str, Any], found: Findings
-) -> tuple[dict[str, SourceTable], Options, dict[str, Any]]:
+def _read(path: Path, settings: dict[str, Any], findings: Findings) -> _Contents:
     if path.is_dir():
         # Names that start with . or ~ belong to the system, or to a program that has the file open.
         files = {file.name: file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"}
         about = files.pop(f"{ABOUT}.toml", None)
         options, flags = _split((read_toml(about) if about else {}) | settings)
         stems = {name: file.stem for name, file in files.items()}
-        return (
-            read_named(str(path), stems, lambda name: read_file(files[name], options, found), options, found),
-            options,
-            flags,
-        )
+        tables = read_named(str(path), stems, lambda name: read_file(files[name], options, findings), options, findings)
+        return tables, options, flags
     if not path.is_file():
         nearby = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise StudyError(f"There is no file or folder {path}.{suggest(path.name, nearby)}")
+        raise StudyError(f"There is no file or folder {path}.{did_you_mean(path.name, nearby)}")
     if kind_of(path) == "workbook":
-        return _read_workbook(Workbook(path), settings, found)
+        return _read_workbook(Workbook(path), settings, findings)
     options, flags = _split(settings)
     if options.files:
         raise StudyError(f"files= chooses among the files of a folder, but {path.name} is one file. Give the folder.")
-    table = read_file(path, options, found)
+    table = read_file(path, options, findings)
     return {records_in(table, options): table}, options, flags
 
 
-def _read_workbook(
-    book: Workbook, settings: dict[str, Any], found: Findings
-) -> tuple[dict[str, SourceTable], Options, dict[str, Any]]:
+def _read_workbook(book: Workbook, settings: dict[str, Any], findings: Findings) -> _Contents:
     stems = {sheet: sheet for sheet in book.sheets}
     if stems.pop(ABOUT, None):
-        about = {parsing.text(row[0]): row[1] for _, row in book.rows(ABOUT, found) if len(row) > 1}
+        about = {parsing.text(row[0]): row[1] for _, row in book.rows(ABOUT, findings) if len(row) > 1}
         stored = {name: about[name] for name in _FLAGS if name in about}
         settings = stored | ({"unseen": []} if about.get("unseen") == "none" else {}) | settings
     keys = {parsing.name_key(sheet) for sheet in stems}
@@ -120,11 +112,10 @@ def _read_workbook(
         if len(others) == 1:
             settings = settings | {"files": {"sightings": others[0]}}
     options, flags = _split(settings)
-    return (
-        read_named(book.path.name, stems, lambda sheet: read_sheet(book, sheet, options, found), options, found),
-        options,
-        flags,
+    tables = read_named(
+        book.path.name, stems, lambda name: read_sheet(book, name, options, findings), options, findings
     )
+    return tables, options, flags
 
 
 def read_toml(path: Path) -> dict[str, Any]:

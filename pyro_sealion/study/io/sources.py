@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.renaming import renaming_for
 from pyro_sealion.study.cleaning.wide import ALIASES, occasion_columns
-from pyro_sealion.study.errors import Findings, StudyError, listing, suggest
+from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io import mark_input
 from pyro_sealion.study.io.grid import table_of
 from pyro_sealion.study.io.text import choose_delimiter, read_delimited, read_text
@@ -33,11 +34,11 @@ def kind_of(path: Path) -> str:
     return "workbook" if start.startswith(b"PK\x03\x04") else "parquet" if start.startswith(b"PAR1") else "text"
 
 
-def read_sheet(book: Workbook, sheet: str, options: Options, found: Findings) -> SourceTable:
-    return table_of(book.rows(sheet, found), book.source(sheet), options, found, None)
+def read_sheet(book: Workbook, sheet: str, options: Options, findings: Findings) -> SourceTable:
+    return table_of(book.rows(sheet, findings), book.source(sheet), options, findings, None)
 
 
-def read_file(path: Path, options: Options, found: Findings) -> SourceTable:
+def read_file(path: Path, options: Options, findings: Findings) -> SourceTable:
     """The one table in a file."""
     kind = kind_of(path)
     if kind == "parquet":
@@ -51,17 +52,17 @@ def read_file(path: Path, options: Options, found: Findings) -> SourceTable:
         named = [sheet for sheet in book.sheets if parsing.name_key(sheet) == parsing.name_key(path.stem)]
         sheet, *others = dict.fromkeys([*named, *book.sheets])
         if others:
-            found.notes.append(f"{path.name}: only the sheet {sheet} was read.")
-        return read_sheet(book, sheet, options, found)
-    text = read_text(path, options.encoding, found)
+            findings.note(f"{path.name}: only the sheet {sheet} was read.")
+        return read_sheet(book, sheet, options, findings)
+    text = read_text(path, options.encoding, findings)
     if mark_input.esurge_header(text):
-        return mark_input.read_esurge(text, path.name, options, found)
+        return mark_input.read_esurge(text, path.name, options, findings)
     if path.suffix.lower() == ".inp" or re.match(r"\s*(/\*|[\dA-Z.]{2,}[ \t]+-?\d[\d. \t-]*;\s*\n)", text):
-        return mark_input.read_inp(text, path.name, options, found)
+        return mark_input.read_inp(text, path.name, options, findings)
     delimiter, score = choose_delimiter(text, path.name, options)
     if re.fullmatch(r"\s*\d[\d\s,;.-]*", text) and (not score or options.groups is not None):
-        return mark_input.read_matrix(text, path.name, options, found)
-    return read_delimited(text, delimiter, path.name, options, found)
+        return mark_input.read_matrix(text, path.name, options, findings)
+    return read_delimited(text, delimiter, path.name, options, findings)
 
 
 def records_in(table: SourceTable, options: Options) -> str:
@@ -75,43 +76,43 @@ def records_in(table: SourceTable, options: Options) -> str:
 
 
 def read_named(
-    place: str, stems: dict[str, str], read: Callable[[str], SourceTable], options: Options, found: Findings
+    place: str, stems: dict[str, str], read: Callable[[str], SourceTable], options: Options, findings: Findings
 ) -> dict[str, SourceTable]:
     """The tables among a folder's files or a workbook's sheets. `stems` has each one's name without its suffix."""
-    chosen = _choose(place, stems, options, found)
+    chosen = _choose(place, stems, options, findings)
     tables = {}
     for name, entry in chosen.items():
         try:
             table = read(entry)
             tables[records_in(table, options) if name in ("sightings", "histories") else name] = table
         except StudyError as error:
-            found.problems += error.problems
-            found.unreadable = True
+            findings.problems += error.problems
+            findings.unreadable = True
     if unread := [entry for entry in stems if entry not in chosen.values() and not entry.endswith(".toml")]:
-        found.notes.append(f"Not read: {listing(unread, 30)}.")
+        findings.note(f"Not read: {abridged(unread, 30)}.")
     for entry in unread:
         absent = [name for name in SCHEMAS if name not in chosen]
         if Path(entry).suffix.lower() in ("", *SUFFIXES) and (hint := _resembles(stems[entry], absent)):
-            found.warnings.append(f"{entry} was not read, as no table has that name.{hint} Rename it, or set files=.")
+            findings.warn(f"{entry} was not read, as no table has that name.{hint} Rename it, or set files=.")
     return tables
 
 
 def _resembles(stem: str, names: Iterable[str]) -> str:
     key = parsing.name_key(stem)
-    return suggest(next((name for name in names if name in key), key), names, cutoff=0.8)
+    return did_you_mean(next((name for name in names if name in key), key), names, cutoff=0.8)
 
 
-def _choose(place: str, stems: dict[str, str], options: Options, found: Findings) -> dict[str, str]:
+def _choose(place: str, stems: dict[str, str], options: Options, findings: Findings) -> dict[str, str]:
     chosen = dict(options.files or {})
     for name, entry in chosen.items():
         if name not in TABLES:
-            found.problems.append(
-                f"files= names the table {name!r}.{suggest(name, TABLES)} There are {listing(TABLES)}."
+            findings.problems.append(
+                f"files= names the table {name!r}.{did_you_mean(name, TABLES)} There are {abridged(TABLES)}."
             )
         elif entry not in stems:
-            found.problems.append(f"files= names {entry!r}, which is not in {place}.{suggest(entry, stems)}")
+            findings.problems.append(f"files= names {entry!r}, which is not in {place}.{did_you_mean(entry, stems)}")
     if {"sightings", "histories"} <= set(chosen):
-        found.problems.append("files= names both sightings and histories. Give the animals' records once.")
+        findings.problems.append("files= names both sightings and histories. Give the animals' records once.")
     for name in TABLES:
         if name in chosen or (name in ("sightings", "histories") and {"sightings", "histories"} & set(chosen)):
             continue
@@ -121,13 +122,15 @@ def _choose(place: str, stems: dict[str, str], options: Options, found: Findings
             if parsing.name_key(stem) == name and (entry == stem or Path(entry).suffix.lower() in SUFFIXES)
         ]
         if len(entries) > 1:
-            found.problems.append(f"{place} has {listing(entries)}. Keep one, or choose with files={{{name!r}: ...}}.")
+            findings.problems.append(
+                f"{place} has {abridged(entries)}. Keep one, or choose with files={{{name!r}: ...}}."
+            )
         elif entries:
             chosen[name] = entries[0]
-    if not {"sightings", "histories", "resight_totals"} & set(chosen) and not found.problems:
-        found.problems.append(
-            f"{place} has no sightings, histories or resight_totals among: {listing(stems) or 'no files'}. "
+    if not {"sightings", "histories", "resight_totals"} & set(chosen) and not findings.problems:
+        findings.problems.append(
+            f"{place} has no sightings, histories or resight_totals among: {abridged(stems) or 'no files'}. "
             'Rename the one with the animals\' records, or name it with files={"sightings": "..."}.'
         )
-    found.stop_if_any()
+    findings.stop_if_any()
     return chosen

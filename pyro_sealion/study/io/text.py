@@ -25,7 +25,7 @@ _MARKS = {
 _DELIMITERS = (",", ";", "\t", "|", " ")
 
 
-def read_text(path: Path, encoding: str | None, found: Findings) -> str:
+def read_text(path: Path, encoding: str | None, findings: Findings) -> str:
     """A file's text, with \\n for every kind of line end."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
@@ -42,7 +42,7 @@ def read_text(path: Path, encoding: str | None, found: Findings) -> str:
             if re.search(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\x90\xa1-\xbf]", data):
                 raise
             text = data.decode("cp1252")
-            found.notes.append(
+            findings.note(
                 f"{path.name} is not UTF-8, and was read as Western European (cp1252). If letters look wrong, set "
                 'encoding=, for example to "cp1250".'
             )
@@ -57,7 +57,7 @@ def read_text(path: Path, encoding: str | None, found: Findings) -> str:
     return re.sub("\r+\n|[\r\x85\u2028]", "\n", text).replace("\ufeff", "")
 
 
-def _rows(text: str, delimiter: str, source: str, found: Findings) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, source: str, findings: Findings) -> Iterator[Row]:
     lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
@@ -66,7 +66,7 @@ def _rows(text: str, delimiter: str, source: str, found: Findings) -> Iterator[R
     try:
         for number, row in enumerate(reader, 1):
             if reader.line_num > line + 1 and any(_swallows_rows(cell, delimiter, len(row)) for cell in row):
-                found.problems.append(
+                findings.problems.append(
                     f"{source} row {number}: a quotation mark opens a cell that takes in the rows below. Remove it."
                 )
             line = reader.line_num
@@ -94,8 +94,8 @@ def choose_delimiter(text: str, source: str, options: Options) -> tuple[str, int
     return best, merits[best][0]
 
 
-def read_delimited(text: str, delimiter: str, source: str, options: Options, found: Findings) -> SourceTable:
-    table = table_of(_rows(text, delimiter, source, found), source, options, found, delimiter)
+def read_delimited(text: str, delimiter: str, source: str, options: Options, findings: Findings) -> SourceTable:
+    table = table_of(_rows(text, delimiter, source, findings), source, options, findings, delimiter)
     if not re.search(f"'{FORMULA_START}", text):
         return table
     guard = f"^'({FORMULA_START})"

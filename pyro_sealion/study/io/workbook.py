@@ -53,7 +53,7 @@ class Workbook:
     def source(self, sheet: str) -> str:
         return f"{self.path.name} sheet {sheet}"
 
-    def rows(self, sheet: str, found: Findings) -> list[Row]:
+    def rows(self, sheet: str, findings: Findings) -> list[Row]:
         rows: list[Row] = []
         gaps = set()
         with unless_damaged(self.path, "an Excel workbook"):
@@ -73,7 +73,7 @@ class Workbook:
                     for cell in row
                     if cell.data_type == "f" and cell.coordinate in gaps
                 ]
-                found.flag(
+                findings.flag(
                     [True] * len(formulas),
                     lambda i: (
                         f"{self.source(sheet)} cell {formulas[i]}: this formula has no stored result. "

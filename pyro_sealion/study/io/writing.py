@@ -4,12 +4,14 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
 
+from pyro_sealion._files import replacing
+from pyro_sealion._wording import abridged
 from pyro_sealion.study.cleaning.codes import UNSEEN
-from pyro_sealion.study.errors import listing
 from pyro_sealion.study.io.reading import ABOUT
 from pyro_sealion.study.io.sources import SUFFIXES, TABLES
 from pyro_sealion.study.io.text import FORMULA_START
@@ -18,8 +20,10 @@ from pyro_sealion.study.parsing import name_key
 from pyro_sealion.study.study import Study
 
 
-def csv_bytes(frame: pd.DataFrame) -> bytes:
-    """A table as CSV, without its index, in which no text can run as a spreadsheet formula."""
+def csv_bytes(frame: pd.DataFrame, simulated: bool = False, caution: str = "") -> bytes:
+    """A table as CSV, without its index, in which no text can run as a spreadsheet formula. Cautions make a `note`."""
+    if note := "; ".join(filter(None, ["simulated data" * bool(simulated), caution])):
+        frame = frame.assign(note=note)
     start = re.compile(rf"^(?=\s*{FORMULA_START})")
 
     def guarded(cell: object) -> object:
@@ -35,17 +39,10 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
 def write_files(contents: Mapping[Path, bytes], force: bool) -> None:
     """Write every file in full before any takes its name, so that a failure leaves the old ones as they were."""
     if not force and (taken := [path for path in contents if path.exists()]):
-        raise FileExistsError(f"{listing(taken)} already exists. Choose another place, or set force=True.")
-    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.tmp") for path in contents}
-    try:
+        raise FileExistsError(f"{abridged(taken)} already exists. Choose another place, or set force=True.")
+    with ExitStack() as drafts:
         for path, content in contents.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_bytes(content)
-        for path, draft in drafts.items():
-            draft.replace(path)
-    finally:
-        for draft in filter(Path.exists, drafts.values()):
-            draft.unlink()
+            drafts.enter_context(replacing(path)).write_bytes(content)
 
 
 def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -81,6 +78,6 @@ def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = Fal
     ]
     if stale:
         raise FileExistsError(
-            f"{listing(stale)} would be read back with this study. Remove it, or choose another folder."
+            f"{abridged(stale)} would be read back with this study. Remove it, or choose another folder."
         )
     write_files(contents, force)
