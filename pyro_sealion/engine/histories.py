@@ -52,7 +52,7 @@ class FollowUp:
 
 
 def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """[animal] the last year that she is followed."""
+    """[animal] the last year that it is followed."""
     last, animals = study.years[-1], study.animals.iloc[rows]
     if "removed" not in animals:
         return np.full(len(animals), last)
@@ -70,11 +70,8 @@ def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Historie
     seen, sighted = np.zeros(len(marking), np.int64), np.flatnonzero(occasions.values("seen"))
     owner = np.repeat(np.arange(len(marking)), follow_up.length)[sighted]
     seen[owner] = sighted - follow_up.offset[owner] + 1
-    return Histories(initial.index, follow_up.length, transition.index, emission.index, seen), (
-        initial,
-        transition,
-        emission,
-    )
+    histories = Histories(initial.index, follow_up.length, transition.index, emission.index, seen)
+    return histories, (initial, transition, emission)
 
 
 class _Chunk(torch.nn.Module):
@@ -86,29 +83,29 @@ class _Chunk(torch.nn.Module):
         self.histories, encodings = encode_follow_up(FollowUp.in_study(setup.study, animals), setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
 
-    def chances(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+    def probabilities(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         initial, transition, emission = (table(values) for table in self.tables)
         return initial, transition, emission
 
     def make_plan(self, setup: ProcessSetup) -> None:
         study, start, generic = setup.study, setup.starting_values(), setup.starting_values(generic=True)
-        _check_chances(*self.chances(start))
+        _check_probabilities(*self.probabilities(start))
         try:
-            self.plan = Plan(self.histories, *((table != 0).numpy() for table in self.chances(generic)))
-        except ImpossibleHistories as found:
-            raise StudyError(_impossible(study, self.animals[found.histories], found.steps)) from None
+            self.plan = Plan(self.histories, *((table != 0).numpy() for table in self.probabilities(generic)))
+        except ImpossibleHistories as error:
+            raise StudyError(_impossible(study, self.animals[error.histories], error.steps)) from None
         del self.histories
 
     def forward(self, values: Values, backend: Backend) -> Tensor:
-        return self.plan(*self.chances(values), backend)
+        return self.plan(*self.probabilities(values), backend)
 
 
-def _check_chances(initial: Tensor, transition: Tensor, emission: Tensor) -> None:
+def _check_probabilities(initial: Tensor, transition: Tensor, emission: Tensor) -> None:
     if not all(table.isfinite().all() for table in (initial, transition, emission)):
         raise ValueError("A rate is not finite at the starting values. Check its formula, function and covariates.")
     if min(initial.min(), transition.min(), emission.min()) < -1e-9 or (transition.sum(-1) - 1).abs().max() > 1e-9:
         raise ValueError(
-            "The chances in each row of a transition or record must lie between 0 and 1 and sum to 1, but at the "
+            "The probabilities in each row of a transition or record must lie between 0 and 1 and sum to 1, but at the "
             "starting values some do not. Check fixed values, and give each row one REST."
         )
 
@@ -120,8 +117,8 @@ def _impossible(study: Study, animals: np.ndarray, steps: np.ndarray, most: int 
     for position, (seen, status) in enumerate(zip(cells.values("seen"), cells.values("recorded status"), strict=True)):
         what = f"recorded as {status!r}" if seen else "not seen"
         problems.append(
-            f"{cells.describe(position)} is {what}, which the model makes impossible given her age, mark and earlier "
-            "history. Correct her records, or use a model that allows it."
+            f"{cells.describe(position)} is {what}, which the model makes impossible given its age, mark and earlier "
+            "history. Correct its records, or use a model that allows it."
         )
     return problems + ([f"{len(animals) - most} more histories are impossible."] if len(animals) > most else [])
 
@@ -156,16 +153,16 @@ class HistoriesTerm(torch.nn.Module):
 
     def each(self, values: Values) -> Tensor:
         """[animal] log-likelihoods."""
-        found = [part.plan.each(*part.chances(values), self.backend) for part in self.parts]
+        by_chunk = [part.plan.each(*part.probabilities(values), self.backend) for part in self.parts]
         order = np.argsort(np.concatenate([part.animals for part in self.parts]))
-        return torch.cat(found)[torch.as_tensor(order, device=found[0].device)]
+        return torch.cat(by_chunk)[torch.as_tensor(order, device=by_chunk[0].device)]
 
 
 def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
     study, animals = setup.study, setup.study.animals
     length = last_years(study) - animals["marked"].to_numpy()
     if not length.any():
-        raise StudyError("No animal is followed after her marking. Add later sightings, or later years to `effort`.")
+        raise StudyError("No animal is followed after its marking. Add later sightings, or later years to `effort`.")
     if batch_size is None:
         used = {name for rate in setup.model.rates for name in rate.variables}
         kinds = len(animals.drop_duplicates([name for name in animals if name in used | {"marked"}]))

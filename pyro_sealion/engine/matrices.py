@@ -52,8 +52,8 @@ class Block:
         return len(states)
 
 
-def rates_in(chances: Iterable[Chance]) -> tuple[Rate, ...]:
-    return tuple(dict.fromkeys(chance for chance in chances if isinstance(chance, Rate)))
+def rates_in(probabilities: Iterable[Chance]) -> tuple[Rate, ...]:
+    return tuple(dict.fromkeys(each for each in probabilities if isinstance(each, Rate)))
 
 
 def encode_matrix(block: Block, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
@@ -96,11 +96,11 @@ def _among(entry: Entry) -> Hashable:
 def _state_frame(entries: Sequence[Entry], variables: Iterable[str], states: States) -> pd.DataFrame:
     columns = {}
     for name in variables:
-        found = [entry.variables[name] for entry in entries]
+        used = [entry.variables[name] for entry in entries]
         fits = (
-            levels for levels in [states.factors.get(name, ()), *states.factors.values()] if set(found) <= set(levels)
+            levels for levels in [states.factors.get(name, ()), *states.factors.values()] if set(used) <= set(levels)
         )
-        columns[name] = pd.Categorical(found, next(fits, list(dict.fromkeys(found))))
+        columns[name] = pd.Categorical(used, next(fits, list(dict.fromkeys(used))))
     return pd.DataFrame(columns, range(len(entries)))
 
 

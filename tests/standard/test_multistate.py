@@ -186,7 +186,7 @@ def test_what_would_be_misread_is_refused(settings, history, message):
         ({"forbidden": ["to == 'd'"]}, "to is never 'd'"),
         ({"forbidden": ["state == 'a'"]}, "sum to 0 where state = a"),
         ({"transition": {"fixed": {"a->b": 0.7, "a->c": 0.7}}}, r"sum to 1\.4"),
-        ({"transition": 0.2}, "To set a chance"),
+        ({"transition": 0.2}, "To set a probability"),
         ({"classification": "~ 1"}, "recorded_as"),
         ({"recovery": "~ state"}, "recovery cannot depend on the state"),
         ({"first": "d"}, "first cannot be 'd'"),

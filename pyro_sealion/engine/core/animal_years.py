@@ -28,8 +28,8 @@ def lagged(name: str, years: int) -> str:
 
 def unlagged(name: str) -> tuple[str, int]:
     """The inverse of `lagged`."""
-    found = re.fullmatch(r"(.+)_lag([1-9][0-9]{0,2})", name)
-    return (found[1], int(found[2])) if found else (name, 0)
+    match = re.fullmatch(r"(.+)_lag([1-9][0-9]{0,2})", name)
+    return (match[1], int(match[2])) if match else (name, 0)
 
 
 def coded(values: Any) -> Coded:
@@ -93,8 +93,8 @@ class AnimalYears:
         """These cells with `seen`, and with what the study's sightings recorded in `columns`."""
         sightings, rows = self.study.sightings, self.rows("sightings")
         blank = np.zeros(len(self), np.int8), np.array([np.nan])
-        found = {RECORDED + name: look_up(sightings[name], rows) if name in sightings else blank for name in columns}
-        return replace(self, given={**self.given, **found}).with_values({"seen": rows >= 0})
+        recorded = {RECORDED + name: look_up(sightings[name], rows) if name in sightings else blank for name in columns}
+        return replace(self, given={**self.given, **recorded}).with_values({"seen": rows >= 0})
 
     def rows(self, table: str) -> np.ndarray:
         """[cell] its row of one of the study's tables by `id` and `year`, or -1."""
@@ -137,7 +137,7 @@ class AnimalYears:
             name, lag = (gap.variable, 0) if self._sources(gap.variable) else unlagged(gap.variable)
             when = f" for {self.year[gap.position] - lag}" if lag else ""
             tables = " or ".join(self._sources("cohort" if name == "age" else name)) or "the study"
-            remedy = f"Fill in {'her cohort' if name == 'age' else 'the value'} in {tables}"
+            remedy = f"Fill in {'its cohort' if name == 'age' else 'the value'} in {tables}"
             if tables == "covariates":
                 remedy += f", or write measured({name}) in a formula to estimate the gaps"
             elif "id" not in self.animals:

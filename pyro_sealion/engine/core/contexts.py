@@ -31,11 +31,11 @@ def group(columns: Iterable[np.ndarray], size: int) -> tuple[np.ndarray, np.ndar
     for column in columns:
         width = int(column.max(initial=0)) + 1
         if span * width >= 2**62:
-            key, found = pd.factorize(key)
-            span = len(found)
+            key, keys = pd.factorize(key)
+            span = len(keys)
         key, span = key * width + column, span * width
-    number, found = pd.factorize(key)
-    first = np.empty(len(found), np.int64)
+    number, keys = pd.factorize(key)
+    first = np.empty(len(keys), np.int64)
     first[number[::-1]] = np.arange(size)[::-1]
     return number, first
 

@@ -84,7 +84,7 @@ class MissingParameter(ValueError):
 class Values(Mapping[str, Tensor]):
     """One value of each quantity, with derived ones computed when first read.
 
-    `generic` values keep every estimated chance away from 0 and 1, so that only structural zeros remain.
+    `generic` values keep every estimated probability away from 0 and 1, so that only structural zeros remain.
     `from_prior` values were drawn with no help from the data.
     """
 

@@ -1,6 +1,6 @@
 """Counts in a season: days or times seen, times seen doing something, and whether something was seen at all.
 
-A blank in a sighting says only that she was seen.
+A blank in a sighting says only that the animal was seen.
 """
 
 import math
@@ -45,7 +45,7 @@ class _Family(Observation):
 
 
 def _count(row: Row, column: str) -> float:
-    """A column's count: 0 if she was not seen, and NaN if it is blank."""
+    """A column's count: 0 if the animal was not seen, and NaN if it is blank."""
     if not row["seen"]:
         return 0.0
     if pd.isna(row[column]):
@@ -70,12 +70,12 @@ def _log_rising(start: Tensor, count: Tensor) -> Tensor:
 
 
 class DaysSeen(_Family):
-    """She is `present` for the season or not. If present, she is seen on each day of `effort` with chance `daily`.
+    """An animal is `present` for the season or not, and if so is seen on each day of `effort` at the rate `daily`.
 
     So the days seen are binomial, and zero-inflated if `present` is under 1. Use it in place of `Detect`.
 
     >>> print(DaysSeen(0.1, present=0.8))
-    days_seen: binomial over the days of effort with chance 0.1, if present, with chance 0.8
+    days_seen: binomial over the days of effort with probability 0.1, if present, with probability 0.8
     """
 
     def __init__(self, daily: RateLike, *, present: RateLike = 1.0, column: str = "days_seen") -> None:
@@ -102,14 +102,14 @@ class DaysSeen(_Family):
 
     def __str__(self) -> str:
         daily, present, _ = map(str, self.rates)
-        inflated = "" if present == "1" else f", if present, with chance {present}"
-        return f"{self.columns[0]}: binomial over the days of effort with chance {daily}{inflated}"
+        inflated = "" if present == "1" else f", if present, with probability {present}"
+        return f"{self.columns[0]}: binomial over the days of effort with probability {daily}{inflated}"
 
 
 class TimesSeen(_Family):
-    """The times that she is seen are negative binomial, with variance `variance_ratio` (above 1) × `mean`.
+    """The times that the animal is seen are negative binomial, with variance `variance_ratio` (above 1) × `mean`.
 
-    The chance of none is then multiplied by `zeros`, and the others rescaled. Use it in place of `Detect`.
+    The probability of none is then multiplied by `zeros`, and the others rescaled. Use it in place of `Detect`.
 
     >>> print(TimesSeen(12, 5))
     times_seen: negative binomial with mean 12 and variance 5 times that
@@ -142,15 +142,15 @@ class TimesSeen(_Family):
         mean, ratio, zeros = rows.T.numpy()
         size = mean / (ratio - 1)
         none = ratio**-size
-        chance, place = torch.rand(2, len(rows), dtype=torch.float64).numpy()
-        seen, times = (mean > 0) & (chance >= zeros * none), np.zeros(len(rows))
+        uniform, place = torch.rand(2, len(rows), dtype=torch.float64).numpy()
+        seen, times = (mean > 0) & (uniform >= zeros * none), np.zeros(len(rows))
         above = ((1 - place) * (1 - none))[seen]
         times[seen] = np.maximum(nbinom.isf(above, size[seen], 1 / ratio[seen]), 1)
         return {"seen": seen, self.columns[0]: with_blanks(times, self.columns[0], setup)}
 
     def __str__(self) -> str:
         mean, ratio, zeros = map(str, self.rates)
-        adjusted = "" if zeros == "1" else f"; the chance of none is multiplied by {zeros}"
+        adjusted = "" if zeros == "1" else f"; the probability of none is multiplied by {zeros}"
         return f"{self.columns[0]}: negative binomial with mean {mean} and variance {ratio} times that{adjusted}"
 
 
@@ -169,9 +169,9 @@ class TimesOutOf(_Family):
         if math.isnan(count):
             return [0.0, 0.0]
         if not count <= total:
-            found = "blank" if math.isnan(total) else f"only {total:g}"
+            recorded = "blank" if math.isnan(total) else f"only {total:g}"
             raise Unreadable(
-                f"{self.columns[0]} is {count:g}, but {self.columns[1]}, which includes it, is {found}. Correct one."
+                f"{self.columns[0]} is {count:g}, but {self.columns[1]}, which includes it, is {recorded}. Correct one."
             )
         return [count, total]
 
@@ -206,7 +206,7 @@ class YesNo(_Family):
     the block must then directly follow `TimesSeen`.
 
     >>> print(YesNo("birth_seen", 0.3))
-    birth_seen: yes with chance 0.3, if she is seen
+    birth_seen: yes with probability 0.3, if seen
     """
 
     def __init__(self, column: str, chance: RateLike, *, sees_alone: bool = False) -> None:
@@ -231,4 +231,4 @@ class YesNo(_Family):
         return {"seen": record["seen"] | (yes > 0), self.columns[0]: with_blanks(yes, self.columns[0], setup)}
 
     def __str__(self) -> str:
-        return f"{self.columns[0]}: yes with chance {self.rates[0]}{'' if self.sees_alone else ', if she is seen'}"
+        return f"{self.columns[0]}: yes with probability {self.rates[0]}{'' if self.sees_alone else ', if seen'}"

@@ -1,4 +1,4 @@
-"""An animal's state when she is marked. The likelihood is conditional on her being caught then."""
+"""An animal's state when it is marked. The likelihood is conditional on its being caught then."""
 
 from collections.abc import Mapping, Sequence
 
@@ -18,7 +18,7 @@ class Start(Observation):
 
 
 class StartAs(Start):
-    """The level is known: from the code in `column` of her sighting at marking, or else it is `default`.
+    """The level is known: from the code in `column` of the sighting at marking, or else it is `default`.
 
     >>> print(StartAs("status", {"pup": "nonbreeder", "breeder": "breeder"}, default="nonbreeder"))
     state is as status records it, or else nonbreeder
@@ -47,11 +47,11 @@ class StartAs(Start):
         if self.columns and pd.notna(value := row[self.columns[0]]):
             if (code := normalise_label(value)) not in self.codes:
                 raise Unreadable(
-                    f"she cannot be marked with the {self.columns[0]} {code!r}. {suggest(code, self.codes)}"
+                    f"it cannot be marked with the {self.columns[0]} {code!r}. {suggest(code, self.codes)}"
                 )
             level = self.codes[code]
         if level is None:
-            raise Unreadable(f"the model needs her {self.by} at marking. Add a sighting for that year that gives it.")
+            raise Unreadable(f"the model needs its {self.by} at marking. Add a sighting for that year that gives it.")
         return [each == level for each in states.levels(self.by)]
 
     def __str__(self) -> str:
@@ -60,7 +60,7 @@ class StartAs(Start):
 
 
 class StartShares(Start):
-    """The level is hidden, with these chances. Follow it with the `Record` that her first sighting comes from.
+    """The level is hidden, with these probabilities. Follow it with the `Record` that the first sighting comes from.
 
     >>> from pyro_sealion.engine.matrices import REST
     >>> print(StartShares({"breeder": 0.3, "nonbreeder": REST}))
@@ -85,4 +85,4 @@ class StartShares(Start):
         return [1.0]
 
     def __str__(self) -> str:
-        return f"{self.by} is {listing(f'{level}: {chance}' for level, chance in self.chances.items())}"
+        return f"{self.by} is {listing(f'{level}: {share}' for level, share in self.chances.items())}"

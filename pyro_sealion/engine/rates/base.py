@@ -1,6 +1,6 @@
-"""Rates: numbers that depend on what is known of an animal-year and on her state, and ways to combine them."""
+"""Rates: numbers that depend on what is known of an animal-year and on its state, and ways to combine them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -209,6 +209,21 @@ class Apply(Rate):
         return self.text.format(*self.parts)
 
 
+class Remarked(Rate):
+    """`rate` itself. A study that needs it also gains the notes that `remarks` gives."""
+
+    def __init__(self, rate: Rate, remarks: Callable[[Setup], Iterable[str]]) -> None:
+        self.parts, self.kind, self.remarks = (rate,), rate.kind, remarks
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        if not setup.surveying:
+            setup.once(self, lambda: setup.notes.extend(self.remarks(setup)))
+        return setup.encode(self.parts[0], frame)
+
+    def definition(self) -> str:
+        return str(self.parts[0])
+
+
 Encoder = Callable[[pd.DataFrame], Encoded]
 
 
@@ -231,5 +246,5 @@ class Estimated(Rate):
 
 
 def interior(table: torch.nn.Module) -> Table:
-    """An estimated chance, which `generic` values keep from passing for a structural 0 or 1."""
-    return Table(lambda values, chance: chance.clamp(0.01, 0.99) if values.generic else chance, table)
+    """An estimated probability, which `generic` values keep from passing for a structural 0 or 1."""
+    return Table(lambda values, rate: rate.clamp(0.01, 0.99) if values.generic else rate, table)

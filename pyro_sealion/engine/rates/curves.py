@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from pyro_sealion.engine.core.parameters import Parameter
-from pyro_sealion.engine.core.setup import Encoded, Setup
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Rate
 from pyro_sealion.engine.rates.estimated import Curve
@@ -19,7 +18,7 @@ _ROUNDED = 0.1  # years on each side of the lowest point of a U
 
 
 def below_one(number: Tensor) -> Tensor:
-    """A positive number as a chance: itself up to 0.95, and from there rising smoothly towards 1."""
+    """A positive number as a probability: itself up to 0.95, and from there rising smoothly towards 1."""
     return _below_one(number.log())
 
 
@@ -44,16 +43,11 @@ class _AgeCurve(Curve):
         self.inputs, self.derived = {each: f"{name}_{each}" for each in inputs}, derived
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        for parameter in self.parameters:
-            setup.draw(parameter)
+        encode = super().build(frame, setup)
         for name, function in self.derived.items():
-            read = name in self.inputs.values()  # those are chances, and the others ages
+            read = name in self.inputs.values()  # those are probabilities, and the others ages
             setup.add(Derived(name, Table(function), "probability" if read else "real", settable=read))
-
-        def curve(values: Values, age: Tensor) -> Tensor:
-            return self.function(age, **{each: values[name] for each, name in self.inputs.items()})
-
-        return lambda rows: Encoded(np.arange(len(rows)), Table(curve, age=rows["age"].to_numpy(float)))
+        return encode
 
 
 def _dome(
@@ -64,7 +58,7 @@ def _dome(
 
 
 def domed(name: str, *, plateau: bool = True) -> Rate:
-    """A chance that rises with age to a peak, stays there for a while, and falls, each limb like a normal density.
+    """A probability that rises with age to a peak, stays there for a while, and falls, each limb like a normal density.
 
     The parameters are `{name}_peak`, reached at `{name}_peak_age` and held for `{name}_plateau` years, and
     `{name}_rise` and `{name}_fall`, the years between the peak and half of it on each side. A fit also reports the two
@@ -89,10 +83,10 @@ def domed(name: str, *, plateau: bool = True) -> Rate:
 
 
 def u_shaped(name: str, *, exponent: float | None = None, old_age: float = 20) -> Rate:
-    """A chance that falls with age to a lowest point and rises again. For survival, use `1 - u_shaped("mortality")`.
+    """A probability that falls with age to a lowest point and rises again. Survival is `1 - u_shaped("mortality")`.
 
     It is `{name}_lowest` at `{name}_lowest_age`, `{name}_young` at age 0 and `{name}_old` at `old_age`. Each end is
-    estimated as an `_excess`, a further chance on top of the lowest, so that it stays a U. Its logarithm is a power
+    estimated as an `_excess`, a further risk on top of the lowest, so that it stays a U. Its logarithm is a power
     of the distance from the lowest point: `{name}_exponent`, unless `exponent` fixes it. That point is rounded within
     0.1 years, where a power under 1 has an infinite slope, and above 0.95 the curve bends so as never to reach 1.
 

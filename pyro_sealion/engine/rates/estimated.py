@@ -1,11 +1,13 @@
 """Rates that are parameters themselves, or a function of a few."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
@@ -13,8 +15,9 @@ from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.setup import Encoded, Setup
-from pyro_sealion.engine.core.values import Kind, Table
+from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Estimated, route
+from pyro_sealion.engine.rates.formulas.factors import case
 from pyro_sealion.study import StudyError
 
 
@@ -42,8 +45,8 @@ class Constant(Estimated):
 class Classes(Estimated):
     """One estimated number for each labelled condition. The first condition that holds decides.
 
-    >>> print(Classes.by_age("survival", {"pup": 0, "immature": 1, "mature": 4}, increasing=True).definition())
-    pup (0 <= age < 1), immature (1 <= age < 4), mature (age >= 4)
+    >>> print(Classes.by_age("survival", {"young": 0, "immature": 1, "mature": 4}, increasing=True).definition())
+    young (0 <= age < 1), immature (1 <= age < 4), mature (age >= 4)
     """
 
     def __init__(
@@ -75,14 +78,64 @@ class Classes(Estimated):
         def encode(rows: pd.DataFrame) -> Encoded:
             index = route(list(self.conditions.values()), rows)
             if (outside := index == len(self.conditions)).any():
-                case = listing(f"{name} = {value}" for name, value in rows[outside].iloc[0].items())
-                raise StudyError(f"No class of {self.name!r} covers {case}. Add a class, or fix the rate there.")
+                where = case(rows, outside.argmax(), self.reads)
+                raise StudyError(f"No class of {self.name!r} covers {where}. Add a class, or fix the rate there.")
             return Encoded(index, Table(lambda values: values[self.name]))
 
         return encode
 
     def definition(self) -> str:
         return listing(f"{label} ({condition})" for label, condition in self.conditions.items())
+
+
+class Each(Estimated):
+    """One estimated number for each value of `by` at which it is needed, with its prior on the natural scale.
+
+    `last` fixes it at the last value, as a set of multipliers needs.
+
+    >>> print(Each("intensity", "year", "LogNormal(0, 1)", kind="positive", last=1).definition())
+    one for each year, and 1 for the last
+    """
+
+    def __init__(
+        self,
+        name: str,
+        by: str,
+        prior: PriorLike = "Uniform(0, 1)",
+        *,
+        kind: Kind = "probability",
+        start: float | None = None,
+        last: float | None = None,
+    ) -> None:
+        self.name, self.by, self.kind, self.last, self.reads = name, by, kind, last, frozenset({by})
+        self.parameters = (Parameter(name, prior, kind=kind, dim=by, start=start),)
+
+    def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        levels = pd.Index(frame[self.by].dropna().unique().tolist()).sort_values()
+        fixed = [] if self.last is None else [float(self.last)]
+        if free := [_label(level) for level in levels[: len(levels) - len(fixed)]]:
+            setup.draw(replace(self.parameters[0], labels=free))
+
+        def table(values: Values, fixed: Tensor) -> Tensor:
+            return torch.cat([values[self.name], fixed]) if free else fixed
+
+        def encode(rows: pd.DataFrame) -> Encoded:
+            index = levels.get_indexer(pd.Index(rows[self.by].tolist()))
+            if (index < 0).any():
+                raise StudyError(
+                    f"{self.name} has a value for {self.by} {listing(map(_label, levels))}, "
+                    f"and none for {_label(rows[self.by].iloc[np.argmin(index)])}."
+                )
+            return Encoded(index, Table(table, fixed=np.array(fixed)))
+
+        return encode
+
+    def definition(self) -> str:
+        return f"one for each {self.by}" + ("" if self.last is None else f", and {self.last:g} for the last")
+
+
+def _label(level: object) -> int | str:
+    return int(level) if isinstance(level, int | float | np.number) and float(level).is_integer() else str(level)
 
 
 class Curve(Estimated):
@@ -105,20 +158,18 @@ class Curve(Estimated):
     ) -> None:
         self.name, self.function, self.kind = name, function, kind
         self.parameters, self.reads = tuple(parameters), frozenset(variables)
+        self.inputs = {each.name: each.name for each in self.parameters}  # the quantity that each argument takes
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        names = [setup.draw(parameter).name for parameter in self.parameters]
+        for parameter in self.parameters:
+            setup.draw(parameter)
 
-        def encode(rows: pd.DataFrame) -> Encoded:
-            table = Table(
-                lambda values, **columns: self.function(**{name: values[name] for name in names}, **columns).reshape(
-                    -1
-                ),
-                **{name: rows[name].to_numpy(float) for name in self.reads},
-            )
-            return Encoded(np.arange(len(rows)), table)
+        def curve(values: Values, **columns: Tensor) -> Tensor:
+            return self.function(**{each: values[name] for each, name in self.inputs.items()}, **columns).reshape(-1)
 
-        return encode
+        return lambda rows: Encoded(
+            np.arange(len(rows)), Table(curve, **{v: rows[v].to_numpy(float) for v in self.reads})
+        )
 
     def definition(self) -> str:
         return f"a curve in {listing(sorted(self.reads))}, with {listing(each.name for each in self.parameters)}"

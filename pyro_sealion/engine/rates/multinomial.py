@@ -1,4 +1,4 @@
-"""The chances of alternatives that exclude one another: a multinomial logit."""
+"""The probabilities of alternatives that exclude one another: a multinomial logit."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +15,7 @@ from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.rates.base import Rate, constant_table, route
+from pyro_sealion.engine.rates.formulas.factors import case
 from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.engine.rates.multinomial_rows import Alternatives, Rows
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
@@ -30,19 +31,19 @@ def find_level(setting: str, written: Level, levels: Sequence[Level]) -> Level:
 
 
 class Choice(Rate):
-    """The chance of each of a state's alternatives, for use in a `Move`, a `Record` or `StartShares`.
+    """The probability of each of a state's alternatives, for use in a `Move`, a `Record` or `StartShares`.
 
     Args:
         options: `{state: [alternative, ...]}`, or one list where there is no state to start from.
         odds: each alternative's odds against the first that is not always fixed, named `<name>_odds`. A formula is
-            on the log scale. By default each pair has its own. Under "fixed", a mapping gives chances, not odds.
+            on the log scale. By default each pair has its own. Under "fixed", a mapping gives probabilities, not odds.
         variable: what rates call the alternative: "to" in a `Move`, "code" in a `Record`, "state" in `StartShares`.
-        forbidden: conditions under which an alternative has no chance. Any condition may be written as "a->b".
+        forbidden: conditions under which an alternative is impossible. Any condition may be written as "a->b".
 
     >>> from pyro_sealion.blocks import Move
     >>> moves = Choice("transition", {"home": ["home", "away"], "away": ["away", "home"]})
     >>> print(Move(moves.chances))
-    change state with chance transition
+    change state with probability transition
     """
 
     name: str
@@ -66,17 +67,17 @@ class Choice(Rate):
 
         fixed = dict.fromkeys([forbidden] if isinstance(forbidden, str) else forbidden, 0.0)
         if isinstance(odds, Mapping):
-            fixed |= {text: chance for text, chance in odds.get("fixed", {}).items() if text not in fixed}
+            fixed |= {text: probability for text, probability in odds.get("fixed", {}).items() if text not in fixed}
             odds = {key: value for key, value in odds.items() if key != "fixed"} or None
             if odds and isinstance(odds.get("classes"), Mapping):
                 odds["classes"] = {label: self._condition(text) for label, text in odds["classes"].items()}
         if isinstance(odds, int | float) or (isinstance(odds, Rate) and odds.kind != "positive"):
             raise ValueError(
                 f'{name} takes a formula, or a rate of odds with kind="positive". '
-                'To set a chance, write {"fixed": {"a->b": 0.2}}.'
+                'To set a probability, write {"fixed": {"a->b": 0.2}}.'
             )
-        if not all(isinstance(chance, int | float) and 0 <= chance <= 1 for chance in fixed.values()):
-            raise ValueError(f"The fixed values of {name} are chances, between 0 and 1; got {fixed}.")
+        if not all(isinstance(probability, int | float) and 0 <= probability <= 1 for probability in fixed.values()):
+            raise ValueError(f"The fixed values of {name} are probabilities, between 0 and 1; got {fixed}.")
         self.fixed = fixed
         self._conditions = [Expression(self._condition(text)) for text in fixed]
         each_pair = f"~ 0 + state:{variable}" if self.by_state else "~ 0 + state"
@@ -91,7 +92,7 @@ class Choice(Rate):
 
     def definition(self) -> str:
         first = listing(f"{state}->{each[0]}" if self.by_state else each[0] for state, each in self.options.items())
-        fixed = "".join(f"; {chance:g} for {text}" for text, chance in self.fixed.items())
+        fixed = "".join(f"; {probability:g} for {text}" for text, probability in self.fixed.items())
         return f"in proportion to {self.parts[0]}, against {first}{fixed}"
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
@@ -125,7 +126,7 @@ class Choice(Rate):
         state = np.zeros(len(contexts), int)
         if self.by_state:
             state = pd.Index(list(self.options), object).get_indexer(contexts["state"].astype(object))
-        rank = ranks[state]  # [context, alternative]; -1 where it is not one of hers
+        rank = ranks[state]  # [context, alternative]; -1 where it is not one of the state's
         pairs = cross(contexts, pd.DataFrame({self.variable: pd.Categorical(self.levels, self.levels)}))
 
         rule = np.full(rank.shape, len(self.fixed) + 1)
@@ -133,10 +134,10 @@ class Choice(Rate):
         fixed, free = np.array([*self.fixed.values(), 0.0, 0.0])[rule], rule == len(self.fixed)
         left = 1 - fixed.sum(1)
         if (wrong := (left < -1e-9) | ((left > 1e-9) & ~free.any(1))).any():
-            case = listing(f"{name} = {value}" for name, value in contexts[wrong].iloc[0].items())
+            where = case(contexts, wrong.argmax(), frozenset(map(str, contexts)))
             raise ValueError(
-                f"The fixed and forbidden chances of {self.name} sum to {1 - left[wrong][0]:g}{case and ' where '}"
-                f"{case}. Leave one alternative free, or make them sum to 1."
+                f"The fixed and forbidden probabilities of {self.name} sum to {1 - left[wrong][0]:g}"
+                f"{where and ' where '}{where}. Leave one alternative free, or make them sum to 1."
             )
         # The reference is the same in all of a state's contexts, so that the odds mean the same in each.
         always = [each for each in self._conditions if each.variables <= {"state", self.variable}]

@@ -1,4 +1,4 @@
-"""The chances of a `Choice` as labelled rows, such as "1->2", which a summary shows and `params` can set."""
+"""The probabilities of a `Choice` as labelled rows, such as "1->2", which a summary shows and `params` can set."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ _MOST_CONTEXTS = 20_000
 
 
 class Alternatives(NamedTuple):
-    """Contexts with the same chances form a set. `table` gives [set × alternative] chances."""
+    """Contexts with the same probabilities form a set. `table` gives [set × alternative] probabilities."""
 
     set_of: np.ndarray  # [context]
     table: torch.nn.Module
-    fixed: np.ndarray  # [set, alternative] chances that are not free
+    fixed: np.ndarray  # [set, alternative] probabilities that are not free
     estimated: np.ndarray  # [set, alternative] whether it is one of several that are free
     free: np.ndarray  # [set, alternative]
 
@@ -32,62 +32,60 @@ class Alternatives(NamedTuple):
         return Encoded(self.set_of, self.table)
 
 
-class _Chances(Derived):
-    def __init__(self, name: str, labels: list[str], found: Alternatives) -> None:
-        table = Table(
-            lambda values, chances, at: chances.index_select(0, at), found.table, at=np.flatnonzero(found.estimated)
-        )
+class _Probabilities(Derived):
+    def __init__(self, name: str, labels: list[str], sets: Alternatives) -> None:
+        table = Table(lambda values, full, at: full.index_select(0, at), sets.table, at=np.flatnonzero(sets.estimated))
         super().__init__(name, table, "probability", labels)
-        self.set_of, self.totals = np.nonzero(found.estimated)[0], 1 - found.fixed.sum(1)
+        self.set_of, self.totals = np.nonzero(sets.estimated)[0], 1 - sets.fixed.sum(1)
 
     def check(self, value: Tensor) -> None:
-        chances = value.detach().cpu().numpy()
+        probabilities = value.detach().cpu().numpy()
         for number in np.unique(self.set_of):
-            if abs(chances[self.set_of == number].sum() - self.totals[number]) > 1e-4:
+            if abs(probabilities[self.set_of == number].sum() - self.totals[number]) > 1e-4:
                 labels = np.array(self.labels)[self.set_of == number]
                 raise ValueError(f"In params[{self.name!r}], {listing(labels)} must sum to {self.totals[number]:g}.")
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The chances in the study's own contexts, read from the quantity that lists them."""
+    """The probabilities in the study's own contexts, read from the quantity that lists them."""
 
     name: str
     contexts: pd.DataFrame
-    found: Alternatives
+    sets: Alternatives
 
     @classmethod
     def added(
-        cls, name: str, contexts: pd.DataFrame, levels: Sequence[Level], found: Alternatives, setup: Setup
+        cls, name: str, contexts: pd.DataFrame, levels: Sequence[Level], sets: Alternatives, setup: Setup
     ) -> "Rows | None":
         """Add the quantity to the model, unless its rows would be too many to read or to tell apart."""
-        if not 0 < found.estimated.sum() <= _MOST_ROWS or len(contexts) > _MOST_CONTEXTS:
+        if not 0 < sets.estimated.sum() <= _MOST_ROWS or len(contexts) > _MOST_CONTEXTS:
             return None
         labels = [
-            _label(contexts, found.set_of == number, levels[column])
-            for number, column in zip(*np.nonzero(found.estimated), strict=True)
+            _label(contexts, sets.set_of == number, levels[column])
+            for number, column in zip(*np.nonzero(sets.estimated), strict=True)
         ]
         if len(set(labels)) < len(labels):
             return None
-        setup.add(_Chances(name, labels, found))
-        return cls(name, contexts, found)
+        setup.add(_Probabilities(name, labels, sets))
+        return cls(name, contexts, sets)
 
     def look_up(self, contexts: pd.DataFrame) -> Encoded | None:
-        """The set of each context and the table of chances, or None if any context is new."""
-        known, found, name = self.contexts, self.found, self.name
+        """The set of each context and the table of probabilities, or None if any context is new."""
+        known, sets, name = self.contexts, self.sets, self.name
         if set(contexts) != set(known):
             return None
         row = distinct(pd.concat([known, contexts]), known.columns)[0][len(known) :]
         if (row >= len(known)).any():
             return None
-        certain = (found.fixed + found.free * (1 - found.fixed.sum(1, keepdims=True))).ravel()
+        certain = (sets.fixed + sets.free * (1 - sets.fixed.sum(1, keepdims=True))).ravel()
         at = np.arange(len(certain))
-        at[found.estimated.ravel()] = len(certain) + np.arange(found.estimated.sum())
+        at[sets.estimated.ravel()] = len(certain) + np.arange(sets.estimated.sum())
 
-        def chances(values: Values, certain: Tensor, at: Tensor) -> Tensor:
+        def probabilities(values: Values, certain: Tensor, at: Tensor) -> Tensor:
             return torch.cat([certain, values[name]]).index_select(0, at)
 
-        return Encoded(found.set_of[row], Table(chances, certain=certain, at=at))
+        return Encoded(sets.set_of[row], Table(probabilities, certain=certain, at=at))
 
 
 def _label(contexts: pd.DataFrame, members: np.ndarray, level: Level) -> str:

@@ -18,6 +18,7 @@ from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Estimated
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK
+from pyro_sealion.engine.rates.formulas.structured import size_of
 
 _LARGE_INPUT = 5.0
 
@@ -93,7 +94,7 @@ class Network(Estimated):
         module = deepcopy(self.module).to("cpu", torch.float64).eval().requires_grad_(False)
         inputs = self._inputs(frame)
         self._try(module, torch.tensor(inputs[:1000]))
-        if large := [x.text for x, column in zip(self.inputs, inputs.T, strict=True) if _rms(column) > _LARGE_INPUT]:
+        if large := [x.text for x, column in zip(self.inputs, inputs.T, strict=True) if size_of(column) > _LARGE_INPUT]:
             setup.notes.append(
                 f"The network for {self.name} has large inputs ({listing(large)}), which can stall its training. "
                 "Centre and scale them, as in inputs=['(mass - 10) / 2']."
@@ -146,7 +147,3 @@ class Network(Estimated):
             )
         if self.output == "natural" and not in_range(result, self.kind):
             raise ValueError(f"The network for {self.name!r} gives values that it cannot take. Use output='link'.")
-
-
-def _rms(column: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(column**2)))

@@ -77,13 +77,13 @@ def _from_mapping(name: str, spec: Mapping[str, Any], default: RateSpec, kind: K
     elif isinstance(classes, Mapping) and classes and all(isinstance(text, str) for text in classes.values()):
         rate = Classes(name, classes, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind])
     else:
-        raise ValueError(f'The classes of {name} are conditions by label, as in {{"pup": "age < 1"}}; not {classes!r}.')
+        raise ValueError(f'The classes of {name} are conditions by label, as in {{"old": "age > 9"}}; not {classes!r}.')
     values = {condition: _number(f"{name} where {condition}", value, kind) for condition, value in fixed.items()}
     return _WithFixed(values, rate, name=name) if values else rate
 
 
 class _WithFixed(Cases):
-    """A user's fixed values. One that applies nowhere is likely a slip, so the fit says so."""
+    """A user's fixed values. One that applies nowhere is likely a mistake, so the fit says so."""
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         if not setup.surveying and not setup.finished:

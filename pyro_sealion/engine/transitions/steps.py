@@ -17,7 +17,7 @@ from pyro_sealion.engine.rates.base import Cases, Known, RateLike, combine, rate
 class Step(Block):
     """A [from, to] matrix. Steps follow one another by `>>`."""
 
-    mark_factor: str | None = None  # the factor that it changes, if that concerns only her marks
+    mark_factor: str | None = None  # the factor that it changes, if that concerns only an animal's marks
     at_new_age = False  # whether its rates read the age at the end of the interval
 
     def __rshift__(self, later: "Step") -> tuple["Step", ...]:
@@ -32,12 +32,12 @@ def _dead_stay(states: States) -> list[Entry]:
 
 
 class Survive(Step):
-    """She survives or dies. The rate is yearly, and is raised to the length of the interval.
+    """The animal survives or dies. The rate is yearly, and is raised to the length of the interval.
 
-    Where the condition `unrecoverable` holds, such as "tags == 0", she cannot be recovered if she dies.
+    Where the condition `unrecoverable` holds, such as "tags == 0", it cannot be recovered if it dies.
 
     >>> print(Survive(0.9))
-    survive with chance 0.9
+    survive with probability 0.9
     """
 
     def __init__(self, survival: RateLike, *, unrecoverable: str | None = None) -> None:
@@ -53,16 +53,16 @@ class Survive(Step):
         entries = _dead_stay(states)
         for number, state in enumerate(states.live):
             entries.append(Entry(number, number, self._lives, state))
-            for column, chance in enumerate(self._deaths if len(states.dead) > 1 else (REST,), len(states.live)):
-                entries.append(Entry(number, column, chance, state))
+            for column, probability in enumerate(self._deaths if len(states.dead) > 1 else (REST,), len(states.live)):
+                entries.append(Entry(number, column, probability, state))
         return entries
 
     def __str__(self) -> str:
-        return f"survive with chance {self.rates[0]}"
+        return f"survive with probability {self.rates[0]}"
 
 
 class Move(Step):
-    """One factor of the state changes: `{from: {to: chance}}`. Levels without a row stay, and rates can read `to`.
+    """One factor of the state changes: `{from: {to: probability}}`. Levels without a row stay, and rates can read `to`.
 
     >>> print(Move({"young": {"adult": 0.3, "young": REST}}))
     young → adult: 0.3, young: the rest
@@ -70,28 +70,28 @@ class Move(Step):
 
     def __init__(self, chances: Mapping[Level, Mapping[Level, Chance]], *, by: str = "state") -> None:
         self.chances, self.by = {level: dict(row) for level, row in chances.items()}, by
-        self.rates = rates_in(chance for row in chances.values() for chance in row.values())
+        self.rates = rates_in(probability for row in chances.values() for probability in row.values())
 
     def entries(self, states: States) -> list[Entry]:
         states.levels(self.by, [level for source, row in self.chances.items() for level in (source, *row)])
         return _dead_stay(states) + [
-            Entry(number, states.moved(number, self.by, to), chance, {**state, "to": to})
+            Entry(number, states.moved(number, self.by, to), probability, {**state, "to": to})
             for number, state in enumerate(states.live)
-            for to, chance in self.chances.get(state[self.by], {state[self.by]: 1.0}).items()
+            for to, probability in self.chances.get(state[self.by], {state[self.by]: 1.0}).items()
         ]
 
     def __str__(self) -> str:
-        if self.rates and {chance for row in self.chances.values() for chance in row.values()} == {self.rates[0]}:
-            return f"change {self.by} with chance {self.rates[0]}"
+        if self.rates and {each for row in self.chances.values() for each in row.values()} == {self.rates[0]}:
+            return f"change {self.by} with probability {self.rates[0]}"
         rows = (f"{level} → {listing(f'{to}: {c}' for to, c in row.items())}" for level, row in self.chances.items())
         return ("" if self.by == "state" else f"{self.by} ") + "; ".join(rows)
 
 
 class Breed(Move):
-    """She is a "breeder" or a "nonbreeder" at her new age, which is the `age` that the rate reads.
+    """The animal is a "breeder" or a "nonbreeder" at its new age, which is the `age` that the rate reads.
 
     >>> print(Breed(0.6))
-    breed at the new age with chance 0.6
+    breed at the new age with probability 0.6
     """
 
     at_new_age = True
@@ -101,7 +101,7 @@ class Breed(Move):
         super().__init__({level: {"breeder": self.breeding, "nonbreeder": REST} for level in ("nonbreeder", "breeder")})
 
     def __str__(self) -> str:
-        return f"breed at the new age with chance {self.breeding}"
+        return f"breed at the new age with probability {self.breeding}"
 
 
 class _Bury(Step):

@@ -1,15 +1,21 @@
 """Loss of two tags, as a hidden state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from pyro_sealion.engine.core.setup import Encoded, Setup
-from pyro_sealion.engine.matrices import REST
+from pyro_sealion.engine.core.states import Level
+from pyro_sealion.engine.matrices import REST, Chance
+from pyro_sealion.engine.observations.base import Record
+from pyro_sealion.engine.observations.first_capture import StartAs
 from pyro_sealion.engine.rates.base import Cases, Known, Rate, RateLike, rate_of
 from pyro_sealion.engine.transitions.steps import Move
+
+_PAIRS = ("++", "+-", "-+", "--")
+_PARTLY_SEEN = {"+u": ("++", "+-"), "-u": ("-+", "--"), "u+": ("++", "-+"), "u-": ("+-", "--"), "uu": _PAIRS}
 
 
 class _ForTag(Rate):
@@ -29,17 +35,36 @@ class _ForTag(Rate):
         return f"{self.parts[0]} of {self.tag}"
 
 
-class LoseTags(Move):
-    """Each of two tags is lost with a yearly chance, in a model with the factor `tags` = (2, 1, 0).
+class ChangeTags(Move):
+    """A step among the `levels` of the factor `tags`, which gives a model the other parts that go with it."""
+
+    mark_factor = "tags"
+
+    def __init__(self, chances: Mapping[Level, Mapping[Level, Chance]], levels: Sequence[Level] = (2, 1, 0)) -> None:
+        super().__init__(chances, by="tags")
+        self.levels, self.factor = levels, {"tags": levels}
+        self.column = "tag_status" if levels == _PAIRS else "tags"
+
+    def record(self, when: str | None = None) -> Record:
+        """A sighting shows the tags as they are, unless it leaves them blank."""
+        composite = _PARTLY_SEEN if self.levels == _PAIRS else None
+        return Record(self.column, {n: {n: 1.0} for n in self.levels}, by="tags", composite=composite, when=when)
+
+    def start(self, given: Level | None = None, *, untagged: bool = True) -> StartAs:
+        """As recorded at marking, or else as `given`: by default both. `untagged` allows a record of none."""
+        codes = {level: level for level in self.levels[: None if untagged else -1]}
+        return StartAs(self.column, codes, default=given or self.levels[0], by="tags")
+
+
+class LoseTags(ChangeTags):
+    """Each of two tags is lost with a yearly probability, in a model with the factor `tags` = (2, 1, 0).
 
     The rate can read `tags`. If the tags have `names` it can also read `tag`, and the factor is
     ("++", "+-", "-+", "--"). `dependence` multiplies the odds of losing a tag when the other goes or has gone.
 
     >>> print(LoseTags(0.05))
-    lose each tag with chance 0.05
+    lose each tag with probability 0.05
     """
-
-    mark_factor = "tags"
 
     def __init__(
         self, loss: RateLike, *, dependence: RateLike | None = None, names: Sequence[str] | None = None
@@ -56,15 +81,15 @@ class LoseTags(Move):
             total = 1 + both * extra
             only_one, only_other, both = only_one / total, only_other / total, both * self.dependence / total
             last = [each * self.dependence / (1 + each * extra) for each in last]
-        chances: Any = {2: {0: both, 1: 2 * only_one, 2: REST}, 1: {0: last[0], 1: REST}}
+        rows: Any = {2: {0: both, 1: 2 * only_one, 2: REST}, 1: {0: last[0], 1: REST}}
         if names:
-            chances = {
+            rows = {
                 "++": {"--": both, "-+": only_one, "+-": only_other, "++": REST},
                 "+-": {"--": last[0], "+-": REST},
                 "-+": {"--": last[1], "-+": REST},
             }
-        super().__init__(chances, by="tags")
+        super().__init__(rows, _PAIRS if names else (2, 1, 0))
 
     def __str__(self) -> str:
         dependence = "" if self.dependence is None else f", at {self.dependence} times the odds if the other goes"
-        return f"lose each tag with chance {self.loss}{dependence}"
+        return f"lose each tag with probability {self.loss}{dependence}"

@@ -119,10 +119,10 @@ def edwards_roberts(
 
     states: dict[str, Any] = {"state": ("nonbreeder", "breeder")}
     if hidden:
-        states["tags"] = (2, 1, 0)
-        transition = transition >> LoseTags(Cases({"mark == 'tag'": loss}))
-        observation.append(Record("tags", {n: {n: 1.0} for n in (2, 1, 0)}, by="tags", when="mark == 'tag'"))
-        start.append(StartAs("tags", {2: 2, 1: 1, 0: 0}, default=2, by="tags"))
+        tags = LoseTags(Cases({"mark == 'tag'": loss}))
+        states, transition = states | tags.factor, transition >> tags
+        observation.append(tags.record(when="mark == 'tag'"))
+        start.append(tags.start())
 
     return Model(
         name=f"edwards_roberts ({variant})",

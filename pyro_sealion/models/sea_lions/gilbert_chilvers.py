@@ -30,7 +30,7 @@ from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.curves import below_one
-from pyro_sealion.engine.rates.levels import Each
+from pyro_sealion.engine.rates.estimated import Each
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models import statuses
 from pyro_sealion.models.registry import ready_made

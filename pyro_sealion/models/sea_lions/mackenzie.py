@@ -15,20 +15,22 @@ from pyro_sealion.blocks import (
     Cases,
     Classes,
     Constant,
-    Curve,
     DaysSeen,
+    Each,
     Known,
     Model,
-    Move,
     Parameter,
     Record,
-    StartAs,
     Survive,
 )
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.rates.base import Rate
-from pyro_sealion.engine.rates.levels import Each, Effects
+from pyro_sealion.engine.rates.formulas.factors import Factor
+from pyro_sealion.engine.rates.formulas.formula import Penalised
+from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
+from pyro_sealion.engine.rates.formulas.splines import Spline
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.engine.transitions.tag_loss import ChangeTags
 from pyro_sealion.models import statuses
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.sea_lions import season_counts
@@ -96,11 +98,11 @@ def mackenzie(
 
     states: dict[str, Any] = {"state": STATES}
     if tag_loss:
-        states["tags"] = (2, 1, 0)
-        transition = transition >> _ChangeTags()
+        tags = _change_tags()
+        states, transition = states | tags.factor, transition >> tags
         seen = Cases({"mark == 'tag' and tags == 0": 0.0}, seen)
-        records.append(Record("tags", {n: {n: 1.0} for n in (2, 1, 0)}, by="tags"))
-        start.append(StartAs("tags", {2: 2, 1: 1, 0: 0}, default=2, by="tags"))
+        records.append(tags.record())
+        start.append(tags.start())
 
     return Model(
         name=f"mackenzie ({age})",
@@ -112,16 +114,11 @@ def mackenzie(
     )
 
 
-class _ChangeTags(Move):
+def _change_tags() -> ChangeTags:
     """Two tags need not be lost independently."""
-
-    mark_factor = "tags"
-
-    def __init__(self) -> None:
-        left = {str(n): f"to == {n}" for n in (2, 1, 0)}
-        two = Classes("two_tags_to", left, "Dirichlet([1, 1, 1])", start=[0.8, 0.15, 0.05])
-        one = Constant("last_tag_lost", start=0.1)
-        super().__init__({2: {0: two, 1: two, 2: REST}, 1: {0: one, 1: REST}}, by="tags")
+    left = {str(n): f"to == {n}" for n in (2, 1, 0)}
+    two = Classes("two_tags_to", left, "Dirichlet([1, 1, 1])", start=[0.8, 0.15, 0.05])
+    return ChangeTags({2: {0: two, 1: two, 2: REST}, 1: {0: Constant("last_tag_lost", start=0.1), 1: REST}})
 
 
 def _classes(age: str) -> dict[str, str]:
@@ -146,10 +143,10 @@ def _vital(name: str, form: AgeForm, degree: int, year_effects: bool) -> Rate:
         if degree == 2:
             trend += Classes(f"{name}_curvature", BY_STATUS, _VAGUE, kind="real") * Known(f"({age} - 4) ** 2")
         if form != "linear":
-            trend += _knots(name, degree, older, from_birth=not young)
+            trend += _knots(name, degree, age, from_birth=not young)
         shifts.append(Cases(dict.fromkeys(young.values(), 0.0), trend))
     if year_effects:
-        effects = {BY_STATUS[state]: Effects(f"{name}_year_{state}", "year", _SD) for state in STATES}
+        effects = {BY_STATUS[state]: _year_effects(f"{name}_year_{state}") for state in STATES}
         shifts.append(Cases({f"{age} < 4": 0.0, **effects} if older else effects))
     if not shifts:
         return level
@@ -160,21 +157,17 @@ def _shifted(chance: Tensor, *shifts: Tensor) -> Tensor:
     return sum(shifts, chance.logit()).sigmoid()
 
 
-def _knots(name: str, degree: int, older: int, from_birth: bool) -> Rate:
+def _year_effects(name: str) -> Rate:
+    sd = Parameter(f"{name}_sd", _SD, kind="positive", start=0.3)
+    return Penalised(name, RandomEffect((Factor("year", forced=True),), sd=sd))
+
+
+def _knots(name: str, degree: int, age: str, from_birth: bool) -> Rate:
     """The truncated powers of a spline. Breeders are never under 4, so a knot there would add nothing for them."""
     sd = Parameter(f"{name}_knots_sd", _SD, kind="positive", start=0.1**degree)
-
-    def curve(state: str, knots: list[int]) -> Rate:
-        own = f"{name}_knots_{state}"
-        noise = Parameter(f"{own}_noise", "Normal(0, 1)", kind="real", labels=knots, role="random", listed=False)
-
-        def powers(age: Tensor, **values: Tensor) -> Tensor:
-            basis = torch.stack([(age - older - knot).clamp(min=0) ** degree for knot in knots], -1)
-            return basis @ (values[sd.name] * values[noise.name])
-
-        return Curve(own, powers, [sd, noise], ["age"], kind="real")
-
-    return Cases({BY_STATUS[s]: curve(s, [4, 8, 12] if from_birth and s != "breeder" else [8, 12]) for s in STATES})
+    spline = partial(Spline, (Factor(age),), degree=degree, basis="truncated", sd=sd)
+    knots = {state: (4, 8, 12) if from_birth and state != "breeder" else (8, 12) for state in STATES}
+    return Cases({BY_STATUS[s]: Penalised(f"{name}_knots_{s}", spline(knots=knots[s])) for s in STATES})
 
 
 def _daily(tag_loss: bool) -> Rate:

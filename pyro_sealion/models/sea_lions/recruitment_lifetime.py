@@ -13,7 +13,7 @@ from pyro_sealion.blocks import REST, Apply, Constant, Detect, Known, Model, Mov
 from pyro_sealion.engine.core.priors import Prior, PriorLike
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.histories import FollowUp
-from pyro_sealion.engine.rates.remarks import Remarked
+from pyro_sealion.engine.rates.base import Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models import statuses
 from pyro_sealion.models.registry import ready_made

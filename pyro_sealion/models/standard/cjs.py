@@ -36,11 +36,11 @@ def cjs(
         survival: yearly, by `year` and `age` at the start of the interval.
         detection: at the occasion. It is 0 where there was no effort.
         alive: the statuses that mean seen alive. By default 1 and the sea lion statuses, or the only one in the study.
-        recovery: the chance that an animal is reported, with the status "dead", at the first occasion after her death.
-        recovery_needs_effort: whether that chance is 0 where there was no effort.
+        recovery: the probability of being reported, with the status "dead", at the first occasion after death.
+        recovery_needs_effort: whether that probability is 0 where there was no effort.
         intervals: the years between occasions, in place of `interval` in the study's `effort`.
-        tag_loss: the yearly chance of losing each tag. Without tags she is not recognised.
-        tags: how many she is given, 1 or 2, unless `tags` in her sighting at marking says otherwise. Or the names of
+        tag_loss: the yearly probability of losing each tag. Without tags an animal is not recognised.
+        tags: how many each is given, 1 or 2, unless `tags` in its sighting at marking says otherwise. Or the names of
             two, which `tag_loss` can read as `tag`; sightings then hold a sign for each: +, - or u for unobserved.
         tag_dependence: multiplies the odds of losing a tag when the other goes or has gone. Without it they are
             lost independently.

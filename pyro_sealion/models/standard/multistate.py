@@ -45,7 +45,7 @@ def multistate(
         states: the live states.
         survival, detection: as in `cjs`. They can read `state`.
         transition: the log odds of each move against staying, by a formula that can read `state` and `to`. By default
-            every move is free. Values under "fixed" are chances.
+            every move is free. Values under "fixed" are probabilities.
         forbidden: moves such as "2->1", or conditions such as "to == 'breeder' and age < 3".
         unobservable: states in which nobody is seen.
         recorded_as: the statuses that a sighting of each state can have. By default a state is recorded as itself.

@@ -9,19 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Record, StartAs, Survive
+from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Survive
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.observations.base import Observation
-from pyro_sealion.engine.rates.base import Rate
-from pyro_sealion.engine.rates.remarks import Remarked
+from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.transitions.steps import Step
 from pyro_sealion.models.statuses import name_rows, raise_any
 from pyro_sealion.study import Study, StudyError
-
-_PAIRS = ("++", "+-", "-+", "--")
-_PARTLY_SEEN = {"+u": ("++", "+-"), "-u": ("-+", "--"), "u+": ("++", "-+"), "u-": ("+-", "--"), "uu": _PAIRS}
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class Extras:
 
     @property
     def column(self) -> str:
-        """The column of `sightings` that says which tags she has."""
+        """The column of `sightings` that says which tags an animal has."""
         return "tag_status" if self.named else "tags"
 
 
@@ -72,16 +68,13 @@ def declare(
     unreadable = None
     if extras.tag_loss is not None:
         names: Any = extras.tags if extras.named else None
-        levels = factors["tags"] = _PAIRS if names else (2, 1, 0)
-        unreadable = f"tags == {levels[-1]!r}" + (f" and not ({extras.permanent})" if extras.permanent else "")
-        detection = Cases({unreadable: 0.0}, detection)
         dependence = extras.tag_dependence
         dependence = None if dependence is None else as_rate("tag_dependence", dependence, kind="positive")
-        moves = [*moves, LoseTags(as_rate("tag_loss", extras.tag_loss), dependence=dependence, names=names)]
-        as_they_are: Any = {level: {level: 1.0} for level in levels}
-        records = [*records, Record(extras.column, as_they_are, by="tags", composite=_PARTLY_SEEN if names else None)]
-        given: Any = "++" if names else extras.tags
-        start = [*start, StartAs(extras.column, {level: level for level in levels}, default=given, by="tags")]
+        tags = LoseTags(as_rate("tag_loss", extras.tag_loss), dependence=dependence, names=names)
+        unreadable = f"tags == {tags.levels[-1]!r}" + (f" and not ({extras.permanent})" if extras.permanent else "")
+        detection, factors = Cases({unreadable: 0.0}, detection), factors | tags.factor
+        moves, records = [*moves, tags], [*records, tags.record()]
+        start = [*start, tags.start(1 if extras.tags == 1 else None)]
     recovery = None if extras.recovery is None else as_rate("recovery", extras.recovery)
     if recovery is not None and recovery.variables & set(factors):
         raise ValueError("recovery cannot depend on the state or the tags, which the dead do not keep.")
@@ -103,8 +96,8 @@ def declare(
 
 def _idle_years(setup: Setup) -> Iterator[str]:
     study = setup.study
-    found_in = set(study.sightings["year"][study.sightings["status"] == DEAD])
-    if found_in and (idle := sorted(set(study.years_without_effort).intersection(study.years[1:]) - found_in)):
+    recovered = set(study.sightings["year"][study.sightings["status"] == DEAD])
+    if recovered and (idle := sorted(set(study.years_without_effort).intersection(study.years[1:]) - recovered)):
         yield (
             f"There was no effort and no recovery in {listing(idle)}, yet the model has the dead reported then as in "
             "other years. If they were not, set recovery_needs_effort=True, or fix recovery at 0 in those years."

@@ -15,14 +15,14 @@ class Keys:
     """What tells a formula's rows apart: its categories and conditions, and the variables in its numbers."""
 
     def __init__(self, factors: Sequence[Factor], frame: pd.DataFrame) -> None:
-        found: dict[tuple[str, tuple[float, ...]], Factor] = {}
+        keys: dict[tuple[str, tuple[float, ...]], Factor] = {}
         self.discrete = True
         for factor in factors:
             numeric = factor(frame).dtype.kind == "f"
             self.discrete &= not numeric
             for key in map(Factor, sorted(factor.variables)) if numeric else [factor]:
-                found.setdefault((key.text, key.edges), key)
-        self.factors = list(found.values())
+                keys.setdefault((key.text, key.edges), key)
+        self.factors = list(keys.values())
         columns = self._columns(frame)
         first = distinct(columns, columns.columns)[1].sort_values(list(columns.columns)).index
         self.rows, self.columns = frame.iloc[first], columns.iloc[first].reset_index(drop=True)
@@ -44,11 +44,11 @@ class Keys:
             return None
         words = [self._words(factor, self.columns[str(n)]) for n, factor in enumerate(self.factors)]
         members = pd.Series(classes).groupby(classes).indices.values()
-        found = [[list(dict.fromkeys(each[row] for row in rows)) for each in words] for rows in members]
-        if len(words) == 1 and all(len(only) == 1 for (only,) in found):
+        said = [[list(dict.fromkeys(each[row] for row in rows)) for each in words] for rows in members]
+        if len(words) == 1 and all(len(only) == 1 for (only,) in said):
             bare = [plain(self.columns["0"].iloc[rows[0]]) for rows in members]
             speaks = is_category(self.columns["0"]) or self.factors[0].text in WHOLE_YEARS
-            return bare if speaks and all(type(level) is int for level in bare) else [str(only[0]) for (only,) in found]
+            return bare if speaks and all(type(level) is int for level in bare) else [str(only[0]) for (only,) in said]
         kinds = [dtype.kind for dtype in self.columns.dtypes]
         sizes = [len(set(each)) for each in words]
 
@@ -59,7 +59,7 @@ class Keys:
             return 0 if kinds[key] == "f" and len(values) < sizes[key] and self.factors[key].text != "year" else 2
 
         for most in range(3):
-            labels = [listing(_span(each) for key, each in enumerate(row) if need(key, each) <= most) for row in found]
+            labels = [listing(_span(each) for key, each in enumerate(row) if need(key, each) <= most) for row in said]
             if all(labels) and len(set(labels)) == len(labels):
                 return labels
         return [f"{label} ({number + 1})" for number, label in enumerate(labels)]

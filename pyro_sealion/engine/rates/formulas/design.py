@@ -94,9 +94,9 @@ def _independent(matrix: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.
     kept: list[int] = []
     basis = np.empty((min(matrix.shape), len(matrix)))
     for number in order:
-        rest, found = matrix[:, number], basis[: len(kept)]
+        rest, earlier = matrix[:, number], basis[: len(kept)]
         for _ in range(2):  # once leaves rounding errors that would pass for a new column
-            rest = rest - (found @ rest) @ found
+            rest = rest - (earlier @ rest) @ earlier
         if np.linalg.norm(rest) > _ALIASED * np.linalg.norm(matrix[:, number]):
             basis[len(kept)] = rest / np.linalg.norm(rest)
             kept.append(number)

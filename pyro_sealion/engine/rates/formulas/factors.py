@@ -104,8 +104,8 @@ def _in_order(level: Any) -> tuple[Any, ...]:
 def _categories(column: pd.Series) -> pd.Series:
     if is_category(column):
         return column
-    codes, found = pd.factorize(column)
-    levels = [plain(level) for level in found]
+    codes, present = pd.factorize(column)
+    levels = [plain(level) for level in present]
     coded = pd.Categorical.from_codes(codes, pd.Index(levels, object))
     return pd.Series(coded.reorder_categories(pd.Index(sorted(levels, key=_in_order), object)))
 
@@ -117,17 +117,17 @@ class Levels:
         self.rate, self.factors = rate, tuple(factors)
         columns = [_categories(factor(frame)) for factor in factors]
         self._each = [pd.Index(list(column.cat.categories), object) for column in columns]
-        self._found = np.unique(self._keys(frame))
-        places = np.unravel_index(self._found, [len(each) for each in self._each]) if factors else ()
+        self._present = np.unique(self._keys(frame))
+        places = np.unravel_index(self._present, [len(each) for each in self._each]) if factors else ()
         parts = [each[place].tolist() for each, place in zip(self._each, places, strict=True)]
         self.labels: list[Any] = parts[0] if len(parts) == 1 else [listing(row) for row in zip(*parts, strict=True)]
 
     def __len__(self) -> int:
-        return len(self._found)
+        return len(self._present)
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """[row] its level."""
-        codes = pd.Index(self._found).get_indexer(self._keys(frame))
+        codes = pd.Index(self._present).get_indexer(self._keys(frame))
         if (codes < 0).any():
             variables = frozenset().union(*(factor.variables for factor in self.factors))
             raise no_estimate(self.rate, case(frame, codes.argmin(), variables), self.labels)

@@ -18,7 +18,7 @@ from pyro_sealion.engine.rates.formulas.factors import Factor, case, is_category
 from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
 from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK, Predictor
 from pyro_sealion.engine.rates.formulas.structured import Groups, Structure
-from pyro_sealion.engine.rates.formulas.syntax import parse
+from pyro_sealion.engine.rates.formulas.syntax import Terms, parse
 
 CLASS_PRIORS = {"probability": "Uniform(0, 1)", "positive": "LogNormal(0, 3)", "real": "Normal(0, 3)"}
 CLASS_STARTS = {"probability": 0.5, "positive": 1.0, "real": 0.0}
@@ -176,6 +176,24 @@ class Formula(Estimated):
         for stem, (structure, crossed) in self._stems.items():
             groups = Groups(self.name, crossed, predictor.frame)
             predictor.structured.append((groups, structure.bind(stem, groups, setup)))
+
+
+class Penalised(Estimated):
+    """One random effect or spline on its own scale, for a model that adds up its own terms. It must have an `sd`."""
+
+    kind = "real"
+
+    def __init__(self, name: str, term: Structure) -> None:
+        self.name, self.term, self.reads = name, term, frozenset().union(*(each.variables for each in term.factors))
+        self.parameters = (term.sd,) if term.sd else ()
+
+    def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        predictor, groups = Predictor(self.name, "real", Terms([], [], [], []), frame), Groups(self.name, (), frame)
+        predictor.structured.append((groups, self.term.bind(self.name, groups, setup)))
+        return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
+
+    def definition(self) -> str:
+        return str(self.term)
 
 
 class _Examples(Rate):

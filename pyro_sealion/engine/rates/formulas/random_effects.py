@@ -19,7 +19,6 @@ from pyro_sealion.engine.rates.formulas.structured import (
     Piece,
     Structure,
     draw_noise,
-    draw_spread,
     spread,
     year_positions,
 )
@@ -34,6 +33,7 @@ class RandomEffect(Structure):
 
     factors: tuple[Factor, ...]
     process: Literal["independent", "rw", "ar1"] = "independent"
+    sd: Parameter | None = None
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -45,9 +45,12 @@ class RandomEffect(Structure):
         return (spread(stem, scaled), correlation) if self.process == "ar1" else (spread(stem, scaled),)
 
     def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
-        levels, count, name = Levels(groups.rate, self.factors, groups.frame), len(groups), f"{stem}_effect"
+        levels, count = Levels(groups.rate, self.factors, groups.frame), len(groups)
+        name, (first, *others) = stem if self.sd else f"{stem}_effect", self.factors
+        yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
+        dim = "year" if first.text == "year" and not others and groups.labels is None else None
         labels = levels.labels if self.process == "independent" else self._steps(levels)
-        sd = draw_spread(stem, groups, setup)
+        sd = self.draw_sd(stem, groups, setup)
         if self.process == "ar1":
             correlation = replace(self.parameters(stem, False)[1], labels=groups.labels)
             setup.draw(correlation)
@@ -56,7 +59,8 @@ class RandomEffect(Structure):
                 raise ValueError(
                     f"The prior of {correlation.name!r} must lie between -1 and 1, as Uniform(-1, 1) does."
                 )
-        noise = draw_noise(stem, groups.each(labels[1:] if self.process == "rw" else labels), setup)
+        steps = groups.each(labels[1:] if self.process == "rw" else labels)
+        noise = draw_noise(stem, steps, setup, dim if self.sd else None)
 
         def onward(values: Values, last: Tensor, noise: Tensor) -> Tensor:
             """[group, 1] effects and [group, step] noise -> [group, step] effects that follow."""
@@ -76,10 +80,7 @@ class RandomEffect(Structure):
                 return (walk - walk.mean(1, keepdim=True)).flatten()
             return torch.cat([first, onward(values, first, standard[:, 1:])], 1).flatten()
 
-        first, *others = self.factors
-        yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
-        dim = "year" if first.text == "year" and not others and groups.labels is None else None
-        setup.add(Derived(name, Table(effects), "real", groups.each(labels), dim, listed=False))
+        setup.add(Derived(name, Table(effects), "real", groups.each(labels), dim, listed=bool(self.sd)))
 
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             place = year_positions(groups.rate, first.text, labels, first.numbers(rows)) if yearly else levels(rows)
@@ -87,11 +88,14 @@ class RandomEffect(Structure):
 
         return Bound(piece, name if yearly else None)
 
+    def __str__(self) -> str:
+        return f"a normal effect for each {self.label}"
+
     def _steps(self, levels: Levels) -> list[int]:
-        found = levels.labels
-        if len(found) < 2 or not all(type(step) is int for step in found) or max(found) - min(found) > _MOST_STEPS:
+        values = levels.labels
+        if len(values) < 2 or not all(type(step) is int for step in values) or max(values) - min(values) > _MOST_STEPS:
             raise StudyError(
                 f"{self.process}({self.factors[0].text}) in {levels.rate!r} needs whole numbers such as years: "
                 f"at least two, and at most {_MOST_STEPS} apart."
             )
-        return list(range(min(found), max(found) + 1))
+        return list(range(min(values), max(values) + 1))

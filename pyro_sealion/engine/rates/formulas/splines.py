@@ -2,26 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 from torch import Tensor
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, plain
-from pyro_sealion.engine.rates.formulas.structured import (
-    Bound,
-    Groups,
-    Piece,
-    Structure,
-    draw_noise,
-    draw_spread,
-    spread,
-)
+from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece, Structure, draw_noise, size_of, spread
 from pyro_sealion.study import StudyError
 
 Basis = Callable[[np.ndarray], np.ndarray]  # [row] -> [row, function]
@@ -36,6 +29,7 @@ class Spline(Structure):
     degree: int = 3
     knots: tuple[float, ...] = ()
     basis: str = "bspline"
+    sd: Parameter | None = None
 
     def __post_init__(self) -> None:
         require_choice("basis", self.basis, ("bspline", "truncated"))
@@ -67,25 +61,32 @@ class Spline(Structure):
                 f"its range, which is {low:g} to {high:g}."
             )
         basis: Basis
+        labels: list[Any]
         if self.basis == "truncated":
-            basis, mixing, labels = self._powers, np.eye(len(self.knots)), [str(plain(knot)) for knot in self.knots]
-            size = _size(basis(x)) or 1.0
+            basis, mixing, labels = self._powers, np.eye(len(self.knots)), [plain(knot) for knot in self.knots]
+            labels = labels if self.sd else list(map(str, labels))
+            size = size_of(basis(x)) or 1.0
         else:
             basis, mixing = self._b_splines(x)
             labels, size = [str(number + 1) for number in range(len(mixing))], 1.0
-        sd = draw_spread(stem, groups, setup, size)
+        sd = self.draw_sd(stem, groups, setup, size)
         noise = draw_noise(stem, groups.each(labels[: mixing.shape[1]]), setup)
 
-        def weights(values: Values, mixing: Tensor) -> Tensor:
-            return (values[sd].reshape(-1, 1) * (values[noise].reshape(len(groups), -1) @ mixing.T)).flatten()
+        def weights(values: Values, mixing: Tensor | None = None) -> Tensor:
+            standard = values[noise].reshape(len(groups), -1)
+            return (values[sd].reshape(-1, 1) * (standard if mixing is None else standard @ mixing.T)).flatten()
 
-        setup.add(Derived(name, Table(weights, mixing=mixing), "real", groups.each(labels), listed=False))
+        if not (alone := self.sd and self.basis == "truncated"):
+            setup.add(Derived(name, Table(weights, mixing=mixing), "real", groups.each(labels), listed=False))
 
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             place = group[:, None] * len(labels) + np.arange(len(labels))
-            return Piece(place, basis(self.factors[0].numbers(rows)), lambda values: values[name])
+            return Piece(place, basis(self.factors[0].numbers(rows)), weights if alone else lambda values: values[name])
 
         return Bound(piece)
+
+    def __str__(self) -> str:
+        return f"a spline in {self.factors[0].text} of degree {self.degree}, with knots at {listing(self.knots)}"
 
     def _powers(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(x[:, None] - np.array(self.knots), 0) ** self.degree
@@ -107,15 +108,11 @@ class Spline(Structure):
         centres = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid") - x.mean()
         mixing = np.linalg.pinv(np.diff(np.diff(np.eye(count), axis=0) / np.diff(centres)[:, None], axis=0))
         line, at = np.column_stack([np.ones(count), centres]), basis(x)
-        whole = _size(at @ mixing)
+        whole = size_of(at @ mixing)
         mixing -= line @ np.linalg.lstsq(at @ line, at @ mixing, rcond=None)[0]
-        if _size(at @ mixing) < 1e-9 * whole:
+        if size_of(at @ mixing) < 1e-9 * whole:
             raise StudyError(f"A spline needs {self.factors[0].text} to take at least three values.")
         # Along principal axes the data inform a few of the effects and leave the rest alone, which samples well.
         axes = np.linalg.eigh((at @ mixing).T @ (at @ mixing))[1][:, ::-1]
         mixing = mixing @ (axes * np.sign(np.arange(1, len(axes) + 1) @ axes))
-        return basis, mixing / _size(at @ mixing)
-
-
-def _size(columns: np.ndarray) -> float:
-    return float(np.sqrt((columns**2).sum(1).mean()))
+        return basis, mixing / size_of(at @ mixing)

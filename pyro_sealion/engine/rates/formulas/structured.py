@@ -31,6 +31,11 @@ def year_positions(rate: str, variable: str, known: Sequence[int], wanted: np.nd
     return place
 
 
+def size_of(rows: np.ndarray) -> float:
+    """The root mean square of some numbers, or of the lengths of some vectors."""
+    return float(np.sqrt((rows**2).sum() / len(rows)))
+
+
 class Groups:
     """The factors that a structured term is crossed with. Categories split it, and the others multiply it."""
 
@@ -41,7 +46,7 @@ class Groups:
         if not weight.any():
             raise StudyError(f"In the formula of {rate!r}, {':'.join(f.text for f in factors)} is 0 everywhere.")
         self.frame = frame[weight != 0]
-        self.size = float(np.sqrt(np.mean(weight[weight != 0] ** 2)))
+        self.size = size_of(weight[weight != 0])
         self.levels = Levels(rate, splits, self.frame)
         self.labels = self.levels.labels if splits else None
 
@@ -68,6 +73,7 @@ class Structure:
 
     label: str  # for the stem
     factors: tuple[Factor, ...]  # what its value depends on
+    sd: Parameter | None = None  # a standard deviation that a model declares, in place of the usual one
 
     def parameters(self, stem: str, scaled: bool) -> tuple[Parameter, ...]:
         """Those whose priors can be replaced. `scaled` says that a number may multiply the term."""
@@ -80,6 +86,10 @@ class Structure:
     def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
         raise NotImplementedError
 
+    def draw_sd(self, stem: str, groups: Groups, setup: Setup, size: float = 1.0) -> str:
+        prior = f"HalfNormal({1 / (size * groups.size):.4g})"
+        return setup.draw(self.sd or replace(spread(stem, False), prior=prior, labels=groups.labels)).name
+
 
 def spread(stem: str, scaled: bool) -> Parameter:
     """A term's standard deviation, as declared."""
@@ -87,11 +97,6 @@ def spread(stem: str, scaled: bool) -> Parameter:
     return Parameter(f"{stem}_sd", prior, kind="positive")
 
 
-def draw_spread(stem: str, groups: Groups, setup: Setup, size: float = 1.0) -> str:
-    prior = f"HalfNormal({1 / (size * groups.size):.4g})"
-    return setup.draw(replace(spread(stem, False), prior=prior, labels=groups.labels)).name
-
-
-def draw_noise(stem: str, labels: Sequence[Any], setup: Setup) -> str:
-    noise = Parameter(f"{stem}_noise", "Normal(0, 1)", kind="real", labels=labels, role="random", listed=False)
+def draw_noise(stem: str, labels: Sequence[Any], setup: Setup, dim: str | None = None) -> str:
+    noise = Parameter(f"{stem}_noise", "Normal(0, 1)", kind="real", labels=labels, dim=dim, role="random", listed=False)
     return setup.draw(noise).name

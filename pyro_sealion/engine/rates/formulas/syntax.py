@@ -195,18 +195,18 @@ def _constant(name: str, node: ast.expr) -> Any:
 
 
 def _sort(terms: list[list[int]], parts: list[_Part]) -> Terms:
-    found = Terms([], [], [], [])
+    by_kind = Terms([], [], [], [])
     for term in terms:
         crossed = tuple(part for number in sorted(term) if isinstance(part := parts[number], Factor))
         match [parts[number] for number in term if not isinstance(parts[number], Factor)]:
             case []:
-                found.plain.append(crossed)
+                by_kind.plain.append(crossed)
             case [_Offset(factor)] if not crossed:
-                found.offsets.append(factor)
+                by_kind.offsets.append(factor)
             case [Structure() as structure]:
-                found.structured.append((structure, crossed))
+                by_kind.structured.append((structure, crossed))
                 brought = (tuple(dict.fromkeys((*crossed, *own))) for own in structure.unpenalised())
-                found.plain.extend(term for term in brought if term)  # the intercept is the user's to leave out
+                by_kind.plain.extend(term for term in brought if term)  # the intercept is the user's to leave out
             case _:
                 raise ValueError(
                     "an offset stands alone, and a term can hold only one random effect, spline or measured covariate."
@@ -214,5 +214,5 @@ def _sort(terms: list[list[int]], parts: list[_Part]) -> Terms:
     for number in sorted({number for term in terms for number in term}):
         part = parts[number]
         part = part.factor if isinstance(part, _Offset) else part
-        found.factors.extend(part.factors if isinstance(part, Structure) else [part])
-    return found._replace(plain=list({frozenset(term): term for term in found.plain}.values()))
+        by_kind.factors.extend(part.factors if isinstance(part, Structure) else [part])
+    return by_kind._replace(plain=list({frozenset(term): term for term in by_kind.plain}.values()))

@@ -25,9 +25,8 @@ from pyro_sealion.blocks import (
     Survive,
 )
 from pyro_sealion.engine.core.priors import PriorLike
-from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.curves import domed, u_shaped
-from pyro_sealion.engine.rates.remarks import Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.terms.census import CensusError
@@ -128,11 +127,11 @@ def roberts(
             terms.append(Census(chosen["census"], **spreads))
         terms += [AgeComposition(youngest=4)] * chosen["age_composition"]
     if kind == "II":
-        states["tags"], tagged = (2, 1, 0), "mark in ('tag', 'phantom')"
-        transition += (LoseTags(Cases({tagged: by_class("tag_loss", chosen["tag_loss"], words)})),)
-        seen = Cases({"tags == 0": 0.0}, seen)
-        records.append(Record("tags", {n: {n: 1.0} for n in (2, 1, 0)}, by="tags", when=tagged))
-        start.append(StartAs("tags", {2: 2, 1: 1}, default=2, by="tags"))
+        tagged = "mark in ('tag', 'phantom')"
+        tags = LoseTags(Cases({tagged: by_class("tag_loss", chosen["tag_loss"], words)}))
+        states, transition, seen = states | tags.factor, transition >> tags, Cases({"tags == 0": 0.0}, seen)
+        records.append(tags.record(when=tagged))
+        start.append(tags.start(untagged=False))
 
     return Model(
         name=f"roberts (partition {kind})" if run is None else f"roberts (run {run})",
