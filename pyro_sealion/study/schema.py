@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")  # words that need no explaining
+
 
 @dataclass(frozen=True)
 class Column:

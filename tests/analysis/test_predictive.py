@@ -25,7 +25,7 @@ from pyro_sealion.blocks import (
 )
 from pyro_sealion.cli import main
 from pyro_sealion.engine.simulation.simulate import replicate
-from pyro_sealion.models.sea_lions.pup_survival import PupSurvival
+from pyro_sealion.models.sea_lions.edwards_roberts.pup_survival import PupSurvival
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 

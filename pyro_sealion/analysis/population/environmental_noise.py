@@ -18,7 +18,7 @@ from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results.draws import evaluate
-from pyro_sealion.models.sea_lions.pup_survival import PupSurvival
+from pyro_sealion.models.sea_lions.edwards_roberts.pup_survival import PupSurvival
 
 YEARS, INDEX, FATES, DEATHS, BIRTHS, START = range(6)
 

@@ -1,4 +1,4 @@
-"""Loss of two tags, as a yearly probability of being readable, and in counts of tags by age."""
+"""Loss of two tags, in counts of tags by age."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.contexts import require
 from pyro_sealion.engine.core.distributions import Multinomials
-from pyro_sealion.engine.core.setup import Encoded, Setup
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.population.population import Numbers
@@ -22,7 +21,7 @@ Form = Literal["exact", "published"]
 _PLUS_YEARS = 11  # an open age class is the mean over this many ages
 
 
-def _shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setup: Setup) -> Table:
+def tag_shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setup: Setup) -> Table:
     """[class, (two, one, none)] for classes of (years since marking, whether older ones are included)."""
     spans = [range(years, years + (_PLUS_YEARS if plus else 1)) for years, plus in classes]
     years = np.arange(max(3, *(span.stop for span in spans)))
@@ -46,29 +45,6 @@ def _shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setup: 
 
     weights = [np.isin(years, span) / len(span) for span in spans]
     return Table(shares, table, index=index, later=years[:-1].astype(float), weights=weights)
-
-
-class TagKept(Rate):
-    """The chance of having at least one of two tags, taken afresh each year as Edwards & Roberts (2021) do.
-
-    From `oldest` years after marking it is the mean over that year and the next ten. The "published" form has the
-    report's chance of one tag, which is lower than the "exact" one.
-    """
-
-    reads = frozenset({"time_since_marking"})
-
-    def __init__(self, loss: Rate, form: Form = "exact", oldest: int = 8) -> None:
-        self.parts, self.form, self.oldest = (loss,), form, oldest
-
-    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
-        require(frame, self.reads)
-        classes = [(years, years == self.oldest) for years in range(self.oldest + 1)]
-        shares = _shares(self.parts[0], self.form, classes, setup)
-        index = np.minimum(np.ceil(frame["time_since_marking"].to_numpy()), self.oldest).astype(np.int64)
-        return Encoded(index, Table(lambda values, shares: shares[:, 0] + shares[:, 1], shares))
-
-    def definition(self) -> str:
-        return f"the {self.form} chance that {self.parts[0]} leaves a tag"
 
 
 class TagCounts(Data):
@@ -95,7 +71,7 @@ class _TagCounts(Term):
 
     def __init__(self, counts: pd.DataFrame, loss: Rate, form: Form, setup: Setup) -> None:
         super().__init__(counts[["age", "plus"]], counts[list(self.columns)])
-        self.shares = _shares(loss, form, list(zip(counts["age"], counts["plus"], strict=True)), setup)
+        self.shares = tag_shares(loss, form, list(zip(counts["age"], counts["plus"], strict=True)), setup)
 
     def distribution(self, values: Values) -> Any:
         return Multinomials(self.observed.sum(-1), self.shares(values))

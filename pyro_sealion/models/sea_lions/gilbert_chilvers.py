@@ -32,9 +32,9 @@ from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.curves import below_one
 from pyro_sealion.engine.rates.estimated import Each
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
-from pyro_sealion.models import statuses
+from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
-from pyro_sealion.models.sea_lions import season_counts
+from pyro_sealion.models.sea_lions import season_counts, statuses
 from pyro_sealion.models.sea_lions.season_counts import BY_STATUS, STATES
 from pyro_sealion.study import Study
 
@@ -155,11 +155,11 @@ def _prepare(study: Study) -> Study:
     given = animals.get("branded", pd.Series(np.nan, animals.index))
     branded = pd.to_numeric(given, errors="coerce")
     problems = season_counts.check(study, _COUNTS, ["breeder"])
-    problems += statuses.name_rows(
+    problems += name_rows(
         study,
         "animals",
         animals[given.notna() & ~((branded >= animals["marked"]) & (animals["mark"] == "brand"))],
         "{id} has branded = {branded}. Give a year from her marking on and the mark 'brand', or leave it blank.",
     )
-    statuses.raise_any(problems)
+    raise_any(problems)
     return study.replace(animals=animals.assign(branded=branded.fillna(animals["marked"])))

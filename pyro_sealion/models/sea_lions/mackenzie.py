@@ -31,9 +31,9 @@ from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.engine.rates.formulas.splines import Spline
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.transitions.tag_loss import ChangeTags
-from pyro_sealion.models import statuses
+from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
-from pyro_sealion.models.sea_lions import season_counts
+from pyro_sealion.models.sea_lions import season_counts, statuses
 from pyro_sealion.models.sea_lions.season_counts import BY_STATUS, STATES
 from pyro_sealion.study import Study
 
@@ -191,13 +191,13 @@ def _prepare(study: Study, breeders: list[str]) -> Study:
     seen = statuses.with_ages(study)
     if study.effort is not None and "days_seen" in seen:
         seen["effort"] = seen["year"].map(study.effort.set_index("year")["effort"])
-        problems += statuses.name_rows(
+        problems += name_rows(
             study,
             "sightings",
             seen[(seen["days_seen"] > seen["effort"]).fillna(False) & ~seen["at_marking"]],
             "{id} is seen on {days_seen:g} days in {year}, which had {effort:g} days of effort. Correct one of them.",
         )
-    statuses.raise_any(problems + _check_effort(study))
+    raise_any(problems + _check_effort(study))
     return study
 
 

@@ -15,8 +15,9 @@ from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.rates.base import Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
-from pyro_sealion.models import statuses
+from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.sea_lions import statuses
 from pyro_sealion.study import Study
 
 _LIFETIME = Constant("mean_lifetime", "Gamma(125, 5)", kind="positive")
@@ -99,11 +100,11 @@ def _prepare(study: Study) -> Study:
     if "cohort" in animals:
         late = animals[(animals["marked"] != animals["cohort"]).fillna(True)]
         message = "{id} is not known to be marked at birth, as this model needs. Correct her cohort, or leave her out."
-        problems += statuses.name_rows(study, "animals", late, message)
+        problems += name_rows(study, "animals", late, message)
     if "mark" in animals:
         message = "{id} is a phantom, but this model has no place for pups found dead. Leave her out."
-        problems += statuses.name_rows(study, "animals", animals[animals["mark"] == "phantom"], message)
-    statuses.raise_any(problems)
+        problems += name_rows(study, "animals", animals[animals["mark"] == "phantom"], message)
+    raise_any(problems)
     return study
 
 

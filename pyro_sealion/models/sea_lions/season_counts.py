@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterable
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.observations.first_capture import StartAs
-from pyro_sealion.models import statuses
+from pyro_sealion.models.problems import name_rows
+from pyro_sealion.models.sea_lions import statuses
 from pyro_sealion.study import Study
 
 STATES = ("nonbreeder", "breeder")
@@ -53,4 +54,4 @@ def _adults_without_status(study: Study) -> list[str]:
     recorded = seen["id"][seen["at_marking"] & seen["status"].isin([*STATES, "probable_breeder"])]
     adult = (animals["marked"] - animals["cohort"] >= statuses.FIRST_BREEDING).fillna(False)
     message = "{id} enters as an adult, and the rates depend on her status. Add it as a sighting in {marked}."
-    return statuses.name_rows(study, "animals", animals[adult & ~animals["id"].isin(recorded)], message)
+    return name_rows(study, "animals", animals[adult & ~animals["id"].isin(recorded)], message)

@@ -7,10 +7,11 @@ from pyro_sealion.blocks import Model, Record
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.shared import Extras, declare
-from pyro_sealion.models.statuses import STATUSES, name_rows, raise_any
 from pyro_sealion.study import Study, normalise_label
+from pyro_sealion.study.schema import STATUSES
 
 _SEEN = "1"
 
@@ -35,7 +36,7 @@ def cjs(
     Args:
         survival: yearly, by `year` and `age` at the start of the interval.
         detection: at the occasion. It is 0 where there was no effort.
-        alive: the statuses that mean seen alive. By default 1 and the sea lion statuses, or the only one in the study.
+        alive: the statuses that mean seen alive. By default 1 and the built-in statuses, or the only one in the study.
         recovery: the probability of being reported, with the status "dead", at the first occasion after death.
         recovery_needs_effort: whether that probability is 0 where there was no effort.
         intervals: the years between occasions, in place of `interval` in the study's `effort`.

@@ -16,7 +16,7 @@ from pyro_sealion.engine.observations.base import Observation
 from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.transitions.steps import Step
-from pyro_sealion.models.statuses import name_rows, raise_any
+from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.study import Study, StudyError
 
 

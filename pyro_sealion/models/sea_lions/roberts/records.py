@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from pyro_sealion.engine.core.setup import Setup
-from pyro_sealion.models import statuses
-from pyro_sealion.models.statuses import FIRST_BREEDING
+from pyro_sealion.models.problems import name_rows, raise_any
+from pyro_sealion.models.sea_lions import statuses
+from pyro_sealion.models.sea_lions.statuses import FIRST_BREEDING
 from pyro_sealion.study import Study, normalise_label
+from pyro_sealion.study.schema import STATUSES
 
 MATURE = 8
 CLASSES = ("immature", "nonbreeder", "breeder")
@@ -20,13 +22,13 @@ def prepare(study: Study, partition: str, composite: Mapping[str, Sequence[str]]
         if table not in study.tables
     ]
     if study.animals is None:
-        statuses.raise_any(problems)
+        raise_any(problems)
         return study
     animals, seen = study.animals, statuses.with_ages(study)
     status, age, phantom = seen["status"], seen["age"], seen["mark"] == "phantom"
     problems += statuses.check_histories(
         study,
-        statuses=[*statuses.STATUSES, *map(normalise_label, composite), *["1"] * (partition == "III")],
+        statuses=[*STATUSES, *map(normalise_label, composite), *["1"] * (partition == "III")],
         marks=statuses.MARKS if "mark" in animals else None,
         breeders=() if partition == "III" else ("breeder",),
     )
@@ -40,15 +42,15 @@ def prepare(study: Study, partition: str, composite: Mapping[str, Sequence[str]]
         "'nonbreeder', or correct her cohort.": (status == "immature") & (age >= MATURE) & (partition != "III"),
     }
     for message, rows in wrong.items():
-        problems += statuses.name_rows(study, "sightings", seen[rows], message)
+        problems += name_rows(study, "sightings", seen[rows], message)
     if partition != "III" and "cohort" in animals:
         recorded = seen["id"][seen["at_marking"] & status.isin(CLASSES)]
         late = (animals["marked"] - animals["cohort"] >= FIRST_BREEDING).fillna(False) & ~animals["id"].isin(recorded)
         message = "{id} is marked as an adult. Add a sighting in {marked} as immature, nonbreeder or breeder."
-        problems += statuses.name_rows(study, "animals", animals[late], message)
+        problems += name_rows(study, "animals", animals[late], message)
     if partition == "II" and "tags" not in seen and not seen["at_marking"].all():
         problems.append("Partition II learns tag loss from the tags seen. Add a `tags` column to sightings.")
-    statuses.raise_any(problems)
+    raise_any(problems)
 
     without_pup, maturing = status.isin(["immature", "nonbreeder"]), age.between(FIRST_BREEDING, MATURE, "left")
     status = status.mask((age < FIRST_BREEDING) & without_pup, "immature")

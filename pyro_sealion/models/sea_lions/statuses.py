@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import suggest
-from pyro_sealion.study import Study, StudyError
+from pyro_sealion.models.problems import name_rows
+from pyro_sealion.study import Study
+from pyro_sealion.study.schema import STATUSES
 
 MARKS = ("brand", "chip", "tag", "phantom")
-STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")
 FIRST_BREEDING = 4
-_MOST = 20
 
 
 def with_ages(study: Study) -> pd.DataFrame:
@@ -20,14 +20,6 @@ def with_ages(study: Study) -> pd.DataFrame:
     born = animals.get("cohort", animals["marked"]).astype(float)
     sightings = study.sightings.assign(age=study.sightings["year"] - born, mark=animals.get("mark"))
     return sightings.assign(at_marking=sightings["year"] == animals["marked"])
-
-
-def name_rows(study: Study, table: str, rows: pd.DataFrame, message: str) -> list[str]:
-    """`message`, filled in from each of some rows of a table, after the row's place."""
-    shown = [
-        f"{study.where(table, at)}: {message.format(**row)}" for at, row in rows.head(_MOST).to_dict("index").items()
-    ]
-    return shown + ([f"{table}: {len(rows) - _MOST} more rows like that."] if len(rows) > _MOST else [])
 
 
 def unknown_values(study: Study, table: str, column: str, known: Collection[str]) -> list[str]:
@@ -96,8 +88,3 @@ def check_phantoms(study: Study) -> list[str]:
             "recoveries.",
         ),
     ]
-
-
-def raise_any(problems: list[str]) -> None:
-    if problems:
-        raise StudyError(problems)

@@ -25,10 +25,12 @@ from pyro_sealion.blocks import (
 )
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
-from pyro_sealion.engine.terms.tag_counts import Form, TagKept
-from pyro_sealion.models import statuses
+from pyro_sealion.engine.terms.tag_counts import Form
+from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
-from pyro_sealion.models.sea_lions.pup_survival import PupSurvival
+from pyro_sealion.models.sea_lions import statuses
+from pyro_sealion.models.sea_lions.edwards_roberts.pup_survival import PupSurvival
+from pyro_sealion.models.sea_lions.edwards_roberts.tag_kept import TagKept
 from pyro_sealion.study import Study
 
 _LOGITS = "LogitNormal(0, 1)"
@@ -143,17 +145,17 @@ def edwards_roberts(
 
 def _prepare(study: Study, needs_status: bool) -> Study:
     if study.animals is None:
-        statuses.raise_any(statuses.unknown_values(study, "resight_totals", "mark", statuses.MARKS))
+        raise_any(statuses.unknown_values(study, "resight_totals", "mark", statuses.MARKS))
         return study
     problems = statuses.check_histories(study) + statuses.check_phantoms(study)
     seen, animals = statuses.with_ages(study), study.animals
-    problems += statuses.name_rows(
+    problems += name_rows(
         study,
         "sightings",
         seen[(seen["status"] == "immature") & (seen["age"] >= 4)],
         "{id} is 'immature' in {year}, at age {age:g}. From age 4 write 'nonbreeder', or correct her cohort.",
     )
-    problems += statuses.name_rows(
+    problems += name_rows(
         study,
         "sightings",
         seen[seen["status"].isin(["immature", "nonbreeder", "unknown"]) & (seen["age"] == 0)],
@@ -163,8 +165,8 @@ def _prepare(study: Study, needs_status: bool) -> Study:
         recorded = seen["id"][seen["at_marking"] & seen["status"].isin(["nonbreeder", "breeder"])]
         adults = animals[(animals["marked"] - animals["cohort"] >= 4).fillna(False) & ~animals["id"].isin(recorded)]
         message = "{id} is marked as an adult, and the rates depend on her status. Add it as a sighting in {marked}."
-        problems += statuses.name_rows(study, "animals", adults, message)
-    statuses.raise_any(problems)
+        problems += name_rows(study, "animals", adults, message)
+    raise_any(problems)
     # Nobody breeds before 4, so at those ages "nonbreeder" and "unknown" say no more than "immature".
     young = seen["status"].isin(["nonbreeder", "unknown"]) & (seen["age"] < 4)
     if not young.any():

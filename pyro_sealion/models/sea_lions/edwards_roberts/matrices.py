@@ -11,7 +11,7 @@ from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.transitions.steps import encode_transitions
-from pyro_sealion.models.statuses import MARKS
+from pyro_sealion.models.sea_lions.statuses import MARKS
 from pyro_sealion.study import Study
 
 _AGES = ["0", "1", "2", "3", "4", "5", "6", "7", "8+"]

@@ -1,0 +1,1 @@
+"""The integrated model of Edwards & Roberts (2021)."""
