@@ -238,6 +238,20 @@ def test_nuts_converges_on_each_config_and_covers_the_truth(name, run):
         assert with_truth(fit, STUDIES[run])["covered"].mean() > 0.9
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [12, 13])
+def test_intervals_cover_the_truth_when_the_census_and_ages_are_simulated_too(run):
+    model, study = sl.models.roberts(run=run), study_for(run)
+    study = study.replace(animals=study.animals[study.animals["mark"] == "tag"])
+    truth = sl.fit(model, study, "svi", progress=False)
+    fit = sl.fit(model, sl.simulate(model, study, truth.estimates), progress=False)
+    table = fit.summary().assign(truth=truth.summary()["estimate"])
+    table = table[~table.index.str.startswith(("pups[", "breeders["))]
+    covered = table["truth"].between(table["lower"], table["upper"])
+    print(f"run {run}: {covered.sum()} of {len(covered)} covered; R-hat {fit.diagnostics['r_hat']:.3f}")
+    assert covered.mean() > 0.9
+
+
 @pytest.mark.parametrize("method", ["map", "svi"])
 def test_tag_loss_is_recovered(method):
     model = sl.models.roberts("II", survival={"0": "~ 1", "1+": 0.9}, detection=0.6, pupping=0.5, first_pupping=0.2)
