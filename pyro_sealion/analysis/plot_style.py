@@ -52,6 +52,10 @@ def panels(count: int, ax: Any = None, *, columns: int = 3, size: tuple[float, f
     return grid.ravel()[:count]
 
 
+def interval(rows: Any) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+    return rows["estimate"], rows["lower"], rows["upper"]
+
+
 def band(
     ax: "Axes",
     x: ArrayLike,

@@ -21,7 +21,7 @@ from pyro_sealion.engine.observations.first_capture import Start, StartAs
 from pyro_sealion.engine.population.population import Population
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.terms.base import Data
-from pyro_sealion.engine.transitions.steps import Step
+from pyro_sealion.engine.transitions.steps import BREEDER, Step
 from pyro_sealion.study import Study
 
 
@@ -71,6 +71,16 @@ class Declaration:
     def life_steps(self) -> list[Step]:
         """The steps that happen to the animal rather than to her marks."""
         return [step for step in self.transition if step.mark_factor is None]
+
+    @cached_property
+    def life_states(self) -> States:
+        """The states of an animal without marks."""
+        return self.state_space.without(step.mark_factor for step in self.transition if step.mark_factor)
+
+    @property
+    def births(self) -> Mapping[Level, float]:
+        """The states that give birth, and their female young. Without a population, it is the state of `Breed`."""
+        return {s: young for s, young in self.population.births.items() if young} if self.population else {BREEDER: 1.0}
 
     @property
     def parameters(self) -> dict[str, Parameter]:

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.setup import Declared, Setup
+from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.observations.base import Observation
 from pyro_sealion.engine.transitions.steps import Step
 
@@ -16,6 +17,8 @@ class Process(Declared, Protocol):
 
     @property
     def life_steps(self) -> list[Step]: ...
+    @property
+    def life_states(self) -> States: ...
 
 
 class ProcessSetup(Setup):

@@ -20,7 +20,7 @@ _LONGEST_LABEL = 24
 
 def moves(model: Model) -> tuple[States, dict[tuple[int, int], str]]:
     """The states apart from marks, and each move that a survivor can make, with its probability if that is short."""
-    states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
+    states = model.life_states
     labels = {(number, number): "" for number in range(len(states.live))}
     for step in model.life_steps:
         if isinstance(step, Survive):

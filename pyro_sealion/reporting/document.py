@@ -83,9 +83,9 @@ def report(
 def _obstacle(fit: Fit) -> str | None:
     """Why there can be no projection, if the model and study are of a kind that has none."""
     if fit.model.population is None:
-        return "There is no projection, because this model says nothing of births."
-    if "pups" not in fit.bound.quantities:
-        return "There is no projection, because no count of pups was fitted and no starting number was given."
+        return "There is no projection, because this model has no fecundity term."
+    if not (fit.bound.population and fit.bound.population.counted):
+        return "There is no projection, because no count of young was fitted and no starting number was given."
     return None
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyro_sealion import plots
 from pyro_sealion.analysis.population.growth import growth_rate
+from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
@@ -17,7 +18,6 @@ from pyro_sealion.reporting.elements import Heading, HtmlTable, Listing, Section
 
 _UNFOLDED = 12  # rows
 _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
-_WHO = {"pups": "Female pups", "mature": "Mature females"}
 
 
 def rates(section: Section, fit: Fit) -> None:
@@ -112,7 +112,7 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
         section.add(Text("Cautions:", cautions, "caution"))
     caption = "The middle of the simulated futures, and the range of 95% of them."
     section.draw("the projection", lambda: future.plot(threshold=threshold), caption)
-    for quantity, who in _WHO.items():
+    for quantity, who in LABELS.items():
         rows = [_risk(name, row, end) for name, row in risks.xs(quantity, level="quantity").iterrows()]
         cells = pd.DataFrame(rows).fillna("")
         section.add(Heading(who), HtmlTable(cells, cells.shape[1] - 1))

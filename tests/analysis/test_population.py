@@ -65,13 +65,13 @@ def test_derivatives_of_growth_match_differences_for_any_life_cycle(seed, states
     reached[0, 1:] = False
     algebra = Leslie(rng.uniform(0, 2, states), reached)
     difference = (algebra.growth(moves + 1e-6 * nudge) - algebra.growth(moves - 1e-6 * nudge)) / 2e-6
-    assert (algebra.stable(moves)[2] * nudge).sum() == pytest.approx(difference[0], rel=1e-5)
+    assert (algebra.eigenanalysis(moves)[2] * nudge).sum() == pytest.approx(difference[0], rel=1e-5)
 
 
 def test_a_life_cycle_with_a_period_still_has_a_stable_structure():
     moves = np.array([0.5, 0.8, 0.0]).reshape(1, 3, 1, 1) * np.array([[[1, 0]] * 2, [[0, 1]] * 2, [[1, 0]] * 2])
     reached = np.array([[1, 0], [1, 0], [0, 1]], bool)
-    growth, shares, _ = Leslie(np.array([0, 3.0]), reached).stable(moves)
+    growth, shares, _ = Leslie(np.array([0, 3.0]), reached).eigenanalysis(moves)
     assert growth[0] == pytest.approx(np.sqrt(0.5 * 0.8 * 3))
     assert shares[0, 1, 0] / shares[0, 0, 0] == pytest.approx(0.5 / growth[0])
 

@@ -10,9 +10,10 @@ import torch
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws, product
 from pyro_sealion.analysis.population.yearly_matrices import estimable
 from pyro_sealion.engine.core.animal_years import AnimalYears
-from pyro_sealion.engine.core.states import Level, States
+from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.transitions.steps import encode_transitions
+from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 
@@ -27,7 +28,7 @@ def cohort_survival(
     typical: Typical = None,
     draws: int = 1000,
 ) -> Estimates:
-    """The chance of living from birth to each of `ages`, for the cohorts that reach it within the study. For any model.
+    """The probability of living from birth to each of `ages`, for the cohorts that reach it in the study. Any model.
 
     Where birth years are not known, a cohort is those marked in a year, and age is the time since. Animals start in
     `state`, by default the first. `typical` gives values of any individual covariates, such as `{"sex": "f"}`.
@@ -38,21 +39,17 @@ def cohort_survival(
     >>> sl.cohort_survival(fit).loc[2000].index.tolist()
     [2, 5]
     """
-    sample, states = ParameterDraws.of(fit, draws), _states(fit)
+    sample, states = ParameterDraws.of(fit, draws), fit.model.life_states
     level = states.levels("state")[0] if state is None else find_level("state", state, states.levels("state"))
     rows, columns = [], []
     for age in sorted(set(ages)) if isinstance(ages, Iterable) else [ages]:
         cohorts, moves, elapsed = _followed(sample, age, typical)
-        alive = np.zeros((len(moves), len(cohorts), len(states.live)))
-        alive[..., states.moved(0, "state", level)] = 1
-        survival = np.ones(alive.shape[:2])
-        for step in range(moves.shape[2]):
-            before, alive = alive.sum(-1), np.einsum("dcf,dcft->dct", alive, moves[:, :, step])
-            # An age between two occasions takes its share of that interval's hazard.
-            share = (age - elapsed[:, step]) / np.maximum(elapsed[:, step + 1] - elapsed[:, step], 1e-300)
-            survival *= (alive.sum(-1) / np.maximum(before, 1e-300)) ** share.clip(0, 1)
+        born = np.broadcast_to(np.eye(len(states.live))[states.moved(0, "state", level)], moves.shape[1:-1])
+        alive = np.stack(propagate(born, moves), -1).sum(-2)  # [row, cohort, step + 1]
+        # An age between two occasions takes its share of that interval's hazard.
+        share = ((age - elapsed[:, :-1]) / np.maximum(np.diff(elapsed), 1e-300)).clip(0, 1)
         rows += [(cohort, age) for cohort in cohorts]
-        columns.append(survival)
+        columns.append(((alive[..., 1:] / np.maximum(alive[..., :-1], 1e-300)) ** share).prod(-1))
     if not rows:
         raise ValueError("Give at least one age.")
     index = pd.MultiIndex.from_tuples(rows, names=["cohort", "to_age"])
@@ -64,8 +61,8 @@ def cohort_breeding(
 ) -> Estimates:
     """Three measures of each cohort that reaches the last of `ages`, the first and last ages counted.
 
-    "pupping_rate" is the share of its years alive at those ages in which a female pups. "pupped" is the share of its
-    survivors at the last age who have ever pupped. "age_at_first_pup" is the mean over those who pup by then.
+    "pupping_rate" is the share of its years alive at those ages in which a female gives birth. "pupped" is the share
+    of its survivors at the last age that ever have. "age_at_first_pup" is the mean over those that do by then.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
@@ -73,42 +70,35 @@ def cohort_breeding(
     >>> print(4 < sl.cohort_breeding(fit).loc[("age_at_first_pup", 2000), "estimate"] < 8)
     True
     """
-    sample, states, population = ParameterDraws.of(fit, draws), _states(fit), fit.model.population
+    sample, states = ParameterDraws.of(fit, draws), fit.model.life_states
     if np.shape(ages) != (2,) or any(age != int(age) for age in ages) or not 1 <= ages[0] <= ages[1]:
         raise ValueError(f"ages must be the first and the last age to count, such as (4, 8); not {ages!r}.")
-    births: Mapping[Level, float] = population.births if population else {"breeder": 1.0}
-    pups = np.array([births.get(state["state"], 0) > 0 for state in states.live])
-    if not pups.any():
+    breeds = np.array([state["state"] in fit.model.births for state in states.live])
+    if not breeds.any():
         raise ValueError(f"{fit.model.name} has no state 'breeder', and no Population to say which states give birth.")
     cohorts, moves, elapsed = _followed(sample, ages[1], typical)
     if not np.allclose(np.diff(elapsed), 1):
         raise ValueError("Breeding by age needs occasions one year apart, but `effort` gives other intervals.")
-    alive = never = np.broadcast_to(np.eye(len(pups))[0], (len(moves), len(cohorts), len(pups)))
-    lived, firsts = np.zeros(alive.shape), []
-    for age in range(1, moves.shape[2] + 1):
-        alive, never = (np.einsum("dcf,dcft->dct", each, moves[:, :, age - 1]) for each in (alive, never))
-        firsts.append(never @ pups)
-        never, lived = never * ~pups, lived + alive * (age >= ages[0])
-    first = np.stack(firsts, -1)
+    born = np.broadcast_to(np.eye(len(breeds))[0], moves.shape[1:-1])
+    alive = np.stack(propagate(born, moves))
+    # Those that have never bred, and those that just have for the first time, who go no further.
+    fresh = np.stack(propagate(born, [moves[0], *(moves[1:] * ~breeds[:, None])]))
+    lived, first = alive[int(ages[0]) :].sum(0), np.moveaxis(fresh[1:] @ breeds, 0, -1)
     if not first.any():
-        raise ValueError(f"In this model nobody pups by age {ages[1]}. Give later ages.")
+        raise ValueError(f"In this model no animal breeds by age {ages[1]}. Give later ages.")
     measures = {
-        "pupping_rate": lived @ pups / lived.sum(-1),
-        "pupped": 1 - never.sum(-1) / alive.sum(-1),
-        "age_at_first_pup": first @ np.arange(1, len(firsts) + 1) / first.sum(-1),
+        "pupping_rate": lived @ breeds / lived.sum(-1),
+        "pupped": 1 - fresh[-1] @ ~breeds / alive[-1].sum(-1),
+        "age_at_first_pup": first @ np.arange(1, len(moves) + 1) / first.sum(-1),
     }
     index = product({"measure": list(measures), "cohort": cohorts})
     label = f"Breeding at ages {ages[0]} to {ages[1]}"
     return sample.table(np.stack([*measures.values()], 1), index, label, apart="measure")
 
 
-def _states(fit: Fit) -> States:
-    return fit.model.state_space.without(step.mark_factor for step in fit.model.transition if step.mark_factor)
-
-
 def _followed(sample: ParameterDraws, age: float, typical: Typical) -> tuple[list[int], Array, Array]:
-    """The cohorts that reach an age, their [row, cohort, step, from, to] transitions, and [cohort, step + 1] ages."""
-    model, setup, states = sample.fit.model, sample.fit.bound.setup, _states(sample.fit)
+    """The cohorts that reach an age, their [step, row, cohort, from, to] transitions, and [cohort, step + 1] ages."""
+    model, setup, states = sample.fit.model, sample.fit.bound.setup, sample.fit.model.life_states
     years = np.array(setup.study.years)
     clock = np.append(0, AnimalYears.grid(setup.study, year=years[:-1], age=[0]).values("interval").cumsum())
     if not 0 < age <= clock[-1] + 1e-9:
@@ -129,4 +119,4 @@ def _followed(sample: ParameterDraws, age: float, typical: Typical) -> tuple[lis
 
     cohorts, (index, table, elapsed) = estimable(years[ends < len(years)].tolist(), encode)
     live = len(states.live)
-    return cohorts, sample(lambda values: table(values)[:, :live, :live][index]), elapsed
+    return cohorts, np.moveaxis(sample(lambda values: table(values)[:, :live, :live][index]), 2, 0), elapsed

@@ -1,4 +1,4 @@
-"""Whole animals living, dying and giving birth by chance.
+"""Whole animals living, dying and giving birth at random.
 
 Every count is the inverse of its distribution function at a uniform number. Two runs that share those numbers then
 differ only as much as their rates do.
@@ -7,6 +7,7 @@ differ only as much as their rates do.
 import numpy as np
 from scipy import stats
 
+from pyro_sealion.engine.population.life_cycle import ageing
 from pyro_sealion.inference.delta_method import Array
 
 
@@ -17,16 +18,16 @@ def apportion(weights: Array, total: Array, uniform: Array) -> Array:
     return np.diff(np.floor(running.round(6) + uniform[:, None]), axis=1, prepend=0).reshape(weights.shape)
 
 
-def binomial(count: Array, chance: Array, uniform: Array) -> Array:
-    drawn, unsure = np.where(chance >= 1, count, 0.0), (count > 0) & (chance > 0) & (chance < 1)
-    drawn[unsure] = stats.binom.ppf(uniform[unsure], count[unsure], chance[unsure])
+def binomial(count: Array, probability: Array, uniform: Array) -> Array:
+    drawn, unsure = np.where(probability >= 1, count, 0.0), (count > 0) & (probability > 0) & (probability < 1)
+    drawn[unsure] = stats.binom.ppf(uniform[unsure], count[unsure], probability[unsure])
     return drawn.clip(0, count)
 
 
-def survivors(numbers: Array, matrices: Array, chance: np.random.Generator) -> Array:
+def survivors(numbers: Array, matrices: Array, rng: np.random.Generator) -> Array:
     """[draw, age, state] and [draw, age, from, to] -> [draw, age, to], still by their age at the start."""
-    uniform = chance.random((matrices.shape[-1], *numbers.shape))
-    onward = matrices[..., ::-1].cumsum(-1)[..., ::-1]  # the chance of this state or a later one
+    uniform = rng.random((matrices.shape[-1], *numbers.shape))
+    onward = matrices[..., ::-1].cumsum(-1)[..., ::-1]  # the probability of this state or a later one
     left, moved = binomial(numbers, onward[..., 0], uniform[0]), np.empty(numbers.shape)
     for to in range(1, len(uniform)):
         later = binomial(left, onward[..., to] / np.maximum(onward[..., to - 1], 1e-300), uniform[to])
@@ -35,12 +36,12 @@ def survivors(numbers: Array, matrices: Array, chance: np.random.Generator) -> A
     return moved
 
 
-def next_year(moved: Array, births: Array, chance: np.random.Generator) -> Array:
+def next_year(moved: Array, births: Array, rng: np.random.Generator) -> Array:
     """The survivors a year older, with their young: binomial where each has at most one, and otherwise Poisson."""
-    mothers, young = moved.sum(1), np.zeros_like(moved[:, :1])
-    uniform = chance.random(mothers.shape)
+    mothers, numbers = moved.sum(1), ageing(moved.shape[1]) @ moved
+    uniform = rng.random(mothers.shape)
     for state in np.flatnonzero(births):
         count, each, at = mothers[:, state], births[state], uniform[:, state]
         born = binomial(count, np.full(len(at), each), at) if each <= 1 else stats.poisson.ppf(at, count * each)
-        young[:, 0, 0] += born.clip(0)
-    return np.concatenate([young, moved[:, :-2], moved[:, -2:].sum(1, keepdims=True)], 1)
+        numbers[:, 0, 0] += born.clip(0)
+    return numbers

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import expit
 
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.analysis.population.scenarios import Changed, Scenario
@@ -18,13 +18,12 @@ from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results.draws import evaluate
-from pyro_sealion.models.sea_lions.edwards_roberts.pup_survival import PupSurvival
 
 YEARS, INDEX, FATES, DEATHS, BIRTHS, START = range(6)
 
 
 def stream(seed: int, purpose: int, *keys: int) -> np.random.Generator:
-    """Each use of chance has its own stream, so that no scenario shifts the numbers that another use gets."""
+    """Each use of random numbers has its own stream, so that no scenario shifts the numbers that another use gets."""
     return np.random.default_rng([seed, purpose, *keys])
 
 
@@ -46,9 +45,10 @@ class ResampledYears:
         table = list(self.fit.study.tables.get("covariates", ()))
         variables = sorted({name for rate in rates for name in rate.variables})
         self.plain = {name: (name, 0) if name in table else unlagged(name) for name in variables}  # column and lag
-        self.lags = sorted({(use.column, use.lag) for rate in rates for use in getattr(rate, "measured", ())})
-        self.index = next((r for r in rates if isinstance(r, PupSurvival) and r.index in self.fit.bound.terms), None)
-        used = {column for column, _ in (*self.plain.values(), *self.lags)} | {self.index and self.index.index}
+        measured = sorted({(use.column, use.lag) for rate in rates for use in getattr(rate, "measured", ())})
+        # In the order of the terms, since what one measures may rest on what an earlier one does.
+        self.lags = [(column, lag) for name in self.fit.bound.terms for column, lag in measured if column == name]
+        used = {column for column, _ in (*self.plain.values(), *self.lags)}
         self.columns = [name for name in table if name != "year" and name in used]
         for column, path in scenario.covariates.items():
             self._check_path(column, [value for value in path if value is not None])
@@ -108,8 +108,8 @@ class ResampledYears:
         if wrong := int(np.isnan(matrices[:, 0, 0, 0, 0]).sum()):
             names = listing(dict.fromkeys(str(change.rate) for change in self.scenario.changes))
             raise ValueError(
-                f"In {wrong} of {len(matrices)} draws, changing {names} leaves a chance outside 0 to 1, or chances "
-                "that no longer sum to 1. Multiplying its `odds` keeps a chance in range."
+                f"In {wrong} of {len(matrices)} draws, changing {names} leaves a probability outside 0 to 1, or "
+                "probabilities that no longer sum to 1. Multiplying its `odds` keeps a probability in range."
             )
         return matrices
 
@@ -119,30 +119,12 @@ class ResampledYears:
         # Whatever is derived must follow from the new effects.
         sampled = {name: value for name, value in params.items() if bound.quantities[name].sampled}
         drawn: dict[str, Array] = {}
-
-        def reading(column: str, at: int) -> tuple[Any, Array]:
-            chance = stream(self.seed, INDEX, max(at, 0), self.columns.index(column))
-            return self.scenario.value(column, at), chance.standard_normal(len(years))
-
-        def place(name: str, lag: int = 0) -> tuple[np.ndarray, np.ndarray]:
-            return np.arange(len(years)), pd.Index(bound.quantities[name].labels).get_indexer(years - lag)
-
         for column, lag in self.lags:
-            value, noise = reading(column, step - lag)
-            if value is not None:
-                mean, sd, known = params[f"{column}_mean"], params[f"{column}_sd"], bound.terms[column].known
-                error = params[f"{column}_error"] if known is None else float(known.square().mean().sqrt())
-                share, name = sd / np.hypot(sd, error), f"{column}_true"
-                true = mean + share**2 * (value - mean) + share * error * noise
-                drawn.setdefault(name, params[name].copy())[place(name, lag)] = true
-        if self.index and (column := self.index.index or ""):
-            value, noise = reading(column, step)
-            if value is not None:
-                seen, name = self.fit.study.covariates[column], self.index.name
-                tau, beta, index = params["tau"], params["beta"], (value - seen.mean()) / seen.var()
-                variance = beta**2 * tau + 1 - tau
-                spread = self.index.sigma * np.sqrt(tau * (1 - tau) / variance)
-                effect = beta * tau * (index - params["eta"]) / variance + spread * noise
-                logits = evaluate(self.fit, bound.terms[column].mean, sampled | drawn)[place(name)]
-                drawn.setdefault(name, params[name].copy())[place(name)] = expit(logits + effect)
+            if (reading := self.scenario.value(column, step - lag)) is None:
+                continue
+            term, rng = bound.terms[column], stream(self.seed, INDEX, max(step - lag, 0), self.columns.index(column))
+            noise = {term.noise: rng.standard_normal((len(years), 1)) * np.ones_like(params[term.noise])}
+            given = evaluate(self.fit, partial(term.given_reading, reading=reading), sampled | drawn | noise)
+            place = np.arange(len(years)), pd.Index(bound.quantities[term.latent].labels).get_indexer(years - lag)
+            drawn.setdefault(term.latent, params[term.latent].copy())[place] = given[place]
         return sampled | drawn if drawn else {}

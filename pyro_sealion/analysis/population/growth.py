@@ -20,7 +20,7 @@ _STEP = 1e-4  # of a central difference, which is exact for a rate that enters a
 def fitted_numbers(sample: ParameterDraws) -> Array | None:
     """[row, year, age, state] expected numbers from the first count on, or None if nothing is counted."""
     bound = sample.fit.bound
-    return sample(bound.population)[:, 1:] if bound.population and "pups" in bound.quantities else None
+    return sample(bound.population)[:, 1:] if bound.population and bound.population.counted else None
 
 
 def abundance(fit: Fit, by: By = ("age", "state"), *, draws: int = 1000) -> Estimates:
@@ -81,7 +81,7 @@ def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, 
 def stable_structure(
     fit: Fit, years: Years | None = None, *, by: By = ("age", "state"), draws: int = 1000
 ) -> Estimates:
-    """The shares of females, pups included, that the mean matrix of `years` settles to; `by` "age", "state" or both.
+    """The shares of females, young included, that the mean matrix of `years` settles to; `by` "age", "state" or both.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
@@ -92,7 +92,7 @@ def stable_structure(
     yearly = YearlyMatrices.of(fit, draws)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
-    shares = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))[1]
+    shares = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))[1]
     used = spans(np.array(yearly.years)[chosen])
     return yearly.sample.totals(shares, ages_and_states(yearly.cycle), by, "Stable share of females", years=used)
 
@@ -113,19 +113,19 @@ def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age
     chosen, cautions = yearly.choose(years)
     warn(cautions)
     used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
-    growth, _, slopes = yearly.leslie.stable(yearly.matrices[:, chosen].mean(1))
-    found: dict[str, Array] = {}
+    growth, _, slopes = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))
+    by_rate: dict[str, Array] = {}
     for rate in dict.fromkeys(_named(rate for step in fit.model.life_steps for rate in step.rates)):
         up, down = (yearly.population.life_cycle(setup.changing({rate: rate * (1 + h)}), used) for h in (_STEP, -_STEP))
         if np.allclose(up.table(fit.bound.values(fit.estimates)).sum(-1), 1, rtol=0, atol=1e-9):
             change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).mean(0))  # type: ignore[misc]
             each = (slopes * change).sum(-1) / (2 * _STEP * growth[:, None, None])
-            found[str(rate)] = found.get(str(rate), 0) + each
-    if not found:
+            by_rate[str(rate)] = by_rate.get(str(rate), 0) + each
+    if not by_rate:
         raise ValueError("The life cycle has no named rates. Name one as Cases({}, 0.9, name='survival').")
-    axes = {"rate": list(found), **ages_and_states(yearly.cycle)}
+    axes = {"rate": list(by_rate), **ages_and_states(yearly.cycle)}
     by = ["rate", *([by] if isinstance(by, str) else by)]
-    values = np.stack([*found.values()], 1)
+    values = np.stack([*by_rate.values()], 1)
     return yearly.sample.totals(values, axes, by, "Elasticity of growth", level=0.0, years=spans(used))
 
 
@@ -153,9 +153,9 @@ def growth_contributions(
     # The derivatives of growth are integrated along the straight line from one period's rates to the other's.
     leslie, parts = yearly.leslie, np.zeros((2, *means.shape[1:]))
     for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-        follow_up, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
-        changes = np.stack([(survival[1] - survival[0]) * goes, follow_up * (moves[1] - moves[0])])
-        parts += weight / 2 * leslie.stable(follow_up * goes)[2] * changes
+        lives, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
+        changes = np.stack([(survival[1] - survival[0]) * goes, lives * (moves[1] - moves[0])])
+        parts += weight / 2 * leslie.eigenanalysis(lives * goes)[2] * changes
     others = (rate for step in fit.model.life_steps if not isinstance(step, Survive) for rate in step.rates)
     names = set(map(str, _named(others)))
     axes = {"rate": ["survival", names.pop() if len(names) == 1 else "transitions"], **ages_and_states(yearly.cycle)}

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_sealion.engine.population.life_cycle import ageing
 from pyro_sealion.inference.delta_method import Array
 
 
@@ -16,7 +17,7 @@ class Leslie(NamedTuple):
     def matrix(self, moves: Array) -> Array:
         """[..., from, to], whose first class is the newborn."""
         age, state = np.nonzero(self.reached)
-        follows = np.minimum(age + 1, len(self.reached) - 1)[:, None] == age
+        follows = ageing(len(self.reached))[age, age[:, None]]
         matrix = moves[..., age[:, None], state[:, None], state] * follows
         matrix[..., 0] = moves[..., age, state, :] @ self.births
         return matrix
@@ -25,7 +26,7 @@ class Leslie(NamedTuple):
         """[...] the dominant eigenvalue."""
         return np.linalg.eigvals(self.matrix(moves)).real.max(-1)
 
-    def stable(self, moves: Array) -> tuple[Array, Array, Array]:
+    def eigenanalysis(self, moves: Array) -> tuple[Array, Array, Array]:
         """[draw] growth, [draw, age, state] stable shares, and [draw, age, from, to] the derivatives of growth."""
         matrix, growth = self.matrix(moves), self.growth(moves)
         # Just above the dominant eigenvalue this inverse is positive, and all but the product of the two eigenvectors.
@@ -36,6 +37,5 @@ class Leslie(NamedTuple):
         shares[:, self.reached], worth[:, self.reached] = inverse.sum(1), inverse.sum(2)
         shares /= shares.sum((1, 2), keepdims=True)
         worth /= (shares * worth).sum((1, 2), keepdims=True)
-        older = np.minimum(np.arange(len(self.reached)) + 1, len(self.reached) - 1)
-        arriving = worth[:, older] + worth[:, :1, :1] * self.births
+        arriving = ageing(len(self.reached)).T @ worth + worth[:, :1, :1] * self.births
         return growth, shares, shares[..., None] * arriving[:, :, None, :]

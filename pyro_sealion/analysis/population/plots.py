@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis import plot_style
+from pyro_sealion.engine.population.population import YOUNG
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALONG = {"year": "Year", "cohort": "Cohort", "age": "Age at the start of the year"}
-_QUANTITIES = {"pups": "Female pups", "mature": "Mature females"}
+LABELS = {YOUNG: "Female pups", "mature": "Mature females"}
 
 
 def plot_estimates(
@@ -52,10 +53,10 @@ def plot_estimates(
         for number, (name, rows) in enumerate(series.items()):
             x = rows[along].to_numpy() if numeric else places.get_indexer(rows[along])
             if along == "year" and "informed" not in rows:
-                plot_style.band(ax, x, *_interval(rows), name or None, number)
+                plot_style.band(ax, x, *plot_style.interval(rows), name or None, number)
                 continue
             x = x + 0.5 * (number - (len(series) - 1) / 2) / len(series)
-            plot_style.whiskers(ax, x, *_interval(rows), name or None, number)
+            plot_style.whiskers(ax, x, *plot_style.interval(rows), name or None, number)
             if "informed" in rows and (weak := ~rows["informed"].to_numpy()).any():
                 ax.plot(
                     x[weak], rows["estimate"][weak], "o", color=plot_style.GREY, mfc="white", label="barely informed"
@@ -74,10 +75,6 @@ def plot_estimates(
             frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, reverse=True
         )
     return ax
-
-
-def _interval(rows: pd.DataFrame) -> tuple[pd.Series, pd.Series, pd.Series]:
-    return rows["estimate"], rows["lower"], rows["upper"]
 
 
 def _series_name(variable: str, value: object) -> str:
@@ -101,10 +98,10 @@ def plot_fans(
     for panel, quantity in zip(panels, quantities, strict=True):
         for number, (name, rows) in enumerate(table.xs(quantity, level="quantity").groupby("scenario", sort=False)):
             years = rows.index.get_level_values("year")
-            plot_style.band(panel, years, *_interval(rows), name, number)
+            plot_style.band(panel, years, *plot_style.interval(rows), name, number)
             panel.plot(years, rows[["lower", "upper"]].to_numpy(), linewidth=0.5, **plot_style.series(number))
         if quantity in thresholds:
             panel.axhline(thresholds[quantity], color="black", linewidth=0.8, label="threshold")
         panel.set_ylim(bottom=0)
-        plot_style.finish(panel, "Year", _QUANTITIES[quantity], title="Median and 95% interval", simulated=simulated)
+        plot_style.finish(panel, "Year", LABELS[quantity], title="Median and 95% interval", simulated=simulated)
     return panels if len(panels) > 1 else panels[0]

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,12 @@ from pyro_sealion._wording import spans
 from pyro_sealion.analysis.population import demographic_noise
 from pyro_sealion.analysis.population.environmental_noise import BIRTHS, DEATHS, FATES, START, ResampledYears, stream
 from pyro_sealion.analysis.population.growth import fitted_numbers
-from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
+from pyro_sealion.analysis.population.projection_result import BASELINE, QUANTITIES, Projection
 from pyro_sealion.analysis.population.scenarios import Scenario
 from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates, warn
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
+from pyro_sealion.inference.settings import whole_number
 
 _MOST_ANIMALS = 1e12
 _FEWEST_YEARS = 5
@@ -37,7 +37,7 @@ def project(
     """Female `pups` and `mature` females by `draw` and `year`, for the `years` after the last fitted one.
 
     Each draw has its own parameters and starting numbers. Each of its years takes all the rates of one fitted year,
-    picked at random. Whole animals then live, breed and die by chance. There is no density dependence.
+    picked at random. Whole animals then live, breed and die at random. There is no density dependence.
 
     Args:
         scenario: a mapping with any of these keys, or a list of them, which adds a dimension `scenario`.
@@ -48,7 +48,7 @@ def project(
             `resample`: the fitted years to pick from. `name`: its label.
             The result then also holds `baseline_pups` and `baseline_mature`, from the same draws and random numbers.
         resample: the fitted years that the baseline picks from; by default all that the data inform.
-        start_pups: for a fit without a census, the pups of the last year. The other ages start at the stable shares.
+        start_pups: for a fit without a census, the female young of the last year. Other ages take stable shares.
         progress: whether long work shows a bar.
 
     >>> import pyro_sealion as sl
@@ -58,9 +58,7 @@ def project(
     >>> print(bycatch.summary().loc[("scenario", "mature"), "worse"])
     1.0
     """
-    for name, value, least in (("years", years, 1), ("draws", draws, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number, at least {least}; not {value!r}.")
+    years, draws, seed = whole_number("years", years, 1), whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     yearly = YearlyMatrices.of(fit, max(draws, 200), seed)  # enough to judge which years are informed
     lead, population = yearly.sample.lead, fit.bound.population
     rows = lead + np.arange(draws) * (len(yearly.matrices) - lead) // draws
@@ -88,13 +86,13 @@ def project(
     warn(cautions)
 
     variables: dict[str, Any] = {}
-    for name, each, first in zip(("pups", "mature"), totals, _totals(start, yearly), strict=True):
+    for name, each, first in zip(QUANTITIES, totals, _totals(start, yearly), strict=True):
         variables[name] = (("scenario", "draw", "year"), each[1:]) if several else (("draw", "year"), each[-1])
         variables[f"start_{name}"] = ("draw", first)
         if given:
             variables[f"{BASELINE}_{name}"] = (("draw", "year"), each[0])
     picked = np.stack([future.years[future.picks] for future in futures])
-    variables["resampled"] = (variables["pups"][0], picked[1:] if several else picked[-1])
+    variables["resampled"] = (variables[name][0], picked[1:] if several else picked[-1])
     coords: dict[str, Any] = {"draw": np.arange(draws), "year": np.arange(last + 1, last + years + 1)}
     if given:
         coords["scenario"] = names[1:] if several else names[1]
@@ -119,19 +117,19 @@ def _plain(given: Any) -> Any:
     return [_plain(each) for each in given] if isinstance(given, list | tuple | range | set | pd.Index) else given
 
 
-def _start(yearly: YearlyMatrices, pool: np.ndarray, pups: float | None) -> Array:
+def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> Array:
     """[row, age, state] expected numbers in the last year."""
     if (fitted := fitted_numbers(yearly.sample)) is not None:
-        if pups is not None:
+        if young is not None:
             raise ValueError("This fit has a census, which sets the starting numbers. Leave out start_pups.")
         return fitted[:, -1]
-    if pups is None or not 0 < pups < np.inf:
+    if young is None or not 0 < young < np.inf:
         raise ValueError(
-            "No census was fitted, so the population has no known size. Give start_pups, the number of female pups in "
+            "No census was fitted, so the population has no known size. Give start_pups, the number of female young in "
             "the last year, above 0."
         )
-    shares = yearly.leslie.stable(yearly.matrices[:, pool].mean(1))[1]
-    return shares * pups / shares[:, :1, :1]
+    shares = yearly.leslie.eigenanalysis(yearly.matrices[:, pool].mean(1))[1]
+    return shares * young / shares[:, :1, :1]
 
 
 def _require_countable(numbers: Array, what: str) -> None:
@@ -143,7 +141,7 @@ def _require_countable(numbers: Array, what: str) -> None:
 
 
 def _totals(numbers: Array, yearly: YearlyMatrices) -> np.ndarray:
-    """[quantity, draw] pups and mature females."""
+    """[quantity, draw] young and mature females."""
     return np.stack([numbers[:, 0].sum(1), numbers[:, yearly.population.mature :].sum((1, 2))]).astype(np.int64)
 
 

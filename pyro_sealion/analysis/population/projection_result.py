@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pyro_sealion._wording import require_choice
-from pyro_sealion.analysis.population.plots import plot_fans
+from pyro_sealion.analysis.population.plots import LABELS, plot_fans
 
 BASELINE = "baseline"
-QUANTITIES = ("pups", "mature")
+QUANTITIES = tuple(LABELS)
 _LEVELS = {"estimate": 0.5, "lower": 0.025, "upper": 0.975}
 
 
@@ -43,19 +43,19 @@ class Projection(xr.Dataset):
             for quantity in QUANTITIES
             for name, paths in self._paths(quantity).items()
         }
-        ordered = {(name, q): tables[name, q] for name in self._paths("pups") for q in QUANTITIES}
+        ordered = {(name, q): tables[name, q] for name in self._paths(QUANTITIES[0]) for q in QUANTITIES}
         return self._labelled(pd.concat(ordered, names=["scenario", "quantity"]))
 
     def summary(self, threshold: float | Mapping[str, float] | None = None) -> pd.DataFrame:
         """The last year's numbers by scenario and quantity, with the risks.
 
-        `decline` is the chance of ending below the start. `below_threshold` is the chance of being under `threshold` in
+        `decline` is the probability of ending below the start, and `below_threshold` that of being under `threshold` in
         any projected year: a number of mature females, or a mapping such as `{"pups": 500, "mature": 2000}`.
-        `difference` is the scenario less the baseline in each draw, and `worse` the chance that it is below 0.
+        `difference` is the scenario less the baseline in each draw, and `worse` the probability that it is below 0.
         """
         limits, rows = read_threshold(threshold), {}
         paths = {quantity: self._paths(quantity) for quantity in QUANTITIES}
-        for name in paths["pups"]:
+        for name in paths[QUANTITIES[0]]:
             for quantity in QUANTITIES:
                 each, start = paths[quantity][name], self[f"start_{quantity}"].values
                 row = {"start": np.median(start), **_quantiles(each[:, -1]), "decline": (each[:, -1] < start).mean()}
@@ -71,7 +71,7 @@ class Projection(xr.Dataset):
         return self._labelled(pd.DataFrame(rows.values(), index))
 
     def plot(self, ax: Any = None, threshold: float | Mapping[str, float] | None = None) -> Any:  # type: ignore[override]
-        """Draw a fan for each scenario: pups and mature females on two axes, or mature females if given one."""
+        """Draw a fan for each scenario: young and mature females on two axes, or mature females if given one."""
         quantities = QUANTITIES[1:] if ax is not None and np.size(ax) == 1 else QUANTITIES
         return plot_fans(self.by_year(), quantities, read_threshold(threshold), ax, bool(self.attrs["simulated"]))
 

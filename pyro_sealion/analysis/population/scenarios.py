@@ -1,7 +1,6 @@
 """Scenarios: plain data that says how the future differs from the baseline."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -14,15 +13,16 @@ from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, spans, suggest
 from pyro_sealion.analysis.population.yearly_matrices import Years, life_rates, read_years
-from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.expressions import Expression, read_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.rates.base import Apply, Cases, Rate
+from pyro_sealion.engine.rates.curves import odds_times
 
 _KEYS = ("name", "deaths", "rates", "during", "covariates", "resample")
 _CHANGES = {
     "times": lambda old, by: old * by,
-    "odds": lambda old, by: old * by / (1 - old + old * by),
+    "odds": odds_times,
     "plus": lambda old, by: old + by,
     "value": lambda old, by: torch.full_like(old, by),
 }
@@ -119,13 +119,12 @@ def _splits(what: str, oldest: int) -> str:
 
 
 def _ages(given: Any, oldest: int) -> slice:
-    match = re.fullmatch(r"(\d+)(?:(\+)|-(\d+))?", str(given).replace(" ", ""))
-    if not match or int(match[3] or match[1]) < int(match[1]):
+    if (ages := read_range(given)) is None:
         raise ValueError(f'Cannot read {given!r} as ages. Write one such as "0", a range "1-3", or "4+".')
-    first, last = int(match[1]), int(match[3] or match[1])
-    if last > oldest or (last == oldest and not match[2]):
+    first, last = ages
+    if first > oldest or oldest <= last < math.inf:
         raise ValueError(_splits(f"deaths at {given!r}", oldest))
-    return slice(first, None if match[2] else last + 1)
+    return slice(first, int(min(last, oldest)) + 1)
 
 
 def _change(name: str, given: Any, model: Model) -> Change:
@@ -142,7 +141,7 @@ def _change(name: str, given: Any, model: Model) -> Change:
     how, where = hows[0], None if given.get("where") is None else str(given["where"])
     by = _number(f"{how} for {name}", given[how], how == "plus" or (how == "value" and rate.kind == "real"))
     if how == "odds" and (rate.kind != "probability" or by == 0):
-        raise ValueError(f"odds multiplies the odds of a chance by a number above 0. For {name} use times.")
+        raise ValueError(f"odds multiplies the odds of a probability by a number above 0. For {name} use times.")
     if where is not None and (others := Expression(where).variables - {"age", "state", "to"}):
         raise ValueError(f"`where` can read age, state and to, not {listing(sorted(others))}. For years use `during`.")
     return Change(rate, how, by, where)

@@ -12,10 +12,12 @@ import numpy as np
 from pyro_sealion._wording import spans
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.leslie import Leslie
+from pyro_sealion.engine.core.expressions import read_range
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.population.life_cycle import LifeCycle
-from pyro_sealion.engine.population.population import Population, ages_further
+from pyro_sealion.engine.population.population import Population, too_few_ages
 from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.delta_method import Array
 
@@ -34,27 +36,26 @@ def estimable(wanted: Sequence[int], encode: Callable[[Sequence[int]], T]) -> tu
     try:
         return list(wanted), encode(wanted)
     except ValueError:
-        found = []
+        covered = []
         for each in wanted:
             with suppress(ValueError):
                 encode([each])
-                found.append(each)
-        if not found:
+                covered.append(each)
+        if not covered:
             raise
-    return found, encode(found)
+    return covered, encode(covered)
 
 
 def read_years(years: Years) -> list[int]:
     """From a year, several, or text such as "2005-2012, 2015"."""
-    found: list[int] = []
+    every: set[int] = set()
     for part in years.split(",") if isinstance(years, str) else years if isinstance(years, Iterable) else [years]:
-        ends = [end.strip() for end in str(part).split("-")]
-        if len(ends) > 2 or not all(end.isdecimal() and len(end) < 5 for end in ends) or int(ends[0]) > int(ends[-1]):
+        if (ends := read_range(part)) is None or ends[1] > 9999:
             raise ValueError(f'Cannot read {part!r} as years. Write a list of whole years, or "2005-2012".')
-        found += range(int(ends[0]), int(ends[-1]) + 1)
-    if not found:
+        every.update(range(ends[0], int(ends[1]) + 1))
+    if not every:
         raise ValueError("Give at least one year.")
-    return sorted(set(found))
+    return sorted(every)
 
 
 def warn(cautions: Iterable[str]) -> None:
@@ -79,7 +80,7 @@ class YearlyMatrices:
         population, bound = fit.model.population, fit.bound
         if population is None:
             raise ValueError(
-                f"{fit.model.name} says nothing of births, so it has no population to grow or project. Use a model "
+                f"{fit.model.name} has no fecundity term, so it has no population to grow or project. Use a model "
                 "with population=Population(...), such as edwards_roberts. sl.cohort_survival works for any model."
             )
         span = [*fit.study.years, *(bound.population.years if bound.population else ())]
@@ -94,30 +95,28 @@ class YearlyMatrices:
     def reached(self) -> np.ndarray:
         """[age, state] whether a newborn can get there."""
         possible = (self.matrices != 0).any((0, 1))
-        reached = [np.arange(len(self.births)) == 0]
-        for moves in possible[:-1]:
-            reached.append(reached[-1] @ moves)
+        reached = propagate(np.arange(len(self.births)) == 0, possible[:-1])
         for _ in self.births:
             reached[-1] |= reached[-1] @ possible[-1]
         return np.array(reached)
 
     @cached_property
-    def _chances(self) -> Array:
-        """[row, year, chance] survival, and where survivors go, wherever those differ between years."""
+    def _probabilities(self) -> Array:
+        """[row, year, probability] survival, and where survivors go, wherever those differ between years."""
         moves = self.matrices[:, :, self.reached]
         survival = moves.sum(-1, keepdims=True)
-        chances = np.concatenate([survival, moves / np.maximum(survival, 1e-300)], -1).reshape(*moves.shape[:2], -1)
-        return chances[..., np.ptp(chances, axis=1).max(0) > 1e-10]
+        each = np.concatenate([survival, moves / np.maximum(survival, 1e-300)], -1).reshape(*moves.shape[:2], -1)
+        return each[..., np.ptp(each, axis=1).max(0) > 1e-10]
 
     @property
     def varies(self) -> bool:
-        return bool(self._chances.shape[-1])
+        return bool(self._probabilities.shape[-1])
 
     @cached_property
     def _worth(self) -> Array:
-        """[year, chance] how many animals of known fate would tell a year's departure from the others as well."""
+        """[year, probability] how many animals of known fate would tell a year's departure from the others as well."""
         # The arcsine of a binomial share has variance 1 / 4n whatever its mean, so good and bad years are judged alike.
-        angles = np.arcsin(np.sqrt(self._chances[self.sample.lead :].clip(0, 1)))
+        angles = np.arcsin(np.sqrt(self._probabilities[self.sample.lead :].clip(0, 1)))
         return 0.25 / np.maximum((angles - angles.mean(1, keepdims=True)).var(0), 1e-12)
 
     @property
@@ -128,7 +127,7 @@ class YearlyMatrices:
     def effects(self) -> Array:
         """[draw, year] how far each year's rates move growth from that of the mean year, to first order."""
         matrices = self.matrices[self.sample.lead :]
-        effects = np.einsum("dyaft,aft->dy", matrices, self.leslie.stable(matrices.mean((0, 1))[None])[2][0])
+        effects = np.einsum("dyaft,aft->dy", matrices, self.leslie.eigenanalysis(matrices.mean((0, 1))[None])[2][0])
         return effects - effects.mean(1, keepdims=True)
 
     @cached_property
@@ -137,7 +136,7 @@ class YearlyMatrices:
         weak = (self._worth < np.minimum(FEW, np.quantile(self._worth, 0.75, axis=0) / 2)).any(1)
         doubt = self.effects.std(0)
         weak &= doubt > 2 * np.quantile(doubt, 0.25)  # a vague rate that hardly matters is no reason to lose a year
-        weak |= self.sample.confounded(self._chances).any(1)
+        weak |= self.sample.confounded(self._probabilities).any(1)
         if self.varies and len(self.years) > 2:  # survival to the last occasion trades off with being seen at it
             weak |= np.array(self.years) >= self.sample.fit.study.years[-1] - 1
         return ~weak
@@ -168,17 +167,11 @@ class YearlyMatrices:
             )
         if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
             cautions.append("Some rates are confounded, so their values here are arbitrary.")
-        if self._ages_further:
-            cautions.append(
-                f"Rates still change after age {self.population.oldest}, but all older animals have that age's here. "
-                "Raise the model's `oldest` until few animals reach it."
-            )
-        return chosen, cautions
+        return chosen, cautions + self._too_few_ages
 
     @cached_property
-    def _ages_further(self) -> bool:
-        last = self.years[-1]
-        return ages_further(self.population, range(last, last + 1), self.sample.fit.bound.setup)
+    def _too_few_ages(self) -> list[str]:
+        return too_few_ages(self.population, self.years[-1], self.sample.fit.bound.setup)
 
 
 def ages_and_states(cycle: LifeCycle) -> dict[str, Sequence[str]]:

@@ -5,6 +5,7 @@ The text can come from a config or a saved fit, so it is interpreted here and ne
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -141,3 +142,10 @@ def _check_comparable(frame: pd.DataFrame, nodes: list[ast.expr], sides: list[np
             for value in (value for side in written for value in side.ravel().tolist()):
                 if isinstance(value, str) and value not in kind.categories:
                     raise TypeError(f"{node.id} is never {value!r}. {suggest(value, kind.categories)}")
+
+
+def read_range(text: object) -> tuple[int, float] | None:
+    """The first and last of whole numbers written as "3", "4-5" or "15+"; None for anything else."""
+    match = re.fullmatch(r"(\d+) *(?:(\+)|- *(\d+))?", str(text).strip())
+    ends = match and (int(match[1]), np.inf if match[2] else int(match[3] or match[1]))
+    return ends if ends and ends[0] <= ends[1] else None

@@ -39,3 +39,38 @@ class Term(torch.nn.Module):
     def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """The study's tables that change when `drawn` replaces what was observed."""
         raise NotImplementedError
+
+    def by_year(self, table: pd.DataFrame, column: str, drawn: Tensor) -> pd.DataFrame:
+        """A table by year, with one number for each of this term's rows in place of a column."""
+        return table.assign(**{column: table["year"].map(pd.Series(drawn.numpy(), self.rows["year"]))})
+
+
+class Readings(Term):
+    """A yearly covariate that measures the quantity `latent`, which has a value for each of some years.
+
+    The sampler draws that quantity given the readings, from the standard normal `noise`. That is exact, so `factor` is
+    the readings' marginal likelihood.
+    """
+
+    latent: str
+    noise: str
+    at: Tensor  # [reading] its place among the years
+
+    def __init__(self, readings: pd.Series, years: range) -> None:
+        super().__init__(readings.index.to_frame(), readings)
+        self.column = str(readings.name)
+        self.register_buffer("at", torch.tensor(readings.index.to_numpy() - years[0]), persistent=False)
+
+    def marginal(self, values: Values) -> Any:
+        """The distribution of the readings, with `latent` integrated out."""
+        raise NotImplementedError
+
+    def given_reading(self, values: Values, reading: float) -> Tensor:
+        """[year] `latent`, were that year to have this reading in place of its own."""
+        raise NotImplementedError
+
+    def factor(self, values: Values) -> Tensor:
+        return self.marginal(values).log_prob(self.observed).sum()
+
+    def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        return {"covariates": self.by_year(tables["covariates"], self.column, drawn)}

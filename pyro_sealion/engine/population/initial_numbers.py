@@ -18,36 +18,36 @@ from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.population.life_cycle import LifeCycle
 
 _NUMBERS = Parameter("initial_numbers", "Flat()", kind="positive", dim="initial_age")
-_PUPS = Parameter("initial_pups", "LogNormal(7, 3)", kind="positive")
+_YOUNG = Parameter("initial_pups", "LogNormal(7, 3)", kind="positive")
 _DEPARTURE = Parameter("initial_departure", "Normal(0, 0.5)", kind="real", dim="initial_age", listed=False)
-PARAMETERS = {"free": (_NUMBERS,), "stable": (_PUPS, _DEPARTURE), "equilibrium": (_PUPS,)}
+PARAMETERS = {"free": (_NUMBERS,), "stable": (_YOUNG, _DEPARTURE), "equilibrium": (_YOUNG,)}
 
 
 def add_initial_numbers(form: str, cycle: LifeCycle, counted: bool, setup: Setup) -> None:
-    """Give the model `initial_numbers`. Unless animals are `counted`, they are those that give one pup."""
+    """Give the model `initial_numbers`. Unless animals are `counted`, they are those that give one young."""
     labels = [*map(str, range(cycle.oldest - 1)), f"{cycle.oldest - 1}+"]
     census = setup.study.census
-    pups = 1000.0 if census is None or not counted else max(float(census["count"].dropna().iloc[0]), 1.0)
+    young = 1000.0 if census is None or not counted else max(float(census["count"].dropna().iloc[0]), 1.0)
     if form == "free":
         if not counted:
             raise ValueError("Free starting numbers need a census. Fit one, or start 'stable' or at 'equilibrium'.")
         if not setup.surveying:
-            setup.add(_Free(replace(_NUMBERS, labels=labels, start=pups * 8 / len(labels)), cycle, setup))
+            setup.add(_Free(replace(_NUMBERS, labels=labels, start=young * 8 / len(labels)), cycle, setup))
         return
     if counted:
-        setup.draw(replace(_PUPS, start=pups))
+        setup.draw(replace(_YOUNG, start=young))
     if departs := form == "stable":
         setup.draw(replace(_DEPARTURE, labels=labels))
 
     def numbers(values: Values) -> Tensor:
         """The settled ages, with any log-normal departures, scaled to give `initial_pups` next year."""
         matrices = values.once(cycle)
-        ages = cycle.settled(matrices).sum(-1)
+        ages = cycle.iterated_structure(matrices).sum(-1)
         shape = torch.cat([ages[:-2], ages[-2:].sum(0, keepdim=True)]) * (
             values[_DEPARTURE.name].exp() if departs else 1.0
         )
         born = cycle.advance(cycle.spread(shape, matrices), matrices[0])[0].sum()
-        return shape * (values[_PUPS.name] if counted else 1.0) / born
+        return shape * (values[_YOUNG.name] if counted else 1.0) / born
 
     setup.add(Derived(_NUMBERS.name, Table(numbers), "positive", labels, _NUMBERS.dim, listed=counted and departs))
 

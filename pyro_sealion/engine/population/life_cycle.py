@@ -7,16 +7,23 @@ import torch
 from torch import Tensor
 
 from pyro_sealion.engine.core.values import Values
+from pyro_sealion.hmm.propagation import propagate
 
 _YEARS_TO_SETTLE = 40
+
+
+def ageing(classes: int) -> np.ndarray:
+    """[next age, age] 1 where one follows the other. The last class keeps its own, and none leads to the first."""
+    return np.eye(classes)[:, np.minimum(np.arange(classes) + 1, classes - 1)]
 
 
 class LifeCycle(torch.nn.Module):
     """Calling it gives [year, age, from, to] transitions among the live `states`. The last age has no upper end."""
 
     index: Tensor
+    ageing: Tensor
     births: Tensor  # [state] young for each animal
-    newborn: Tensor  # [state] one animal in the first state
+    newborn: Tensor  # [age, state] one animal of the first age, in the first state
 
     def __init__(
         self, table: torch.nn.Module, index: np.ndarray, births: Sequence[float], states: Sequence[str]
@@ -26,27 +33,28 @@ class LifeCycle(torch.nn.Module):
         self.oldest_alike = bool(index[0, -2] == index[0, -1])
         self.register_buffer("index", torch.tensor(index), persistent=False)
         self.register_buffer("births", torch.tensor(births, dtype=torch.float64), persistent=False)
-        self.register_buffer("newborn", torch.eye(len(births), dtype=torch.float64)[0], persistent=False)
+        self.register_buffer("ageing", torch.tensor(ageing(self.oldest + 1)), persistent=False)
+        first = np.eye(1, index.shape[1] * len(births)).reshape(-1, len(births))
+        self.register_buffer("newborn", torch.tensor(first), persistent=False)
 
     def forward(self, values: Values) -> Tensor:
         live = len(self.states)
         return self.table(values)[:, :live, :live].index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
 
     def advance(self, numbers: Tensor, matrices: Tensor) -> Tensor:
-        """[..., age, state] and [..., age, from, to] -> next year's [..., age, state], with that year's young."""
-        moved = (numbers.unsqueeze(-1) * matrices).sum(-2)
-        young = (moved * self.births).sum((-2, -1), keepdim=True) * self.newborn
-        return torch.cat([young, moved[..., :-2, :], moved[..., -2:, :].sum(-2, keepdim=True)], -2)
+        """[age, state] and [age, from, to] -> next year's [age, state], with that year's young."""
+        moved = propagate(numbers, [matrices])[1]
+        return self.ageing @ moved + (moved * self.births).sum() * self.newborn
 
     def cohort(self, matrices: Tensor) -> Tensor:
         """[age, state] what becomes of one newborn under [age, from, to] transitions."""
-        alive = [self.newborn]
-        for matrix in matrices[:-1]:
-            alive.append(alive[-1] @ matrix)
-        return torch.stack(alive)
+        return torch.stack(propagate(self.newborn[0], matrices[:-1]))
 
-    def settled(self, matrices: Tensor) -> Tensor:
-        """[age, state] the numbers that the mean of [year, age, from, to] transitions settles to."""
+    def iterated_structure(self, matrices: Tensor) -> Tensor:
+        """[age, state] the numbers that the mean of [year, age, from, to] transitions settles to.
+
+        A fit needs gradients that compile, which iterating gives and an eigenvector does not.
+        """
         mean = matrices.mean(0)
         numbers = self.cohort(mean)
         for _ in range(_YEARS_TO_SETTLE):
@@ -64,5 +72,5 @@ class LifeCycle(torch.nn.Module):
         numbers = torch.nn.functional.pad(by_age, (0, 1))[:, None] * shares
         if self.oldest_alike:
             return numbers
-        oldest = self.settled(matrices)[-2:]
+        oldest = self.iterated_structure(matrices)[-2:]
         return torch.cat([numbers[:-2], by_age[-1] * oldest / oldest.sum()])

@@ -1,6 +1,7 @@
 """Numbers by age and state, carried from year to year by the model's own transitions."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -18,6 +19,8 @@ from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.study import StudyError
+
+YOUNG, MOTHERS = "pups", "breeders"  # the names under which a fit reports each year's young, and their mothers
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ class Population:
     def life_cycle(self, setup: ProcessSetup, years: Iterable[int]) -> LifeCycle:
         """The transitions of unmarked animals over the intervals that start in `years`."""
         model, years = setup.model, list(years)
-        states = model.state_space.without(step.mark_factor for step in model.transition if step.mark_factor)
+        states = model.life_states
         states.levels("state", self.births)
         effort = setup.study.effort
         if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
@@ -74,25 +77,19 @@ class Numbers(torch.nn.Module):
 
     def __init__(self, population: Population, needed: list[int], counted: bool, setup: ProcessSetup) -> None:
         super().__init__()
+        self.counted = counted  # whether the data give the population a size
         self.years = range(min(needed) - 1, max(*needed, setup.study.years[-1]) + 1)
         self.life_cycle = population.life_cycle(setup, self.years[:-1])
         add_initial_numbers(population.initial, self.life_cycle, counted, setup)
         births = self.life_cycle.births.numpy()
-        totals = {"pups": births, "breeders": (births > 0).astype(float)} if counted else {}
+        totals = {YOUNG: births, MOTHERS: (births > 0).astype(float)} if counted else {}
         if not counted:
             setup.notes.append("No count is fitted, so the population has an age structure but no known size.")
         for name, weights in totals.items():
             total = Table(lambda values, weights: (values.once(self)[1:, 1:] @ weights).sum(-1), weights=weights)
             setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False))
-        if not setup.surveying and ages_further(population, self.years[:-1], setup):
-            setup.cautions.append(
-                f"Rates still change after age {population.oldest}, but the population counts older animals as "
-                f"{population.oldest}. Raise `oldest` until few animals reach it."
-            )
-
-    def positions(self, years: Iterable[int]) -> np.ndarray:
-        """Where some years lie in `pups` and `breeders`."""
-        return np.array(list(years)) - self.years[1]
+        if not setup.surveying:
+            setup.cautions += too_few_ages(population, self.years[-2], setup)
 
     def forward(self, values: Values) -> Tensor:
         cycle, matrices = self.life_cycle, values.once(self.life_cycle)
@@ -102,17 +99,18 @@ class Numbers(torch.nn.Module):
         return torch.stack(numbers)
 
 
-def ages_further(population: Population, years: range, setup: ProcessSetup) -> bool:
-    """Whether a marked animal older than `oldest` has other transitions than one of that age."""
+def too_few_ages(population: Population, year: int, setup: ProcessSetup) -> list[str]:
+    """A caution if, in some year, a marked animal older than `oldest` has other transitions than one of that age."""
     study, animals = setup.study, setup.study.animals
     born = study.years[0] if animals is None else animals.get("cohort", animals["marked"]).fillna(study.years[0]).min()
     ages = range(population.oldest, study.years[-1] - int(born))
     if len(ages) < 2:
-        return False
-    cells = AnimalYears.grid(study, year=years[-1:], age=ages).with_values(
-        {"cohort": years[-1] - ages[0], **population.typical}
-    )
-    try:
-        return len(set(encode_transitions(setup.model.life_steps, setup.model.state_space, cells, setup).index)) > 1
-    except ValueError:  # a rate by age that has no value for some of these
-        return True
+        return []
+    cells = AnimalYears.grid(study, year=[year], age=ages).with_values({"cohort": year - ages[0], **population.typical})
+    with suppress(ValueError):  # a rate by age that has no value for some of these
+        if len(set(encode_transitions(setup.model.life_steps, setup.model.state_space, cells, setup).index)) == 1:
+            return []
+    return [
+        f"Rates still change after age {population.oldest}, but the population counts older animals as "
+        f"{population.oldest}. Raise `oldest` until few animals reach it."
+    ]

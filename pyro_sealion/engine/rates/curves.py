@@ -17,6 +17,10 @@ _CEILING = 0.95
 _ROUNDED = 0.1  # years on each side of the lowest point of a U
 
 
+def odds_times(probability: Tensor, factor: Tensor | float) -> Tensor:
+    return probability * factor / (1 - probability + probability * factor)
+
+
 def below_one(number: Tensor) -> Tensor:
     """A positive number as a probability: itself up to 0.95, and from there rising smoothly towards 1."""
     return _below_one(number.log())

@@ -52,10 +52,10 @@ class AgeComposition(Data):
             last=("age", "max"),
         )
         _check(years)
-        found = table["age"][table["proportion"] > 0]
-        if len(young := sorted(set(found[found < youngest]))):
+        present = table["age"][table["proportion"] > 0]
+        if len(young := sorted(set(present[present < youngest]))):
             setup.notes.append(f"Breeders aged {listing(young)} are pooled with age {youngest}, the model's youngest.")
-        if (found > oldest).any():
+        if (present > oldest).any():
             setup.notes.append(f"Breeders older than {oldest} are pooled with that age. Raise `oldest` to part them.")
         if len(rescaled := years.index[(years["total"] - 1).abs() > 0.001]):
             setup.notes.append(f"The proportions of breeders by age in {listing(rescaled)} are rescaled to sum to 1.")

@@ -12,33 +12,33 @@ from torch import Tensor
 from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
-from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.core.values import Table, Values
+from pyro_sealion.engine.population.population import YOUNG, Numbers
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import Study, StudyError
 
 CensusError = Literal["normal_poisson", "normal", "normal_sd", "lognormal", "lognormal_median", "robust_lognormal"]
 _DESCRIPTIONS = {
-    "normal_poisson": "normal about the expected pups, with a variance equal to the mean",
-    "normal": "normal about the expected pups",
-    "normal_sd": "normal about the expected pups",
-    "lognormal": "lognormal with the expected pups as its mean",
-    "lognormal_median": "lognormal with the expected pups as its median",
-    "robust_lognormal": "lognormal with the expected pups as its mean, made robust to outliers",
+    "normal_poisson": "normal about the expected young, with a variance equal to the mean",
+    "normal": "normal about the expected young",
+    "normal_sd": "normal about the expected young",
+    "lognormal": "lognormal with the expected young as its mean",
+    "lognormal_median": "lognormal with the expected young as its median",
+    "robust_lognormal": "lognormal with the expected young as its mean, made robust to outliers",
 }
 
 
 class Census(Data):
-    """The study's `census`, about the expected pups.
+    """The study's `census`: counts of the female young born each year.
 
     Args:
         error: "normal_poisson" has a variance equal to the mean. "normal_sd" has a given SD. The others have a given
-            CV: "normal", "lognormal" (the expected pups are its mean), "lognormal_median" and "robust_lognormal".
+            CV: "normal", "lognormal" (the expected number is its mean), "lognormal_median" and "robust_lognormal".
         cv, sd: for the years in which the table's column of that name gives none.
         robustness: what "robust_lognormal" adds to the lognormal's bell, whose peak is 1.
 
     >>> print(Census("lognormal", cv=0.05))
-    lognormal with the expected pups as its mean; the cv is the table's, or else 0.05
+    lognormal with the expected young as its mean; the cv is the table's, or else 0.05
     """
 
     name = "census"
@@ -97,17 +97,17 @@ class Census(Data):
 
 
 class _Counts(Term):
-    positions: Tensor
     spread: Tensor
 
     def __init__(self, census: pd.DataFrame, spread: pd.Series, declared: Census, population: Numbers) -> None:
         super().__init__(census[["year"]], census["count"])
         self.error, self.robustness = declared.error, declared.robustness
-        self.register_buffer("positions", torch.tensor(population.positions(census["year"])), persistent=False)
+        at = census["year"].to_numpy(int) - population.years[1]
+        self.expected = Table(lambda values, at: values[YOUNG].index_select(0, at), at=at)
         self.register_buffer("spread", torch.tensor(spread.to_numpy(float)), persistent=False)
 
     def distribution(self, values: Values) -> Any:
-        expected = values["pups"].index_select(0, self.positions)
+        expected = self.expected(values)
         match self.error:
             case "normal_poisson":
                 return dist.Normal(expected, expected.sqrt(), validate_args=False)
@@ -122,8 +122,7 @@ class _Counts(Term):
         return dist.LogNormal(centre, variance.sqrt(), validate_args=False)
 
     def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        counts = dict(zip(self.rows["year"], drawn.clamp(min=0).tolist(), strict=True))
-        return {"census": tables["census"].assign(count=tables["census"]["year"].map(counts))}
+        return {"census": self.by_year(tables["census"], "count", drawn.clamp(min=0))}
 
 
 class _RobustLogNormal(dist.LogNormal):

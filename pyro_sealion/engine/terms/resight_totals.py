@@ -19,6 +19,7 @@ from pyro_sealion.engine.population.population import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.transitions.steps import encode_transitions
+from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.study import Study, StudyError
 
 
@@ -118,7 +119,5 @@ def _expected(
     misses: Tensor,
     released: Tensor,
 ) -> Tensor:
-    shares = [start.index_select(0, starts)]
-    for matrices in move.index_select(0, moves.flatten()).unflatten(0, moves.shape):
-        shares.append((shares[-1].unsqueeze(-1) * matrices).sum(-2))
+    shares = propagate(start.index_select(0, starts), move.index_select(0, moves.flatten()).unflatten(0, moves.shape))
     return released @ (torch.cat(shares[1:]) * (1 - miss).index_select(0, misses.flatten())).sum(-1)

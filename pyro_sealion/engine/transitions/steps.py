@@ -13,6 +13,8 @@ from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
 from pyro_sealion.engine.rates.base import Cases, Known, RateLike, combine, rate_of
 
+BREEDER, NONBREEDER = "breeder", "nonbreeder"  # the states between which `Breed` moves
+
 
 class Step(Block):
     """A [from, to] matrix. Steps follow one another by `>>`."""
@@ -98,7 +100,7 @@ class Breed(Move):
 
     def __init__(self, breeding: RateLike) -> None:
         self.breeding = rate_of(breeding)
-        super().__init__({level: {"breeder": self.breeding, "nonbreeder": REST} for level in ("nonbreeder", "breeder")})
+        super().__init__({level: {BREEDER: self.breeding, NONBREEDER: REST} for level in (NONBREEDER, BREEDER)})
 
     def __str__(self) -> str:
         return f"breed at the new age with probability {self.breeding}"

@@ -32,10 +32,11 @@ from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.curves import below_one
 from pyro_sealion.engine.rates.estimated import Each
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.sea_lions import season_counts, statuses
-from pyro_sealion.models.sea_lions.season_counts import BY_STATUS, STATES
+from pyro_sealion.models.sea_lions.statuses import BY_STATUS, STATES
 from pyro_sealion.study import Study
 
 _COUNTS = ("times_seen", "times_mothering", "birth_seen")
@@ -63,7 +64,7 @@ def gilbert_chilvers(
         survival, first_year_survival, breeding: formulas or other rates to use in place of the report's U-shaped
             mortality, survival for each cohort and domed pupping. Breeding reads her new `age` and last year's `state`.
         mean_times_seen, intensity, mothering, birth_seen: likewise for the mean count of a tagged cow, its yearly
-            multiplier, the share of sightings as a mother, and the chance of seeing a tagged breeder's birth.
+            multiplier, the share of sightings as a mother, and the probability of seeing a tagged cow's birth.
         priors: replacements by name.
 
     >>> list(gilbert_chilvers().parameters)[:2]
@@ -135,13 +136,12 @@ class _WithMean(Rate):
         grid = cross(pd.DataFrame({"age": ages}), pd.DataFrame({"state": pd.Categorical(STATES, STATES)}))
         index, table = setup.encode(self.parts[0], grid)
 
-        def mean(values: Values, chances: Tensor, index: Tensor) -> Tensor:
-            shares = [chances.new_zeros(())]
-            for after_none, after_pup in chances.index_select(0, index).view(-1, 2):
-                shares.append(after_none + (after_pup - after_none) * shares[-1])
-            return torch.stack(shares[1:])
+        def mean(values: Values, breeding: Tensor, index: Tensor, start: Tensor) -> Tensor:
+            breeds = breeding.index_select(0, index).view(-1, 2)
+            return torch.stack(propagate(start, torch.stack([1 - breeds, breeds], -1))[1:])[:, 1]
 
-        setup.add(Derived("mean_pupping", Table(mean, table, index=index), "probability", ages, "age", settable=False))
+        shares = Table(mean, table, index=index, start=[1.0, 0.0])
+        setup.add(Derived("mean_pupping", shares, "probability", ages, "age", settable=False))
 
     def definition(self) -> str:
         return str(self.parts[0])

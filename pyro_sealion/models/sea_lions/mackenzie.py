@@ -34,7 +34,7 @@ from pyro_sealion.engine.transitions.tag_loss import ChangeTags
 from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.sea_lions import season_counts, statuses
-from pyro_sealion.models.sea_lions.season_counts import BY_STATUS, STATES
+from pyro_sealion.models.sea_lions.statuses import BY_STATUS, STATES
 from pyro_sealion.study import Study
 
 AgeForm = Literal["classes", "linear", "spline", "spline_all_ages"]
@@ -153,8 +153,8 @@ def _vital(name: str, form: AgeForm, degree: int, year_effects: bool) -> Rate:
     return Apply(_shifted, level, *shifts, text=f"logistic(logit({{}}){' + {}' * len(shifts)})", name=name)
 
 
-def _shifted(chance: Tensor, *shifts: Tensor) -> Tensor:
-    return sum(shifts, chance.logit()).sigmoid()
+def _shifted(probability: Tensor, *shifts: Tensor) -> Tensor:
+    return sum(shifts, probability.logit()).sigmoid()
 
 
 def _year_effects(name: str) -> Rate:

@@ -46,8 +46,8 @@ def recruitment_lifetime(
     Args:
         mean_lifetime: in years. The default prior, 25 ± 2.2, is nearer the greatest age than the mean.
         log_recruitment_age, recruitment_sd: the mean and SD of the logarithm of age at first birth.
-        detection: the chance of being seen alive.
-        pup_detection: the chance that a parous female who is seen has a pup with her.
+        detection: the probability of being seen alive.
+        pup_detection: the probability that a parous female who is seen has a pup with her.
         priors: replacements by name.
 
     Each rate may be a number or a formula.
@@ -85,7 +85,7 @@ def recruitment_lifetime(
 
 
 def _hazard(mean: Tensor, sd: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    """The chance that a log-normal age is under `end`, given that it is over `start`."""
+    """The probability that a log-normal age is under `end`, given that it is over `start`."""
     start, end = ((age.clamp(min=1e-30).log() - mean) / (sd * math.sqrt(2)) for age in (start, end))
     start, end = start.clamp(max=17), end.clamp(max=18)  # further out, the tail underflows
     # The difference is taken in the nearer tail, where it keeps its digits.

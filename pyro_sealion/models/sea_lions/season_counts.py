@@ -5,12 +5,10 @@ from collections.abc import Collection, Iterable
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.observations.first_capture import StartAs
-from pyro_sealion.models.problems import name_rows
 from pyro_sealion.models.sea_lions import statuses
+from pyro_sealion.models.sea_lions.statuses import STATES
 from pyro_sealion.study import Study
 
-STATES = ("nonbreeder", "breeder")
-BY_STATUS = {state: f"state == '{state}'" for state in STATES}
 MARKS = ("brand", "chip", "tag")
 UNCLASSIFIED = ("unknown", "1")  # "1" is the status of a sighting that gives none
 STATUSES = ("pup", "immature", *STATES, "probable_breeder", *UNCLASSIFIED)
@@ -44,14 +42,4 @@ def check(study: Study, columns: Iterable[str], breeders: Collection[str]) -> li
             f"Nobody is seen again in {listing(empty)}. Give those years a row in `effort`: 0 if nobody looked, or the "
             "days spent if every animal was missed."
         )
-    return problems + _adults_without_status(study)
-
-
-def _adults_without_status(study: Study) -> list[str]:
-    seen, animals = statuses.with_ages(study), study.animals
-    if "cohort" not in animals:
-        return []
-    recorded = seen["id"][seen["at_marking"] & seen["status"].isin([*STATES, "probable_breeder"])]
-    adult = (animals["marked"] - animals["cohort"] >= statuses.FIRST_BREEDING).fillna(False)
-    message = "{id} enters as an adult, and the rates depend on her status. Add it as a sighting in {marked}."
-    return name_rows(study, "animals", animals[adult & ~animals["id"].isin(recorded)], message)
+    return problems + statuses.check_adults(study, [*STATES, "probable_breeder"])

@@ -1,16 +1,17 @@
 """The statuses and marks that the sea lion models share, and the checks that they allow."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
-import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import suggest
+from pyro_sealion._wording import listing, suggest
 from pyro_sealion.models.problems import name_rows
 from pyro_sealion.study import Study
 from pyro_sealion.study.schema import STATUSES
 
 MARKS = ("brand", "chip", "tag", "phantom")
+STATES = ("nonbreeder", "breeder")
+BY_STATUS = {state: f"state == '{state}'" for state in STATES}
 FIRST_BREEDING = 4
 
 
@@ -61,30 +62,19 @@ def check_histories(
 
 
 def check_phantoms(study: Study) -> list[str]:
-    """Problems with phantoms, which are pups found dead: marked at birth, and `dead` the next year."""
-    if "mark" not in study.animals:
-        return []
-    seen, animals = with_ages(study), study.animals
+    """Problems with phantoms, which are pups found dead, and the only dead that these models see."""
+    seen = with_ages(study)
     phantom, dead = seen["mark"] == "phantom", seen["status"] == "dead"
-    missing = animals[(animals["mark"] == "phantom") & ~animals["id"].isin(seen["id"][dead])]
-    return [
-        *name_rows(
-            study,
-            "animals",
-            missing,
-            "{id} is a phantom, a pup found dead, but has no sighting as 'dead'. Add one for the year after her birth.",
-        ),
-        *name_rows(
-            study,
-            "sightings",
-            seen[phantom & ~seen["at_marking"] & ~(dead & np.isclose(seen["age"], 1))],
-            "{id} is a phantom, so her only record is 'dead' in the year after her birth. Correct the row or her mark.",
-        ),
-        *name_rows(
-            study,
-            "sightings",
-            seen[dead & ~phantom],
-            "{id} is 'dead' in {year}, but this model sees no dead but phantoms. Remove the row, or use a model with "
-            "recoveries.",
-        ),
-    ]
+    alive = "{id} is a phantom, a pup found dead, yet is seen alive in {year}. Correct the row or her mark."
+    other = "{id} is 'dead' in {year}, but this model sees no dead but phantoms. Remove the row, or use recoveries."
+    problems = name_rows(study, "sightings", seen[phantom & ~seen["at_marking"] & ~dead], alive)
+    return problems + name_rows(study, "sightings", seen[dead & ~phantom], other)
+
+
+def check_adults(study: Study, statuses: Sequence[str]) -> list[str]:
+    """Problems with animals marked as adults, for a model that needs one of some `statuses` at marking."""
+    seen, animals = with_ages(study), study.animals
+    recorded = seen["id"][seen["at_marking"] & seen["status"].isin(statuses)]
+    adult = (animals["marked"] - animals.get("cohort", animals["marked"]) >= FIRST_BREEDING).fillna(False)
+    message = "{id} enters as an adult, and the rates depend on her status. Add a sighting in {marked} as one of: "
+    return name_rows(study, "animals", animals[adult & ~animals["id"].isin(recorded)], f"{message}{listing(statuses)}.")

@@ -12,8 +12,8 @@ from torch import Tensor
 from pyro_sealion._wording import suggest
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
-from pyro_sealion.engine.core.term import Term
-from pyro_sealion.engine.core.values import Derived, Values
+from pyro_sealion.engine.core.term import Readings
+from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece, Structure, draw_noise, year_positions
 from pyro_sealion.study import Study, StudyError
@@ -96,7 +96,7 @@ class Measured(Structure):
             setup.draw(replace(parameter, prior=prior, start=start))
         draw_noise(x, years, setup)
         term = setup.terms[x] = _Readings(readings, self._known_error(setup.study, readings), years)
-        setup.add(Derived(f"{x}_true", _Truth(term), "real", years, "year"))
+        setup.add(Derived(term.latent, Table(term.true), "real", years, "year"))
         return years, size
 
     def _known_error(self, study: Study, readings: pd.Series) -> np.ndarray | None:
@@ -120,60 +120,46 @@ def _column(study: Study, name: str) -> pd.Series:
     return table.set_index("year")[name].astype(float)
 
 
-class _Readings(Term):
-    """Reading ~ Normal(true value, error), and true value ~ Normal(mean, sd).
+class _Readings(Readings):
+    """Reading ~ Normal(true value, error), and true value ~ Normal(mean, sd)."""
 
-    The sampler draws the true values given the readings, which is exact, and adds the readings' marginal likelihood.
-    """
-
-    at: Tensor
     known: Tensor | None
 
     def __init__(self, readings: pd.Series, error: np.ndarray | None, years: range) -> None:
-        super().__init__(readings.index.to_frame(), readings)
-        self.column, self.exact = str(readings.name), error is not None and not error.any()
-        self.register_buffer("at", torch.tensor(readings.index.to_numpy() - years[0]), persistent=False)
+        super().__init__(readings, years)
+        self.latent, self.noise = f"{self.column}_true", f"{self.column}_noise"
+        self.exact = error is not None and not error.any()
         self.register_buffer("known", None if error is None else torch.tensor(error), persistent=False)
 
     def get(self, values: Values, what: str) -> Tensor:
         return self.known if what == "error" and self.known is not None else values[f"{self.column}_{what}"]
 
-    def total(self, values: Values) -> Tensor:
-        """The SD of a reading about the mean."""
-        return (self.get(values, "sd") ** 2 + self.get(values, "error") ** 2).sqrt()
+    def marginal(self, values: Values) -> Any:
+        spread = (self.get(values, "sd") ** 2 + self.get(values, "error") ** 2).sqrt()
+        return dist.Normal(self.get(values, "mean"), spread, validate_args=False)
 
     def distribution(self, values: Values) -> Any:
         if self.exact:
-            return self._marginal(values)
-        true = self.get(values, "true").index_select(0, self.at)
-        return dist.Normal(true, self.get(values, "error"), validate_args=False)
-
-    def factor(self, values: Values) -> Tensor:
-        return self._marginal(values).log_prob(self.observed).sum()
+            return self.marginal(values)
+        return dist.Normal(values[self.latent].index_select(0, self.at), self.get(values, "error"), validate_args=False)
 
     def replicate(self, values: Values) -> Tensor:
-        return self.get(values, "true").index_select(0, self.at) if self.exact else super().replicate(values)
+        return values[self.latent].index_select(0, self.at) if self.exact else super().replicate(values)
 
-    def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        readings, table = pd.Series(drawn.numpy(), self.rows["year"]), tables["covariates"]
-        return {"covariates": table.assign(**{self.column: table["year"].map(readings)})}
-
-    def _marginal(self, values: Values) -> Any:
-        return dist.Normal(self.get(values, "mean"), self.total(values), validate_args=False)
-
-
-class _Truth(torch.nn.Module):
-    """[year] the true values."""
-
-    def __init__(self, term: _Readings) -> None:
-        super().__init__()
-        self.term = term
-
-    def forward(self, values: Values) -> Tensor:
-        term = self.term
-        mean, sd, error, noise = (term.get(values, what) for what in ("mean", "sd", "error", "noise"))
+    def true(self, values: Values) -> Tensor:
+        """[year] the true values."""
+        mean, sd, error, noise = (self.get(values, what) for what in ("mean", "sd", "error", "noise"))
         if values.from_prior:
             return mean + sd * noise
-        share = sd / term.total(values)
-        given = share**2 * (term.observed - mean) + share * error * noise.index_select(0, term.at)
-        return mean + (sd * noise).scatter(0, term.at, given)
+        given = _departure(self.observed - mean, sd, error, noise.index_select(0, self.at))
+        return mean + (sd * noise).scatter(0, self.at, given)
+
+    def given_reading(self, values: Values, reading: float) -> Tensor:
+        mean, sd, error, noise = (self.get(values, what) for what in ("mean", "sd", "error", "noise"))
+        return mean + _departure(reading - mean, sd, error.square().mean().sqrt(), noise)
+
+
+def _departure(residual: Tensor, sd: Tensor, error: Tensor, noise: Tensor) -> Tensor:
+    """A true value less its mean, given a reading less that mean."""
+    share = sd / (sd**2 + error**2).sqrt()
+    return share**2 * residual + share * error * noise

@@ -10,6 +10,7 @@ import xarray as xr
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.observations.base import encode_observations
+from pyro_sealion.engine.population.life_cycle import ageing
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.models.sea_lions.statuses import MARKS
 from pyro_sealion.study import Study
@@ -46,23 +47,23 @@ def edwards_roberts_matrices(model: Model, study: Study, params: Mapping[str, An
         )
         small = table(values).numpy()[index].reshape(len(years) - 1, 9, 4, 4)[:, age, breeder]  # [year, from, 4]
         transition = np.zeros((len(years) - 1, 16, 16))
-        transition[:, :14, :14] = small[..., breeder] * (np.minimum(age + 1, 8)[:, None] == age)
+        transition[:, :14, :14] = small[..., breeder] * ageing(9)[age, age[:, None]]
         transition[:, :14, 14], transition[:, 14:, 15] = small[..., 2], 1.0
 
         cells = AnimalYears.grid(study, mark=marks, year=years[1:], age=range(1, 9))
         looked = AnimalYears(study, cells.animals, cells.animal, cells.year).values("looked")
-        shape, chances = (len(marks), len(years) - 1, 8, 4), {}
+        shape, by_status = (len(marks), len(years) - 1, 8, 4), {}
         for status in ("immature", "nonbreeder", "breeder", "unknown", "dead", None):
             record = {"looked": looked, "seen": status is not None, RECORDED + "status": status}
             index, table = encode_observations(model.observation, space, cells.with_values(record), bound.setup)
             by_age = table(values).numpy()[index].reshape(shape)
-            chances[status] = by_age[:, :, [*np.maximum(age - 1, 0), 0, 0], [*breeder, 2, 3]]  # [mark, year, state]
+            by_status[status] = by_age[:, :, [*np.maximum(age - 1, 0), 0, 0], [*breeder, 2, 3]]  # [mark, year, state]
 
     at_age = np.append(age, [-1, -1])
-    seen = [chances[status] * (at_age == wanted) * (wanted > 0) for wanted, status in _SEEN]
-    unseen = np.where(at_age == 0, 1.0, chances[None])
+    seen = [by_status[status] * (at_age == wanted) * (wanted > 0) for wanted, status in _SEEN]
+    unseen = np.where(at_age == 0, 1.0, by_status[None])
     blind = ~looked.reshape(shape[:3])[..., :1] & (np.array(marks) != "phantom")[:, None, None]
-    observation = np.stack([*seen, unseen * ~blind, chances["dead"], unseen * blind], -1)
+    observation = np.stack([*seen, unseen * ~blind, by_status["dead"], unseen * blind], -1)
     return xr.Dataset(
         {
             "transition": (("year", "state", "to"), transition),

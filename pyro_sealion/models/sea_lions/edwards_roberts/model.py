@@ -31,20 +31,18 @@ from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.sea_lions import statuses
 from pyro_sealion.models.sea_lions.edwards_roberts.pup_survival import PupSurvival
 from pyro_sealion.models.sea_lions.edwards_roberts.tag_kept import TagKept
+from pyro_sealion.models.sea_lions.statuses import BY_STATUS
 from pyro_sealion.study import Study
 
 _LOGITS = "LogitNormal(0, 1)"
-_BY_STATUS = {"nonbreeder": "state == 'nonbreeder'", "breeder": "state == 'breeder'"}
 _SURVIVAL = Classes.by_age(
     "survival", {"pup": 0, "immature": 1, "mature": 4}, _LOGITS, increasing=True, start=[0.5, 0.8, 0.9]
 )
 _BREEDING = Classes.by_age(
     "breeding", {"4": 4, "5": 5, "6": 6, "7": 7, "8+": 8}, _LOGITS, increasing=True, start=[0.15, 0.3, 0.4, 0.5, 0.6]
 )
-_RETURNING = Classes(
-    "returning", {"immature": "age < 4", **_BY_STATUS}, _LOGITS, increasing=True, start=[0.3, 0.6, 0.8]
-)
-_CLASSIFIED = Classes("classified", _BY_STATUS, _LOGITS, start=0.75)
+_RETURNING = Classes("returning", {"immature": "age < 4", **BY_STATUS}, _LOGITS, increasing=True, start=[0.3, 0.6, 0.8])
+_CLASSIFIED = Classes("classified", BY_STATUS, _LOGITS, start=0.75)
 _CHIP_READ = Constant("chip_read", start=0.8)
 _TAG_LOSS = Classes("tag_loss", {"first_year": "time_since_marking < 1", "later": "time_since_marking >= 1"}, start=0.1)
 
@@ -148,7 +146,7 @@ def _prepare(study: Study, needs_status: bool) -> Study:
         raise_any(statuses.unknown_values(study, "resight_totals", "mark", statuses.MARKS))
         return study
     problems = statuses.check_histories(study) + statuses.check_phantoms(study)
-    seen, animals = statuses.with_ages(study), study.animals
+    seen = statuses.with_ages(study)
     problems += name_rows(
         study,
         "sightings",
@@ -161,11 +159,13 @@ def _prepare(study: Study, needs_status: bool) -> Study:
         seen[seen["status"].isin(["immature", "nonbreeder", "unknown"]) & (seen["age"] == 0)],
         "{id} is {status!r} in {year}, the year that she counts as born. Write 'pup', or give her cohort in animals.",
     )
-    if needs_status and "cohort" in animals:
-        recorded = seen["id"][seen["at_marking"] & seen["status"].isin(["nonbreeder", "breeder"])]
-        adults = animals[(animals["marked"] - animals["cohort"] >= 4).fillna(False) & ~animals["id"].isin(recorded)]
-        message = "{id} is marked as an adult, and the rates depend on her status. Add it as a sighting in {marked}."
-        problems += name_rows(study, "animals", adults, message)
+    if "mark" in study.animals:
+        recovered = seen["id"][(seen["status"] == "dead") & ((seen["age"] - 1).abs() < 1e-6)]
+        message = "{id} is a phantom, a pup found dead, so needs a sighting as 'dead' in the year after her birth."
+        lacking = (study.animals["mark"] == "phantom") & ~study.animals["id"].isin(recovered)
+        problems += name_rows(study, "animals", study.animals[lacking], message)
+    if needs_status:
+        problems += statuses.check_adults(study, ["nonbreeder", "breeder"])
     raise_any(problems)
     # Nobody breeds before 4, so at those ages "nonbreeder" and "unknown" say no more than "immature".
     young = seen["status"].isin(["nonbreeder", "unknown"]) & (seen["age"] < 4)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
-import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
@@ -14,9 +13,10 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import require
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
-from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.rates.base import Rate, interior
+from pyro_sealion.engine.rates.formulas.measured import Measured
 from pyro_sealion.study import Study, StudyError
 
 _EDGE = 1e-15  # keeps the logit of a survival of 0 or 1 finite
@@ -45,6 +45,7 @@ class PupSurvival(Rate):
             )
         self.parts, self.sigma, self.index, self.reads = (mean,), sigma, index, frozenset({"year"})
         self.parameters = (_TAU, _ETA, _BETA) if index else ()
+        self.measured = (Measured(index),) if index else ()
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         require(frame, self.reads)
@@ -79,13 +80,15 @@ class PupSurvival(Rate):
         frame = AnimalYears.grid(setup.study, year=followed, age=[0])
         place, rows = frame.distinct(mean.variables - {"state"})
         index, table = setup.encode(mean, rows.assign(state=pd.Categorical([levels[0]] * len(rows), levels)))
-        return Table(lambda values, chance, at: chance.index_select(0, at).logit(_EDGE), table, at=index[place])
+        return Table(lambda values, mean, at: mean.index_select(0, at).logit(_EDGE), table, at=index[place])
 
     def _build(self, setup: Setup) -> range:
         years, readings = self._years(setup.study, setup.frame(self)["year"]), self._readings(setup.study)
         mean, term = self._mean(years, setup), None
         if self.index:
             setup.draw(_TAU)
+            if self.index in setup.terms:
+                raise ValueError(f"{self.index} already measures pup survival, so drop measured({self.index}).")
             if len(readings):
                 setup.draw(_ETA)
                 setup.draw(_BETA)
@@ -105,39 +108,40 @@ class PupSurvival(Rate):
         return years
 
 
-class _Index(Term):
-    """The sampler draws the effects given the index, which is exact, and adds the index's marginal likelihood."""
+class _Index(Readings):
+    """`observed` is the readings, less their mean and over their variance."""
 
-    at: Tensor
+    latent, noise = PupSurvival.name, _NOISE.name
 
     def __init__(self, readings: pd.Series, years: range, mean: Table, sigma: float) -> None:
         if readings.dtype.kind not in "iuf" or readings.nunique() < 2:
             raise StudyError(f"covariates: {readings.name} needs at least two different numbers, and no text.")
-        super().__init__(readings.index.to_frame(), (readings - readings.mean()) / readings.var())
-        self.column, self.centre, self.mean, self.sigma = readings.name, readings.mean(), mean, sigma
-        self.register_buffer("at", torch.tensor(readings.index.to_numpy() - years[0]), persistent=False)
+        super().__init__((readings - readings.mean()) / readings.var(), years)
+        self.centre, self.scale, self.mean, self.sigma = readings.mean(), readings.var(), mean, sigma
 
     def distribution(self, values: Values) -> Any:
         effect = (values["pup_survival"].logit(_EDGE) - self.mean(values)).index_select(0, self.at)
         spread = self.sigma * (1 - values["tau"]).sqrt()
         return dist.Normal(values["eta"] + values["beta"] * effect, spread, validate_args=False)
 
-    def factor(self, values: Values) -> Tensor:
-        spread = self.sigma * self._variance(values).sqrt()
-        return dist.Normal(values["eta"], spread, validate_args=False).log_prob(self.observed).sum()
+    def marginal(self, values: Values) -> Any:
+        return dist.Normal(values["eta"], self.sigma * self._variance(values).sqrt(), validate_args=False)
 
     def conditioned(self, effect: Tensor, values: Values) -> Tensor:
         """[year] effects drawn from their prior -> effects drawn given the index."""
-        tau, variance = values["tau"], self._variance(values)
-        centre = values["beta"] * tau * (self.observed - values["eta"]) / variance
-        return effect.scatter(0, self.at, centre + ((1 - tau) / variance).sqrt() * effect.index_select(0, self.at))
+        return effect.scatter(0, self.at, self._given(self.observed, effect.index_select(0, self.at), values))
+
+    def given_reading(self, values: Values, reading: float) -> Tensor:
+        effect = self.sigma * values["tau"].sqrt() * values[self.noise]
+        return (self.mean(values) + self._given((reading - self.centre) / self.scale, effect, values)).sigmoid()
 
     def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         # Standardising these readings gives back the draws, less their mean.
-        readings = dict(
-            zip(self.rows["year"], (self.centre + (drawn - drawn.mean()) / drawn.var()).tolist(), strict=True)
-        )
-        return {"covariates": tables["covariates"].assign(**{self.column: tables["covariates"]["year"].map(readings)})}
+        return super().written(self.centre + (drawn - drawn.mean()) / drawn.var(), tables)
+
+    def _given(self, index: Tensor | float, effect: Tensor, values: Values) -> Tensor:
+        tau, variance = values["tau"], self._variance(values)
+        return values["beta"] * tau * (index - values["eta"]) / variance + ((1 - tau) / variance).sqrt() * effect
 
     @staticmethod
     def _variance(values: Values) -> Tensor:

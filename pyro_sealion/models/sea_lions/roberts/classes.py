@@ -4,17 +4,17 @@ import math
 import re
 from collections.abc import Mapping
 from itertools import combinations
+from string import ascii_lowercase
 from typing import NamedTuple
 
 import pandas as pd
 
 from pyro_sealion._wording import listing
+from pyro_sealion.engine.core.expressions import read_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.rates.base import Cases, Rate
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.study import StudyError
-
-_KEY = re.compile(r"(?P<word>[a-z_]*) *(?:(?P<low>\d+)(?:-(?P<high>\d+)|(?P<plus>\+))?)?")
 
 
 class _Class(NamedTuple):
@@ -51,11 +51,10 @@ def by_class(name: str, spec: RateSpec, states: Mapping[str, str]) -> Rate:
 
 
 def _read(name: str, key: str, states: Mapping[str, str]) -> _Class:
-    if key and (found := _KEY.fullmatch(key)) and found["word"] in ("", *states):
-        low = int(found["low"] or 0)
-        high = math.inf if found["plus"] or not found["low"] else int(found["high"] or low)
-        if low <= high:
-            return _Class(key, states.get(found["word"]), low, high)
+    ages = key.lstrip(ascii_lowercase + "_")
+    word = key.removesuffix(ages)
+    if key and word in ("", *states) and (ends := read_range(ages or "0+")):
+        return _Class(key, states.get(word), *ends)
     words = f", or one of {listing(states)}, alone or before the ages" if states else ""
     raise ValueError(f"Cannot read {key!r} as a class of {name}. Write ages such as '3', '4-5' or '15+'{words}.")
 

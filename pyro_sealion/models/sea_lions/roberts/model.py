@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
-from torch import Tensor
-
 from pyro_sealion._wording import require_choice
 from pyro_sealion.blocks import (
     REST,
@@ -26,7 +24,7 @@ from pyro_sealion.blocks import (
 )
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.rates.base import Rate, Remarked
-from pyro_sealion.engine.rates.curves import domed, u_shaped
+from pyro_sealion.engine.rates.curves import domed, odds_times, u_shaped
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.terms.census import CensusError
@@ -76,7 +74,7 @@ def roberts(
             `{"0": "~ C(year)", "1-5": "~ 1", "6+": 0.9}`. A class may also be a state, or for pupping "after_pup" or
             "after_rest", alone or before its ages. Pupping reads her new age. The report's curves are
             `survival="u_shaped"` and `pupping="domed"`.
-        first_pupping, odds_multiplier: the chance of a first pup at 4, and what multiplies its odds each year to 8.
+        first_pupping, odds_multiplier: the probability of a first pup at 4, and its odds' factor each year to 8.
         phantoms: whether pups found dead count, as marked and never seen again. By default they do.
         composite: more statuses that stand for a set of states, beside "unknown", "adult" and "alone".
         census, census_cv, census_sd, robustness: fit the pup counts with this error; see `blocks.Census`.
@@ -181,17 +179,13 @@ def _pupping(chosen: Mapping[str, Any]) -> Move:
         return Breed(Cases({"age < 4": 0.0, "age < 5": at_four}, again, name="pupping"))
 
     multiplier = as_rate("odds_multiplier", chosen["odds_multiplier"], kind="positive")
-    later = Apply(_odds_times, at_four, multiplier ** Known("age - 4"), text="{} with its odds times {}")
+    later = Apply(odds_times, at_four, multiplier ** Known("age - 4"), text="{} with its odds times {}")
     first = Cases({"age < 4 or age >= 9": 0.0, "age == 4": at_four}, later, name="first_pup")
     again = Cases({"age < 5 or state == 'nonbreeder' and age < 6": 0.0}, again, name="pupping")
     waits = {"immature": Cases({"age < 8": 1 - first}), "nonbreeder": Cases({"age >= 8": 1 - first})}
     mature: dict[Any, Any] = {"breeder": again, "nonbreeder": REST}
     rows: dict[Any, Any] = {"immature": {"breeder": first, **waits}, "breeder": mature, "nonbreeder": mature}
     return _MoveAtNewAge(rows)
-
-
-def _odds_times(chance: Tensor, factor: Tensor) -> Tensor:
-    return chance * factor / (1 - chance + chance * factor)
 
 
 class _MoveAtNewAge(Move):

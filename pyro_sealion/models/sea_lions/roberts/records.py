@@ -32,22 +32,14 @@ def prepare(study: Study, partition: str, composite: Mapping[str, Sequence[str]]
         marks=statuses.MARKS if "mark" in animals else None,
         breeders=() if partition == "III" else ("breeder",),
     )
-    wrong = {
-        "{id} is a phantom, a pup found dead, yet is seen alive in {year}. Correct the row or her mark.": (
-            phantom & ~seen["at_marking"] & (status != "dead")
-        ),
-        "{id} is 'dead' in {year}, but this model does not see the dead. Remove the row.": ~phantom
-        & (status == "dead"),
-        f"{{id}} is 'immature' in {{year}}, at age {{age:g}}, but from {MATURE} all count as mature. Write "
-        "'nonbreeder', or correct her cohort.": (status == "immature") & (age >= MATURE) & (partition != "III"),
-    }
-    for message, rows in wrong.items():
-        problems += name_rows(study, "sightings", seen[rows], message)
-    if partition != "III" and "cohort" in animals:
-        recorded = seen["id"][seen["at_marking"] & status.isin(CLASSES)]
-        late = (animals["marked"] - animals["cohort"] >= FIRST_BREEDING).fillna(False) & ~animals["id"].isin(recorded)
-        message = "{id} is marked as an adult. Add a sighting in {marked} as immature, nonbreeder or breeder."
-        problems += name_rows(study, "animals", animals[late], message)
+    problems += statuses.check_phantoms(study)
+    if partition != "III":
+        message = (
+            f"{{id}} is 'immature' in {{year}}, at age {{age:g}}, but from {MATURE} all count as mature. Write "
+            "'nonbreeder', or correct her cohort."
+        )
+        problems += name_rows(study, "sightings", seen[(status == "immature") & (age >= MATURE)], message)
+        problems += statuses.check_adults(study, CLASSES)
     if partition == "II" and "tags" not in seen and not seen["at_marking"].all():
         problems.append("Partition II learns tag loss from the tags seen. Add a `tags` column to sightings.")
     raise_any(problems)
