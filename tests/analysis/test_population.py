@@ -178,7 +178,7 @@ def test_cohort_survival_with_unequal_intervals_and_individual_covariates():
     assert sl.cohort_survival(fit, 3, typical={"sex": "m"})["estimate"].to_numpy() == pytest.approx(0.6**3)
     with pytest.raises(ValueError, match="typical"):
         sl.cohort_survival(fit)
-    with pytest.raises(ValueError, match="nothing of births"):
+    with pytest.raises(ValueError, match="no fecundity term"):
         sl.growth_rate(fit)
     with pytest.raises(ValueError, match="no state 'breeder'"):
         sl.cohort_breeding(fit)

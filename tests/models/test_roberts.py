@@ -345,7 +345,7 @@ def test_settings_that_would_be_ignored_or_misread_are_refused(arguments, messag
         ({}, {3: "breeder"}, "nobody breeds before 4"),
         ({}, {8: "immature"}, "from 8 all count as mature"),
         ({}, {4: "breeder", 5: "immature"}, "impossible"),
-        ({}, {5: "dead"}, "does not see the dead"),
+        ({}, {5: "dead"}, "no dead but phantoms"),
         ({"partition": "II"}, {5: "breeder"}, "`tags` column"),
         ({"run": 12}, {}, "census=False"),
         ({"survival": {"0": 0.5, "2+": "~ 1"}}, {}, "No class of survival covers age 1"),
