@@ -146,7 +146,7 @@ def test_a_young_nonbreeder_is_immature():
         ({2002: "pup"}, "tag", "A1 is a pup in 2002"),
         ({2002: "dead"}, "tag", "no dead but phantoms"),
         ({2000: "pup"}, "phantom", "has no sighting as 'dead'"),
-        ({2003: "dead"}, "phantom", "needs a sighting as 'dead' in the year after"),
+        ({2003: "dead"}, "phantom", "has no sighting as 'dead' in the year after"),
     ],
 )
 def test_bad_histories_are_named_with_a_remedy(records, mark, message):

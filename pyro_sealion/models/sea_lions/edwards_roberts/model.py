@@ -161,7 +161,7 @@ def _prepare(study: Study, needs_status: bool) -> Study:
     )
     if "mark" in study.animals:
         recovered = seen["id"][(seen["status"] == "dead") & ((seen["age"] - 1).abs() < 1e-6)]
-        message = "{id} is a phantom, a pup found dead, so needs a sighting as 'dead' in the year after her birth."
+        message = "{id} is a phantom, a pup found dead, but has no sighting as 'dead' in the year after her birth."
         lacking = (study.animals["mark"] == "phantom") & ~study.animals["id"].isin(recovered)
         problems += name_rows(study, "animals", study.animals[lacking], message)
     if needs_status:
