@@ -74,10 +74,7 @@ def simulated(run: int, rates: dict, tagged: pd.Series, phantoms: pd.Series, pla
     for name, quantity in model.bind(design).quantities.items():
         rate, labels = rates[name], quantity.labels
         truth[name] = round(rate, 4) if labels is None else pd.Series(rate, list(labels)).round(4).to_dict()
-    # The estimates count the phantoms, so the pups that lived to be tagged did better.
-    share = tagged / (tagged + phantoms)
-    of_tagged = {year: rate / share[year] for year, rate in truth["survival_0"].items()}
-    study = sl.simulate(model, design, truth | {"survival_0": of_tagged}, seed=run)
+    study = sl.simulate(model, design, truth, seed=run)
     about = f"New Zealand sea lions, {place}: SIMULATED histories for the real numbers of female pups tagged."
     return study.replace(description=about), truth
 

@@ -14,16 +14,16 @@ from pyro_sealion.inference.results.draws import draws as parameter_draws
 def state_paths(fit: Fit, draws: int = 200, seed: int = 0) -> xr.DataArray:
     """(draw, id, year): paths of hidden states given each history, each draw under its own draw of the parameters.
 
-    A value is a place in the list `attrs["states"]`, or -1 outside the years that she is followed.
+    A value is a place in the list `attrs["states"]`, or -1 outside the years that it is followed.
 
     >>> import pyro_sealion as sl
     >>> fit = sl.fit(sl.models.recruitment_lifetime(), sl.datasets.recruitment(), "map", progress=False)
     >>> sl.state_paths(fit, draws=2).attrs["states"]
     ['immature', 'parous', 'dead']
     """
-    chosen, generator = parameter_draws(fit, draws, seed), np.random.default_rng(seed)
+    chosen, rng = parameter_draws(fit, draws, seed), np.random.default_rng(seed)
     paths, labels = (
-        [draw_paths(fit.bound, values, generator) for values in islice(cycle(chosen), draws)],
+        [draw_paths(fit.bound, values, rng) for values in islice(cycle(chosen), draws)],
         axes(fit.bound),
     )
     about = {"states": labels.pop("state"), "simulated_data": int(fit.study.simulated)}
@@ -31,10 +31,10 @@ def state_paths(fit: Fit, draws: int = 200, seed: int = 0) -> xr.DataArray:
 
 
 def first_ages(fit: Fit, draws: int = 200, seed: int = 0) -> xr.DataArray:
-    """(draw, id, state): her age at the first occasion that finds her in each state, along `state_paths`.
+    """(draw, id, state): the animal's age at the first occasion that finds it in each state, along `state_paths`.
 
-    So a "dead" of 3 is a death between the ages of 2 and 3. Infinity means that she never was in the state while she
-    was followed, and NaN that she was, at an unknown age.
+    So a "dead" of 3 is a death between the ages of 2 and 3. Infinity means that it never was in the state while it
+    was followed, and NaN that it was, at an unknown age.
 
     >>> import pyro_sealion as sl
     >>> fit = sl.fit(sl.models.recruitment_lifetime(), sl.datasets.recruitment(), "map", progress=False)

@@ -1,4 +1,4 @@
-"""What each animal's history says of her hidden states."""
+"""What each animal's history says of its hidden states."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -19,7 +19,7 @@ _CELLS_AT_A_TIME = 2**23
 
 
 class _Batch(NamedTuple):
-    """Some animals' histories, each from her marking and padded at its end with steps that change nothing."""
+    """Some animals' histories, each from its marking and padded at its end with steps that change nothing."""
 
     logs: tuple[Tensor, Tensor, Tensor]  # the arguments of `hmm.forward`
     followed: np.ndarray  # [animal, time] false in the padding
@@ -62,20 +62,20 @@ def axes(bound: BoundModel) -> dict[str, list]:
 
 
 def state_probabilities(bound: BoundModel, values: Values) -> xr.DataArray:
-    """(id, year, state): the chance of each state given the whole history; NaN outside the years she is followed."""
+    """(id, year, state): each state's probability given the whole history; NaN where the animal is not followed."""
     labels, live = axes(bound), len(bound.model.state_space.live)
-    chances = np.full([len(each) for each in labels.values()], np.nan)
+    probabilities = np.full([len(each) for each in labels.values()], np.nan)
     for logs, followed, places in _batches(bound, values):
         smoothed = hmm.smooth(*logs).numpy()[followed]
-        chances[places] = np.column_stack([smoothed[:, :live], smoothed[:, live:].sum(-1)])
-    return xr.DataArray(chances, labels, tuple(labels), "chance")
+        probabilities[places] = np.column_stack([smoothed[:, :live], smoothed[:, live:].sum(-1)])
+    return xr.DataArray(probabilities, labels, tuple(labels), "chance")
 
 
-def draw_paths(bound: BoundModel, values: Values, generator: np.random.Generator) -> np.ndarray:
-    """[animal, year] one path of states for each history, as places in `axes`; -1 where she is not followed."""
+def draw_paths(bound: BoundModel, values: Values, rng: np.random.Generator) -> np.ndarray:
+    """[animal, year] one path of states for each history, as places in `axes`; -1 where it is not followed."""
     labels = axes(bound)
     paths = np.full((len(labels["id"]), len(labels["year"])), -1, np.int16)
     for logs, followed, places in _batches(bound, values):
-        drawn = hmm.sample_paths(*logs, seed=int(generator.integers(2**62)))[0].numpy()
+        drawn = hmm.sample_paths(*logs, seed=int(rng.integers(2**62)))[0].numpy()
         paths[places] = drawn[followed].clip(max=len(labels["state"]) - 1)
     return paths

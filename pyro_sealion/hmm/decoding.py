@@ -1,25 +1,73 @@
-"""What the observations say of the hidden states. Each function takes the three tensors of `forward`."""
+"""What the observations say of the hidden states. The public functions take the three tensors of `forward`."""
 
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_sealion.hmm import logspace
 from pyro_sealion.hmm.likelihood import by_step, filtered
 
+_TINY = 1e-300
+
+
+def _forward_backward(
+    initial: Any,
+    moves: Callable[[int], Any],
+    emissions: Sequence[Any],
+    carry: Callable[..., Any],
+    unit: Callable[..., Any],
+) -> list[tuple[Any, Any]]:
+    """For each time, what the earlier and what the later records say of the state, in the arithmetic of `carry`."""
+    before, after = [initial], [unit(emission) for emission in emissions]
+    for time, (emission, next_emission) in enumerate(pairwise(emissions)):
+        before.append(carry(before[-1][: len(next_emission)], emission[: len(next_emission)], moves(time)))
+    for time in reversed(range(1, len(emissions))):
+        after[time - 1][: len(after[time])] = carry(after[time], emissions[time], moves(time - 1).swapaxes(-1, -2))
+    return list(zip(before, after, strict=True))
+
+
+def leave_one_out(
+    initial: np.ndarray, moves: Callable[[int], np.ndarray], emissions: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's probability given the animal's earlier records, and given all its others, time after time.
+
+    `emissions` are [animal, state] probabilities, and `moves(time)` [animal, from, to]. Later times may have fewer
+    animals, which are then the first ones.
+    """
+    ones = np.ones(initial.shape[1])
+
+    def carry(vector: np.ndarray, emission: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        joint = vector * emission
+        return np.einsum("nf,nft->nt", joint / (joint @ ones).clip(min=_TINY)[:, None], matrices)
+
+    given_earlier, given_others = [], []
+    for (before, after), emission in zip(
+        _forward_backward(initial, moves, emissions, carry, np.ones_like), emissions, strict=True
+    ):
+        joint = before * emission
+        given_earlier.append(joint @ ones)
+        given_others.append((joint * after) @ ones / ((before * after) @ ones).clip(min=_TINY))
+    return np.concatenate(given_earlier).clip(min=_TINY), np.concatenate(given_others).clip(min=_TINY)
+
 
 def smooth(log_initial: Tensor, log_transition: Tensor, log_emission: Tensor) -> Tensor:
-    """[animal, time, state]: the chance of each state, given the whole history. NaN for an impossible history.
+    """[animal, time, state]: the probability of each state, given the whole history. NaN for an impossible history.
 
     >>> alive, survive = torch.tensor([[1.0, 0.0]]).log(), torch.tensor([[[[0.5, 0.5], [0.0, 1.0]]]]).log()
     >>> smooth(alive, survive, torch.tensor([[[1.0, 0.0], [0.25, 1.0]]]).log())[0, 1]
     tensor([0.2000, 0.8000])
     """
     steps = by_step(log_initial, log_transition, log_emission)
-    ahead = filtered(log_initial, steps, log_emission)
-    behind = [torch.zeros_like(ahead[-1])]
-    for time in reversed(range(len(steps))):
-        behind.append(logspace.step_behind(behind[-1], steps[time], log_emission[:, time + 1]))
-    return (torch.stack(ahead, 1) + torch.stack(behind[::-1], 1)).softmax(-1)
+
+    def carry(vector: Tensor, emission: Tensor, matrices: Tensor) -> Tensor:
+        return logspace.logsumexp((vector + emission).unsqueeze(-1) + matrices, -2)
+
+    both = _forward_backward(log_initial, steps.__getitem__, log_emission.unbind(1), carry, torch.zeros_like)
+    return (torch.stack([before + after for before, after in both], 1) + log_emission).softmax(-1)
 
 
 def viterbi(log_initial: Tensor, log_transition: Tensor, log_emission: Tensor) -> Tensor:

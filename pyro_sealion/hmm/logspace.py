@@ -21,8 +21,3 @@ def logsumexp(x: Tensor, dim: int) -> Tensor:
 def step_ahead(vector: Tensor, transition: Tensor, emission: Tensor) -> Tensor:
     """[..., from], [..., from, to], [..., to] -> [..., to]"""
     return logsumexp(vector.unsqueeze(-1) + transition, -2) + emission
-
-
-def step_behind(vector: Tensor, transition: Tensor, emission: Tensor) -> Tensor:
-    """[..., to], [..., from, to], [..., to] -> [..., from]"""
-    return logsumexp(transition + (vector + emission).unsqueeze(-2), -1)

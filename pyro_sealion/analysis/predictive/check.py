@@ -17,10 +17,10 @@ from pyro_sealion.analysis.predictive import plots
 from pyro_sealion.analysis.predictive.discrepancies import Checked, Comparison, Discrepancy, Part
 from pyro_sealion.analysis.predictive.histograms import histogram_checks, tallies
 from pyro_sealion.analysis.predictive.outliers import least_likely
-from pyro_sealion.analysis.predictive.sightings import counted, m_array, sighting_checks
+from pyro_sealion.analysis.predictive.sightings import counted, expected_counts, m_array, sighting_checks
 from pyro_sealion.analysis.predictive.terms import term_check
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.simulation.histories import AtValues, Replicator, known_fates
+from pyro_sealion.engine.simulation.histories import AtValues, Simulator, known_fates
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import draws as posterior_draws
 from pyro_sealion.inference.results.labels import describe
@@ -100,14 +100,14 @@ def predictive_check(
         if study.animals is not None:
             by = grouping(study, ["mark"] * ("mark" in study.animals) if by is None else by)
             try:
-                replicator = Replicator(fit.bound.setup, by)
+                simulator = Simulator(fit.bound, by)
             except StudyError as error:
                 notes.append(f"The histories are not checked, as they cannot be simulated. {error.problems[0]}")
             else:
-                checks, outliers = _history_checks(fit, replicator, chosen, by, oldest, progress)
+                checks, outliers = _history_checks(fit, simulator, chosen, by, oldest, progress)
             if left_out := int(known_fates(fit.model, study).sum()):
                 notes.append(
-                    f"{left_out} animals that were marked because of their fate (phantoms) are left out. Their deaths "
+                    f"{left_out} animals that were marked because of their fate are left out. Their deaths "
                     "are allowed for in replicating the rest of their cohorts."
                 )
         for name, term in fit.bound.setup.terms.items():
@@ -140,55 +140,56 @@ def _parameters(fit: Fit, draws: int, seed: int) -> list[Values]:
 
 
 def _history_checks(
-    fit: Fit, replicator: Replicator, chosen: list[Values], by: list[str], oldest: int | None, progress: bool
+    fit: Fit, simulator: Simulator, chosen: list[Values], by: list[str], oldest: int | None, progress: bool
 ) -> tuple[dict[str, Checked], pd.DataFrame]:
     simulated, at = fit.study.simulated, None
-    deviances, lowest, means, counts, spreads, chances = [], [], [], [], [], np.zeros(len(replicator.cells))
+    deviances, lowest, means, counts, spreads, probabilities = [], [], [], [], [], np.zeros(len(simulator.cells))
     for values in tqdm(chosen, "Replicating", disable=not progress, leave=False):
         if at is None or at.values is not values:
-            at = AtValues(replicator, values)
-            expected, ours = at.expected(), at.leave_one_out(replicator.observed)
+            at = AtValues(simulator, values)
+            expected, ours = expected_counts(at), at.leave_one_out(simulator.observed)
         sample = at.draw()
         theirs = at.leave_one_out(sample)
-        chances += ours[1] / len(chosen)
+        probabilities += ours[1] / len(chosen)
         deviances.append((ours[0], theirs[0]))
         lowest.append((ours[1].min(), theirs[1].min()))
         means.append(expected)
-        counts.append(counted(replicator, sample))
-        spreads.append(tallies(replicator, sample))
+        counts.append(counted(simulator, sample))
+        spreads.append(tallies(simulator, sample))
     pairs, surprises = np.array(deviances), -np.log(lowest)
     deviance = Discrepancy.whole(pairs[:, 0], pairs[:, 1], "deviance", simulated)
     surprise = Discrepancy.whole(surprises[:, 0], surprises[:, 1], "-log chance of the oddest record", simulated)
+    breeding = {str(state): state in fit.model.births for state in fit.model.state_space.levels("state")}
     checks = {
         "deviance": (deviance, deviance),
-        **sighting_checks(m_array(replicator, means, counts, by, simulated), by, oldest),
-        **histogram_checks(tallies(replicator, replicator.observed), spreads, simulated),
+        **sighting_checks(m_array(simulator, means, counts, by, simulated), by, oldest, breeding),
+        **histogram_checks(tallies(simulator, simulator.observed), spreads, simulated),
         "least_likely": (surprise, surprise),
     }
-    return checks, least_likely(replicator, fit.study, chances, np.array(lowest)[:, 1])
+    return checks, least_likely(simulator, fit.study, probabilities, np.array(lowest)[:, 1])
 
 
 def prediction_error(fit: Fit, draws: int = 50, seed: int = 0) -> pd.DataFrame:
     """`predictive_check(fit).prediction_error` alone, which needs no replicates of the histories."""
     chosen = _parameters(fit, draws, seed)
-    chosen, setup, found = chosen[:1] if chosen[0] is chosen[-1] else chosen, fit.bound.setup, {}
+    chosen, setup, compared = chosen[:1] if chosen[0] is chosen[-1] else chosen, fit.bound.setup, {}
     with EXCLUSIVE, seeded(seed), torch.no_grad():
         if setup.study.animals is not None:
-            replicator = Replicator(setup, ["mark"] * ("mark" in setup.study.animals))
-            expected = np.array([AtValues(replicator, values).expected().ravel() for values in chosen])
-            found["histories"] = counted(replicator, replicator.observed).ravel(), expected
+            simulator = Simulator(fit.bound, ["mark"] * ("mark" in setup.study.animals))
+            expected = np.array([expected_counts(AtValues(simulator, values)).ravel() for values in chosen])
+            compared["histories"] = counted(simulator, simulator.observed).ravel(), expected
         for name, term in setup.terms.items():
             part = term_check(name, term, setup.study, chosen)[0]
             assert isinstance(part, Comparison)
-            found[name] = part.observed, part.expected
-    return _errors(found, setup.study.simulated)
+            compared[name] = part.observed, part.expected
+    return _errors(compared, setup.study.simulated)
 
 
-def _errors(found: Mapping[str, tuple[np.ndarray, np.ndarray]], simulated: bool) -> pd.DataFrame:
+def _errors(compared: Mapping[str, tuple[np.ndarray, np.ndarray]], simulated: bool) -> pd.DataFrame:
     """For each kind of data, the mean of ((observed - expected) / observed)² over the cells above zero."""
     errors = {
         name: ((1 - expected[:, observed > 0] / observed[observed > 0]) ** 2).mean(1)
-        for name, (observed, expected) in found.items()
+        for name, (observed, expected) in compared.items()
         if (observed > 0).any()
     }
     table = describe(np.column_stack(list(errors.values())) if errors else np.zeros((1, 0)))

@@ -113,8 +113,8 @@ class Discrepancy(_Shown):
 
     def plot(self, ax: Any = None) -> Any:
         """Replicated against observed, a point for each draw. They straddle the line if the model is right."""
-        chances = p_value(self.observed, self.replicated)
-        return plots.paired(self.rows, self.observed, self.replicated, chances, self.statistic, self.simulated, ax)
+        p_values = p_value(self.observed, self.replicated)
+        return plots.paired(self.rows, self.observed, self.replicated, p_values, self.statistic, self.simulated, ax)
 
 
 Part = Comparison | Discrepancy

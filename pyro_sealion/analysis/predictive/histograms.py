@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyro_sealion.analysis.predictive.discrepancies import Checked, Comparison, by_freeman_tukey
 from pyro_sealion.engine.core.contexts import group
-from pyro_sealion.engine.simulation.histories import Replicate, Replicator
+from pyro_sealion.engine.simulation.histories import Replicate, Simulator
 
 
 class Tally(NamedTuple):
@@ -18,21 +18,21 @@ class Tally(NamedTuple):
     counts: np.ndarray
 
 
-def tallies(replicator: Replicator, sample: Replicate) -> dict[str, Tally]:
+def tallies(simulator: Simulator, sample: Replicate) -> dict[str, Tally]:
     """The years seen by animal, the years to each next sighting, and the values in each column of counts or codes."""
     records = sample.resightings
     at = records.at[records.alive]
-    order = np.lexsort([replicator.cells.year[at], replicator.owner[at]])
-    owner, year = replicator.owner[at][order], replicator.cells.year[at][order]
-    released = np.where(np.diff(owner, prepend=-1) > 0, replicator.marked[owner], np.roll(year, 1))
-    found = {
-        "years_seen": {"years_seen": np.bincount(owner, minlength=len(replicator.animals))},
+    order = np.lexsort([simulator.cells.year[at], simulator.owner[at]])
+    owner, year = simulator.owner[at][order], simulator.cells.year[at][order]
+    released = np.where(np.diff(owner, prepend=-1) > 0, simulator.marked[owner], np.roll(year, 1))
+    counted = {
+        "years_seen": {"years_seen": np.bincount(owner, minlength=len(simulator.animals))},
         "next_sighting": {"released": released, "years_to_next_sighting": year - released},
     }
     for name in sorted(records.columns.keys() - {"status"}):
-        when = {"marked": replicator.marked[replicator.owner[at]], "year": replicator.cells.year[at]}
-        found[name] = when | {name: records.columns[name][records.alive]}
-    return {name: _tally(columns) for name, columns in found.items()}
+        when = {"marked": simulator.marked[simulator.owner[at]], "year": simulator.cells.year[at]}
+        counted[name] = when | {name: records.columns[name][records.alive]}
+    return {name: _tally(columns) for name, columns in counted.items()}
 
 
 def _tally(columns: dict[str, np.ndarray]) -> Tally:

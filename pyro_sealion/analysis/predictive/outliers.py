@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis.predictive.discrepancies import p_value
-from pyro_sealion.engine.simulation.histories import Replicator
+from pyro_sealion.engine.simulation.histories import Simulator
 from pyro_sealion.study import Study
 
 _LISTED = 20
 
 
-def least_likely(replicator: Replicator, study: Study, chances: np.ndarray, lowest: np.ndarray) -> pd.DataFrame:
-    """From [cell] the chance of each record, and [draw] the lowest such chance in each replicate."""
-    order = np.argsort(chances, kind="stable")
-    worst = order[np.sort(np.unique(replicator.owner[order], return_index=True)[1])[:_LISTED]]
-    cells = replace(replicator.cells.take(worst), study=study)  # as the user wrote it, before any recoding
+def least_likely(simulator: Simulator, study: Study, probabilities: np.ndarray, lowest: np.ndarray) -> pd.DataFrame:
+    """From [cell] the probability of each record, and [draw] the lowest such probability in each replicate."""
+    order = np.argsort(probabilities, kind="stable")
+    worst = order[np.sort(np.unique(simulator.owner[order], return_index=True)[1])[:_LISTED]]
+    cells = replace(simulator.cells.take(worst), study=study)  # as the user wrote it, before any recoding
     ids, rows = cells.animals["id"].to_numpy()[cells.animal], cells.rows("sightings")
     theirs = study.sightings[study.sightings["id"].isin(ids)]
-    extras = [name for name in replicator.observed.resightings.columns if name != "status" and name in theirs]
+    extras = [name for name in simulator.observed.resightings.columns if name != "status" and name in theirs]
 
     def record(row: pd.Series) -> str:
         return ", ".join([row["status"], *(f"{name} {row[name]}" for name in extras if pd.notna(row[name]))])
 
-    marked = replicator.marked[replicator.owner[worst]]
+    marked = simulator.marked[simulator.owner[worst]]
     years = [
         theirs["year"][(theirs["id"] == each) & (theirs["year"] > first)]
         for each, first in zip(ids, marked, strict=True)
@@ -38,8 +38,8 @@ def least_likely(replicator: Replicator, study: Study, chances: np.ndarray, lowe
             "id": ids,
             "year": cells.year,
             "record": [record(theirs.loc[row]) if row >= 0 else "not seen" for row in rows],
-            "chance": chances[worst],
-            "p_value": p_value(-np.log(chances[worst]), -np.log(lowest)[:, None]),
+            "chance": probabilities[worst],
+            "p_value": p_value(-np.log(probabilities[worst]), -np.log(lowest)[:, None]),
             "marked": marked,
             "seen": [" ".join(map(str, each)) for each in years],
             "source": [study.where("sightings", row) if row >= 0 else "" for row in rows],

@@ -56,7 +56,7 @@ def paired(
     rows: pd.DataFrame,
     observed: np.ndarray,
     replicated: np.ndarray,
-    chances: np.ndarray,
+    p_value: np.ndarray,
     statistic: str,
     simulated: bool,
     ax: Any,
@@ -68,7 +68,7 @@ def paired(
         ends = [min(x.min(), y.min()), max(x.max(), y.max())]
         panel.plot(ends, ends, color=plot_style.GREY, linewidth=1)
         panel.plot(x, y, "o", color=plot_style.COLOURS[0], markersize=3, alpha=0.5, markeredgewidth=0)
-        panel.text(0.04, 0.96, f"p = {chances[number]:.3f}", transform=panel.transAxes, va="top", fontsize="small")
+        panel.text(0.04, 0.96, f"p = {p_value[number]:.3f}", transform=panel.transAxes, va="top", fontsize="small")
         labels = f"Observed {statistic}", f"Replicated {statistic}"
         plot_style.finish(panel, *labels, title=_title(rows.iloc[number]), simulated=simulated and not number)
     return panels if len(panels) > 1 else panels[0]

@@ -1,5 +1,6 @@
 """Checks of the numbers seen by mark, status, cohort and year, whose expected values are known."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,26 +15,41 @@ from pyro_sealion.analysis.predictive.discrepancies import (
     scores,
     summing,
 )
-from pyro_sealion.engine.simulation.histories import Replicate, Replicator
+from pyro_sealion.engine.simulation.histories import AtValues, Replicate, Simulator
 
 _NEGLIGIBLE = 1e-9
 
 
-def counted(replicator: Replicator, sample: Replicate) -> np.ndarray:
+def _statuses(simulator: Simulator) -> list[str]:
+    codes = simulator.observer.codes.get("status")
+    return ["seen" if pd.isna(label) else str(label) for label in (codes.labels if codes else [np.nan])]
+
+
+def counted(simulator: Simulator, sample: Replicate) -> np.ndarray:
     """[stratum, status] the number of sightings."""
-    observer, records = replicator.observer, sample.resightings
-    counts = np.zeros((len(replicator.strata), len(observer.statuses)))
-    np.add.at(counts, (observer.stratum[records.at], observer.status_numbers(records)), 1)
+    (at, columns), codes = sample.resightings, simulator.observer.codes.get("status")
+    counts = np.zeros((len(simulator.strata), len(_statuses(simulator))))
+    np.add.at(counts, (simulator.observer.stratum[at], codes.numbers(columns["status"]) if codes else 0 * at), 1)
     return counts
 
 
+def expected_counts(at: AtValues) -> np.ndarray:
+    """[stratum, status] the expected number of sightings."""
+    observer, seen = at.of.observer, at.expected()
+    for block, (context, table) in zip(observer.blocks, observer.matrices, strict=True):
+        if block.columns == ("status",) and "status" in observer.codes:
+            true = np.einsum("ns,nsc->cn", seen, at.values.once(table).numpy().take(context, 0))
+            totals = np.array([np.bincount(observer.stratum, each) for each in true])
+            return np.einsum("cg,gcl->gl", totals, observer.blurring["status"])
+    return np.bincount(observer.stratum, seen.sum(1))[:, None]
+
+
 def m_array(
-    replicator: Replicator, expected: list[np.ndarray], replicated: list[np.ndarray], by: list[str], simulated: bool
+    simulator: Simulator, expected: list[np.ndarray], replicated: list[np.ndarray], by: list[str], simulated: bool
 ) -> Comparison:
     """The cells that can hold a sighting, from each draw's [stratum, status] numbers."""
-    statuses = list(replicator.observer.statuses)
-    rows = replicator.strata.merge(pd.DataFrame({"status": statuses}), "cross")
-    observed, means = counted(replicator, replicator.observed).ravel(), np.reshape(expected, (len(expected), -1))
+    rows = simulator.strata.merge(pd.DataFrame({"status": _statuses(simulator)}), "cross")
+    observed, means = counted(simulator, simulator.observed).ravel(), np.reshape(expected, (len(expected), -1))
     kept = (observed > 0) | (means.max(0) > _NEGLIGIBLE)
     copies = np.reshape(replicated, means.shape)[:, kept]
     shown_by = (*by, "status", "year")
@@ -42,13 +58,16 @@ def m_array(
     )
 
 
-def sighting_checks(counts: Comparison, by: list[str], oldest: int | None) -> dict[str, Checked]:
+def sighting_checks(
+    counts: Comparison, by: list[str], oldest: int | None, breeding: Mapping[str, bool]
+) -> dict[str, Checked]:
     checks = {"m_array": by_freeman_tukey(counts), **_by_class(counts, by, oldest)}
     for axis in ("year", "age"):
         if counts.rows[axis].nunique() > 1:
             checks[f"sightings_by_{axis}"] = by_freeman_tukey(counts.by("status", axis))
-    if {"breeder", "nonbreeder"} <= set(counts.rows["status"]):
-        checks |= {f"breeding_by_{axis}": _share_breeding(counts, axis) for axis in ("year", "age")}
+    breeds = counts.rows["status"].map(breeding)
+    if breeds.nunique() == 2:
+        checks |= {f"breeding_by_{axis}": _share_breeding(counts, breeds, axis) for axis in ("year", "age")}
     return checks
 
 
@@ -65,8 +84,8 @@ def _by_class(counts: Comparison, by: list[str], oldest: int | None) -> dict[str
     pairs = {"discrepancy": ("D", logs), "freeman_tukey": ("Freeman-Tukey", distances)}
     checks: dict[str, Checked] = {}
     for name, (statistic, (ours, theirs)) in pairs.items():
-        found = scores(ours, theirs)
-        worst = (np.abs(found) if statistic == "D" else found).max(-1)
+        in_sds = scores(ours, theirs)
+        worst = (np.abs(in_sds) if statistic == "D" else in_sds).max(-1)
         checks[name] = (
             Discrepancy(groups, ours, theirs, statistic, counts.simulated),
             Discrepancy.whole(worst[0], worst[1], f"{statistic} of the worst class, in SDs", counts.simulated),
@@ -74,11 +93,10 @@ def _by_class(counts: Comparison, by: list[str], oldest: int | None) -> dict[str
     return checks
 
 
-def _share_breeding(counts: Comparison, axis: str) -> Checked:
-    """Breeders as a share of breeders and non-breeders, at the ages at which breeders can be seen."""
-    rows, breeder = counts.rows, (counts.rows["status"] == "breeder").to_numpy()
-    mature = ~(rows["age"] < rows["age"][breeder].min()).to_numpy()
-    classified = mature & rows["status"].isin(["breeder", "nonbreeder"]).to_numpy()
+def _share_breeding(counts: Comparison, breeds: pd.Series, axis: str) -> Checked:
+    """Breeders as a share of the animals whose status names a state, at the ages at which breeders can be seen."""
+    rows, breeder = counts.rows, breeds.eq(True).to_numpy()
+    classified = (breeds.notna() & ~(rows["age"] < rows["age"][breeder].min())).to_numpy()
     labels, ones = summing(rows, [axis])
     kept = (counts.observed * classified) @ ones > 0
     numbers = (counts.observed, counts.expected, counts.replicated)

@@ -40,12 +40,12 @@ def term_check(name: str, term: Term, study: Study, draws: Sequence[Values]) -> 
     shown_by = tuple(sorted(rows, key=lambda column: column == "year"))
     part = Comparison(rows, observed, expected, replicated, quantity, shown_by, study.simulated, adds_up=False)
     order = rows.sort_values(list(shown_by)).index.to_numpy()
-    found = scores(
+    in_sds = scores(
         np.array([_faults(each, term.observed, order) for each in distributions]),
         np.array([_faults(each, copy, order) for each, copy in zip(distributions, drawn, strict=True)]),
     )
-    statistic = f"{_FAULTS[found[0].mean(0).argmax()]} (worst of 3), in SDs"
-    return part, Discrepancy.whole(found[0].max(1), found[1].max(1), statistic, study.simulated)
+    statistic = f"{_FAULTS[in_sds[0].mean(0).argmax()]} (worst of 3), in SDs"
+    return part, Discrepancy.whole(in_sds[0].max(1), in_sds[1].max(1), statistic, study.simulated)
 
 
 def _faults(distribution: Any, series: Tensor, order: np.ndarray) -> tuple[float, float, float]:

@@ -30,7 +30,7 @@ def _role(quantity: Quantity) -> str:
 
 
 def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]]:
-    """The model to simulate from, bound to the fit's study less any animals that no simulation can stand for."""
+    """The model to simulate from, bound to the fit's study less any animals whose fate only one model knows."""
     model = fit.model if source is None else source.model if isinstance(source, Fit) else source
     if not isinstance(model, Model):
         raise TypeError(f"simulate_from must be a model or a fit, not {type(model).__name__}.")
@@ -40,10 +40,10 @@ def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]
     )
     if study.animals is not None:
         prepared = fit.bound.setup.study
-        fated = prepared.animals["id"][known_fates(fit.model, prepared) | known_fates(model, prepared)]
+        fated = prepared.animals["id"][known_fates(fit.model, prepared) != known_fates(model, prepared)]
         if len(fated):
             study = study.replace(**{name: t[~t["id"].isin(fated)] for name, t in study.tables.items() if "id" in t})
-            notes.append(f"{len(fated)} animals of known fate, such as phantoms, are left out of the design.")
+            notes.append(f"{len(fated)} animals are left out, since only one of the two models knows their fate.")
         # Another model may record what this study did not, such as the tags left.
         unrecorded = {column for block in model.observation for column in block.columns} - set(study.sightings)
         if unrecorded and source is not None:

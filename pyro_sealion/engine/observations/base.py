@@ -1,7 +1,7 @@
-"""What is recorded of an animal at an occasion, given her state.
+"""What is recorded of an animal at an occasion, given its state.
 
-A model's observations are a chain. The first decides whether she is seen, and each later one gives a column of
-`sightings` its chance, given that and the columns before it.
+A model's observations are a chain. The first decides whether it is seen, and each later one gives a column of
+`sightings` its probability, given that and the columns before it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +16,6 @@ from torch import Tensor
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.contexts import group
-from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import DEAD, Level, States
 from pyro_sealion.engine.core.values import Table
@@ -51,36 +50,12 @@ class Observation(Block):
 
 def choose(chances: Tensor) -> np.ndarray:
     """[n, option] -> [n], each drawn in proportion to its row."""
-    running = chances.clamp(min=0).cumsum(-1)
-    return (running <= torch.rand(len(running), 1, dtype=running.dtype) * running[:, -1:]).sum(-1).numpy()
-
-
-def with_blanks(
-    drawn: np.ndarray, column: str, setup: Setup, given: str | None = None, when: str | None = None
-) -> np.ndarray:
-    """Simulated values, left blank as often as in the study's resightings, so that a replicate holds no more.
-
-    Only resightings count that record the column `given`, and where `when` holds. A design without any gets no blanks.
-    """
-
-    def share_recorded() -> float:
-        sightings, animals = setup.study.sightings, setup.study.animals
-        later = sightings[sightings["year"] > animals.set_index("id")["marked"][sightings["id"]].to_numpy()]
-        later = later[later["status"] != DEAD].dropna(subset=[given] if given and given in later else [])
-        if when and not (condition := Expression(when)).variables & {*setup.model.state_space.factors, "code"}:
-            rows = pd.Index(animals["id"]).get_indexer(later["id"])
-            place, frame = AnimalYears(setup.study, animals, rows, later["year"].to_numpy()).distinct(
-                condition.variables
-            )
-            later = later[condition.holds(frame)[place]] if len(later) else later
-        return float(later.reindex(columns=[column])[column].notna().mean()) if len(later) else 1.0
-
-    share = setup.once(("share recorded", column), share_recorded)
-    return np.where(torch.rand(len(drawn)).numpy() < share, drawn, np.nan)
+    running = np.maximum(chances.numpy().T, 0, order="C").cumsum(0)
+    return (running <= torch.rand(len(chances), dtype=chances.dtype).numpy() * running[-1]).sum(0)
 
 
 class Detect(Observation):
-    """She is seen or not. `recovery` is the chance of being found at the first occasion after her death.
+    """The animal is seen or not. `recovery` is the probability of being found at the first occasion after its death.
 
     Nobody is seen without effort; nor recovered, unless `recovery_needs_effort` is false.
 
@@ -177,8 +152,7 @@ class Record(Observation):
         return super().chance(matrix, record[:, :-1]) + record[:, -1:]
 
     def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
-        (column,), drawn = self.columns, np.array([*self.codes, DEAD, np.nan], object)[choose(rows)]
-        return {column: drawn if column == "status" else with_blanks(drawn, column, setup, when=self.when)}
+        return {self.columns[0]: np.array([*self.codes, DEAD, np.nan], object)[choose(rows)]}
 
     def __str__(self) -> str:
         rows = (
@@ -187,8 +161,8 @@ class Record(Observation):
         return f"{self.columns[0]}{f' (where {self.when})' if self.when else ''}: {'; '.join(rows)}"
 
 
-def rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
-    """A setup in which a record's rates that read `animal_years` are needed only in years that she was seen."""
+def _rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
+    """A setup in which a record's rates that read `animal_years` are needed only in years that the animal was seen."""
     own = set(setup.study.tables.get("animal_years", ())) - {"id", "year"}
     chosen: list[Rate] = [rate for rate in block.rates if rate.variables & own and not block.sees_alone]
     return setup.changing({rate: Cases({"seen": rate}) for rate in chosen}) if chosen else setup
@@ -197,16 +171,26 @@ def rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
 def encode_observations(
     blocks: Sequence[Observation], states: States, cells: AnimalYears, setup: Setup, *, detects: bool = True
 ) -> Encoded:
-    """[context, state] chances of what `cells` recorded, and each cell's context. `detects`: by the first block."""
+    """[context, state] probabilities of the records in `cells`, and their contexts. `detects`: by the first block."""
+    setups = [setup if detects and block is blocks[0] else _rates_only_when_seen(block, setup) for block in blocks]
+    matrices = [encode_matrix(block, states, cells, own) for block, own in zip(blocks, setups, strict=True)]
+    return encode_records(blocks, matrices, states, cells)
+
+
+def encode_records(
+    blocks: Sequence[Observation], matrices: list[Encoded], states: States, cells: AnimalYears
+) -> Encoded:
+    """`encode_observations`, from each block's matrices for these cells."""
     parts, problems = [], []
-    for number, block in enumerate(blocks):
-        own = setup if detects and number == 0 else rates_only_when_seen(block, setup)
-        context, matrix = encode_matrix(block, states, cells, own)
-        place, frame = cells.distinct(["seen", *(RECORDED + column for column in block.columns)])
+    for block, (context, matrix) in zip(blocks, matrices, strict=True):
+        coded = {"seen": cells.given["seen"]} | {column: cells.given[RECORDED + column] for column in block.columns}
+        place, first = group((codes for codes, _ in coded.values()), len(cells))
         records = []
-        for at, row in enumerate(frame.rename(columns=lambda name: name.removeprefix(RECORDED)).to_dict("records")):
+        for at, row in enumerate(
+            zip(*(levels[codes[first]].tolist() for codes, levels in coded.values()), strict=True)
+        ):
             try:
-                records.append(block.read(row, states))
+                records.append(block.read(dict(zip(coded, row, strict=True)), states))
             except Unreadable as problem:
                 problems += _named(cells, np.flatnonzero(place == at), str(problem))
         if not problems:

@@ -15,7 +15,7 @@ from torch.distributions import Beta
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.matrices import Entry
-from pyro_sealion.engine.observations.base import Observation, Row, Unreadable, with_blanks
+from pyro_sealion.engine.observations.base import Observation, Row, Unreadable
 from pyro_sealion.engine.rates.base import Cases, Known, RateLike, rate_of
 from pyro_sealion.study import normalise_label
 
@@ -98,7 +98,7 @@ class DaysSeen(_Family):
     def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> Drawn:
         daily, present, effort = rows.T.contiguous()
         days = (torch.binomial(effort, daily) * torch.bernoulli(present)).numpy()
-        return {"seen": days > 0, self.columns[0]: with_blanks(days, self.columns[0], setup)}
+        return {"seen": days > 0, self.columns[0]: days}
 
     def __str__(self) -> str:
         daily, present, _ = map(str, self.rates)
@@ -146,7 +146,7 @@ class TimesSeen(_Family):
         seen, times = (mean > 0) & (uniform >= zeros * none), np.zeros(len(rows))
         above = ((1 - place) * (1 - none))[seen]
         times[seen] = np.maximum(nbinom.isf(above, size[seen], 1 / ratio[seen]), 1)
-        return {"seen": seen, self.columns[0]: with_blanks(times, self.columns[0], setup)}
+        return {"seen": seen, self.columns[0]: times}
 
     def __str__(self) -> str:
         mean, ratio, zeros = map(str, self.rates)
@@ -191,8 +191,7 @@ class TimesOutOf(_Family):
         total, varies = torch.tensor(record[out_of], dtype=rows.dtype), (share > 0) & (share < 1)
         inside = share.where(varies, 0.5)
         own = Beta(concentration * inside, concentration * (1 - inside)).sample().where(varies, share)
-        count = torch.binomial(total.nan_to_num(), own).where(~total.isnan(), math.nan)
-        return {column: with_blanks(count.numpy(), column, setup, given=out_of)}
+        return {column: torch.binomial(total, own).numpy()}
 
     def __str__(self) -> str:
         (column, total), (share, concentration) = self.columns, self.rates
@@ -214,13 +213,13 @@ class YesNo(_Family):
         self.sees_alone = sees_alone
 
     def read(self, row: Row, states: States) -> Sequence[float]:
-        if not row["seen"]:
-            return [0.0, not self.sees_alone]
-        if pd.isna(value := row[self.columns[0]]):
-            return _with_blank(math.nan)
-        if (answer := normalise_label(value)) not in _ANSWERS:
+        return _with_blank(self.answer(row[self.columns[0]])) if row["seen"] else [0.0, not self.sees_alone]
+
+    def answer(self, value: object) -> float:
+        """1, 0, or NaN for a blank."""
+        if pd.notna(value) and (answer := normalise_label(value)) not in _ANSWERS:
             raise Unreadable(f"{self.columns[0]} is {answer!r}. Write 1 or 0, or yes or no, or leave it blank.")
-        return _with_blank(_ANSWERS[answer])
+        return _ANSWERS[answer] if pd.notna(value) else math.nan
 
     def chance(self, matrix: Tensor, record: Tensor) -> Tensor:
         yes, blank = record[:, None].unbind(-1)
@@ -228,7 +227,7 @@ class YesNo(_Family):
 
     def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> Drawn:
         yes = torch.bernoulli(rows[:, 0]).numpy()
-        return {"seen": record["seen"] | (yes > 0), self.columns[0]: with_blanks(yes, self.columns[0], setup)}
+        return {"seen": record["seen"] | (yes > 0), self.columns[0]: yes}
 
     def __str__(self) -> str:
         return f"{self.columns[0]}: yes with probability {self.rates[0]}{'' if self.sees_alone else ', if seen'}"

@@ -22,9 +22,9 @@ def _tally(stratum: np.ndarray, label: np.ndarray, shape: tuple[int, int]) -> np
     return counts + _POOLED * counts.sum(0)
 
 
-def blank_shares(blank: np.ndarray, stratum: np.ndarray, strata: int) -> np.ndarray:
-    """[stratum] the share of sightings that are blank."""
-    counts = _tally(stratum, blank.astype(int), (strata, 2))
+def shares(chosen: np.ndarray, stratum: np.ndarray, strata: int) -> np.ndarray:
+    """[stratum] the share of sightings that are `chosen`, such as the blank ones."""
+    counts = _tally(stratum, chosen.astype(int), (strata, 2))
     return counts[:, 1] / counts.sum(1).clip(min=_POOLED**2)
 
 
@@ -35,6 +35,7 @@ class Codes:
         self.exact = exact = len(block.codes)
         vague = {code: parts for code, parts in block.meanings.items() if len(parts) > 1}
         self.labels = np.array([*map(normalise_label, block.codes), DEAD, np.nan, *vague], object)
+        self.spelt = np.array([*block.codes, *self.labels[exact:]], object)
         self._numbers = {code: parts[0] for code, parts in block.meanings.items()}
         self._numbers |= {DEAD: exact, _BLANK: exact + 1} | {code: exact + 2 + n for n, code in enumerate(vague)}
         self._covers = np.array([np.isin(range(exact), parts) for parts in [range(exact), *vague.values()]], float)
@@ -45,18 +46,18 @@ class Codes:
         return np.array([self._numbers[each] for each in [*map(normalise_label, levels), _BLANK]])[codes]
 
     def blurring(self, values: np.ndarray, stratum: np.ndarray, strata: int) -> np.ndarray:
-        """[stratum, column of the record's matrix, label] the chances of how a true code is written in these values."""
+        """[stratum, column of the record's matrix, label] how often a true code is written so in these values."""
         exact, covers = self.exact, self._covers  # [vague label, code]
         counts = _tally(stratum, self.numbers(values), (strata, len(self.labels)))
         plain, vague = counts[:, :exact], counts[:, exact + 1 :]
         true = plain + vague @ covers + _POOLED**2
-        for _ in range(200):  # EM: the vague records are shared out among the codes that they may stand for
+        for _ in range(200 if vague.any() else 1):  # EM: vague records are shared among the codes that they may mean
             hidden = (vague / (true @ covers.T))[:, None] * covers.T
             true = plain + true * hidden.sum(-1) + _POOLED**2
-        chances = np.tile(np.eye(exact + 2, len(self.labels)), (strata, 1, 1))
-        chances[:, :exact] *= (1 - hidden.sum(-1, keepdims=True)).clip(min=0)
-        chances[:, :exact, exact + 1 :] = hidden
-        return chances / chances.sum(-1, keepdims=True)
+        probabilities = np.tile(np.eye(exact + 2, len(self.labels)), (strata, 1, 1))
+        probabilities[:, :exact] *= (1 - hidden.sum(-1, keepdims=True)).clip(min=0)
+        probabilities[:, :exact, exact + 1 :] = hidden
+        return probabilities / probabilities.sum(-1, keepdims=True)
 
     def blur(self, values: np.ndarray, stratum: np.ndarray, blurring: np.ndarray) -> np.ndarray:
         """Drawn codes, as they might have been written."""

@@ -1,27 +1,30 @@
-"""Replicate histories for a study's animals, and what a model expects of them.
+"""The simulator: replicate histories for a study's animals, and what a model expects of them.
 
 Only the records differ between replicates, so the model's blocks are encoded once. Animals are sorted by how long they
 are followed, and cells by the time since marking, so that each step reads one slice of the cells.
 """
 
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion.engine.bound import BoundModel
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.histories import FollowUp, last_years
 from pyro_sealion.engine.observations.base import choose, encode_observations
 from pyro_sealion.engine.observations.first_capture import Start
-from pyro_sealion.engine.process import Process, ProcessSetup
+from pyro_sealion.engine.process import Process
+from pyro_sealion.engine.simulation.ambiguous_codes import shares
 from pyro_sealion.engine.simulation.records import Observer, Records
 from pyro_sealion.engine.transitions.steps import encode_transitions
+from pyro_sealion.hmm.decoding import leave_one_out
+from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.study import Study
-
-_TINY = 1e-300
 
 
 class Replicate(NamedTuple):
@@ -29,114 +32,152 @@ class Replicate(NamedTuple):
 
     markings: Records
     resightings: Records
+    last: np.ndarray  # [animal] the last year that it is followed
 
 
-class Replicator:
-    """`strata` has a row for each combination of the columns `by`, year of marking, age and year."""
+class Simulator:
+    """For the animals not of known fate, or a `part` of them.
 
-    def __init__(self, setup: ProcessSetup, by: list[str]) -> None:
-        model, study, states = setup.model, setup.study, setup.model.state_space
-        length = last_years(study) - study.animals["marked"].to_numpy()
-        fated = known_fates(model, study)
-        free = np.flatnonzero(~fated & (length > 0))
-        if not len(free):
-            raise ValueError("No animal can be replicated: each was marked because of her fate, or at the end.")
-        self.animals = free[np.argsort(-length[free], kind="stable")]
-        follow_up, self.selection = FollowUp.in_study(study, self.animals), _selection(study, fated)[self.animals]
-        owner = np.repeat(np.arange(len(free)), follow_up.length)
+    `strata` has a row for each combination of the columns `by`, year of marking, age and year. Within one, sightings
+    are equally often blank, ambiguous, or followed by the animal's loss.
+    """
+
+    def __init__(self, bound: BoundModel, by: list[str], part: slice = slice(None)) -> None:
+        study = bound.setup.study
+        try:
+            self._encode(bound, by, part, np.where(_lost_on_capture(study), study.years[-1], last_years(study)))
+        except ValueError:  # a rate may have no value after an animal's loss, whose year must then be kept
+            self._encode(bound, by, part, last_years(study))
+
+    def _encode(self, bound: BoundModel, by: list[str], part: slice, last: np.ndarray) -> None:
+        setup, model, study, states = bound.setup, bound.model, bound.setup.study, bound.model.state_space
+        fated, length = known_fates(model, study), last - study.animals["marked"].to_numpy()
+        free = np.flatnonzero(~fated)
+        self.animals = free[np.argsort(-length[free], kind="stable")][part]
+        if not length[self.animals].any():
+            raise ValueError("No animal can be replicated: each was marked because of its fate, or at the end.")
+        self.last, self.cohort, self.fated = last[self.animals], *_cohorts(bound, fated, self.animals)
+        follow_up = FollowUp.of(_each_in(study, study.animals["marked"].to_numpy()).take(self.animals), self.last)
+        owner = np.repeat(np.arange(len(self.animals)), follow_up.length)
         since = np.arange(len(owner)) - follow_up.offset[owner]
         order = np.argsort(since, kind="stable")
         self.steps = [slice(*ends) for ends in pairwise(np.cumsum([0, *np.bincount(since)]))]
         self.owner, self.cells, self.marked = owner[order], follow_up.occasions.take(order), follow_up.marking.year
 
-        labels = study.animals[[*by, "marked"]].iloc[self.cells.animal].reset_index(drop=True)
-        labels = labels.assign(age=self.cells.values("age"), year=self.cells.year)
-        grouped = labels.groupby(list(labels), dropna=False)
+        place, labels = self.cells.distinct(["age", "marked", "year", *by])
+        grouped = labels.groupby(list(dict.fromkeys([*by, "marked", "age", "year"])), dropna=False)
         self.strata: pd.DataFrame = grouped.size().index.to_frame(index=False)
+        stratum = grouped.ngroup().to_numpy()[place]
 
         starts = [block for block in model.start if isinstance(block, Start)]
         marking = follow_up.marking.with_sightings(column for block in starts for column in block.columns)
         self.start = encode_observations(starts, states, marking, setup)
         self.move = encode_transitions(model.transition, states, follow_up.intervals.take(order), setup)
-        recorded = [block for block in model.start if block not in starts]
-        self.marker = Observer(recorded, follow_up.marking, self.marked - self.marked.min(), setup)
-        self.observer = Observer(model.observation, self.cells, grouped.ngroup().to_numpy(), setup)
-        self.observed = Replicate(self.marker.observed, self.observer.observed)
+        self.observer = Observer(model.observation, self.cells, stratum, setup, True)
+        seen, recorded = self.observer.observed, [block for block in model.start if block not in starts]
+        self.marker = Observer(recorded, follow_up.marking, self.marked - self.marked.min(), setup, len(seen.at) > 0)
+        self.observed = Replicate(self.marker.observed, seen, last_years(study, self.animals))
+        at, year = seen.at[seen.alive], self.cells.year
+        lost = ((year == self.observed.last[self.owner]) & (year < self.last[self.owner]))[at]
+        self.loss = shares(lost, stratum[at], len(self.strata))[stratum] * np.isin(year, year[at][lost])  # [cell]
 
 
-def _selection(study: Study, fated: np.ndarray) -> np.ndarray:
-    """[animal] by what factor her first survival exceeds her cohort's, since those known to have died are not her.
-
-    The fit counts phantoms among a cohort's deaths. Without this, replicates of the others would die too often.
-    """
-    animals, live = study.animals, study.sightings[study.sightings["status"] != DEAD]
-    last = live.groupby("id")["year"].max().reindex(animals["id"]).to_numpy()
-    died = fated & ~(last > animals["marked"].to_numpy())
-    cohort = animals.groupby(["marked", *["cohort"] * ("cohort" in animals)], dropna=False).ngroup().to_numpy()
-    return 1 + (np.bincount(cohort, died) / np.bincount(cohort, ~fated).clip(min=1))[cohort]
-
-
-class AtValues:
-    """A replicator at one draw of the parameters."""
-
-    def __init__(self, replicator: Replicator, values: Values) -> None:
-        self.of, self.values = replicator, values
-        self.start = replicator.start.table(values).numpy()[replicator.start.index]
-        self.matrices = replicator.move.table(values).numpy()
-        self.missed = replicator.observer.missed(values)
-
-        self.first, live = self._moves(replicator.steps[0]), len(replicator.observer.states.live)
-        before = self.first[:, :live, :live].sum(-1, keepdims=True)
-        after = (before * replicator.selection[:, None, None]).clip(max=1)
-        self.first[:, :live, :live] *= after / before.clip(min=_TINY)
-        self.first[:, :live, live:] *= (1 - after) / (1 - before).clip(min=_TINY)
-
-    def _moves(self, step: slice) -> np.ndarray:
-        return self.matrices.take(self.of.move.index[step], 0)
-
-    def draw(self) -> Replicate:
-        """A replicate, from torch's generator."""
-        of, state = self.of, choose(torch.from_numpy(self.start))
-        markings = of.marker.draw(state, self.values, of.observed.markings.at)
-        path = [choose(torch.from_numpy(self.first[np.arange(len(state)), state]))]
-        for step in of.steps[1:]:
-            rows = self.matrices[of.move.index[step], path[-1][: step.stop - step.start]]
-            path.append(choose(torch.from_numpy(rows)))
-        return Replicate(markings, of.observer.draw(np.concatenate(path), self.values))
-
-    def expected(self) -> np.ndarray:
-        """[stratum, status] the expected number of sightings."""
-        path = [np.einsum("ns,nst->nt", self.start / self.start.sum(1, keepdims=True), self.first)]
-        for step in self.of.steps[1:]:
-            path.append(np.einsum("ns,nst->nt", path[-1][: step.stop - step.start], self._moves(step)))
-        return self.of.observer.expected_statuses(np.concatenate(path) * (1 - self.missed).clip(min=0), self.values)
-
-    def leave_one_out(self, sample: Replicate) -> tuple[float, np.ndarray]:
-        """The deviance, and [cell] the lesser of each record's chances given her earlier and all her other years."""
-        of, values = self.of, self.values
-        records = of.observer.chances(sample.resightings, self.missed, values)
-        shares = self.start * of.marker.chances(sample.markings, of.marker.missed(values), values)
-        first, ones = shares.sum(1).clip(min=_TINY), np.ones(shares.shape[1])
-        shares = shares / first[:, None]
-        before, ahead, around = np.empty_like(records), np.empty(len(records)), np.empty(len(records))
-        for step in of.steps:
-            before[step] = np.einsum("ns,nst->nt", shares[: step.stop - step.start], self._moves(step))
-            shares = before[step] * records[step]
-            ahead[step] = (shares @ ones).clip(min=_TINY)
-            shares /= ahead[step, None]
-        after = np.ones_like(self.start)
-        for step in reversed(of.steps):
-            later = after[: step.stop - step.start]
-            others = before[step] * later
-            around[step] = (others * records[step]) @ ones / (others @ ones).clip(min=_TINY)
-            later[:] = np.einsum("nst,nt->ns", self._moves(step), records[step] * later)
-            later /= (later @ ones).clip(min=_TINY)[:, None]
-        return float(-2 * (np.log(first).sum() + np.log(ahead).sum())), np.minimum(ahead, around).clip(min=_TINY)
+def _each_in(study: Study, year: np.ndarray) -> AnimalYears:
+    return AnimalYears(study, study.animals, np.arange(len(year)), year)
 
 
 def known_fates(model: Process, study: Study) -> np.ndarray:
-    """[animal] whether she was marked because of her fate, so that no simulation can stand for her."""
+    """[animal] whether it was marked because of its fate, so that a replicate keeps its history."""
     if model.known_fate is None:
         return np.zeros(len(study.animals), bool)
-    place, frame = FollowUp.in_study(study, np.arange(len(study.animals))).marking.distinct(model.known_fate.variables)
+    place, frame = _each_in(study, study.animals["marked"].to_numpy()).distinct(model.known_fate.variables)
     return model.known_fate.holds(frame)[place]
+
+
+def _lost_on_capture(study: Study) -> np.ndarray:
+    """[animal] whether it was lost at a resighting. In a year that also removed the unseen, it was by design."""
+    last = last_years(study)
+    removed = (last > study.animals["marked"].to_numpy()) & (last < study.years[-1])
+    seen = _each_in(study, last).rows("sightings") >= 0
+    return removed & ~np.isin(last, last[removed & ~seen])
+
+
+def _cohorts(bound: BoundModel, fated: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[chosen animal] its cohort, and [cohort] the known deaths that the fit counts, for each other animal."""
+    study, died = bound.setup.study, fated
+    animals, live = study.animals, study.sightings[study.sightings["status"] != DEAD]
+    if fated.any():
+        counted = bound.animal_log_likelihood(bound.setup.starting_values(generic=True)).numpy() < -1e-9
+        died = fated & counted & ~(animals["id"].map(live.groupby("id")["year"].max()) > animals["marked"]).to_numpy()
+    cohort = animals.groupby(["marked", *["cohort"] * ("cohort" in animals)], dropna=False).ngroup().to_numpy()
+    return cohort[chosen], np.bincount(cohort, died) / np.bincount(cohort, ~fated).clip(min=1)
+
+
+class AtValues:
+    """A simulator at one draw of the parameters."""
+
+    def __init__(self, simulator: Simulator, values: Values) -> None:
+        self.of, self.values, self.live = simulator, values, len(simulator.observer.states.live)
+        self.start = simulator.start.table(values).numpy()[simulator.start.index]
+        self.matrices = simulator.move.table(values).numpy()
+
+    def _moves(self, step: int) -> np.ndarray:
+        return self.matrices.take(self.of.move.index[self.of.steps[step]], 0)
+
+    def draw(self) -> Replicate:
+        """A replicate, from torch's generator."""
+        of, path = self.of, [choose(torch.from_numpy(self.start))]
+        for step in of.steps:
+            rows = self.matrices[of.move.index[step], path[-1][: step.stop - step.start]]
+            path.append(choose(torch.from_numpy(rows)) if step.start else self._first_states(rows))
+        state = np.concatenate(path[1:])
+        markings = of.marker.draw(of.observed.markings.at, path[0], self.values, seen=True)
+        records = of.observer.draw(np.flatnonzero(state < self.start.shape[1] - 1), state, self.values)
+        lost = records.at[records.alive & (torch.rand(len(records.at)).numpy() < of.loss[records.at])]
+        last = of.last.copy()
+        np.minimum.at(last, of.owner[lost], of.cells.year[lost])
+        return Replicate(markings, records.take(of.cells.year[records.at] <= last[of.owner[records.at]]), last)
+
+    def _first_states(self, rows: np.ndarray) -> np.ndarray:
+        """Those of known fate are some of their cohort's deaths, and not deaths on top of them.
+
+        So their survival is drawn too, and each that survives changes places with one of its cohort that died.
+        """
+        state, cohort, survival = (
+            choose(torch.from_numpy(rows)),
+            self.of.cohort[: len(rows)],
+            rows[:, : self.live].sum(1),
+        )
+        size = np.bincount(cohort, minlength=len(self.of.fated))
+        mean = np.bincount(cohort, survival, len(size)) / size.clip(min=1)
+        survivors = torch.binomial(torch.tensor(self.of.fated * size).round(), torch.tensor(mean).clamp(0, 1)).numpy()
+        died = np.flatnonzero((state >= self.live) & (survival > 0) & (survivors[cohort] > 0))
+        died = died[np.argsort(cohort[died] + torch.rand(len(died)).numpy())]  # by cohort, and at random within it
+        spared = died[np.arange(len(died)) - np.searchsorted(cohort[died], cohort[died]) < survivors[cohort[died]]]
+        state[spared] = choose(torch.from_numpy(rows[spared, : self.live]))
+        return state
+
+    def expected(self) -> np.ndarray:
+        """[cell, state] the probability of being seen in that state."""
+        of, seen, first = self.of, (1 - self.of.observer.missed(self.values)).clip(min=0), self._moves(0)
+        before = first[:, : self.live, : self.live].sum(-1, keepdims=True).clip(1e-300, 1 - 1e-16)
+        after = (before * (1 + of.fated[of.cohort[: len(first)], None, None])).clip(max=1)
+        first[:, : self.live] *= np.where(
+            np.arange(seen.shape[1]) < self.live, after / before, (1 - after) / (1 - before)
+        )
+        kept = 1 - seen * of.loss[:, None]
+        later = (
+            self._moves(n + 1) * kept[a][: b.stop - b.start, :, None] for n, (a, b) in enumerate(pairwise(of.steps))
+        )
+        moves = chain([first], later if of.loss.any() else map(self._moves, range(1, len(of.steps))))
+        return np.concatenate(propagate(self.start / self.start.sum(1, keepdims=True), moves)[1:]) * seen
+
+    def leave_one_out(self, sample: Replicate) -> tuple[float, np.ndarray]:
+        """The deviance, and [cell] the lesser of each record's probabilities given earlier and all other years."""
+        of = self.of
+        records = of.observer.probabilities(sample.resightings, self.values)
+        if (sample.last < of.last).any():
+            records[of.cells.year > sample.last[of.owner]] = 1
+        emissions = [of.marker.probabilities(sample.markings, self.values), *(records[step] for step in of.steps)]
+        given_earlier, given_others = leave_one_out(self.start, self._moves, emissions)
+        return float(-2 * np.log(given_earlier).sum()), np.minimum(given_earlier, given_others)[len(self.start) :]
