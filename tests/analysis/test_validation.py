@@ -162,12 +162,11 @@ def test_calibration_needs_a_posterior_and_proper_priors():
 
 
 @pytest.mark.slow
-def test_the_sea_lion_model_is_validated_without_its_phantoms():
+def test_the_sea_lion_model_is_validated_with_its_phantoms():
     fit = fitted(sl.models.edwards_roberts("base"), sl.datasets.auckland(), "map")
     truth = TrueValues.estimated(fit, sl.models.edwards_roberts("base", tag_loss="hidden"), {}, True)
-    assert set(fit.study.animals["mark"]) - set(truth.bound.study.animals["mark"]) == {"phantom"}
+    assert truth.bound.study.animals.equals(fit.study.animals)
     result = sl.validate(fit, 2, **HERE)
-    assert "known fate" in repr(result)
     assert abs(result.table["bias"]["survival[pup]"]) < 0.03
 
 
