@@ -7,7 +7,9 @@ from functools import cache
 import pandas as pd
 
 import pyro_sealion as sl
+from pyro_sealion._random import seeded
 from pyro_sealion.cli import main
+from pyro_sealion.engine.simulation.histories import AtValues, Simulator
 from pyro_sealion.study.bundled import bundled
 
 
@@ -22,6 +24,17 @@ def truth(name):
 
 def script(name):
     return runpy.run_path(str(bundled("data") / f"simulate_{name}.py"))
+
+
+def misfit(model, whole, params):
+    """How many SDs a study lies from 30 drawn at `params`, at worst: in deviance, sightings or animals seen."""
+    bound = model.bind(whole)
+    at = AtValues(Simulator(bound, []), bound.values(params))
+    with seeded(0):
+        samples = [at.of.observed, *(at.draw() for _ in range(30))]
+    owners = [at.of.owner[sample.resightings.at] for sample in samples]
+    rows = pd.DataFrame([(at.leave_one_out(s)[0], len(o), len(set(o))) for s, o in zip(samples, owners, strict=True)])
+    return ((rows.iloc[0] - rows[1:].mean()).abs() / rows[1:].std()).max()
 
 
 def some_animals(whole, every):

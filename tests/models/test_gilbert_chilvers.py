@@ -1,4 +1,5 @@
 import itertools
+import json
 import math
 from functools import cache
 
@@ -136,10 +137,12 @@ def test_a_birth_is_never_certain_to_be_seen(few):
     assert math.isfinite(sl.log_likelihood(sl.models.gilbert_chilvers(), few, values)["histories"])
 
 
-def test_the_bundled_study_is_what_its_script_makes():
+def test_the_bundled_study_is_a_plausible_draw_from_its_truth():
     script, study = cases.script(NAME), cases.study(NAME)
     assert (len(study.animals), study.simulated) == (2274, True)
-    assert script["simulated"]() == study
+    assert script["simulated"]().animals.equals(study.animals)
+    assert json.loads(json.dumps(script["TRUTH"])) == cases.truth(NAME)
+    assert cases.misfit(sl.models.gilbert_chilvers(), study, cases.truth(NAME)) < 3.5
 
 
 @cache

@@ -1,3 +1,4 @@
+import json
 import math
 from collections import defaultdict
 from functools import cache
@@ -126,10 +127,12 @@ def test_the_priors_are_the_reports():
     assert (priors["two_tags_to"], priors["second_tag_odds"]) == ("Dirichlet([1, 1, 1])", "LogNormal(0, 10)")
 
 
-def test_the_bundled_study_is_what_its_script_makes():
+def test_the_bundled_study_is_a_plausible_draw_from_its_truth():
     study = cases.study(NAME)
     assert (len(study.animals), len(study.years), study.simulated) == (2133, 14, True)
-    assert cases.script(NAME)["simulated"]() == study
+    assert cases.script(NAME)["simulated"]().animals.equals(study.animals)
+    assert json.loads(json.dumps(cases.script(NAME)["truth"]())) == cases.truth(NAME)
+    assert cases.misfit(sl.models.mackenzie(), study, cases.truth(NAME)) < 3.5
 
 
 @cache

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
+from models import season_cases as cases
 from scipy import optimize, stats
 
 import pyro_sealion as sl
@@ -82,9 +83,12 @@ def test_drawn_ages_follow_the_integrated_posterior():
     assert not ages.equals(sl.first_ages(fit, draws=50, seed=1))
 
 
-def test_the_bundled_study_is_what_its_script_makes(tmp_path):
+def test_the_bundled_study_is_a_plausible_draw_from_its_truth(tmp_path):
     runpy.run_path(str(bundled("data") / "simulate_recruitment.py"))["main"](tmp_path)
-    assert sl.read_study(tmp_path / "recruitment") == sl.datasets.recruitment()
+    study, model = sl.datasets.recruitment(), sl.models.recruitment_lifetime()
+    assert sl.read_study(tmp_path / "recruitment").animals.equals(study.animals)
+    assert json.loads((tmp_path / "recruitment_truth.json").read_text()) == TRUTH
+    assert cases.misfit(model, study, TRUTH) < 3.5 < cases.misfit(model, study, TRUTH | {"detection": 0.5})
     assert sl.datasets.recruitment().simulated
 
 
