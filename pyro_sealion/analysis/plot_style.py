@@ -52,37 +52,17 @@ def panels(count: int, ax: Any = None, *, columns: int = 3, size: tuple[float, f
     return grid.ravel()[:count]
 
 
-def interval(rows: Any) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
-    return rows["estimate"], rows["lower"], rows["upper"]
+def band(ax: "Axes", x: ArrayLike, rows: Any, label: object = None, number: int = 0) -> None:
+    """The `estimate` of some rows as a line, between their `lower` and `upper`."""
+    ax.fill_between(x, rows["lower"], rows["upper"], color=series(number)["color"], alpha=0.2, linewidth=0)
+    ax.plot(x, rows["estimate"], label=None if label is None else text(label), **series(number))
 
 
-def band(
-    ax: "Axes",
-    x: ArrayLike,
-    middle: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    label: object = None,
-    number: int = 0,
-) -> None:
-    """A line inside its interval."""
-    ax.fill_between(x, lower, upper, color=series(number)["color"], alpha=0.2, linewidth=0)
-    ax.plot(x, middle, label=None if label is None else text(label), **series(number))
-
-
-def whiskers(
-    ax: "Axes",
-    x: ArrayLike,
-    middle: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    label: object = None,
-    number: int = 0,
-) -> None:
-    """Points with their intervals."""
+def whiskers(ax: "Axes", x: ArrayLike, rows: Any, label: object = None, number: int = 0) -> None:
+    """The same as points, each with its interval."""
     colour, marker = series(number)["color"], MARKERS[number % len(MARKERS)]
-    ax.vlines(x, lower, upper, color=colour, linewidth=1.3)
-    ax.plot(x, middle, marker, color=colour, markersize=4, label=None if label is None else text(label))
+    ax.vlines(x, rows["lower"], rows["upper"], color=colour, linewidth=1.3)
+    ax.plot(x, rows["estimate"], marker, color=colour, markersize=4, label=None if label is None else text(label))
 
 
 def observed(ax: "Axes", x: ArrayLike, y: ArrayLike, label: str | None = "Observed") -> None:

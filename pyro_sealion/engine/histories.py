@@ -50,6 +50,12 @@ class FollowUp:
     def offset(self) -> np.ndarray:
         return np.cumsum(self.length) - self.length
 
+    @property
+    def by_step(self) -> np.ndarray:
+        """[step, animal] its row of `intervals`, with the last repeated to the length of the longest."""
+        rows = self.offset + np.minimum(np.arange(self.length.max())[:, None], self.length - 1)
+        return rows.clip(0, len(self.intervals) - 1)
+
 
 def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     """[animal] the last year that it is followed."""

@@ -7,7 +7,6 @@ import pandas as pd
 
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.estimates import ParameterDraws
-from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.engine.population.population import MOTHERS, YOUNG
 from pyro_sealion.inference import Fit
@@ -42,7 +41,7 @@ def census(fit: Fit, ax: Any = None) -> Any:
     panels, fitted, counts = _one_or_two(ax), by_year(fit), fit.study.census
     plot_style.observed(panels[0], counts["year"], counts["count"], "Counted")
     for panel, (name, label) in zip(panels, [(YOUNG, LABELS[YOUNG]), (MOTHERS, "Breeding females")], strict=False):
-        plot_style.band(panel, fitted[name].index, *plot_style.interval(fitted[name]), _FITTED)
+        plot_style.band(panel, fitted[name].index, fitted[name], _FITTED)
         panel.set_ylim(bottom=0)
         plot_style.finish(panel, "Year", label, simulated=fit.study.simulated)
     return panels if len(panels) > 1 else panels[0]
@@ -66,11 +65,11 @@ def pup_mass(fit: Fit, ax: Any = None, *, covariate: str = "pup_mass") -> Any:
         survival = rows.set_index("year")
     readings = fit.study.covariates.set_index("year")[covariate].reindex(survival.index)
     panels, simulated = _one_or_two(ax), fit.study.simulated
-    plot_style.whiskers(panels[0], readings, *plot_style.interval(survival))
+    plot_style.whiskers(panels[0], readings, survival)
     plot_style.finish(panels[0], words(covariate), "Pup survival", title="A point for each year", simulated=simulated)
     if len(panels) == 1:
         return panels[0]
-    plot_style.band(panels[1], survival.index, *plot_style.interval(survival), "Pup survival")
+    plot_style.band(panels[1], survival.index, survival, "Pup survival")
     twin = panels[1].twinx()
     (line,) = twin.plot(readings, marker=plot_style.MARKERS[1], markersize=3, linewidth=1, **plot_style.series(1))
     twin.set_ylabel(plot_style.text(words(covariate)))
@@ -92,11 +91,9 @@ def share_breeding(fit: Fit, ax: Any = None) -> Any:
     """
     _require_term(fit, "census")
     sample, population, declared = ParameterDraws.of(fit, _DRAWS), fit.bound.population, fit.model.population
-    numbers = fitted_numbers(sample)
-    assert numbers is not None
     assert population is not None
     assert declared is not None
-    mature = numbers[:, :, declared.mature :].sum(2)  # [row, year, state]
+    mature = sample(population)[:, 1:, declared.mature :].sum(2)  # [row, year, state]
     shares = mature[..., population.life_cycle.births.numpy() > 0].sum(-1) / mature.sum(-1)
     label = f"Share of females aged {declared.mature}+ that breed"
     ax = sample.table(shares, pd.Index(population.years[1:], name="year"), label).plot(ax)
@@ -119,9 +116,7 @@ def tag_loss(fit: Fit, ax: Any = None) -> Any:
     fitted = sample(term.shares)
     observed = counts / np.where(counts.any(1), counts.sum(1), np.nan)[:, None]
     for number, label in enumerate(("Two tags", "One tag", "No tags")):
-        plot_style.band(
-            ax, ages, *plot_style.interval(sample.table(fitted[..., number], ages.index, label)), label, number
-        )
+        plot_style.band(ax, ages, sample.table(fitted[..., number], ages.index, label), label, number)
         ax.plot(ages, observed[:, number], plot_style.MARKERS[number], color=plot_style.COLOURS[number], markersize=5)
     ax.set_ylim(0, 1)
     title = "Points: counted. Lines: fitted"

@@ -148,13 +148,13 @@ def _draw(ax: Any, along: pd.Series, series: list[tuple[str, pd.DataFrame]]) -> 
     vague = []
     for number, (label, rows) in enumerate(series):
         x = rows.index.to_numpy(float) if numeric else places.get_indexer(rows.index)
-        interval, unknown = (rows["estimate"], rows["lower"], rows["upper"]), rows["lower"].isna().to_numpy()
+        unknown = rows["lower"].isna().to_numpy()
         gaps = along.name in _TIMES and len(x) > 1 and np.diff(x).max() > 1.5 * step
         if numeric and len(x) > 5 and not gaps and (unknown.all() or not unknown.any()):
-            plot_style.band(ax, x, *interval, label or None, number)
+            plot_style.band(ax, x, rows, label or None, number)
         else:
             x = x + 0.5 * step * (number - (len(series) - 1) / 2) / len(series)
-            plot_style.whiskers(ax, x, *interval, label or None, number)
+            plot_style.whiskers(ax, x, rows, label or None, number)
         vague += list(zip(x[unknown], rows["estimate"][unknown], strict=True))
     if vague:
         ax.plot(*zip(*vague, strict=True), "o", color=plot_style.GREY, mfc="white", markersize=5, label="no interval")

@@ -59,7 +59,8 @@ def by_year(components: pd.DataFrame, tests: Sequence[str], simulated: bool, ax:
     for number, (panel, test) in enumerate(zip(panels, tests, strict=True)):
         rows = components[components["test"] == test].groupby("year")[["chi2", "df"]].sum()
         label = None if number else "Expected, up to the 5% level"
-        plot_style.whiskers(panel, rows.index, rows["df"], 0 * rows["df"], chi2.isf(0.05, rows["df"]), label)
+        expected = rows.assign(estimate=rows["df"], lower=0, upper=chi2.isf(0.05, rows["df"]))
+        plot_style.whiskers(panel, rows.index, expected, label)
         panel.plot(rows.index, rows["chi2"], "x", color="black", markersize=4.5, label=None if number else "Observed")
         if not len(rows):
             panel.text(0.5, 0.5, "too few data", ha="center", transform=panel.transAxes)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws, product
 from pyro_sealion.analysis.population.yearly_matrices import estimable
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import Level
+from pyro_sealion.engine.core.values import Table
+from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.propagation import propagate
@@ -106,17 +107,14 @@ def _followed(sample: ParameterDraws, age: float, typical: Typical) -> tuple[lis
     ends = np.searchsorted(clock, clock + age - 1e-9)  # [cohort] the occasion at which it has reached the age
     given = {"looked": True, **(model.population.typical if model.population else {}), **(typical or {})}
 
-    def encode(cohorts: Sequence[int]) -> tuple[torch.Tensor, torch.nn.Module, Array]:
-        born = np.array(cohorts) - years[0]
-        occasions = np.minimum(born[:, None] + np.arange((ends[born] - born).max() + 1), ends[born, None])
-        starts = np.minimum(occasions[:, :-1], ends[born, None] - 1)
-        animals = pd.DataFrame({"cohort": cohorts, "marked": cohorts})
-        cells = AnimalYears(
-            setup.study, animals, np.repeat(np.arange(len(born)), starts.shape[1]), years[starts].ravel()
-        )
-        index, table = encode_transitions(model.life_steps, states, cells.with_values(given), setup)
-        return torch.tensor(index.reshape(starts.shape)), table, clock[occasions] - clock[born, None]
+    def encode(cohorts: Sequence[int]) -> tuple[Table, Array]:
+        born, animals = np.array(cohorts), pd.DataFrame({"cohort": cohorts, "marked": cohorts})
+        marking = AnimalYears(setup.study, animals, np.arange(len(born)), born).with_values(given)
+        follow_up = FollowUp.of(marking, years[ends[born - years[0]]])
+        reached = follow_up.occasions.values("age")[follow_up.by_step.T]
+        moves = encode_transitions(model.life_steps, states, follow_up.intervals, setup).at(follow_up.by_step)
+        return moves, np.pad(reached, [(0, 0), (1, 0)])
 
-    cohorts, (index, table, elapsed) = estimable(years[ends < len(years)].tolist(), encode)
+    cohorts, (moves, elapsed) = estimable(years[ends < len(years)].tolist(), encode)
     live = len(states.live)
-    return cohorts, np.moveaxis(sample(lambda values: table(values)[:, :live, :live][index]), 2, 0), elapsed
+    return cohorts, sample(moves)[..., :live, :live].swapaxes(0, 1), elapsed

@@ -53,10 +53,10 @@ def plot_estimates(
         for number, (name, rows) in enumerate(series.items()):
             x = rows[along].to_numpy() if numeric else places.get_indexer(rows[along])
             if along == "year" and "informed" not in rows:
-                plot_style.band(ax, x, *plot_style.interval(rows), name or None, number)
+                plot_style.band(ax, x, rows, name or None, number)
                 continue
             x = x + 0.5 * (number - (len(series) - 1) / 2) / len(series)
-            plot_style.whiskers(ax, x, *plot_style.interval(rows), name or None, number)
+            plot_style.whiskers(ax, x, rows, name or None, number)
             if "informed" in rows and (weak := ~rows["informed"].to_numpy()).any():
                 ax.plot(
                     x[weak], rows["estimate"][weak], "o", color=plot_style.GREY, mfc="white", label="barely informed"
@@ -98,7 +98,7 @@ def plot_fans(
     for panel, quantity in zip(panels, quantities, strict=True):
         for number, (name, rows) in enumerate(table.xs(quantity, level="quantity").groupby("scenario", sort=False)):
             years = rows.index.get_level_values("year")
-            plot_style.band(panel, years, *plot_style.interval(rows), name, number)
+            plot_style.band(panel, years, rows, name, number)
             panel.plot(years, rows[["lower", "upper"]].to_numpy(), linewidth=0.5, **plot_style.series(number))
         if quantity in thresholds:
             panel.axhline(thresholds[quantity], color="black", linewidth=0.8, label="threshold")

@@ -50,7 +50,7 @@ def against_setting(tables: Mapping[str, pd.DataFrame], label: str, simulated: b
     """A panel for each table, whose index holds the values of a setting."""
     axs = plot_style.panels(len(tables), ax, columns=2 if len(tables) == 4 else 3, size=(3.8, 2.8))
     for each, (name, rows) in zip(axs, tables.items(), strict=True):
-        plot_style.whiskers(each, _places(each, rows.index), rows["estimate"], rows["lower"], rows["upper"])
+        plot_style.whiskers(each, _places(each, rows.index), rows)
         if rows.index.dtype.kind == "i":
             each.locator_params(axis="x", integer=True, nbins=5)
         plot_style.finish(each, _name(rows.index), label, title=name, simulated=simulated and each is axs[0])
@@ -71,7 +71,7 @@ def retrospective(series: Mapping[str, Mapping[int, pd.DataFrame]], simulated: b
     for each, (name, tables) in zip(axs, series.items(), strict=True):
         for number, (last, rows) in enumerate(tables.items()):
             if not number:
-                plot_style.band(each, rows.index, rows["estimate"], rows["lower"], rows["upper"], "All data")
+                plot_style.band(each, rows.index, rows, "All data")
             elif len(known := rows["estimate"].where(rows["sd"].notna()).loc[:last]):
                 marks = {"marker": plot_style.MARKERS[number % 7], "markevery": [-1], "markersize": 5, "linewidth": 1}
                 each.plot(known, label=f"To {last}", **marks, **plot_style.series(number))
@@ -84,16 +84,9 @@ def worth(table: pd.DataFrame, rate: str, simulated: bool, ax: Any) -> np.ndarra
     estimates, cv = axs = plot_style.panels(2, ax, columns=1, size=(8.0, 3.0))
     places, _ = (_places(each, table.index) for each in axs)
     for number, (label, suffix) in enumerate((("With the covariate", ""), ("Without", "_without"))):
-        middle, lower, upper = (table[column + suffix] for column in ("estimate", "lower", "upper"))
-        plot_style.whiskers(estimates, places + 0.24 * number - 0.12, middle, lower, upper, label, number)
-        cv.plot(
-            places,
-            table["cv" + suffix],
-            marker=plot_style.MARKERS[number],
-            ms=4,
-            label=label,
-            **plot_style.series(number),
-        )
+        rows = {column: table[column + suffix] for column in ("estimate", "lower", "upper", "cv")}
+        plot_style.whiskers(estimates, places + 0.24 * number - 0.12, rows, label, number)
+        cv.plot(places, rows["cv"], marker=plot_style.MARKERS[number], ms=4, label=label, **plot_style.series(number))
     cv.set_ylim(bottom=0)
     plot_style.finish(estimates, _name(table.index), rate, simulated=simulated)
     plot_style.finish(cv, _name(table.index), "Coefficient of variation")

@@ -18,7 +18,7 @@ from pyro_sealion.engine.core.parameters import Drawn, Parameter
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.term import Term
-from pyro_sealion.engine.core.values import Quantity, Values
+from pyro_sealion.engine.core.values import Quantity, Table, Values
 from pyro_sealion.study import Study
 
 T = TypeVar("T")
@@ -29,6 +29,14 @@ class Encoded(NamedTuple):
 
     index: np.ndarray  # type: ignore[assignment]
     table: torch.nn.Module
+
+    def at(self, rows: np.ndarray | slice = slice(None)) -> Table:
+        """The table's entry for each of some rows, which may come in any shape."""
+        return Table(_gather, self.table, index=self.index[rows])
+
+
+def _gather(values: Values, table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+    return table.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 class Encodable(Protocol):

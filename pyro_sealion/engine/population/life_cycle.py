@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.hmm.propagation import propagate
 
@@ -20,26 +21,21 @@ def ageing(classes: int) -> np.ndarray:
 class LifeCycle(torch.nn.Module):
     """Calling it gives [year, age, from, to] transitions among the live `states`. The last age has no upper end."""
 
-    index: Tensor
     ageing: Tensor
     births: Tensor  # [state] young for each animal
     newborn: Tensor  # [age, state] one animal of the first age, in the first state
 
-    def __init__(
-        self, table: torch.nn.Module, index: np.ndarray, births: Sequence[float], states: Sequence[str]
-    ) -> None:
+    def __init__(self, moves: Encoded, births: Sequence[float], states: Sequence[str]) -> None:
         super().__init__()
-        self.table, self.states, self.oldest = table, tuple(states), index.shape[1] - 1
-        self.oldest_alike = bool(index[0, -2] == index[0, -1])
-        self.register_buffer("index", torch.tensor(index), persistent=False)
+        self.table, self.states, self.oldest = moves.at(), tuple(states), moves.index.shape[1] - 1
+        self.oldest_alike = bool(moves.index[0, -2] == moves.index[0, -1])
         self.register_buffer("births", torch.tensor(births, dtype=torch.float64), persistent=False)
         self.register_buffer("ageing", torch.tensor(ageing(self.oldest + 1)), persistent=False)
-        first = np.eye(1, index.shape[1] * len(births)).reshape(-1, len(births))
+        first = np.eye(1, (self.oldest + 1) * len(births)).reshape(-1, len(births))
         self.register_buffer("newborn", torch.tensor(first), persistent=False)
 
     def forward(self, values: Values) -> Tensor:
-        live = len(self.states)
-        return self.table(values)[:, :live, :live].index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
+        return self.table(values)[..., : len(self.states), : len(self.states)]
 
     def advance(self, numbers: Tensor, matrices: Tensor) -> Tensor:
         """[age, state] and [age, from, to] -> next year's [age, state], with that year's young."""

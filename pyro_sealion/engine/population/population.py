@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.population.initial_numbers import PARAMETERS, add_initial_numbers
@@ -69,7 +70,7 @@ class Population:
         cells = AnimalYears.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
         index, table = encode_transitions(model.life_steps, states, cells, setup)
         births = [self.births.get(state["state"], 0.0) for state in states.live]
-        return LifeCycle(table, index.reshape(len(years), -1), births, states.labels[: len(births)])
+        return LifeCycle(Encoded(index.reshape(len(years), -1), table), births, states.labels[: len(births)])
 
 
 class Numbers(torch.nn.Module):

@@ -82,22 +82,16 @@ class _Totals(Term):
             model.observation[:1], states, follow_up.occasions.with_values({"seen": False, **blank}), setup
         )
 
-        # [step, cohort], each cohort's last step repeated to the length of the longest
-        since = np.arange(follow_up.length.max())[:, None]
-        step = np.minimum(follow_up.offset + np.minimum(since, follow_up.length - 1), len(follow_up.intervals) - 1)
+        step, since = follow_up.by_step, np.arange(follow_up.length.max())[:, None]
         at = (born + since + 1 == counted["year"].to_numpy()[:, None, None]) & (
             cohorts["mark"].to_numpy() == counted["mark"].to_numpy()[:, None, None]
         )
-        self.expected = Table(
-            _expected,
-            start.table,
-            move.table,
-            miss.table,
-            starts=start.index,
-            moves=move.index[step],
-            misses=miss.index[step],
-            released=(at * marked["marked"].to_numpy()).reshape(len(counted), -1),
-        )
+
+        def expected(values: Values, start: Tensor, move: Tensor, miss: Tensor, released: Tensor) -> Tensor:
+            return released @ (torch.cat(propagate(start, move)[1:]) * (1 - miss.flatten(0, 1))).sum(-1)
+
+        released = (at * marked["marked"].to_numpy()).reshape(len(counted), -1)
+        self.expected = Table(expected, start.at(), move.at(step), miss.at(step), released=released)
 
     def distribution(self, values: Values) -> Any:
         odds = self.expected(values) / self.dispersion
@@ -107,17 +101,3 @@ class _Totals(Term):
         totals = tables["resight_totals"].copy()
         totals.loc[self.source_rows, "resighted"] = drawn.numpy()
         return {"resight_totals": totals}
-
-
-def _expected(
-    values: Values,
-    start: Tensor,
-    move: Tensor,
-    miss: Tensor,
-    starts: Tensor,
-    moves: Tensor,
-    misses: Tensor,
-    released: Tensor,
-) -> Tensor:
-    shares = propagate(start.index_select(0, starts), move.index_select(0, moves.flatten()).unflatten(0, moves.shape))
-    return released @ (torch.cat(shares[1:]) * (1 - miss).index_select(0, misses.flatten())).sum(-1)

@@ -29,12 +29,11 @@ def tag_shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setu
         raise ValueError(
             f"Shares of tags by age need a tag loss that depends on time since marking alone, not on {listing(others)}."
         )
-    index, table = setup.encode(loss, pd.DataFrame({"age": years[:-1], "time_since_marking": years[:-1]}))
-    if form == "published" and len(set(index[1:])) > 1:
+    lost = setup.encode(loss, pd.DataFrame({"age": years[:-1], "time_since_marking": years[:-1]}))
+    if form == "published" and len(set(lost.index[1:])) > 1:
         raise ValueError("The published form has one tag loss in the first year and one after. Use the exact form.")
 
-    def shares(values: Values, rates: Tensor, index: Tensor, later: Tensor, weights: Tensor) -> Tensor:
-        lost = rates.index_select(0, index)
+    def shares(values: Values, lost: Tensor, later: Tensor, weights: Tensor) -> Tensor:
         kept = torch.nn.functional.pad((1 - lost).cumprod(0), (1, 0), value=1.0)
         one = 2 * kept * (1 - kept)
         if form == "published":
@@ -44,7 +43,7 @@ def tag_shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setu
         return weights @ torch.stack([kept * kept, one, 1 - kept * kept - one], -1)
 
     weights = [np.isin(years, span) / len(span) for span in spans]
-    return Table(shares, table, index=index, later=years[:-1].astype(float), weights=weights)
+    return Table(shares, lost.at(), later=years[:-1].astype(float), weights=weights)
 
 
 class TagCounts(Data):

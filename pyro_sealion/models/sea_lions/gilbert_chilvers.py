@@ -134,13 +134,11 @@ class _WithMean(Rate):
         if not ages:
             return
         grid = cross(pd.DataFrame({"age": ages}), pd.DataFrame({"state": pd.Categorical(STATES, STATES)}))
-        index, table = setup.encode(self.parts[0], grid)
 
-        def mean(values: Values, breeding: Tensor, index: Tensor, start: Tensor) -> Tensor:
-            breeds = breeding.index_select(0, index).view(-1, 2)
-            return torch.stack(propagate(start, torch.stack([1 - breeds, breeds], -1))[1:])[:, 1]
+        def mean(values: Values, breeds: Tensor, start: Tensor) -> Tensor:
+            return torch.stack(propagate(start, torch.stack([1 - breeds, breeds], -1).view(-1, 2, 2))[1:])[:, 1]
 
-        shares = Table(mean, table, index=index, start=[1.0, 0.0])
+        shares = Table(mean, setup.encode(self.parts[0], grid).at(), start=[1.0, 0.0])
         setup.add(Derived("mean_pupping", shares, "probability", ages, "age", settable=False))
 
     def definition(self) -> str:

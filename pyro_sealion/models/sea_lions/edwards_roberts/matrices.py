@@ -42,10 +42,9 @@ def edwards_roberts_matrices(model: Model, study: Study, params: Mapping[str, An
     age, breeder = np.array(_LIVE).T
 
     with torch.no_grad():
-        index, table = encode_transitions(
-            model.transition, space, AnimalYears.grid(study, year=years[:-1], age=range(9)), bound.setup
-        )
-        small = table(values).numpy()[index].reshape(len(years) - 1, 9, 4, 4)[:, age, breeder]  # [year, from, 4]
+        cells = AnimalYears.grid(study, year=years[:-1], age=range(9))
+        moves = encode_transitions(model.transition, space, cells, bound.setup).at()(values).numpy()
+        small = moves.reshape(len(years) - 1, 9, 4, 4)[:, age, breeder]  # [year, from, 4]
         transition = np.zeros((len(years) - 1, 16, 16))
         transition[:, :14, :14] = small[..., breeder] * ageing(9)[age, age[:, None]]
         transition[:, :14, 14], transition[:, 14:, 15] = small[..., 2], 1.0

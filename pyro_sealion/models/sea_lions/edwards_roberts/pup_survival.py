@@ -79,8 +79,8 @@ class PupSurvival(Rate):
         followed = np.clip(years, years[0], max(years[0], setup.study.years[-1] - 1))
         frame = AnimalYears.grid(setup.study, year=followed, age=[0])
         place, rows = frame.distinct(mean.variables - {"state"})
-        index, table = setup.encode(mean, rows.assign(state=pd.Categorical([levels[0]] * len(rows), levels)))
-        return Table(lambda values, mean, at: mean.index_select(0, at).logit(_EDGE), table, at=index[place])
+        means = setup.encode(mean, rows.assign(state=pd.Categorical([levels[0]] * len(rows), levels)))
+        return Table(lambda values, mean: mean.logit(_EDGE), means.at(place))
 
     def _build(self, setup: Setup) -> range:
         years, readings = self._years(setup.study, setup.frame(self)["year"]), self._readings(setup.study)
