@@ -36,7 +36,7 @@ def against_replicates(table: pd.DataFrame, shown_by: Sequence[str], quantity: s
         numeric = pd.api.types.is_numeric_dtype(rows[along])
         x = rows[along].to_numpy(float) if numeric else [plot_style.text(each) for each in rows[along]]
         label = None if number else "Expected, and 95% of replicates"
-        plot_style.whiskers(panel, x, rows["estimate"], rows["lower"], rows["upper"], label)
+        plot_style.whiskers(panel, x, rows, label)
         panel.plot(x, rows["observed"], "x", color="black", markersize=4.5, label=None if number else "Observed")
         if numeric and (np.mod(x, 1) == 0).all():
             panel.locator_params(axis="x", integer=True, min_n_ticks=1)
