@@ -112,9 +112,7 @@ def project(
 def _plain(given: Any) -> Any:
     if isinstance(given, Mapping | pd.Series):
         return {str(key): _plain(value) for key, value in given.items()}
-    if isinstance(given, np.generic | np.ndarray):
-        return given.tolist()
-    return [_plain(each) for each in given] if isinstance(given, list | tuple | range | set | pd.Index) else given
+    return [_plain(each) for each in given] if pd.api.types.is_list_like(given) else np.asarray(given).item()
 
 
 def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> Array:
@@ -153,7 +151,7 @@ def _run(future: ResampledYears, numbers: Array, bar: tqdm) -> np.ndarray:
             present, uniform = moved[:, ages].sum((1, 2)), stream(seed, DEATHS, step, ages.start).random(len(moved))
             moved[:, ages] -= demographic_noise.apportion(moved[:, ages], np.minimum(deaths, present), uniform)
             short |= present < deaths
-        numbers = demographic_noise.next_year(moved, future.yearly.births, stream(seed, BIRTHS, step))
+        numbers = demographic_noise.next_year(moved, future.yearly.leslie.births, stream(seed, BIRTHS, step))
         _require_countable(numbers, f"Year {step + 1} of the projection")
         totals.append(_totals(numbers, future.yearly))
         bar.update()

@@ -56,9 +56,6 @@ class Changed(Rate):
                 raise ValueError(_splits(f"where = {self.where.text!r}", self.oldest))
         return setup.encode(self.parts[0], frame)
 
-    def definition(self) -> str:
-        return str(self.parts[0])
-
 
 @dataclass(frozen=True)
 class Scenario:

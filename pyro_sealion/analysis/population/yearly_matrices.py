@@ -87,16 +87,12 @@ class YearlyMatrices:
         years, cycle = estimable(range(min(span), max(span)), lambda some: population.life_cycle(bound.setup, some))
         return cls(sample, population, cycle, years, sample(cycle))
 
-    @property
-    def births(self) -> Array:
-        return self.cycle.births.numpy()
-
     @cached_property
     def reached(self) -> np.ndarray:
         """[age, state] whether a newborn can get there."""
         possible = (self.matrices != 0).any((0, 1))
-        reached = propagate(np.arange(len(self.births)) == 0, possible[:-1])
-        for _ in self.births:
+        reached = propagate(np.arange(len(self.cycle.states)) == 0, possible[:-1])
+        for _ in self.cycle.states:
             reached[-1] |= reached[-1] @ possible[-1]
         return np.array(reached)
 
@@ -121,7 +117,7 @@ class YearlyMatrices:
 
     @property
     def leslie(self) -> Leslie:
-        return Leslie(self.births, self.reached)
+        return Leslie(self.cycle.births.numpy(), self.reached)
 
     @cached_property
     def effects(self) -> Array:

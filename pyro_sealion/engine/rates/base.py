@@ -42,8 +42,8 @@ class Rate:
         raise NotImplementedError
 
     def definition(self) -> str:
-        """What it is, in words."""
-        raise NotImplementedError
+        """What it is, in words. By default it stands for its first part."""
+        return str(self.parts[0])
 
     def __str__(self) -> str:
         return self.name or self.definition()
@@ -219,9 +219,6 @@ class Remarked(Rate):
         if not setup.surveying:
             setup.once(self, lambda: setup.notes.extend(self.remarks(setup)))
         return setup.encode(self.parts[0], frame)
-
-    def definition(self) -> str:
-        return str(self.parts[0])
 
 
 Encoder = Callable[[pd.DataFrame], Encoded]

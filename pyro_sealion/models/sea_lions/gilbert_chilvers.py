@@ -141,9 +141,6 @@ class _WithMean(Rate):
         shares = Table(mean, setup.encode(self.parts[0], grid).at(), start=[1.0, 0.0])
         setup.add(Derived("mean_pupping", shares, "probability", ages, "age", settable=False))
 
-    def definition(self) -> str:
-        return str(self.parts[0])
-
 
 def _prepare(study: Study) -> Study:
     if study.animals is None:

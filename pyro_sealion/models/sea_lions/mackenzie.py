@@ -197,12 +197,8 @@ def _prepare(study: Study, breeders: list[str]) -> Study:
             seen[(seen["days_seen"] > seen["effort"]).fillna(False) & ~seen["at_marking"]],
             "{id} is seen on {days_seen:g} days in {year}, which had {effort:g} days of effort. Correct one of them.",
         )
-    raise_any(problems + _check_effort(study))
-    return study
-
-
-def _check_effort(study: Study) -> list[str]:
     days = {} if study.effort is None else dict(zip(study.effort["year"], study.effort["effort"], strict=True))
     if lacking := [year for year in study.years[1:] if not float(days.get(year, "nan")).is_integer()]:
-        return [f"effort needs the whole number of days of searching (0 for none) in {listing(lacking)}. Add them."]
-    return []
+        problems.append(f"effort needs the whole number of days of searching (0 for none) in {listing(lacking)}.")
+    raise_any(problems)
+    return study
