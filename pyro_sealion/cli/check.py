@@ -67,17 +67,8 @@ def run(arguments: Namespace) -> int:
     tables = {name: table.reset_index(drop=table.index.name is None) for name, table in tables.items()}
     files = {folder / f"{name}.csv": csv_bytes(table, fit.study.simulated) for name, table in tables.items()}
     if not arguments.no_plots:
-        files |= {folder / f"{name}.png": _png(result) for name, result in results.items()}
+        files |= {folder / f"{name}.png": png_bytes(result.plot(), dpi=120) for name, result in results.items()}
     require_writable(files, arguments.force)
     write_files(files, force=True)
     print(f"\nWrote {len(files)} files in {folder}.")
     return 0
-
-
-def _png(result: Any) -> bytes:
-    import matplotlib.pyplot as plt
-    import numpy as np
-
-    figure = np.ravel(result.plot())[0].figure
-    plt.close(figure)
-    return png_bytes(figure, dpi=120)

@@ -135,20 +135,16 @@ def _sections_at(source: str) -> dict[str, dict[str, Any]]:
 
 
 def read_assignment(assignment: str, flag: str, example: str) -> tuple[str, Any]:
+    """KEY=VALUE, with the value as a config or an error message writes it; anything else is text."""
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not equals or not key:
         raise ValueError(f"{flag} takes KEY=VALUE, such as {example}, not {assignment!r}.")
-    return key, read_value(text)
-
-
-def read_value(text: str) -> Any:
-    """A value as a config or an error message writes it; anything else is text."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return key, tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         if text in ("True", "False", "None") or text.startswith(("{", "[")):
             try:
-                return ast.literal_eval(text)  # literals only: nothing is run
+                return key, ast.literal_eval(text)  # literals only: nothing is run
             except (SyntaxError, TypeError, ValueError):
-                raise ValueError(f"--set cannot read {text}. Put quotes round the text in a list or mapping.") from None
-        return text
+                raise ValueError(f"{flag} cannot read {text}. Put quotes round text in a list or mapping.") from None
+        return key, text

@@ -7,7 +7,11 @@ from pathlib import Path
 from typing import Any
 
 
-def png_bytes(figure: Any, dpi: int = 150) -> bytes:
+def png_bytes(axes: Any, dpi: int = 150) -> bytes:
+    import matplotlib.pyplot as plt
+    import numpy as np
+
+    plt.close(figure := np.ravel(axes)[0].figure)
     figure.savefig(content := io.BytesIO(), format="png", dpi=dpi)
     return content.getvalue()
 

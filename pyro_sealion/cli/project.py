@@ -52,11 +52,10 @@ def run(arguments: Namespace) -> int:
     risks, about = result.summary(threshold), result.attrs
     caution = "see the warnings in projection.nc" if about["warnings"] else ""
     tables = [csv_bytes(table.reset_index(), about["simulated"], caution) for table in (risks, result.by_year())]
-    figure = Figure((10, 4), layout="constrained")
-    result.plot(figure.subplots(1, 2), threshold)
+    axes = result.plot(Figure((10, 4), layout="constrained").subplots(1, 2), threshold)
     with replacing(paths[3]) as partial:
         result.to_netcdf(partial, engine="h5netcdf")
-        write_files(dict(zip(paths, [*tables, png_bytes(figure)], strict=False)), arguments.force)
+        write_files(dict(zip(paths, [*tables, png_bytes(axes)], strict=False)), arguments.force)
 
     print(f"{about['model']}: females from {about['start_year']} to {result['year'].values[-1]}")
     if about["simulated"]:

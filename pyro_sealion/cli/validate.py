@@ -58,8 +58,7 @@ def run(arguments: Namespace) -> int:
     failures = pd.DataFrame(result.failures.items(), columns=["replicate", "error"])
     tables = [csv_bytes(each, simulated=True) for each in (result.table.reset_index(), result.replicates, failures)]
     matplotlib.use("agg")  # a cluster's node has no display
-    picture = png_bytes(result.plot()[0].figure)
-    write_files(dict(zip(paths, [*tables, picture], strict=True)), arguments.force)
+    write_files(dict(zip(paths, [*tables, png_bytes(result.plot())], strict=True)), arguments.force)
     print(result)
     print(f"\nWrote {', '.join(path.name for path in paths)} in {folder}.")
     return 0

@@ -78,7 +78,7 @@ class SourceTable:
         if tidy is parsing.text and series.dtype == "str" and series.str.fullmatch("[!-~]+").all():
             return series.copy()  # plain ids need no tidying, and there may be millions
         codes, values = distinct(series)
-        return spread([tidy(value) or None for value in values], codes)
+        return pd.Series([tidy(value) or None for value in values], dtype=str).take(codes).reset_index(drop=True)
 
     def numbers(self, column: str, findings: Findings, read: Callable[..., float] = parsing.number) -> np.ndarray:
         """A column as floats: NaN where blank, and infinite where a problem has been recorded."""
@@ -155,8 +155,3 @@ def distinct(values: Any) -> tuple[np.ndarray, list[Any]]:
     except (TypeError, NotImplementedError):  # cells that hold lists or other things without a hash
         codes, uniques = pd.factorize(np.array([parsing.text(value) for value in values], dtype=object))
     return np.where(codes < 0, len(uniques), codes), [*uniques.tolist(), None]
-
-
-def spread(words: list[str | None], codes: np.ndarray) -> pd.Series:
-    """The text column whose rows are `words[codes]`."""
-    return pd.Series(words, dtype=str).take(codes).reset_index(drop=True)

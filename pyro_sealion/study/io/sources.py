@@ -1,7 +1,7 @@
 """Files and sheets: what kind each is, and which table of a study it holds."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +97,7 @@ def read_named(
     return tables
 
 
-def _resembles(stem: str, names: Iterable[str]) -> str:
+def _resembles(stem: str, names: list[str]) -> str:
     key = parsing.name_key(stem)
     return did_you_mean(next((name for name in names if name in key), key), names, cutoff=0.8)
 

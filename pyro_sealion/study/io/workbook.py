@@ -60,7 +60,7 @@ class Workbook:
             for number, row in self._cells(self._book, sheet):
                 values = [_value(cell) for cell in row]
                 # A blank that is in the file is either a styled cell or a formula that was never calculated.
-                gaps |= {cell.coordinate for cell in row if _is_stored_blank(cell)}
+                gaps |= {c.coordinate for c in row if c.value is None and c.data_type == "n" and hasattr(c, "row")}
                 while values and values[-1] is None:
                     values.pop()
                 check_limit("columns", len(values), f"{self.source(sheet)} row {number}")
@@ -88,10 +88,6 @@ class Workbook:
             if number > _MOST_ROWS + 1:
                 raise StudyError(f"{self.source(sheet)} has more rows than a sheet can hold. Save it again.")
             yield number, row
-
-
-def _is_stored_blank(cell: Any) -> bool:
-    return cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
 
 
 def _value(cell: Any) -> Any:
