@@ -86,7 +86,7 @@ def encode_matrix(block: Block, states: States, cells: AnimalYears, setup: Setup
     for number, entry in enumerate([*explicit, *rests]):
         layout[entry.row, entry.column] = number
     together = np.array([[_among(entry) == _among(rest) for rest in rests] for entry in explicit], float)
-    return Encoded(context[place], Table(_fill, numbers, gather=gather, together=together, layout=layout))
+    return Encoded(context[place], Table(_fill, Encoded(gather, numbers).at(), together=together, layout=layout))
 
 
 def _among(entry: Entry) -> Hashable:
@@ -104,7 +104,6 @@ def _state_frame(entries: Sequence[Entry], variables: Iterable[str], states: Sta
     return pd.DataFrame(columns, range(len(entries)))
 
 
-def _fill(values: Values, numbers: Tensor, gather: Tensor, together: Tensor, layout: Tensor) -> Tensor:
-    explicit = numbers.index_select(0, gather.flatten()).view(gather.shape)
-    columns = torch.cat([explicit, 1 - explicit @ together, together.new_zeros(len(gather), 1)], 1)
+def _fill(values: Values, explicit: Tensor, together: Tensor, layout: Tensor) -> Tensor:
+    columns = torch.cat([explicit, 1 - explicit @ together, together.new_zeros(len(explicit), 1)], 1)
     return columns.index_select(1, layout.flatten()).view(-1, *layout.shape)

@@ -13,7 +13,7 @@ from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
-from pyro_sealion.engine.core.values import Kind, Table, Values
+from pyro_sealion.engine.core.values import Kind, Table
 
 
 class Rate:
@@ -132,26 +132,19 @@ def route(conditions: list[Expression], frame: pd.DataFrame) -> np.ndarray:
 
 def stack(encodings: list[Encoded]) -> tuple[list[np.ndarray], Table]:
     """One table for several rates, and each one's indices into it."""
-    indices, keep, offset = [], {}, 0
-    for number, (index, _) in enumerate(encodings):
-        place, keep[f"used{number}"] = pd.factorize(index)
+    indices, tables, offset = [], [], 0
+    for index, table in encodings:
+        place, used = pd.factorize(index)
         indices.append(place + offset)
-        offset += len(keep[f"used{number}"])
-
-    def joined(values: Values, *tables: Tensor, **used: Tensor) -> Tensor:
-        return torch.cat([table.index_select(0, rows) for table, rows in zip(tables, used.values(), strict=True)])
-
-    return indices, Table(joined, *(table for _, table in encodings), **keep)
+        tables.append(Encoded(used, table).at())
+        offset += len(used)
+    return indices, Table(lambda values, *parts: torch.cat(parts), *tables)
 
 
 def combine(function: Callable[..., Tensor], parts: list[Encoded]) -> Encoded:
     """`function` of several encodings of the same rows, computed once for each distinct combination."""
     index, first = group((part.index for part in parts), len(parts[0].index))
-
-    def combined(values: Values, *tables: Tensor, rows: Tensor) -> Tensor:
-        return function(*(table.index_select(0, at) for table, at in zip(tables, rows, strict=True)))
-
-    return Encoded(index, Table(combined, *(part.table for part in parts), rows=[part.index[first] for part in parts]))
+    return Encoded(index, Table(lambda values, *tables: function(*tables), *(part.at(first) for part in parts)))
 
 
 class Cases(Rate):

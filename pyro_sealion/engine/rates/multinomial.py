@@ -101,7 +101,7 @@ class Choice(Rate):
         place, contexts = distinct(frame, setup.variables(self) - {self.variable} | imposed)
         column = pd.Index(self.levels, object).get_indexer(frame[self.variable].astype(object))
         rows = None if setup.surveying or setup.changes(self) else setup.once(self, lambda: self._listed(setup))
-        index, table = (rows and rows.look_up(contexts)) or self._alternatives(contexts, setup).encoded()
+        index, table = (rows and rows.look_up(contexts)) or self._alternatives(contexts, setup)[:2]
         return Encoded(index[place] * len(self.levels) + column, table)
 
     def _listed(self, setup: Setup) -> Rows | None:

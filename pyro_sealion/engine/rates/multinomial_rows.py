@@ -28,14 +28,10 @@ class Alternatives(NamedTuple):
     estimated: np.ndarray  # [set, alternative] whether it is one of several that are free
     free: np.ndarray  # [set, alternative]
 
-    def encoded(self) -> Encoded:
-        return Encoded(self.set_of, self.table)
-
 
 class _Probabilities(Derived):
     def __init__(self, name: str, labels: list[str], sets: Alternatives) -> None:
-        table = Table(lambda values, full, at: full.index_select(0, at), sets.table, at=np.flatnonzero(sets.estimated))
-        super().__init__(name, table, "probability", labels)
+        super().__init__(name, Encoded(np.flatnonzero(sets.estimated), sets.table).at(), "probability", labels)
         self.set_of, self.totals = np.nonzero(sets.estimated)[0], 1 - sets.fixed.sum(1)
 
     def check(self, value: Tensor) -> None:

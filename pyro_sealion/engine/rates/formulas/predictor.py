@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.rates.formulas.design import Design
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece
@@ -18,6 +19,10 @@ FROM_LINK: Mapping[Kind, Callable[[Tensor], Tensor]] = {
     "positive": torch.exp,
     "real": lambda predictor: predictor,
 }
+
+
+def _weighted(values: Values, entries: Tensor, weight: Tensor) -> Tensor:
+    return (entries * weight).sum(1)
 
 
 class Predictor:
@@ -33,7 +38,7 @@ class Predictor:
     def table(self, rows: pd.DataFrame) -> Table:
         """[row] the rate on its natural scale."""
         pieces, from_link = self._pieces(rows), FROM_LINK[self.kind]
-        parts = (Table(_summing(piece.source), place=piece.place, weight=piece.weight) for piece in pieces)
+        parts = (Table(_weighted, Encoded(p.place, Table(p.source)).at(), weight=p.weight) for p in pieces)
         return Table(lambda values, *parts, offset: from_link(sum(parts, offset)), *parts, offset=self._offset(rows))
 
     def signature(self, rows: pd.DataFrame) -> np.ndarray:
@@ -54,10 +59,3 @@ class Predictor:
                 place[active], weight[active] = some.place, some.weight * multiplier[active, None]
                 pieces.append(Piece(place, weight, some.source))
         return pieces
-
-
-def _summing(source: Callable[[Values], Tensor]) -> Callable[..., Tensor]:
-    def summed(values: Values, place: Tensor, weight: Tensor) -> Tensor:
-        return (source(values).index_select(0, place.flatten()).view(place.shape) * weight).sum(1)
-
-    return summed
