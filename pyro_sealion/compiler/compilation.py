@@ -30,21 +30,22 @@ def compile_function(fn: Function, example: torch.Tensor | np.ndarray, limit: in
     if example.dtype != torch.float64 or not example.is_cpu:
         raise Unsupported(f"tapes run in float64 on the CPU, not in {example.dtype} on {example.device}")
     with torch.inference_mode(False), torch.enable_grad():
-        tape = schedule(*trace(fn, example, limit))
-        _check(tape, fn, example.numpy())
+        graph, outputs = trace(fn, example, limit)
+        tape, varies = schedule(graph, outputs), not graph.is_constant(outputs).all()
+        del graph
+        _check(tape, fn, example.numpy(), varies)
     return tape
 
 
-def _check(tape: Tape, fn: Function, example: np.ndarray) -> None:
+def _check(tape: Tape, fn: Function, example: np.ndarray, varies: bool) -> None:
     rng = np.random.default_rng(0)
-    varying = (tape.outputs < tape.inputs) | (tape.outputs >= tape.inputs + len(tape.constants))
     for distance in 0.1, 1e-2, 1e-4:  # the function may be finite only near the example
         point = example + distance * rng.standard_normal(len(example))
         x = torch.tensor(point, requires_grad=True)
         result = fn(x.clone()).reshape(-1).double()
         expected = result.detach().numpy()
         finite = np.isfinite(expected)
-        if varying.any() and not finite.any():
+        if varies and not finite.any():
             continue
         _compare("value", tape.evaluate(point[None])[0], expected, 1e-9, 0.0)
         weights = rng.uniform(0.5, 1.5, len(expected)) * finite

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from pyro_sealion.compiler import interpreter as code
 from pyro_sealion.compiler.graph import Graph, Ids, Unsupported
 from pyro_sealion.compiler.interning import ONE, ZERO
+from pyro_sealion.compiler.machine import instructions as code
 
 Rule = Callable[..., Ids | tuple[Ids, ...]]
 

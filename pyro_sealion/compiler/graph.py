@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyro_sealion.compiler import interpreter as code
-from pyro_sealion.compiler.interning import ONE, ZERO, intern
+from pyro_sealion.compiler.interning import ONE, ZERO, count_uses, intern
+from pyro_sealion.compiler.machine import instructions as code
+from pyro_sealion.compiler.machine.interpreter import SPARE, run
+from pyro_sealion.compiler.program import Call
 
 Ids = np.ndarray  # int32 node numbers, in the shape of the tensor they stand for
 
@@ -27,6 +29,7 @@ class Graph:
         self.terms = np.empty((room, 2), np.int32)
         self.numbers = self.terms.view(np.float64).reshape(-1)
         self.used = np.zeros(2, np.int64)
+        self.calls: list[Call] = []
         self._table = np.zeros(1 << (2 * room).bit_length(), np.int32)
         self._minus_one = self.constant([0.0, 1.0, -1.0])[2]
 
@@ -68,11 +71,35 @@ class Graph:
         out = np.empty_like(a)
         out[~known] = self._intern(op, a[~known], b[~known])
         if count := int(known.sum()):
-            value = np.concatenate([self.number(a[known]), self.number(b[known]), np.empty(count)])
-            left = np.arange(count, dtype=np.uint32)
-            code.run(np.array([[op, 1, 2 * count, count, 0]], np.uint64), left, left + count, value, np.empty(0))
-            out[known] = self.constant(value[2 * count :])
+            value = np.concatenate([self.number(a[known]), self.number(b[known]), np.zeros(count + SPARE)])
+            left, block = np.arange(count + SPARE, dtype=np.uint32), np.array([[op, 1, 2 * count, count, 0]], np.uint64)
+            run(block, left, left + count, np.array([[0, 1]]), value, value)
+            out[known] = self.constant(value[2 * count : 3 * count])
         return out.reshape(shape)
+
+    def call(self, call: Call, arguments: Ids, results: int) -> Ids:
+        """The results of a call. Two new levels keep its arguments, and its results, side by side and in order."""
+        self.require(len(arguments) + results)
+        level = self.nodes[: self.used[0], 3].max() + 1
+        for op, right in (code.ARGUMENT, arguments), (code.RESULT, np.full(results, ONE)):
+            new, terms = self.used[:, None] + np.arange(len(right))
+            self.nodes[new], self.nodes[new, 1] = (op, 0, 1, level + (op == code.RESULT)), terms
+            self.terms[terms, 0], self.terms[terms, 1] = ONE, right
+            self.used += len(right)
+        self.calls.append(call)
+        return new.astype(np.int32)
+
+    def needed(self, outputs: ArrayLike) -> Ids:
+        """The outputs and all that they are made from, in order."""
+        uses = np.zeros(self.used[0], np.int32)
+        uses[np.asarray(outputs, np.intp)] = 1
+        count_uses(self.nodes, self.terms, uses)
+        return np.flatnonzero(uses)
+
+    def terms_of(self, ids: Ids) -> Ids:
+        """[term, side] of some instructions, end to end."""
+        start, width = self.nodes[ids, 1], self.nodes[ids, 2]
+        return self.terms[np.repeat(start - (np.cumsum(width) - width), width) + np.arange(width.sum())]
 
     def sums(self, rows: np.ndarray, a: Ids, b: Ids, count: int) -> Ids:
         """For each of `count` rows, the sum of `a * b` over the terms in that row. `rows` must be sorted."""

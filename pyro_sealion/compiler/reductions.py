@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from pyro_sealion.compiler import interpreter as code
 from pyro_sealion.compiler.elementwise import Rule
 from pyro_sealion.compiler.graph import Graph, Ids
 from pyro_sealion.compiler.interning import ONE, ZERO
+from pyro_sealion.compiler.machine import instructions as code
 
 Dims = int | Sequence[int] | None
 Pairwise = Callable[[Graph, Ids, Ids], Ids]

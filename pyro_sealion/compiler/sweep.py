@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from pyro_sealion.compiler import interpreter as code
 from pyro_sealion.compiler.graph import Graph, Ids
 from pyro_sealion.compiler.interning import ONE, ZERO
+from pyro_sealion.compiler.machine import instructions as code
 
 # A piece meets at most 14 steps that are not rescaled, which is safe down to a probability of 1e-21 a step.
 _RESCALE_EVERY = 8
 
 
-def _grow(g: Graph, roots: Ids, steps: np.ndarray, transition: Ids, emission: Ids, forward: bool) -> tuple[Ids, Ids]:
+def _grow(
+    g: Graph, roots: Ids, steps: np.ndarray, transition: Ids, emission: Ids, forward: bool, rescale: bool
+) -> tuple[Ids, Ids]:
     """Every node's vector [node, state], and the logarithm of the factor by which it has been scaled up [node]."""
     states = roots.shape[1]
     parent = steps[:, 0]
@@ -33,7 +35,7 @@ def _grow(g: Graph, roots: Ids, steps: np.ndarray, transition: Ids, emission: Id
         vectors[new] = g.dot(matrices[pair[start:stop]], vectors[above, None, :])
         log_factor[new], depth[new] = log_factor[above], depth[above] + 1
         due = new[depth[new] % _RESCALE_EVERY == 0]
-        if len(due):
+        if rescale and len(due):
             # The factor cancels in the result, so it needs no gradient.
             factor = g.apply(code.RESCALE, g.sum(vectors[due]))
             vectors[due] = g.multiply(vectors[due], factor[:, None])
@@ -43,15 +45,26 @@ def _grow(g: Graph, roots: Ids, steps: np.ndarray, transition: Ids, emission: Id
 
 
 def sweep(
-    g: Graph, initial: Ids, transition: Ids, emission: Ids, ahead: np.ndarray, behind: np.ndarray, pieces: np.ndarray
+    g: Graph,
+    initial: Ids,
+    transition: Ids,
+    emission: Ids,
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    pieces: np.ndarray,
+    *,
+    logs: bool = True,
 ) -> Ids:
-    """The log-probability of each piece."""
+    """The log-probability of each piece; or without `logs`, its probability, which may underflow."""
     states = initial.shape[1]
     certain = np.where(np.eye(states, dtype=bool), ONE, ZERO).astype(np.int32)
     anything = np.full((1, states), ONE, np.int32)
-    before, scaled_before = _grow(g, np.concatenate([initial, certain]), ahead, transition, emission, True)
-    after, scaled_after = _grow(g, np.concatenate([certain, anything]), behind, transition, emission, False)
+    before, scaled_before = _grow(g, np.concatenate([initial, certain]), ahead, transition, emission, True, logs)
+    after, scaled_after = _grow(g, np.concatenate([certain, anything]), behind, transition, emission, False, logs)
     first, second = pieces.T
     g.require(len(pieces) * states / 4)
-    logs = g.apply(code.LOG, g.dot(before[first], after[second]))
-    return g.dot(g.constant([1, -1, -1]), np.stack([logs, scaled_before[first], scaled_after[second]], -1))
+    overlap = g.dot(before[first], after[second])
+    if not logs:
+        return overlap
+    terms = g.apply(code.LOG, overlap), scaled_before[first], scaled_after[second]
+    return g.dot(g.constant([1, -1, -1]), np.stack(terms, -1))

@@ -1,77 +1,102 @@
 """A compiled function, and the ways to call it."""
 
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyro_sealion.compiler.interpreter import run
+from pyro_sealion._threads import share
+from pyro_sealion.compiler.machine.code import LANES
+from pyro_sealion.compiler.program import Program
+
+_FEWEST_IN_LANES = 3  # fewer points run sooner one by one
+_MOST_LANE_REGISTERS = 500_000  # beyond this, lanes wait on memory
+_TASK = 1_000_000  # terms times points: enough to repay waking a thread
+_ONE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tape:
-    """What `compile_function` returns. It holds only arrays, so it can be pickled, and threads can share it."""
+    """What `compile_function` returns. It can be pickled, threads can share it, and two add up to their sum's tape."""
 
-    inputs: int
-    constants: np.ndarray
-    program: tuple[np.ndarray, np.ndarray, np.ndarray]  # the blocks, and the left and right register of each term
-    registers: int
-    outputs: np.ndarray  # the register of each output
+    programs: tuple[Program, ...]  # whose results are summed, in order, whichever threads ran them
 
-    @property
+    @cached_property
+    def inputs(self) -> int:
+        return self.programs[0].inputs
+
+    @cached_property
+    def outputs(self) -> int:
+        return self.programs[0].outputs.shape[1]
+
+    @cached_property
     def size(self) -> int:
         """The number of terms, to which the time of a call is roughly proportional."""
-        return len(self.program[1])
+        return sum(program.size for program in self.programs)
 
     def __repr__(self) -> str:
-        return f"Tape({self.inputs} inputs, {len(self.outputs)} outputs, {self.size:,} terms)"
+        return f"Tape({self.inputs} inputs, {self.outputs} outputs, {self.size:,} terms)"
 
-    def workspace(self) -> np.ndarray:
-        """Fresh registers with the constants in place."""
-        value = np.empty(self.registers)
-        value[self.inputs : self.inputs + len(self.constants)] = self.constants
-        return value
+    def __add__(self, other: "Tape") -> "Tape":
+        if (self.inputs, self.outputs) != (other.inputs, other.outputs):
+            raise ValueError(f"{self} and {other} differ in their inputs or outputs, so they have no sum")
+        return Tape(self.programs + other.programs)
 
-    def scalar_output(self) -> int:
-        """The register of the only output."""
-        if len(self.outputs) != 1:
-            raise ValueError(f"a gradient needs a function with one output, and this has {len(self.outputs)}")
-        return int(self.outputs[0])
+    def require_scalar(self) -> None:
+        if self.outputs != 1:
+            raise ValueError(f"a gradient needs a function with one output, and this has {self.outputs}")
 
     def evaluate(self, points: ArrayLike) -> np.ndarray:
         """The outputs [n, outputs] at `points` [n, inputs]."""
-        points = self._checked(points, 2)
-        value, no_adjoint = self.workspace(), np.empty(0)
-        results = np.empty((len(points), len(self.outputs)))
-        for point, result in zip(points, results, strict=True):
-            value[: self.inputs] = point
-            run(*self.program, value, no_adjoint)
-            result[:] = value[self.outputs]
-        return results
+        return self._at_each(self._checked(points, 2), None)[0]
 
     def value_and_gradient(self, point: ArrayLike) -> tuple[float, np.ndarray]:
         """The value and the gradient [inputs] of a scalar function at `point` [inputs]."""
-        output = self.scalar_output()
-        value, adjoint = self.workspace(), np.zeros(self.registers)
-        value[: self.inputs], adjoint[output] = self._checked(point, 1), 1.0
-        run(*self.program, value, adjoint)
-        return float(value[output]), adjoint[: self.inputs].copy()
+        self.require_scalar()
+        value, gradient = self._at_one(self._checked(point, 1), _ONE)
+        return float(value[0]), gradient
 
     def batch_value_and_gradient(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The values [n] and gradients [n, inputs] of a scalar function at `points` [n, inputs]."""
-        points = self._checked(points, 2)
-        values, gradients = np.empty(len(points)), np.empty(points.shape)
-        for i, point in enumerate(points):
-            values[i], gradients[i] = self.value_and_gradient(point)
-        return values, gradients
+        self.require_scalar()
+        values, gradients = self._at_each(self._checked(points, 2), _ONE)
+        return values[:, 0], gradients
 
     def weighted_gradient(self, point: ArrayLike, weights: np.ndarray) -> np.ndarray:
         """The gradient [inputs] of the sum of the outputs times `weights` [outputs]."""
-        value, adjoint = self.workspace(), np.zeros(self.registers)
-        value[: self.inputs] = self._checked(point, 1)
-        np.add.at(adjoint, self.outputs, weights)
-        run(*self.program, value, adjoint)
-        return adjoint[: self.inputs].copy()
+        return self._at_one(self._checked(point, 1), np.broadcast_to(np.asarray(weights, float), self.outputs))[1]
+
+    def _at_one(self, point: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.programs) == 1:
+            return self.programs[0](point, weights)
+        results: dict[Program, tuple[np.ndarray, np.ndarray]] = {}
+        share(lambda program: results.update({program: program(point, weights)}), self.programs)
+        values, gradients = zip(*(results[program] for program in self.programs), strict=True)
+        return reduce(np.add, values), reduce(np.add, gradients)
+
+    def _at_each(self, points: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        outputs = np.empty((len(self.programs), len(points), self.outputs))
+        gradients = np.empty((len(self.programs), len(points), 0 if weights is None else self.inputs))
+
+        def fill(task: tuple[int, range]) -> None:
+            number, starts = task
+            for start in starts:
+                rows, program = slice(start, min(start + starts.step, len(points))), self.programs[number]
+                if (count := rows.stop - start) >= _FEWEST_IN_LANES:
+                    values, slopes = program(points[rows].take(range(LANES), 0, mode="clip").T, weights)
+                    outputs[number, rows], gradients[number, rows] = values.T[:count], slopes.T[:count]
+                else:
+                    for row in range(start, rows.stop):
+                        outputs[number, row], gradients[number, row] = program(points[row], weights)
+
+        tasks = []
+        for number, program in enumerate(self.programs):
+            step = 1 if program.stops or program.registers > _MOST_LANE_REGISTERS else LANES
+            starts, length = range(0, len(points), step), 1 + _TASK // (step * (program.size + 1))
+            tasks += [(number, starts[first : first + length]) for first in range(0, len(starts), length)]
+        share(fill, tasks)
+        return reduce(np.add, outputs), reduce(np.add, gradients)
 
     def _checked(self, points: ArrayLike, axes: int) -> np.ndarray:
         points = np.asarray(points, np.float64)

@@ -3,7 +3,7 @@
 Shadows belong to storages, not tensors, so views and writes through views need no rules.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,14 @@ from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pyro_sealion._modules import apply_module
 from pyro_sealion.compiler import elementwise, reductions
+from pyro_sealion.compiler.calls.mixture import mixture
+from pyro_sealion.compiler.calls.network import LARGE, network
 from pyro_sealion.compiler.graph import Graph, Ids, Unsupported
 from pyro_sealion.compiler.movement import MOVES, accumulate, moved_size
 from pyro_sealion.compiler.sweep import sweep
+from pyro_sealion.hmm.mixture import MixturePlan, mixed_sweep
 
 _RULES = elementwise.RULES | reductions.RULES
 _NO_VALUES = {"is_same_size", "_linalg_check_errors"} | {
@@ -199,6 +203,33 @@ class _Tracer(TorchDispatchMode):
         return func(*moved.values(), **keywords).numpy()
 
 
+def _mixture(tracer: _Tracer, plan: MixturePlan, *arguments: Any) -> torch.Tensor | None:
+    *tables, log_weights, _ = arguments
+    if log_weights.dim() != 1 or any(len(table) not in (1, len(log_weights)) for table in tables):
+        return None
+    total = mixture(tracer.graph, plan, [tracer.read(table) for table in tables], tracer.read(log_weights))
+    tracer.write(result := torch.zeros((), dtype=torch.float64), total)
+    return result
+
+
+def _module(
+    tracer: _Tracer, module: torch.nn.Module, weights: Mapping[str, torch.Tensor], inputs: torch.Tensor
+) -> torch.Tensor | None:
+    own = dict(module.named_parameters())
+    names = [name for name, weight in weights.items() if tracer.traced(weight) or name in own]
+    large = len(inputs) * sum(weights[name].numel() for name in names) >= LARGE
+    if not large or tracer.traced(inputs) or not any(map(tracer.traced, weights.values())):
+        return None
+    arguments = np.concatenate([tracer.read(weights[name]).ravel() for name in names])
+    ids = tracer.graph.call(network(module, weights, names, inputs), arguments, len(inputs))
+    tracer.write(result := torch.zeros(len(inputs), dtype=torch.float64), ids)
+    return result
+
+
+# Functions that become one call. A result's numbers do not matter, since nothing may branch on them.
+_CALLS: dict[Callable[..., Any], Callable[..., torch.Tensor | None]] = {mixed_sweep: _mixture, apply_module: _module}
+
+
 class _Guard(TorchFunctionMode):
     """Catches the ways out of torch that no operator reports."""
 
@@ -213,6 +244,14 @@ class _Guard(TorchFunctionMode):
         elif name in ("tensor", "as_tensor", "asarray", "new_tensor"):
             lists = [value for value in (*args, *(kwargs or {}).values()) if isinstance(value, list | tuple)]
             self._tracer.require_constant(lists, "torch.tensor copies values that depend on the input; use torch.stack")
+        elif func in _CALLS and not torch._C._are_functorch_transforms_active():
+            try:
+                result = _CALLS[func](self._tracer, *args, **(kwargs or {}))
+            except Unsupported as refusal:
+                self._tracer.refusal = refusal
+                raise
+            if result is not None:
+                return result
         return func(*args, **(kwargs or {}))
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._modules import apply_module
 from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.engine.core.parameters import Parameter, in_range
 from pyro_sealion.engine.core.priors import Prior, PriorLike
@@ -112,7 +113,7 @@ class Network(Estimated):
         def evaluate(values: Values, inputs: Tensor, **constants: Tensor) -> Tensor:
             weights = self._unflatten(values[self.parameters[0].name]) if self.parameters else {}
             weights |= dict(zip(frozen, constants.values(), strict=True))
-            result = torch.func.functional_call(module, weights, (inputs.clone(),)).reshape(-1)
+            result = apply_module(module, weights, inputs)
             return FROM_LINK[self.kind](result) if self.output == "link" else result
 
         return lambda rows: Encoded(np.arange(len(rows)), Table(evaluate, inputs=self._inputs(rows), **constants))

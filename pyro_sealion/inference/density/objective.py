@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import add
 from typing import Any, Literal
 
 import cloudpickle
@@ -25,8 +26,10 @@ from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Po
 # and "likelihood" has no priors but those of random effects.
 Target = Literal["posterior", "map", "likelihood"]
 
-# Beyond this a study in several chunks would not fit on a tape, and the attempt alone would hold it all in memory.
-MOST_TRACED_ANIMALS = 50_000
+# Beyond this, the tapes of a study in several chunks would take minutes to make and gigabytes to keep.
+MOST_TRACED_ANIMALS = 100_000
+MOST_STEPS_AT_ONCE = 300_000  # with more, each chunk is traced apart, so that tracing holds only one in memory
+MOST_TERMS = 8_000_000
 DRAWS_AT_ONCE = 250
 SURVEYED_ROWS = 500
 
@@ -99,6 +102,7 @@ class Objective:
         self.device = torch.device("cpu")
         self.dtype = torch.float64
         self.held: dict[str, Tensor] = {}
+        self.not_compiled: str | None = None  # why a potential runs in torch
         self._potentials: dict[Target, Potential] = {}
         with torch.no_grad(), _Unconstrain(bound.start()) as run:
             bound.draw()
@@ -170,17 +174,35 @@ class Objective:
     def potential(self, target: Target) -> Potential:
         """The exact potential, compiled where it can be."""
         if target not in self._potentials:
-            huge = self.bound.chunks > 1 and len(self.bound.study.animals) > MOST_TRACED_ANIMALS
-            tape = None if huge else self.trace(partial(self.energy, target=target))
-            self._potentials[target] = self.eager(target) if tape is None else Compiled(tape)
+            try:
+                self._potentials[target] = Compiled(self._tape(target))
+            except compiler.Unsupported as refusal:
+                self._potentials[target], self.not_compiled = self.eager(target), str(refusal)
         return self._potentials[target]
+
+    def _tape(self, target: Target) -> compiler.Tape:
+        histories, chunks = self.bound.histories, self.bound.chunks
+        if chunks > 1 and len(self.bound.study.animals) > MOST_TRACED_ANIMALS and self.compile:
+            raise compiler.Unsupported(f"the study has over {MOST_TRACED_ANIMALS:,} animals, and they do not pool")
+        if histories is None or chunks == 1 or histories.steps <= MOST_STEPS_AT_ONCE:
+            return self._compiled(partial(self.energy, target=target))
+
+        def share(x: Tensor, chunk: int) -> Tensor:
+            return self.energy(x, target, chunk) / chunks
+
+        return reduce(add, (self._compiled(partial(share, chunk=chunk)) for chunk in range(chunks)))
+
+    def _compiled(self, function: Callable[[Tensor], Tensor]) -> compiler.Tape:
+        if (self.device.type, self.dtype) != ("cpu", torch.float64):
+            raise compiler.Unsupported(f"tapes run in float64 on the CPU, not in {self.dtype} on {self.device}")
+        if not self.compile or not self.start.size:
+            raise compiler.Unsupported("there are no parameters" if self.compile else "compile=False was asked for")
+        return compiler.compile_function(function, torch.tensor(self.start), MOST_TERMS)
 
     def trace(self, function: Callable[[Tensor], Tensor]) -> compiler.Tape | None:
         """A function of the vector as a tape, or None where it must run eagerly."""
-        if not self.compile or not self.start.size:
-            return None
         try:
-            return compiler.compile_function(function, torch.tensor(self.start))
+            return self._compiled(function)
         except compiler.Unsupported:
             return None
 

@@ -4,6 +4,7 @@ It is the multinomial sampler with the generalised U-turn criterion of Betancour
 join of two subtrees as Stan does. A stack of finished subtrees takes the place of recursion.
 """
 
+import ctypes
 import math
 from collections.abc import Callable
 from functools import cache
@@ -14,7 +15,7 @@ import numpy as np
 
 from pyro_sealion._numba import helper, native
 from pyro_sealion.compiler import Tape
-from pyro_sealion.compiler.interpreter import run
+from pyro_sealion.compiler.machine.interpreter import run
 
 _DIVERGENCE = 1000.0
 
@@ -49,9 +50,11 @@ def _join(work: np.ndarray, older: int, newer: int) -> bool:
 
 def _transition(
     interpret: Callable[..., None],
+    call_back: Callable[[], None],
     blocks: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
+    route: np.ndarray,
     value: np.ndarray,
     adjoint: np.ndarray,
     output: int,
@@ -90,10 +93,14 @@ def _transition(
                 work[edge, 0, j], work[edge, 2, j] = position, 0.0
                 for i in range(len(shift)):
                     value[i] += transposed[j, i] * position
-            for i in range(len(adjoint)):
-                adjoint[i] = 0.0
-            adjoint[output] = 1.0
-            interpret(blocks, left, right, value, adjoint)
+            if len(route):
+                for i in range(len(shift)):
+                    adjoint[i] = 0.0
+                adjoint[output] = 1.0
+                interpret(blocks, left, right, route, value, adjoint)
+            else:
+                value[output] = math.nan  # which stands if the call fails
+                call_back()
             for i in range(len(shift)):
                 slope = adjoint[i]
                 for j in range(size):
@@ -136,9 +143,40 @@ def _compiled() -> Any:
     # The interpreter is an argument, not a callee: a cached copy of it in this function would outlive a change to it.
     types = numba.types
     vector, matrix = types.float64[::1], types.float64[:, ::1]
-    tape = types.uint64[:, ::1], types.uint32[::1], types.uint32[::1], vector, vector
+    tape = types.uint64[:, ::1], types.uint32[::1], types.uint32[::1], types.int64[:, ::1], vector, vector
     rest = types.int64, vector, matrix, matrix, types.float64[:, :, ::1], vector, types.float64, types.int64
-    return native(_transition, (types.FunctionType(types.none(*tape)), *tape, *rest))
+    return native(_transition, (types.FunctionType(types.none(*tape)), types.FunctionType(types.none()), *tape, *rest))
+
+
+class _CallBack(numba.types.WrapperAddressProtocol):
+    """Lets the compiled trajectory run, by way of Python, a tape that has calls or several parts."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.value, self.adjoint = value, adjoint = np.zeros(tape.inputs + 1), np.zeros(tape.inputs)
+        self.outcomes: list[BaseException | None] = []
+        outcomes = self.outcomes
+
+        def evaluate() -> None:
+            try:
+                value[-1], adjoint[:] = tape.value_and_gradient(value[:-1])
+                outcomes.append(None)
+            except BaseException as error:  # it cannot pass through compiled code, so a NaN ends the trajectory
+                outcomes.append(error)
+
+        self._function = ctypes.CFUNCTYPE(None)(evaluate)
+
+    def check(self, calls: int) -> None:
+        """Raise what the last of so many calls raised. Only Ctrl-C can stop one before it has begun."""
+        error = self.outcomes[-1] if len(self.outcomes) == calls else KeyboardInterrupt()
+        self.outcomes.clear()
+        if error is not None:
+            raise error
+
+    def __wrapper_address__(self) -> int | None:
+        return ctypes.cast(self._function, ctypes.c_void_p).value
+
+    def signature(self) -> Any:
+        return numba.types.none()
 
 
 class Transition(NamedTuple):
@@ -150,9 +188,16 @@ class Trajectories:
     """Draws trajectories in z on the potential `tape(shift + scale @ z)`. Its workspace serves one thread."""
 
     def __init__(self, tape: Tape, shift: np.ndarray, scale: np.ndarray, max_depth: int) -> None:
-        self._tape, self._shift, self._scale, self._output = tape, shift, scale, tape.scalar_output()
+        tape.require_scalar()
+        self._tape, self._shift, self._scale = tape, shift, scale
         self._transposed = scale.T.copy()
-        self._registers = tape.workspace(), np.empty(tape.registers)
+        self._call_back = back = _CallBack(tape)
+        program, *others = tape.programs
+        self._calls_back = bool(others or program.stops or len(program.outputs) > 1)
+        if self._calls_back:
+            self._machine = *program.code, np.zeros((0, 2), np.int64), back.value, back.adjoint, tape.inputs
+        else:
+            self._machine = *program.code, program.routes[1], *program.workspace(), int(program.outputs[0, 0])
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
 
     def draw(self, position: np.ndarray, step_size: float, max_depth: int, rng: np.random.Generator) -> Transition:
@@ -167,9 +212,8 @@ class Trajectories:
         point[:2, -1] = potential, potential + 0.5 * momentum @ momentum
         diverging, steps, depth, acceptance = _compiled()(
             run,
-            *self._tape.program,
-            *self._registers,
-            self._output,
+            self._call_back,
+            *self._machine,
             self._shift,
             self._scale,
             self._transposed,
@@ -178,6 +222,8 @@ class Trajectories:
             step_size,
             max_depth,
         )
+        if self._calls_back:
+            self._call_back.check(steps)
         statistics = {
             "diverging": diverging,
             "n_steps": steps,
