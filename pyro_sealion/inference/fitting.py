@@ -16,10 +16,12 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
+from pyro_sealion._wording import listing
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.inference.density import devices
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Compiled
+from pyro_sealion.inference.limits import check_size
 from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run
 from pyro_sealion.inference.nuts.sampler import Sampler
 from pyro_sealion.inference.optimisation.modes import hold_weights, posterior_mode
@@ -29,7 +31,7 @@ from pyro_sealion.inference.results.diagnostics import R_HAT, FitWarning, warnin
 from pyro_sealion.inference.results.fit import Fit
 from pyro_sealion.inference.results.labels import labelled
 from pyro_sealion.inference.settings import SETTINGS, default_target_accept, resolve, whole_number
-from pyro_sealion.inference.svi import svi
+from pyro_sealion.inference.variational import svi
 from pyro_sealion.inference.workers import EXCLUSIVE
 from pyro_sealion.study import Study
 
@@ -52,6 +54,7 @@ def fit(
     guide: str | None = None,
     steps: int | None = None,
     particles: int | None = None,
+    refine: int | None = None,
     batch_size: int | None = None,
     device: str | torch.device = "auto",
     dtype: str | torch.dtype = "float64",
@@ -69,8 +72,9 @@ def fit(
         chains, warmup, max_tree_depth: for NUTS; by default 4, 400 and 10.
         target_accept: for NUTS; by default 0.95, or 0.99 for a model with 1 to 20 random effects.
         draws: from each chain (1,500), the guide (4,000), or a point fit's normal approximation (1,000).
-        guide: for SVI: "full_rank" (the default), "mean_field", "low_rank" or "flow".
+        guide: for SVI: "full_rank" (the default), "low_rank" (that for over 500 parameters), "mean_field" or "flow".
         steps, particles: the most steps that SVI may take (10,000), and the draws in each (8).
+        refine: the most steps of the Hamiltonian chains that mend a guide's draws (4,000); 0 keeps the guide's own.
         batch_size: the animals in each step of SVI; by default all.
         device: "cpu", "cuda", or "auto" for the faster of those present.
         dtype: "float32" is allowed for SVI.
@@ -137,6 +141,7 @@ def _run(
         objective = Objective(bound, compile=settings["compile"])
         if not objective.start.size:
             raise ValueError("This model has nothing to estimate. sl.log_likelihood evaluates it as it stands.")
+        check_size(objective, method, settings)
         objective = hold_weights(devices.fastest(objective, allowed, target), target, bar.update)
         potential = objective.potential(target)
         if target != "posterior":
@@ -144,7 +149,8 @@ def _run(
         elif not objective.start.size:
             raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
         elif method == "svi":
-            mode = posterior_mode(objective, bar.update)
+            settings |= svi.defaults(objective, settings)
+            mode = posterior_mode(objective, bar.update) if svi.needs_mode(objective, settings) else None
         else:
             if settings["target_accept"] is None:
                 settings["target_accept"] = default_target_accept(objective.positions("random").size)
@@ -156,7 +162,7 @@ def _run(
         outcome = Sampler(potential, run, settings, seed).sample(store, workers, executor, progress)
     with EXCLUSIVE:
         if method == "svi":
-            outcome = svi(objective, mode, settings, seed, progress)
+            outcome = svi.svi(objective, mode, settings, seed, progress)
         facts = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
         facts["gradients"] = gradients + facts.get("gradients", 0)
         result = _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
@@ -184,6 +190,8 @@ def _assemble(
         notes.append("Maximum likelihood ignores priors, except that an estimate stays within its prior's range.")
     if objective.held:
         notes.append("Network weights are point values, so intervals leave out the uncertainty in them.")
+    if long_tailed := outcome.diagnostics.get("long_tailed"):
+        notes.append(f"A long tail makes the sd of {listing(long_tailed)} rough. Go by the interval.")
     if outcome.diagnostics.get("pareto_k", 0) is None:
         notes.append("Pareto k was not computed: it would take hundreds of passes over the whole study.")
     facts = {"complete": True, "device": str(objective.device), "chains": chains, "draws": draws, "notes": notes}

@@ -9,12 +9,13 @@ GUIDES = ("full_rank", "mean_field", "low_rank", "flow")
 _SHARED = {"device": "auto", "dtype": "float64", "compile": True}
 DEFAULTS: dict[str, dict[str, Any]] = {
     "nuts": {"chains": 4, "warmup": 400, "draws": 1500, "target_accept": None, "max_tree_depth": 10, **_SHARED},
-    "svi": {"draws": 4000, "guide": "full_rank", "steps": 10_000, "particles": 8, "batch_size": None, **_SHARED},
+    "svi": {"draws": 4000, "steps": 10_000, **dict.fromkeys(["guide", "particles", "refine", "batch_size"]), **_SHARED},
     "map": {"draws": 1000, **_SHARED},
     "mle": {"draws": 1000, **_SHARED},
 }
 SETTINGS = frozenset().union(*DEFAULTS.values())
-_LEAST = {"warmup": 0, "chains": 1, "draws": 1, "max_tree_depth": 1, "steps": 1, "particles": 1, "batch_size": 1}
+_LEAST = dict.fromkeys(["chains", "draws", "max_tree_depth", "steps", "particles", "batch_size"], 1)
+_LEAST |= {"warmup": 0, "refine": 0}
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -41,7 +42,7 @@ def resolve(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     settings["compile"] = bool(settings["compile"])
     if settings["dtype"] not in (("float64", "float32") if method == "svi" else ("float64",)):
         raise ValueError(f"dtype must be float64, or float32 for method='svi'; not {settings['dtype']} for {method!r}.")
-    if method == "svi" and settings["guide"] not in GUIDES:
+    if method == "svi" and settings["guide"] not in (*GUIDES, None):
         raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {settings['guide']!r}.")
     if method == "nuts":
         if (target := settings["target_accept"]) is not None:

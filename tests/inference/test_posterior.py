@@ -14,7 +14,7 @@ from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.nuts.chains import STEP_CYCLE
 from pyro_sealion.inference.optimisation import modes
 from pyro_sealion.inference.settings import GUIDES
-from pyro_sealion.inference.svi import minibatch_energy
+from pyro_sealion.inference.variational.energies import minibatch_energy
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "checks" / "auckland_posterior.csv", index_col=0)
 BETA = stats.beta(31, 11)

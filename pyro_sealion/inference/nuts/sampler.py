@@ -16,29 +16,12 @@ from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Po
 from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, run_segment
 from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run, SegmentDraws
 from pyro_sealion.inference.outcome import Outcome
+from pyro_sealion.inference.whitening import Scale, rewhiten
 from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
 
 WINDOWS = (0.15, 0.35, 0.3, 0.2)  # shares of the warm-up, with a new whitening after all but the last
 SHORTEST_WINDOW = 30
 TYPICAL_STEPS = 25
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    size, directions = np.linalg.eigh(matrix)
-    return (directions * np.maximum(size, 1e-12) ** exponent) @ directions.T
-
-
-def rewhiten(scale: Array, draws: Array, gradients: Array) -> Array:
-    """A better `scale`: the geometric mean of the draws' covariance and the inverse of their gradients'.
-
-    The draws show the broad directions and the gradients the stiff ones. For a normal posterior the mean is exact
-    with as few draws as dimensions; where there are fewer, the old scale stands.
-    """
-    moves = np.linalg.solve(scale, (draws - draws.mean(axis=0)).T)
-    forces = scale.T @ (gradients - gradients.mean(axis=0)).T
-    breadth, stiffness = (part @ part.T + 3 * np.eye(len(scale)) for part in (moves, forces))
-    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
-    return scale @ _power(inverse_root @ _power(root @ breadth @ root, 0.5) @ inverse_root, 0.5)
 
 
 def _windows(warmup: int) -> list[int]:
@@ -74,7 +57,7 @@ class Sampler:
                 move *= 0.7
         return mode + move
 
-    def _segment(self, chain: int, scale: Array) -> Segment:
+    def _segment(self, chain: int, scale: Scale) -> Segment:
         done = self.run.chains[chain]
         place, step_size = len(done), float(done[-1]["step_size"][-1]) if done else None
         if 0 < place == len(self.windows):
@@ -95,7 +78,7 @@ class Sampler:
     def _all(self, place: int) -> list[SegmentDraws]:
         return [chain[place] for chain in self.run.chains if len(chain) > place]
 
-    def _advance(self, pool: Workers, scale: Array, until: int, finished: Callable[[int], None]) -> None:
+    def _advance(self, pool: Workers, scale: Scale, until: int, finished: Callable[[int], None]) -> None:
         """Take every living chain to `until` segments."""
         owners = [c for c, done in enumerate(self.run.chains) if len(done) < until and c not in self.failures]
         tasks = [self._segment(chain, scale) for chain in owners]

@@ -9,6 +9,7 @@ R_HAT = 1.01
 ESS = 400
 PARETO_K = 0.7
 EVEN_WEIGHTS = 0.8  # k sees only the shape of the weights' tail, and is high even where they differ by a few per cent
+UNEVEN_WEIGHTS = 0.1  # and can be low where a few draws have most of the weight
 
 
 class FitWarning(UserWarning):
@@ -58,10 +59,22 @@ def _nuts(facts: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataF
 def _svi(facts: Mapping[str, Any], settings: Mapping[str, Any]) -> Iterator[str]:
     if not facts["converged"]:
         yield f"SVI reached its limit of {settings['steps']} steps before the ELBO levelled off. Try more steps=."
-    if facts["pareto_k"] is not None and facts["pareto_k"] > PARETO_K and facts["efficiency"] < EVEN_WEIGHTS:
+    shape, efficiency = facts["pareto_k"], facts["efficiency"]
+    if facts["refined"]:
+        if facts["poor"]:
+            yield (
+                f"SVI has not settled {_some(facts['poor'])}: a mean may be 0.3 SD off, or an SD by a factor of 1.3. "
+                f"Try refine={4 * max(settings['refine'], 1000)}, or method='nuts'."
+            )
+    elif facts["poor"]:
         yield (
-            f"SVI's approximation misses part of the posterior (Pareto k is {facts['pareto_k']:.2f}; it should be "
-            f"under {PARETO_K}). Its estimates may still be close, but confirm any that matter with method='nuts'."
+            f"A normal guide is only a rough fit to a network's weights, so the intervals of {_some(facts['poor'])} "
+            "are approximate, and likely too narrow. Check its predictions on animals that were left out."
+        )
+    elif shape is not None and efficiency < (EVEN_WEIGHTS if shape > PARETO_K else UNEVEN_WEIGHTS):
+        yield (
+            f"SVI's guide misses part of the posterior (Pareto k is {shape:.2f}, and {efficiency:.1%} of the draws "
+            "are effective), and was not refined. Try refine=4000, which also says what is affected, or method='nuts'."
         )
 
 

@@ -193,7 +193,8 @@ class Fit(Fitted):
             )
         elif self.method == "svi":
             shape = "" if facts["pareto_k"] is None else f"; Pareto k {facts['pareto_k']:.2f}"
-            lines.append(f"{self._settings['guide']} guide; {facts['steps']} steps{shape}")
+            refined = "; refined by short chains" * facts.get("refined", False)
+            lines.append(f"{self._settings['guide']} guide; {facts['steps']} steps{shape}{refined}")
         else:
             lines.append(
                 f"deviance {self.deviance:.2f}; {round(facts['parameters'], 1)} parameters; AIC {self.aic:.2f}"

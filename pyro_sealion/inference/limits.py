@@ -1,0 +1,61 @@
+"""How large a model may be, and the refusal of one that is larger."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyro_sealion.engine.rates.formulas.formula import Formula
+from pyro_sealion.engine.rates.network import Network
+from pyro_sealion.inference.density.objective import Objective, Site
+
+MOST_POINT_ESTIMATES = 2000  # whose standard errors need their whole Hessian
+MOST_DENSE_GUIDE = 2000
+MOST_NUMBERS = 60_000_000  # parameters times draws: half a gigabyte, which a fit holds several times over
+
+
+def _quantity_name(objective: Objective, site: Site) -> str:
+    quantities = objective.bound.quantities.items()
+    return next((name for name, quantity in quantities if getattr(quantity, "site", None) == site.name), site.name)
+
+
+def networks(objective: Objective) -> dict[str, Site]:
+    """The site of the weights of each network that is still to be fitted, by the name of its rate."""
+    sites = {_quantity_name(objective, site): site for site in objective.sites}
+    rates = [rate for rate in objective.bound.model.rates if isinstance(rate, Network)]
+    return {rate.name: sites[each.name] for rate in rates for each in rate.parameters if each.name in sites}
+
+
+def too_large(objective: Objective, sites: Sequence[Site], reason: str) -> ValueError:
+    """A refusal that gives the model's size, and blames the largest of `sites`."""
+    largest = max(sites, key=lambda site: site.shape.numel())
+    name = _quantity_name(objective, largest)
+    rates = [rate for rate in objective.bound.model.rates if isinstance(rate, Formula | Network)]
+    owners = [rate for rate in rates if f"{name}_".startswith(f"{rate.name}_")]
+    term = ""
+    if owner := max(owners, key=lambda rate: len(rate.name), default=None):
+        term = f", from {owner.name} " + (owner.text if isinstance(owner, Formula) else f"as {owner.definition()}")
+    return ValueError(
+        f"This model is too large to fit: it has {objective.start.size:,} parameters, of which "
+        f"{largest.shape.numel():,} are {name!r}{term}. {reason}"
+    )
+
+
+def check_size(objective: Objective, method: str, settings: Mapping[str, Any]) -> None:
+    """Refuse a fit that would run out of memory or time, before any work is done on it."""
+    sites = [site for site in objective.sites if site.role != "point"]
+    if method in ("mle", "map"):
+        sites = [site for site in sites if site not in networks(objective).values()]
+        fixed = [site for site in sites if site.role == "fixed"]
+        if sum(site.shape.numel() for site in fixed) > MOST_POINT_ESTIMATES:
+            raise too_large(
+                objective,
+                fixed,
+                f"A fit by {method!r} can take {MOST_POINT_ESTIMATES:,}, besides random effects and a network's weights. "
+                "Use a number as it is, group levels with bins(), smooth them with s(), or make them a random effect.",
+            )
+    size, draws = sum(site.shape.numel() for site in sites), settings["draws"] * settings.get("chains", 1)
+    if settings.get("guide") in ("full_rank", "flow") and size > MOST_DENSE_GUIDE:
+        reason = f"The guide {settings['guide']!r} can take {MOST_DENSE_GUIDE:,}. Leave out guide=, or use 'low_rank'."
+        raise too_large(objective, sites, reason)
+    if size * draws > MOST_NUMBERS:
+        reason = f"A fit can hold {MOST_NUMBERS // size:,} draws of them in all, not {draws:,}."
+        raise too_large(objective, sites, f"{reason} Simplify that term, or ask for fewer draws=.")

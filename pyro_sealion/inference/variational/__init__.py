@@ -1,0 +1,1 @@
+"""Variational inference: a guide, and short Hamiltonian chains that mend its draws."""
