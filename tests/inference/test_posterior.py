@@ -84,9 +84,10 @@ def test_each_guide_finds_a_beta_posterior_and_its_evidence(guide):
     assert fit.diagnostics["warnings"] == []
 
 
-def test_svi_warns_of_a_posterior_that_no_normal_fits():
+def test_an_unrefined_guide_warns_of_a_posterior_that_no_normal_fits():
+    ridge = yearly({history: 20 * count for history, count in THREE_YEARS.items()})
     with pytest.warns(sl.FitWarning, match="Pareto k"):
-        sl.fit(*yearly({history: 20 * count for history, count in THREE_YEARS.items()}), "svi", progress=False)
+        sl.fit(*ridge, "svi", refine=0, progress=False)
 
 
 def test_minibatches_average_to_the_whole_and_agree_with_it_at_the_anchor():
