@@ -49,7 +49,7 @@ def check_size(objective: Objective, method: str, settings: Mapping[str, Any]) -
             raise too_large(
                 objective,
                 fixed,
-                f"A fit by {method!r} can take {MOST_POINT_ESTIMATES:,}, besides random effects and a network's weights. "
+                f"A fit by {method!r} can take {MOST_POINT_ESTIMATES:,}, besides random effects and network weights. "
                 "Use a number as it is, group levels with bins(), smooth them with s(), or make them a random effect.",
             )
     size, draws = sum(site.shape.numel() for site in sites), settings["draws"] * settings.get("chains", 1)

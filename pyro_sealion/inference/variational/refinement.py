@@ -100,7 +100,7 @@ class Chains:
         return x
 
     def rounds(self, draws: int, most_steps: int) -> Iterator[Array]:
-        """At least `draws` draws, as [draw, chain, coordinate]; then as many again from chains twice as long, and so on."""
+        """At least `draws` as [draw, chain, coordinate]; then as many from chains twice as long, and so on."""
         for steps in WARM_UP:
             self.run(steps, tuned=np.inf)
         half = -(-max(draws, CHAINS * FIRST_ROUND) // (2 * CHAINS))
