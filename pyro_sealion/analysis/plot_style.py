@@ -1,5 +1,6 @@
 """The colours and marks that every plot shares. No global matplotlib setting is changed."""
 
+from collections.abc import Mapping
 from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
@@ -85,6 +86,17 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, *, title: str | None = None, si
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def label_occasions(ax: "Axes", labels: Mapping[int, str], title: str = "Occasion") -> None:
+    """Put the user's own `labels` along an axis of occasions. Without any, years stay as they are."""
+    if not labels:
+        return
+    low, high = ax.get_xlim()
+    places = [place for place in labels if low <= place <= high]
+    places = places[:: -(-len(places) // max(round(ax.bbox.width / 45), 2)) or 1]
+    ax.set_xticks(places, [text(labels[place]) for place in places], rotation=40, ha="right", rotation_mode="anchor")
+    ax.set_xlabel(title)
 
 
 def label_of(key: Any) -> str:

@@ -168,7 +168,10 @@ def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
     study, animals = setup.study, setup.study.animals
     length = last_years(study) - animals["marked"].to_numpy()
     if not length.any():
-        raise StudyError("No animal is followed after its marking. Add later sightings, or later years to `effort`.")
+        raise StudyError(
+            "No animal is followed after its marking. Add later sightings, or later years to `effort`; or for "
+            'occasions shorter than a year, read the dates with occasions="month", "week" or "day".'
+        )
     if batch_size is None:
         used = {name for rate in setup.model.rates for name in rate.variables}
         kinds = len(animals.drop_duplicates([name for name in animals if name in used | {"marked"}]))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, suggest
 from pyro_sealion.engine.bound import BoundModel
-from pyro_sealion.engine.core.animal_years import unlagged
+from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
 from pyro_sealion.engine.core.contexts import cross, distinct
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.decoding import state_probabilities as state_probabilities
@@ -30,12 +30,12 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> tuple[pd.
     rate, setup = bound.model.rate(name), bound.setup
     observed = setup.frame(rate)
     measured = {use.label for part in rate.walk() if isinstance(part, Formula) for use in part.measured}
-    known = rate.variables | measured | {"age", "year", "state"}
+    known = rate.variables | measured | {"age", "year", "occasion", "state"}
     given = pd.DataFrame(index=[0])
     for variable, wanted in at.items():
         if variable not in known:
             raise ValueError(f"{name!r} does not depend on {variable!r}. {suggest(variable, known)}")
-        given = cross(given, _column(variable, wanted, observed).to_frame(variable))
+        given = cross(given, _column(variable, _numbered(setup.study, variable, wanted), observed).to_frame(variable))
     given = _with_implied(given.reset_index(drop=True), rate.variables, setup.study)
     free = sorted(rate.variables - set(given), key=lambda variable: (variable in ("to", "code", "year"), variable))
     others = distinct(observed.dropna(subset=free), free)[1][free].sort_values(free)
@@ -67,6 +67,17 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> tuple[pd.
         return encode(rows[occur].reset_index(drop=True))
 
 
+def _numbered(study: Study, variable: str, wanted: Any) -> Any:
+    """Values to predict at, with the number of an occasion in place of its label."""
+    listed = wanted if isinstance(wanted, list | tuple | pd.Series) else [wanted]
+    numbers = {label: number for number, label in study.own_labels(variable).items()}
+    if not numbers or not all(isinstance(label, str) for label in listed):
+        return wanted
+    for label in listed:
+        require_choice(variable, label, numbers)
+    return [numbers[label] for label in listed]
+
+
 def _column(variable: str, wanted: Any, observed: pd.DataFrame) -> pd.Series:
     wanted = wanted.tolist() if isinstance(wanted, Tensor | np.ndarray) else wanted
     column = pd.Series(list(wanted) if pd.api.types.is_list_like(wanted) else [wanted])
@@ -85,7 +96,7 @@ def _column(variable: str, wanted: Any, observed: pd.DataFrame) -> pd.Series:
 
 def _with_implied(given: pd.DataFrame, needed: frozenset[str], study: Study) -> pd.DataFrame:
     """With the third of age, year and cohort where two are given, and with the covariates of the year."""
-    if study.effort is None or "interval" not in study.effort:
+    if study.is_yearly:
         for variable, first, sign, second in (
             ("cohort", "year", -1, "age"),
             ("age", "year", -1, "cohort"),
@@ -93,6 +104,12 @@ def _with_implied(given: pd.DataFrame, needed: frozenset[str], study: Study) -> 
         ):
             if variable in needed and variable not in given and {first, second} <= set(given):
                 given = given.assign(**{variable: given[first] + sign * given[second]})
+    if "year" not in given and "occasion" in given and "occasion" not in study.own_variables:
+        given = given.assign(year=given["occasion"] + study.years[0] - 1)
+    if "year" in given:  # what the occasion settles
+        cells = AnimalYears.grid(study, year=given["year"], age=[0])
+        implied = ({"occasion", "time"} | set(study.tables.get("occasions", ()))) - study.own_variables
+        given = given.assign(**{name: cells.values(name) for name in sorted(implied & needed - set(given))})
     yearly = set(study.tables.get("covariates", ()))
     for variable in sorted(needed - set(given)) if "year" in given else ():
         column, lag = (variable, 0) if variable in yearly else unlagged(variable)

@@ -34,7 +34,9 @@ def sightings(study: Study, ax: Any = None) -> Any:
     for number, year in enumerate(study.years_without_effort):
         label = None if number else "Nobody looked"
         ax.axvspan(year - 0.5, year + 0.5, color=plot_style.GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
-    return plot_style.finish(ax, "Year", "Animals", simulated=study.simulated)
+    plot_style.finish(ax, "Year", "Animals", simulated=study.simulated)
+    plot_style.label_occasions(ax, study.own_labels())
+    return ax
 
 
 def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any:
@@ -69,5 +71,6 @@ def history(fit: Fit, animal: object, ax: Any = None, *, draws: int = 10) -> Any
     ax.spines["left"].set_bounds(0, 1)
     title = f"Animal {animal}, with its records above the bars"
     plot_style.finish(ax, "Year", "Probability of each state", title=title, simulated=study.simulated)
+    plot_style.label_occasions(ax, study.own_labels())
     ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.4), reverse=True)
     return ax

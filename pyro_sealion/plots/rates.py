@@ -12,7 +12,8 @@ from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.inference.results.fit import COLUMNS
 
-_TIMES = ("year", "age", "cohort", "time_since_marking")
+_TIMES = ("year", "occasion", "time", "age", "cohort", "time_since_marking")
+OVER_TIME = ("survival", "tag_loss", "growth", "seniority")  # rates that are raised to the length of an interval
 _MOST_LEVELS = 12  # a covariate with more values is continuous
 _MOST_SERIES = 24
 _MOST_ALTERNATIVES = 3  # in one label
@@ -66,11 +67,16 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     each = len(series) if len(series) <= 4 or (ax is not None and np.size(ax) == 1) else 3
     count = -(-len(series) // each)
     panels = plot_style.panels(count, ax, columns=2, size=(7.0, 3.8) if count == 1 else (5.0, 3.6))
-    label = {"age": "Age (years)", "time_since_marking": "Years since marking", "to": "State moved to"}
+    study = fit.study
+    unit = study.period + "s"
+    label = {"age": f"Age ({unit})", "time_since_marking": f"{words(unit)} since marking", "to": "State moved to"}
+    label |= {} if "time" in study.own_variables else {"time": "Years since the first occasion"}
+    per = f" per {study.period}" * (name in OVER_TIME and not study.is_yearly and study.occasions is not None)
     for number, panel in enumerate(panels):
         _draw(panel, table[along], series[number * each :][:each])
         simulated = fit.study.simulated and not number
-        plot_style.finish(panel, label.get(along, words(along)), words(name), title=title, simulated=simulated)
+        plot_style.finish(panel, label.get(along, words(along)), words(name) + per, title=title, simulated=simulated)
+        plot_style.label_occasions(panel, study.own_labels(along), "Cohort" if along == "cohort" else "Occasion")
         if count > 1:  # a small panel has no room for it
             panel.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(0, -0.22))
     return panels if count > 1 else panels[0]

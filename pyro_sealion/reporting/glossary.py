@@ -10,7 +10,9 @@ TABLES = {
     "tag_counts": "Animals seen with two, one or no tags",
     "age_composition": "The ages of breeding females",
     "resight_totals": "Numbers marked and seen again, without individual records",
+    "occasions": "When the surveys took place",
 }
+OVER_TIME = "{rate} is per {period}. Between two occasions it is raised to the power of the {period}s between them."
 RATES = {
     "survival": "The probability of living from one year to the next.",
     "pup_survival": "The probability that a pup lives through its first year, by year of birth.",

@@ -12,12 +12,15 @@ from pyro_sealion.reporting.elements import HtmlTable, Listing, Section, Text
 def data(section: Section, fit: Fit) -> None:
     study = fit.study
     what = "yearly totals, without individual records" if study.animals is None else f"{len(study.animals):,} animals"
-    section.finding = Text(f"The study covers {study.years[0]} to {study.years[-1]}, with {what}.")
-    idle = study.years_without_effort
-    section.add(Text(section.finding.text + f" Nobody looked for marked animals in {spans(idle)}." * bool(idle)))
+    step = "year" if study.is_yearly else "occasion"
+    first, last = study.labels([study.years[0], study.years[-1]])
+    section.finding = Text(f"The study covers {first} to {last}, with {what}.")
+    years = study.years_without_effort
+    idle = listing(study.labels(years)) if study.own_labels() else spans(years)
+    section.add(Text(section.finding.text + f" Nobody looked for marked animals in {idle}." * bool(idle)))
     rows = [(name, glossary.TABLES.get(name, ""), f"{len(table):,}") for name, table in study.tables.items()]
     section.add(HtmlTable(pd.DataFrame(rows, columns=["Table", "What it holds", "Rows"]), 1))
-    section.draw("the sightings", lambda: plots.sightings(study), "Animals marked and seen again in each year.")
+    section.draw("the sightings", lambda: plots.sightings(study), f"Animals marked and seen again in each {step}.")
     if study.notes:
         section.add(Text("When the data were read:", study.notes))
 

@@ -12,7 +12,7 @@ from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
-from pyro_sealion.plots.rates import words
+from pyro_sealion.plots.rates import OVER_TIME, words
 from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.elements import Heading, HtmlTable, Listing, Section, Text, estimates, interval, percentage
 
@@ -45,7 +45,9 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
     """`rows` are the rate's own in the summary, if it has any."""
     variables = fit.model.rate(name).variables
     section.add(Heading(words(name)))
-    if name in glossary.RATES:
+    if name in OVER_TIME and not fit.study.is_yearly:
+        section.add(Text(glossary.OVER_TIME.format(rate=words(name), period=fit.study.period)))
+    elif name in glossary.RATES:
         section.add(Text(glossary.RATES[name]))
     few = len(fit.bound.setup.frame(fit.model.rate(name))) <= _MOST_PREDICTED
     if rows.empty and few and len(values := fit.predict(name)[COLUMNS].drop_duplicates()) == 1:
@@ -53,9 +55,10 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
     if len(rows):
         labels = [label.removeprefix(name)[1:-1].replace("_", " ") or "wherever it applies" for label in rows.index]
         heading = words(*variables) if len(variables) == 1 and len(rows) > 1 else "For"
+        heading = "Occasion" if heading == "Year" and fit.study.own_labels() else heading
         section.add(estimates(rows.set_axis(labels), heading, f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)))
     # A short table says all that a figure would, except for a course over time.
-    if variables and (not 1 < len(rows) <= 3 or "year" in variables):
+    if variables and (not 1 < len(rows) <= 3 or {"year", "occasion", "time"} & variables):
         section.draw(name, partial(plots.rate, fit, name), f"{words(name)}, with its 95% interval.")
 
 

@@ -37,6 +37,7 @@ class Findings:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)  # the settings that had something to act on
     unreadable: bool = False  # a whole table is missing, so checks across tables would mislead
 
     def note(self, message: str) -> None:

@@ -5,14 +5,16 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import date
+from numbers import Integral
 from typing import Any
 
 from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.limits import LAST_YEAR, LIMITS
+from pyro_sealion.study.schema import PERIODS
 
 CONFLICT_RULES = ("first", "last", "commonest")
-COMBINE_RULES = ("sum", "mean", "min", "max", "first", "last")
+COMBINE_RULES = ("sum", "mean", "min", "max", "first", "last", "commonest")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Options:
     live_dead: bool | None = None
     season_start: str | None = None
     day_first: bool | None = None
+    year_first: bool | None = None
+    swapped_dates: bool | None = None
+    occasions: str | None = None
+    surveys: str | Sequence[int] | None = None
+    period: str | None = None
     conflicts: str | Sequence[str] | None = None
     combine: Mapping[str, str] | None = None
     decimal: str | None = None
@@ -39,7 +46,7 @@ class Options:
         """Options from a user's settings, each checked. A misspelt one may have meant a name in `also`."""
         names = [option.name for option in fields(cls)]
         problems = [
-            f"There is no setting {name!r}.{did_you_mean(name, [*names, *also])} There are {abridged(names, 20)}."
+            f"There is no setting {name!r}.{did_you_mean(name, [*names, *also])} There are {abridged(names, 30)}."
             if name not in names
             else f"The setting {name}={value!r} must be {_EXPECTED[name][1]}."
             for name, value in settings.items()
@@ -100,9 +107,20 @@ _EXPECTED: dict[str, tuple[Any, str]] = {
         "the number of groups, or a list of their different names",
     ),
     "covariate_names": (lambda value: _is_list(value, str), "a list of names"),
-    "live_dead": (lambda value: isinstance(value, bool), "true or false"),
+    **dict.fromkeys(
+        ("live_dead", "day_first", "year_first", "swapped_dates"),
+        (lambda value: isinstance(value, bool), "true or false"),
+    ),
     "season_start": (month_and_day, 'a month and day, such as "12-01" for 1 December'),
-    "day_first": (lambda value: isinstance(value, bool), "true or false"),
+    "occasions": (
+        lambda value: isinstance(value, str),
+        '"year", "month", "week", "day", the name of a column, or a table of start and end dates',
+    ),
+    "surveys": (
+        lambda value: isinstance(value, str) or (_is_list(value, Integral) and min(value, default=0) > 0),
+        '"day", the name of a column, or a list of the number of surveys in each session',
+    ),
+    "period": (lambda value: isinstance(value, str) and value in PERIODS, f"one of {abridged(PERIODS)}"),
     "conflicts": (
         lambda value: value in CONFLICT_RULES or _is_list(value, str),
         f"a list of statuses, the strongest first, or one of {abridged(CONFLICT_RULES)}",

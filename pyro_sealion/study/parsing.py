@@ -58,6 +58,12 @@ def name_key(name: Any) -> str:
     return re.sub(r"[ _.-]+", "_", text(name).lower()).strip("_")
 
 
+def numbered(label: str) -> tuple[str, int | None]:
+    """The word and the number of a label such as "Week 3"."""
+    match = re.fullmatch(r"([^\W\d_]*)[ _.-]?(\d{1,4})", label.lower())
+    return (match[1], int(match[2])) if match else (label, None)
+
+
 def decimal_mark(cell: str) -> str | None:
     """The decimal mark that a cell proves its file to use, if any."""
     match = re.fullmatch(r"[+−-]?(?:\d[\d ,.'’]*)?([.,])\d+", cell)

@@ -9,7 +9,7 @@ STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")  # wo
 
 @dataclass(frozen=True)
 class Column:
-    kind: Literal["id", "label", "year", "whole", "real", "flag"]
+    kind: Literal["id", "text", "label", "year", "whole", "real", "flag"]
     needed: bool = False  # the table must have the column
     filled: bool = False  # no cell may be blank
     low: float = 0
@@ -30,6 +30,9 @@ _AGE = Column("whole", needed=True, filled=True, high=500)
 _AMOUNT = Column("real", needed=True)
 _POSITIVE = Column("real", low=math.ulp(0))
 
+# What rates over time can be for, in years. Occasions that have only an order are one "interval" apart.
+PERIODS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25, "interval": 1.0}
+
 SCHEMAS = {
     "sightings": Schema(
         ("id", "year"),
@@ -39,6 +42,7 @@ SCHEMAS = {
             "status": Column("label", filled=True),
             "tags": Column("whole"),
             "days_seen": Column("whole"),
+            "survey_history": Column("text"),
         },
     ),
     "animals": Schema(
@@ -46,6 +50,7 @@ SCHEMAS = {
     ),
     "effort": Schema(("year",), {"year": _YEAR, "effort": _AMOUNT, "interval": _POSITIVE}),
     "census": Schema(("year",), {"year": _YEAR, "count": _AMOUNT, "cv": _POSITIVE, "sd": _POSITIVE}),
+    # A ready-made model asks for pup_mass by name, so `Pup Mass` is respelt as our other columns are.
     "covariates": Schema(("year",), {"year": _YEAR, "pup_mass": Column("real", low=-math.inf)}),
     "animal_years": Schema(("id", "year"), {"id": _ID, "year": _YEAR, "effort": Column("real")}),
     "tag_counts": Schema(
@@ -63,5 +68,17 @@ SCHEMAS = {
     "resight_totals": Schema(
         ("year", "mark"),
         {"year": _YEAR, "mark": Column("label", needed=True, filled=True), "marked": _AMOUNT, "resighted": _AMOUNT},
+    ),
+    "occasions": Schema(
+        ("year",),
+        {
+            "year": _YEAR,
+            "label": Column("text", filled=True),
+            "time": Column("real", filled=True, low=-math.inf),
+            "start": Column("text", filled=True),
+            "end": Column("text", filled=True),
+            "surveys": Column("whole", filled=True),
+            "period": Column("label", filled=True),
+        },
     ),
 }

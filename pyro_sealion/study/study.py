@@ -4,20 +4,23 @@ import hashlib
 import json
 import warnings
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study.cleaning.assembly import assemble
-from pyro_sealion.study.cleaning.linking import occasions
+from pyro_sealion.study.cleaning.linking import span
 from pyro_sealion.study.cleaning.renaming import renamed
 from pyro_sealion.study.cleaning.wide import unfold
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.schema import PERIODS, SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -57,6 +60,7 @@ class Study:
     tag_counts = _TableAttribute()
     age_composition = _TableAttribute()
     resight_totals = _TableAttribute()
+    occasions = _TableAttribute()
     years: range
     simulated: bool
     description: str
@@ -75,28 +79,30 @@ class Study:
         tag_counts: pd.DataFrame | None = None,
         age_composition: pd.DataFrame | None = None,
         resight_totals: pd.DataFrame | None = None,
+        occasions: pd.DataFrame | None = None,
         simulated: bool = False,
         description: str = "",
     ) -> None:
         given = locals()
-        self._fill({name: given[name] for name in SCHEMAS}, Findings(), simulated, description)
+        self._fill({name: given[name] for name in SCHEMAS}, Options(), Findings(), simulated, description)
 
-    def _fill(self, given: Mapping[str, Any], findings: Findings, simulated: bool, description: str) -> "Study":
+    def _fill(
+        self, given: Mapping[str, Any], options: Options, findings: Findings, simulated: bool, description: str
+    ) -> "Study":
         tables = {name: SourceTable.of(table, name) for name, table in given.items() if table is not None}
         if "histories" in tables:
             if "sightings" in tables:
                 raise StudyError("Give the animals' records once: as sightings or as histories.")
             tables = unfold(tables.pop("histories"), tables, findings)
-        tables = assemble(tables, findings)
-        vars(self).update(
-            _tables=tables,
-            years=occasions(tables),
-            simulated=bool(simulated),
-            description=str(description),
-            notes=tuple(dict.fromkeys(findings.notes + findings.warnings)),
-        )
+        tables = assemble(tables, options, findings)
+        self._hold(tables, simulated, description, findings.notes + findings.warnings)
         for message in dict.fromkeys(findings.warnings):
             warnings.warn(message, stacklevel=3)
+        return self
+
+    def _hold(self, tables: dict[str, SourceTable], simulated: bool, description: str, notes: Iterable[str]) -> "Study":
+        about = {"simulated": bool(simulated), "description": str(description), "notes": tuple(dict.fromkeys(notes))}
+        vars(self).update(about, _tables=tables, years=span(tables))
         return self
 
     @classmethod
@@ -114,10 +120,13 @@ class Study:
         >>> Study.from_histories(wide, unseen=9, codes={1: "pup", 2: "immature"}).sightings["status"].tolist()
         ['pup', 'immature', 'pup']
         """
-        given = {name: tables_and_settings.pop(name, None) for name in SCHEMAS} | {"histories": wide}
-        options = Options.of(tables_and_settings, also=SCHEMAS)
+        listed, settings = listed_occasions(tables_and_settings)
+        given = (
+            {name: settings.pop(name, None) for name in SCHEMAS if name != "occasions"} | {"histories": wide} | listed
+        )
+        options = Options.of(settings, also=SCHEMAS)
         tables = {name: SourceTable.of(frame, name, options) for name, frame in given.items() if frame is not None}
-        return study_of(renamed(tables, options), Findings(), simulated, description)
+        return study_of(renamed(tables, options), options, Findings(), simulated, description)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -129,6 +138,66 @@ class Study:
         """The years, in order, whose `effort` is 0: nobody looked for live animals then."""
         return [] if self.effort is None else self.effort["year"][self.effort["effort"] == 0].tolist()
 
+    @cached_property
+    def period(self) -> str:
+        """What survival is for, and the unit of ages: "year", "month", "week", "day" or the "interval" of occasions."""
+        return self.occasions["period"][0] if self._lists("period") else "year"
+
+    @property
+    def is_yearly(self) -> bool:
+        """Whether the occasions are one year apart."""
+        return self.period == "year" and np.allclose(np.diff(self.clock(self.years)), 1)
+
+    @property
+    def surveys(self) -> np.ndarray:
+        """The number of surveys in each occasion: 1, unless the occasions are the sessions of a robust design."""
+        return self.occasions["surveys"].to_numpy() if self._lists("surveys") else np.ones(len(self.years), np.int64)
+
+    @cached_property
+    def own_variables(self) -> frozenset[str]:
+        """The columns that a rate can depend on."""
+        tables = (
+            self._tables[name].frame for name in ("animals", "covariates", "animal_years") if name in self._tables
+        )
+        return frozenset(column for table in tables for column in table)
+
+    def labels(self, years: Iterable[int]) -> list[str]:
+        """What the user calls these occasions: by default, their years."""
+        if not self._lists("label"):
+            return [str(year) for year in years]
+        known = dict(zip(self.years, self.occasions["label"], strict=True))
+        first = self.years[0]
+        return [known.get(y) or (f"{first - y} y before {known[first]}" if y < first else str(y)) for y in years]
+
+    def own_labels(self, variable: str = "year") -> dict[int, str]:
+        """The label of each value of `year`, `occasion` or `cohort`; none where the occasions have no labels."""
+        known = range(1, len(self.years) + 1) if variable == "occasion" else self.years
+        return {number: label for number in known if (label := self.label(variable, number)) != number}
+
+    def label(self, variable: str, level: Any) -> Any:
+        """A level of a formula's variable as the user knows it: that of an occasion by its label, if it has one."""
+        if not self._lists("label") or type(level) is not int:
+            return level
+        if variable == "occasion" and self.surveys.max() == 1 and variable not in self.own_variables:
+            return self.labels([self.years[0] + level - 1])[0]  # in a robust design it may count the surveys
+        return self.labels([level])[0] if variable in ("year", "cohort") else level
+
+    def clock(self, years: ArrayLike) -> np.ndarray:
+        """The time of these occasions, in `period`s from any origin. Intervals that the study does not give are 1."""
+        years, effort = np.asarray(years), self.effort
+        # Before the study, where only cohorts lie, a step is a year whatever the period.
+        earlier = np.minimum(years - self.years[0], 0) * (1 / PERIODS[self.period] - 1) if self._lists("start") else 0
+        if self._lists("time"):
+            times = self.occasions["time"].to_numpy() / PERIODS[self.period]
+            return np.round(np.interp(years, self.years, times - self.years) + years + earlier, 12)
+        if effort is None or "interval" not in effort:
+            return years
+        excess = np.append(0, (effort["interval"].fillna(1) - 1).cumsum())
+        return years + excess[np.searchsorted(effort["year"], years)]
+
+    def _lists(self, column: str) -> bool:
+        return "occasions" in self._tables and column in self._tables["occasions"]
+
     def replace(self, **changes: Any) -> "Study":
         """A new study with some tables, `simulated` or `description` changed. None drops a table.
 
@@ -138,7 +207,7 @@ class Study:
         """
         simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
         require_tables(changes, SCHEMAS)
-        return study_of(self._tables | changes, Findings(), simulated, description)
+        return study_of(self._tables | changes, Options(), Findings(), simulated, description)
 
     def where(self, table: str, position: int) -> str:
         """Where a row of one of the study's tables came from, such as "sightings.csv row 412"."""
@@ -172,9 +241,9 @@ class Study:
         return "\n".join(filter(None, lines))
 
     def _repr_html_(self) -> str:
-        left = 'style="text-align:left"'
+        left, title = 'style="text-align:left"', escape(_heading(self))
         rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>" for name, fact in _facts(self))
-        return f"<div><strong>{_heading(self)}</strong><p>{escape(self.description)}</p><table>{rows}</table></div>"
+        return f"<div><strong>{title}</strong><p>{escape(self.description)}</p><table>{rows}</table></div>"
 
 
 def require_tables(names: Iterable[str], known: Collection[str]) -> None:
@@ -183,9 +252,29 @@ def require_tables(names: Iterable[str], known: Collection[str]) -> None:
             raise StudyError(f"There is no table {name!r}.{did_you_mean(name, known)} There are {abridged(known)}.")
 
 
-def study_of(tables: Mapping[str, Any], findings: Findings, simulated: bool, description: str) -> Study:
+def listed_occasions(settings: Mapping[str, Any]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """The table `occasions`, if that setting holds one (as rows, columns or pairs of dates), and the other settings."""
+    given = settings.get("occasions")
+    if not isinstance(given, pd.DataFrame | Mapping | list | tuple):
+        return {}, dict(settings)
+    try:
+        table = pd.DataFrame(given).rename(columns={0: "start", 1: "end"})
+    except (TypeError, ValueError):
+        raise StudyError('occasions= must list dates as [["2021-03-01", "2021-03-05"], ...], or be a table.') from None
+    return {"occasions": table}, {name: value for name, value in settings.items() if name != "occasions"}
+
+
+def study_of(
+    tables: Mapping[str, Any], options: Options, findings: Findings, simulated: bool, description: str
+) -> Study:
     """A study from tables that know their source, among which may be wide `histories`."""
-    return Study.__new__(Study)._fill(tables, findings, simulated, description)
+    return Study.__new__(Study)._fill(tables, options, findings, simulated, description)
+
+
+def restored(tables: Mapping[str, pd.DataFrame], simulated: bool, description: str, notes: Iterable[str]) -> Study:
+    """A study from the tables of a saved one. They are not checked again, since the checks may have grown stricter."""
+    held = {name: replace(SourceTable.of(frame, name), clean=True) for name, frame in tables.items()}
+    return Study.__new__(Study)._hold(held, simulated, description, notes)
 
 
 def _counted(number: int, noun: str) -> str:
@@ -199,7 +288,8 @@ def _tally(column: pd.Series) -> str:
 def _heading(study: Study) -> str:
     who = "totals without histories" if study.animals is None else _counted(len(study.animals), "animal")
     kind = "Simulated study" if study.simulated else "Study"
-    return f"{kind}: {who}, {study.years[0]} to {study.years[-1]} ({_counted(len(study.years), 'occasion')})"
+    first, last = study.labels([study.years[0], study.years[-1]])
+    return f"{kind}: {who}, {first} to {last} ({_counted(len(study.years), 'occasion')})"
 
 
 def _facts(study: Study) -> list[tuple[str, str]]:
@@ -211,7 +301,12 @@ def _facts(study: Study) -> list[tuple[str, str]]:
     if study.animals is not None and "mark" in study.animals:
         facts.append(("marks", _tally(study.animals["mark"])))
     if idle := study.years_without_effort:
-        facts.append(("no effort", abridged(idle)))
+        facts.append(("no effort", abridged(study.labels(idle))))
+    if study.surveys.max() > 1:
+        facts.append(("surveys", abridged(study.surveys)))
+    if study.occasions is not None and len(steps := np.diff(study.clock(study.years))) and not study.is_yearly:
+        lengths = " to ".join(dict.fromkeys(f"{step:.3g}" for step in (steps.min(), steps.max())))
+        facts.append(("intervals", f"{lengths} {study.period}s; rates over time are per {study.period}"))
     return facts + [("note", note) for note in study.notes]
 
 

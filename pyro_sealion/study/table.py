@@ -14,6 +14,8 @@ from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.options import Options
 
+PART = 10**9
+
 
 @dataclass(frozen=True, eq=False)
 class SourceTable:
@@ -23,6 +25,8 @@ class SourceTable:
     options: Options = field(default_factory=Options)
     decimal: str | None = None  # as for `parsing.number`
     clean: bool = False
+    epoch: int = 0  # the days by which its workbook's dates start after 1900
+    parts: tuple[str, ...] = ()  # the sources of a stacked table, whose `rows` count on by `PART` for each
 
     @classmethod
     def of(cls, given: Any, name: str, options: Options | None = None) -> "SourceTable":
@@ -45,7 +49,16 @@ class SourceTable:
         return column in self.frame.columns
 
     def where(self, position: int) -> str:
-        return f"{self.source} row {self.rows[position]}"
+        part, row = divmod(self.rows[position], PART)
+        return f"{self.parts[part] if self.parts else self.source} row {row}"
+
+    def row(self, position: int) -> str:
+        """As `where`, for a message that has named the source already."""
+        return self.where(position) if self.parts else f"row {self.rows[position]}"
+
+    def floats(self, column: str) -> np.ndarray:
+        """A column that has been read as numbers; all NaN if there is none."""
+        return self.frame[column].to_numpy(float, na_value=np.nan) if column in self else np.full(len(self), np.nan)
 
     def flag(self, findings: Findings, wrong: Any, fault: str, **values: Any) -> None:
         """Record a problem for each row under the mask `wrong`. `fault` is a template of columns and `values`."""

@@ -13,10 +13,12 @@ import pandas as pd
 from pyro_sealion._wording import suggest
 from pyro_sealion.engine.core.contexts import MissingValue, group
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.schema import PERIODS
 
 Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each code stands for
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
 _BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
+_UNLESS_OWN = ("occasion", "time")  # built in, unless the study has a column of that name
 _TABLES = ("animals", "covariates", "animal_years")
 _INDICES: WeakKeyDictionary[Study, dict[str, pd.Index]] = WeakKeyDictionary()  # made once, for all chunks
 
@@ -147,12 +149,14 @@ class AnimalYears:
             ) from None
 
     def _sources(self, name: str) -> list[str]:
-        return [table for table in _TABLES if name in self.study.tables.get(table, ())][: 1 if name == "id" else None]
+        tables = self.study.tables
+        sources = [table for table in _TABLES if name in tables.get(table, ())][: 1 if name == "id" else None]
+        return sources or ["occasions"] * (name in tables.get("occasions", ()) and name not in _UNLESS_OWN)
 
     def _variable(self, name: str) -> Coded:
         if name in self.given:
             return self.given[name]
-        if name in _BUILT_IN:
+        if name in _BUILT_IN or (name in _UNLESS_OWN and not self._sources(name)):
             return coded(self._built_in(name))
         if name in self.animals and name not in self.study.tables.get("animals", ()):
             return look_up(self.animals[name], self.animal)
@@ -160,8 +164,8 @@ class AnimalYears:
             case ["animals"]:
                 column = self.animals[name] if name in self.animals else pd.Series(np.nan, self.animals.index)
                 return look_up(column, self.animal)
-            case ["covariates"]:
-                table = self.study.covariates
+            case ["covariates" | "occasions" as source]:
+                table = self.study.tables[source]
                 return look_up(table[name], pd.Index(table["year"]).get_indexer(self.year))
             case ["animal_years"]:
                 return look_up(self.study.animal_years[name], self.rows("animal_years"))
@@ -170,7 +174,12 @@ class AnimalYears:
                 steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
                 return replace(self, year=self.year - years, given=steady)._variable(column)
             case []:
-                known = [*_BUILT_IN, "state", *(column for t in _TABLES for column in self.study.tables.get(t, ()))]
+                known = [
+                    *_BUILT_IN,
+                    *_UNLESS_OWN,
+                    "state",
+                    *(column for t in _TABLES for column in self.study.tables.get(t, ())),
+                ]
                 raise StudyError(f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}")
             case tables:
                 raise StudyError(f"{name!r} is a column of both {' and '.join(tables)}. Rename one of them.")
@@ -178,8 +187,13 @@ class AnimalYears:
     def _built_in(self, name: str) -> np.ndarray:
         if name == "year":
             return self.year
+        if name == "occasion":
+            return self.year - self.study.years[0] + 1
+        if name == "time":
+            elapsed = self.study.clock(self.year) - self.study.clock(self.study.years[:1])
+            return np.round(elapsed * PERIODS[self.study.period], 9)
         if name == "interval":
-            return self._clock(self.year + 1) - self._clock(self.year)
+            return self.study.clock(self.year + 1) - self.study.clock(self.year)
         if name in ("effort", "looked"):
             effort = self._effort()
             return effort if name == "effort" else effort != 0
@@ -188,7 +202,15 @@ class AnimalYears:
         if name == "cohort":
             return years[codes]
         # Rounded, so that sums of fractional intervals land on the edges of age classes.
-        return np.round(self._clock(self.year) - self._clock(years)[codes], 9)
+        return self._whole_years(np.round(self.study.clock(self.year) - self.study.clock(years)[codes], 9))
+
+    def _whole_years(self, ages: np.ndarray) -> np.ndarray:
+        """The dates of surveys drift, and one that comes a few days early must still find a yearling one year old."""
+        if self.study.period != "year" or "start" not in self.study.tables.get("occasions", ()):
+            return ages
+        before, now, after = (self.study.clock(self.year + step) for step in (-1, 0, 1))
+        slack = np.minimum(np.minimum(now - before, after - now) / 2, 1 / 6)
+        return np.where(np.abs(ages - np.round(ages)) < slack, np.round(ages), ages)
 
     def _effort(self) -> np.ndarray:
         effort, table, own = np.full(len(self), np.nan), self.study.effort, self.study.animal_years
@@ -198,11 +220,3 @@ class AnimalYears:
             codes, levels = look_up(own["effort"], self.rows("animal_years"))
             effort = np.where(np.isnan(levels.astype(float))[codes] | (effort == 0), effort, levels[codes])
         return effort
-
-    def _clock(self, years: np.ndarray) -> np.ndarray:
-        """The time of each occasion, in years. Intervals that the study does not give are one year."""
-        table = self.study.effort
-        if table is None or "interval" not in table:
-            return years
-        excess = np.append(0, (table["interval"].fillna(1) - 1).cumsum())
-        return years + excess[np.searchsorted(table["year"], years)]

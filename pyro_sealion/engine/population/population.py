@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,9 +63,8 @@ class Population:
         model, years = setup.model, list(years)
         states = model.life_states
         states.levels("state", self.births)
-        effort = setup.study.effort
-        if effort is not None and "interval" in effort and not np.allclose(effort["interval"].fillna(1), 1):
-            raise StudyError("A population moves in steps of one year, but `effort` gives other intervals.")
+        if not setup.study.is_yearly:
+            raise StudyError("A population moves in steps of one year, but the study has other intervals.")
         cells = AnimalYears.grid(setup.study, year=years, age=range(self.oldest + 1)).with_values(self.typical)
         index, table = encode_transitions(model.life_steps, states, cells, setup)
         births = [self.births.get(state["state"], 0.0) for state in states.live]

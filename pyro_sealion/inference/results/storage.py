@@ -13,6 +13,7 @@ import xarray as xr
 
 from pyro_sealion._files import replacing
 from pyro_sealion.study import Study
+from pyro_sealion.study.study import restored
 
 FORMAT = "pyro_sealion fit"
 VERSION = 1
@@ -35,15 +36,19 @@ def _pack(study: Study) -> dict[str, Any]:
         }
         for name, table in study.tables.items()
     }
-    return {"tables": tables, "simulated": study.simulated, "description": study.description}
+    return {"tables": tables, "simulated": study.simulated, "description": study.description, "notes": study.notes}
+
+
+def _column(cells: list[Any], dtype: str) -> pd.Series:
+    return pd.Series(cells, dtype=str if dtype == "object" else dtype)  # text, as pandas 2 held it
 
 
 def _unpack(packed: dict[str, Any]) -> Study:
     tables = {
-        name: pd.DataFrame({key: pd.Series(column["cells"], dtype=column["dtype"]) for key, column in table.items()})
+        name: pd.DataFrame({key: _column(**column) for key, column in table.items()})
         for name, table in packed["tables"].items()
     }
-    return Study(**tables, simulated=packed["simulated"], description=packed["description"])
+    return restored(tables, packed["simulated"], packed["description"], packed.get("notes", ()))
 
 
 def _digest(record: bytes, groups: Mapping[str, xr.Dataset]) -> str:

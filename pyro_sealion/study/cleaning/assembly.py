@@ -5,15 +5,17 @@ from collections.abc import Mapping
 import pandas as pd
 
 from pyro_sealion._wording import abridged
-from pyro_sealion.study.cleaning import encounters, linking
+from pyro_sealion.study.cleaning import encounters, linking, occasions, timing
 from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import finished, ordered, typed, without_empty_rows
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.limits import check_limit
+from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 
-def assemble(given: Mapping[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
+def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findings) -> dict[str, SourceTable]:
     """Clean, link and check the tables, and raise all of their problems together."""
     if (
         not findings.unreadable
@@ -26,9 +28,11 @@ def assemble(given: Mapping[str, SourceTable], findings: Findings) -> dict[str, 
             "or else resight_totals, with no table of animals."
         )
     tables: dict[str, SourceTable] = {}
-    for name in sorted(given, key=lambda name: name != "animals"):
+    given = {name: table if table.clean else _prepared(name, table, findings) for name, table in given.items()}
+    given = timing.placed(given, options, findings)
+    for name in sorted(given, key=lambda name: (name != "animals", name == "sightings")):
         try:
-            tables[name] = _cleaned(name, given[name], tables.get("animals"), findings)
+            tables[name] = _cleaned(name, given[name], tables, findings)
         except StudyError as error:
             findings.problems += error.problems
     if findings.unreadable or len(tables) < len(given):
@@ -41,12 +45,22 @@ def assemble(given: Mapping[str, SourceTable], findings: Findings) -> dict[str, 
         findings.problems.append(f"{tables['resight_totals'].source}: there are no totals. Add rows below the header.")
     if "tag_counts" in tables:
         linking.check_tag_counts(tables["tag_counts"], findings)
+    if "occasions" in tables:
+        occasions.check(tables, findings)
     linking.check_years(tables, findings)
     findings.stop_if_any()
+    if (shared := occasions.without_skipped_years(tables, findings)) is not None:
+        tables["effort"] = _cleaned("effort", SourceTable.of(shared, "effort"), {}, findings)
+    years = linking.span(tables)
+    if animals := tables.get("animals"):
+        check_limit("cells", len(animals) * len(years), f"{len(animals):,} animals over {len(years)} years")
+    if options.period and (options.period != "year" or "occasions" in tables):
+        listed = occasions.with_columns(tables, years, period=options.period)
+        tables["occasions"] = _cleaned("occasions", listed, {}, findings)
     if "sightings" in tables and (idle := linking.years_of_dead_alone(tables)):
         added = pd.DataFrame({"year": idle, "effort": 0.0})
         effort = pd.concat([tables["effort"].frame, added], ignore_index=True) if "effort" in tables else added
-        tables["effort"] = _cleaned("effort", SourceTable.of(effort, "effort"), None, findings)
+        tables["effort"] = _cleaned("effort", SourceTable.of(effort, "effort"), {}, findings)
         findings.note(
             f"Only dead animals are recorded in {abridged(idle)}, so nobody is taken to have looked for live ones "
             "then. If somebody did, give the effort."
@@ -56,16 +70,19 @@ def assemble(given: Mapping[str, SourceTable], findings: Findings) -> dict[str, 
     return {name: finished(name, tables[name]) for name in kept}
 
 
-def _cleaned(name: str, table: SourceTable, animals: SourceTable | None, findings: Findings) -> SourceTable:
+def _prepared(name: str, table: SourceTable, findings: Findings) -> SourceTable:
+    table = without_empty_rows(table.named([*SCHEMAS[name].columns, *["date"] * (name == "sightings")]))
+    return decoded(table, findings) if name == "sightings" and "status" in table else table
+
+
+def _cleaned(name: str, table: SourceTable, others: Mapping[str, SourceTable], findings: Findings) -> SourceTable:
     raw_sightings = name == "sightings" and not table.clean
-    if raw_sightings:
-        table = without_empty_rows(table.named([*SCHEMAS[name].columns, "date"]))
-        table = decoded(table, findings) if "status" in table else table
-        table = encounters.dated(table, findings) if "date" in table else table
     if not table.clean:
         table = typed(name, table, findings)
-    if animals is not None and "id" in SCHEMAS[name].key:
-        table = linking.spelt_as_in(animals, table)
-    if raw_sightings and ("date" in table or table.options.conflicts or table.options.combine):
-        table = typed(name, encounters.by_season(table, findings), findings)
+    if "animals" in others and "id" in SCHEMAS[name].key:
+        table = linking.spelt_as_in(others["animals"], table)
+    if raw_sightings and (
+        "date" in table or timing.SURVEY in table or table.options.conflicts or table.options.combine
+    ):
+        table = typed(name, encounters.by_season(table, others, findings), findings)
     return table if table.clean else ordered(name, table, findings)

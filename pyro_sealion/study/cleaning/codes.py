@@ -10,10 +10,10 @@ from pyro_sealion._wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import Options
+from pyro_sealion.study.schema import STATUSES
 from pyro_sealion.study.table import SourceTable, distinct
 
 UNSEEN = ("0", "false", "no", "unseen", "not seen")  # unless the settings say otherwise
-_STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")
 
 
 class Codebook:
@@ -26,7 +26,7 @@ class Codebook:
         }
         self._by_label = {parsing.normalise_label(code): meaning for code, meaning in self.meanings.items()}
         self._statuses = {
-            *_STATUSES,
+            *STATUSES,
             *(parsing.normalise_label(meaning["status"]) for meaning in self.meanings.values()),
         }
         unseen = options.unseen
@@ -51,6 +51,7 @@ def unmapped(where: str, code: Any) -> str:
 def decoded(sightings: SourceTable, findings: Findings) -> SourceTable:
     """Apply `codes` and `unseen` to a long table's statuses."""
     options, book = sightings.options, Codebook(sightings.options)
+    findings.used |= {"codes", "unseen"}
     code, written = distinct(sightings.frame["status"])
     labels = [parsing.normalise_label(word) for word in written]
     unseen = np.array([label in book.unseen for label in labels])[code]

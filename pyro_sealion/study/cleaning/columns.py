@@ -17,7 +17,7 @@ from pyro_sealion.study.schema import SCHEMAS, Column
 from pyro_sealion.study.table import SourceTable, distinct
 
 _AND_OVER = re.compile(r"(\d+) ?\+|(?:>=|≥) ?(\d+)")
-_FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
+FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
 def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
@@ -99,17 +99,17 @@ def _with_defaults(name: str, table: SourceTable) -> SourceTable:
 
 
 def _flag(cell: Any, decimal: str | None) -> float:
-    if (word := parsing.normalise_label(cell)) not in _FLAGS:
+    if (word := parsing.normalise_label(cell)) not in FLAGS:
         raise parsing.CellError("which is neither true nor false. Write one of the two.")
-    return _FLAGS[word]
+    return FLAGS[word]
 
 
 _READERS: dict[str, Any] = {"year": parsing.year, "flag": _flag, "whole": parsing.count, "real": parsing.number}
 
 
 def _column(table: SourceTable, column: str, rule: Column, findings: Findings) -> pd.Series:
-    if rule.kind in ("id", "label"):
-        series = table.texts(column, parsing.text if rule.kind == "id" else parsing.normalise_label)
+    if rule.kind in ("id", "text", "label"):
+        series = table.texts(column, parsing.normalise_label if rule.kind == "label" else parsing.text)
         blank = series.isna().to_numpy()
         if rule.kind == "id":
             findings.flag(
@@ -178,10 +178,14 @@ def ordered(name: str, table: SourceTable, findings: Findings) -> SourceTable:
 def _conflict(table: SourceTable, key: list[str], first: int, second: int) -> str:
     one, other = (table.frame.iloc[position].map(parsing.text) for position in (first, second))
     column = one.index[one != other][0]
-    remedy = ", or set conflicts= to a list of statuses, the strongest first" if column == "status" else ""
+    remedy = ""
+    if column == "status":
+        remedy = ", or set conflicts= to a list of statuses, the strongest first"
+    elif "status" in table and len(key) > 1:
+        remedy = f', or set combine={{"{column}": "commonest"}}'
     return (
         f"{table.where(second)}: {', '.join(f'{name} {one[name]}' for name in key)} has {column} {other[column]!r} "
-        f"here and {one[column]!r} in row {table.rows[first]}. Keep one row{remedy}."
+        f"here and {one[column]!r} in {table.row(first)}. Keep one row{remedy}."
     )
 
 

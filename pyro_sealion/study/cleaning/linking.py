@@ -13,10 +13,6 @@ from pyro_sealion.study.table import SourceTable
 LONGEST_GAP = 30
 
 
-def floats(table: SourceTable, column: str) -> np.ndarray:
-    return table.frame[column].to_numpy(float, na_value=np.nan) if column in table else np.full(len(table), np.nan)
-
-
 def spelt_as_in(animals: SourceTable, table: SourceTable) -> SourceTable:
     """Respell the ids that differ from one animal's only in letter case."""
     ids, known = table.frame["id"], animals.frame["id"]
@@ -65,8 +61,8 @@ def link(tables: dict[str, SourceTable], findings: Findings) -> dict[str, Source
     who = _animal_of(sightings, animals, findings)
     sightings, who = sightings.take(who >= 0), who[who >= 0]
     first_seen = np.full(len(animals), np.nan)
-    np.fmin.at(first_seen, who, floats(sightings, "year"))
-    marked, cohort, removed = (floats(animals, column) for column in ("marked", "cohort", "removed"))
+    np.fmin.at(first_seen, who, sightings.floats("year"))
+    marked, cohort, removed = (animals.floats(column) for column in ("marked", "cohort", "removed"))
     for fallback in (cohort, first_seen):
         marked = np.where(np.isnan(marked), fallback, marked)
     for wrong, fault in (
@@ -95,8 +91,8 @@ def _animal_of(table: SourceTable, animals: SourceTable, findings: Findings) -> 
 def _check_sightings(
     tables: dict[str, SourceTable], sightings: SourceTable, who: np.ndarray, findings: Findings
 ) -> None:
-    animals, year = tables["animals"], floats(sightings, "year")
-    marked, removed = floats(animals, "marked")[who], floats(animals, "removed")[who]
+    animals, year = tables["animals"], sightings.floats("year")
+    marked, removed = animals.floats("marked")[who], animals.floats("removed")[who]
     dead = sightings.frame["status"].isin(["dead"]).to_numpy()
     died = np.full(len(animals), np.nan)
     np.fmin.at(died, who[dead], year[dead])
@@ -109,19 +105,19 @@ def _check_sightings(
     flag(year > removed, "after its removal in {when:.0f}. Correct the year, the id or `removed`.", removed)
     resighted = (year > marked) & ~dead
     if effort := tables.get("effort"):
-        idle = floats(effort, "year")[floats(effort, "effort") == 0]
+        idle = effort.floats("year")[effort.floats("effort") == 0]
         flag(resighted & np.isin(year, idle), "a year whose effort is 0. Correct the year, or the effort table.")
     if yearly := tables.get("animal_years"):
-        whose, idle = _animal_of(yearly, animals, findings), floats(yearly, "effort") == 0
+        whose, idle = _animal_of(yearly, animals, findings), yearly.floats("effort") == 0
         # Years lie within ±9,999, so one number can stand for an animal and a year.
-        skipped = np.isin(who * 1e5 + year, (whose * 1e5 + floats(yearly, "year"))[idle])
+        skipped = np.isin(who * 1e5 + year, (whose * 1e5 + yearly.floats("year"))[idle])
         flag(resighted & skipped, "when its effort in animal_years is 0. Correct one of the two.")
 
 
 def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
     """Refuse a span of years past the limit, and doubt a long gap, naming the row that lies furthest out."""
     columns = [
-        (name, column, floats(table, column))
+        (name, column, table.floats(column))
         for name, table in tables.items()
         for column, rule in SCHEMAS[name].columns.items()
         if rule.kind == "year" and column in table
@@ -156,7 +152,7 @@ def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
 
 
 def check_tag_counts(table: SourceTable, findings: Findings) -> None:
-    early = floats(table, "plus")[:-1] == 1
+    early = table.floats("plus")[:-1] == 1
     table.flag(findings, early, "only the oldest age can stand for that age and over. Remove the +.")
 
 
@@ -166,19 +162,18 @@ def years_of_dead_alone(tables: dict[str, SourceTable]) -> list[int]:
     dead = sightings.frame["status"].isin(["dead"]).to_numpy()
     if not dead.any():
         return []
-    listed = floats(tables["effort"], "year") if "effort" in tables else np.zeros(0)
-    surveyed = occasions(tables | {"sightings": sightings.take(~dead)})
-    return [year for year in range(surveyed.stop, occasions(tables).stop) if year not in listed]
+    listed = tables["effort"].floats("year") if "effort" in tables else np.zeros(0)
+    surveyed = span(tables | {"sightings": sightings.take(~dead)})
+    return [year for year in range(surveyed.stop, span(tables).stop) if year not in listed]
 
 
-def occasions(tables: dict[str, SourceTable]) -> range:
-    if "animals" not in tables:
-        years = tables["resight_totals"].frame["year"]
+def span(tables: dict[str, SourceTable]) -> range:
+    """The years of a study's occasions."""
+    if "animals" not in tables or "occasions" in tables:
+        years = tables["occasions" if "occasions" in tables else "resight_totals"].frame["year"]
         return range(int(years.min()), int(years.max()) + 1)
-    marked = floats(tables["animals"], "marked")
-    ends = [marked, floats(tables["sightings"], "year")]
+    marked = tables["animals"].floats("marked")
+    ends = [marked, tables["sightings"].floats("year")]
     if effort := tables.get("effort"):
-        ends.append(floats(effort, "year")[floats(effort, "effort") != 0])
-    span = range(int(marked.min()), int(np.concatenate(ends).max()) + 1)
-    check_limit("cells", len(marked) * len(span), f"{len(marked):,} animals over {len(span)} years")
-    return span
+        ends.append(effort.floats("year")[effort.floats("effort") != 0])
+    return range(int(marked.min()), int(np.concatenate(ends).max()) + 1)

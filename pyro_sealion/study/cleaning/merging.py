@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyro_sealion._wording import abridged
 from pyro_sealion.study.cleaning.columns import typed
-from pyro_sealion.study.cleaning.linking import floats, positions_in, spelt_as_in
+from pyro_sealion.study.cleaning.linking import positions_in, spelt_as_in
 from pyro_sealion.study.errors import Findings
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
@@ -24,9 +24,9 @@ def merged_effort(
     if given is None:
         return SourceTable.of(frame, f"occasions of {wide.source}")
     effort = typed("effort", given, findings)
-    year = floats(effort, "year")
+    year = effort.floats("year")
     findings.flag(
-        (floats(effort, "effort") != 0) & (year > years[0]) & ~np.isin(year, looked),
+        (effort.floats("effort") != 0) & (year > years[0]) & ~np.isin(year, looked),
         lambda i: (
             f"{effort.where(i)}: there was effort in {year[i]:.0f}, but {wide.source} has no records for that year. "
             "Add its column (0 where unseen), or set the effort to 0."

@@ -1,18 +1,21 @@
 """Wide histories: a row an animal (or several, with a frequency), and a column an occasion or one `ch` string."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import abridged
 from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning import occasions
 from pyro_sealion.study.cleaning.codes import Codebook, unmapped
-from pyro_sealion.study.cleaning.columns import without_empty_rows
-from pyro_sealion.study.cleaning.linking import LONGEST_GAP
+from pyro_sealion.study.cleaning.columns import FLAGS, without_empty_rows
+from pyro_sealion.study.cleaning.encounters import survey_histories
+from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
+from pyro_sealion.study.cleaning.timing import placed
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
@@ -24,19 +27,6 @@ ALIASES = {"frequency": "freq", "history": "ch"}
 _SEEN, _UNSEEN, _BLANK, _DOT = range(4)
 
 
-def occasion_columns(names: list[str]) -> dict[str, int]:
-    """The columns named as years or numbers, bare or after one prefix such as R's X, with their years."""
-    by_prefix: dict[str, dict[str, int]] = {}
-    for name in names:
-        parts = re.fullmatch(r"((?:x|y|yr|year|t|v|occ|occasion|season)[ _.]?)?(\d[\d /.,–-]*)", name.lower())
-        try:
-            if parts:
-                by_prefix.setdefault(parts[1] or "", {})[name] = int(parsing.year(parts[2]))
-        except parsing.CellError:
-            by_prefix.setdefault(parts[1] or "", {})[name] = -1  # type: ignore[index]
-    return by_prefix.get("") or max(by_prefix.values(), key=len, default={})
-
-
 def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
     """The long tables that wide histories stand for, joined with the study's other tables."""
     wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
@@ -45,9 +35,17 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
         wide = wide.take(~copies)
     if not len(wide):
         raise StudyError(f"{wide.source}: there are no histories. Add rows below the header.")
-    wide, years, grid, written = _from_strings(wide, findings) if "ch" in wide else _from_columns(wide)
+    wide, layout, grid, written = (_from_strings if "ch" in wide else _from_columns)(wide, findings)
+    years, listed = layout.years, others.get("occasions") or layout.occasions
+    others = placed({**others, "occasions": listed} if listed else dict(others), Options(), findings)
+    if layout.pairs:
+        years, grid, written = _unpaired(wide, years, grid, written, findings)
     counts = _frequencies(wide, len(years), findings)
     kinds, meanings = _interpret(wide, years, grid, written, findings)  # kinds: [record, occasion]
+    if layout.surveys:
+        years, grid, kinds, histories, surveys = _by_session(wide, years, grid, kinds, meanings["status"], findings)
+        findings.stop_if_any()
+        others["occasions"] = occasions.with_columns(others, range(years[0], years[-1] + 1), surveys=surveys.to_numpy())
     seen = kinds == _SEEN
     marked = np.where(seen.any(axis=1), years[seen.argmax(axis=1)], np.nan)
     if "marked" in wide:
@@ -70,10 +68,9 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
     findings.stop_if_any()
 
     frame = wide.frame.drop(columns="freq", errors="ignore").assign(marked=marked)
-    if (counts < 0).any():
+    if (counts < 0).any() or "removed" in wide:
         last = years[len(years) - 1 - seen[:, ::-1].argmax(axis=1)]
-        others_removed = wide.numbers("removed", findings, parsing.year) if "removed" in wide else np.nan
-        frame["removed"] = np.where(counts < 0, last, others_removed)
+        frame["removed"] = _removed(wide, counts < 0, marked, last, findings)
     record = np.repeat(np.arange(len(wide)), np.abs(counts))  # [animal]
     animals = wide.holding(frame).take(record)
     animals = animals.holding(animals.frame.assign(id=_ids(animals, record, findings)))
@@ -85,6 +82,11 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
 
     sightings, code = long(seen)
     sightings = sightings.holding(sightings.frame.join(meanings.take(code).reset_index(drop=True)))
+    if layout.surveys:
+        sightings = sightings.holding(sightings.frame.assign(survey_history=histories[record][seen[record]]))
+    if layout.pairs and not seen[:, -1].any() and len(years) > len(layout.years) // 2:
+        # That nobody was found dead in the last interval is data too.
+        others["occasions"] = occasions.with_columns(others, range(int(np.nanmin(marked)), years[-1] + 1))
     tables = {
         **others,
         "sightings": sightings,
@@ -106,37 +108,90 @@ def _copies(wide: SourceTable) -> np.ndarray:
     return copies
 
 
-def _from_columns(wide: SourceTable) -> tuple[SourceTable, np.ndarray, np.ndarray, list[str]]:
-    occasions = occasion_columns(list(wide.frame.columns))
-    if len(occasions) < 2:
-        raise StudyError(
-            f"{wide.source}: found no histories among the columns {abridged(wide.frame.columns)}. Name a column for "
-            'each occasion by its year or number, or name a column of strings with columns={"your name": "ch"}.'
+def _removed(wide: SourceTable, lost: np.ndarray, marked: np.ndarray, last: np.ndarray, findings: Findings) -> Any:
+    """The years of removal. A column of 0 and 1, or of no and yes, says who was not released at the last capture."""
+    if "removed" not in wide:
+        return np.where(lost, last, np.nan)
+    words = wide.texts("removed", parsing.normalise_label).fillna("")
+    if words.isin(FLAGS).all():
+        flags = words.map(FLAGS).to_numpy(bool)
+        if not words.isin(["0", "1", ""]).all() or (words == "0")[marked > 0].any() or (last[flags] > 1).any():
+            return np.where(lost | flags, last, np.nan)
+    return (
+        np.where(lost, last, wide.numbers("removed", findings, parsing.year)) if lost.any() else wide.frame["removed"]
+    )
+
+
+def _unpaired(
+    wide: SourceTable, years: np.ndarray, grid: np.ndarray, written: list[str], findings: Findings
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """A death in the interval after an occasion is recorded at the next, so one is added at which nobody looked."""
+    words, fates = np.array(written), grid[:, 1::2]
+    absent, written = np.isin(words, ["0", ".", ""]), [*written, ".", "dead"]
+    died, live = (words == "1")[fates], np.column_stack([grid[:, ::2], np.full(len(grid), len(words))])
+    seen = np.append(~absent, False)[live]
+    wrong = (~absent[fates] & ~died).any(axis=1) | (died.sum(axis=1) > 1)
+    wrong |= (seen[:, 1:] & (died.cumsum(axis=1) > 0)).any(axis=1) | (died & (seen.cumsum(axis=1) == 0)[:, :-1]).any(
+        axis=1
+    )
+    fault = "this is not live-dead pairs, which have at most one death (1), after every sighting. Correct it"
+    wide.flag(
+        findings, wrong, fault + ", or live_dead=." * bool(wide.options.live_dead) + "." * (not wide.options.live_dead)
+    )
+    findings.stop_if_any()
+    live[:, 1:][died] = len(words) + 1
+    if (words == ".")[fates[:, -1]].all():  # nor did anybody look for the dead
+        return years[::2], live[:, :-1], written
+    return np.append(years[::2], years[-1] + 1), live, written
+
+
+def _by_session(
+    wide: SourceTable, years: np.ndarray, grid: np.ndarray, kinds: np.ndarray, statuses: pd.Series, findings: Findings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, pd.Series]:
+    """Sessions in place of surveys, with each one's [record, session] survey histories and number of surveys."""
+    status = np.array([parsing.normalise_label(label) for label in statuses], object)
+    sessions, order = np.unique(years), wide.options.conflicts
+    strongest = [parsing.normalise_label(label) for label in order] if isinstance(order, list | tuple) else []
+    findings.used |= {"conflicts"} if strongest else set()
+    strength = np.array([-strongest.index(s) if s in strongest else -2e3 if s == "unknown" else -1e3 for s in status])
+    held = (kinds <= _UNSEEN).any(axis=0) if (kinds == _UNSEEN).any() else (kinds == _SEEN).any(axis=0)
+    codes, summary = (
+        np.zeros((len(wide), len(sessions)), grid.dtype),
+        np.full((len(wide), len(sessions)), _DOT, np.int8),
+    )
+    histories, surveys = np.full(codes.shape, None), pd.Series(0, range(sessions[0], sessions[-1] + 1))
+    for at, year in enumerate(sessions):
+        own, cells = kinds[:, held & (years == year)], grid[:, held & (years == year)]
+        if not own.size:
+            continue
+        seen, surveys[year] = own == _SEEN, own.shape[1]
+        best = np.where(seen, strength[cells], -np.inf).argmax(axis=1)
+        codes[:, at], summary[:, at] = cells[np.arange(len(wide)), best], own.min(axis=1)
+        rival = seen & (status[cells] != status[codes[:, [at]]]) & (status[cells] != "unknown")
+        rival &= (strength[cells] == -1e3) | (strength[codes[:, [at]]] == -1e3)
+        fault = "Set conflicts= to a list of statuses, the strongest first, or correct a cell."
+        wide.flag(findings, rival.any(axis=1), f"the animal has two statuses in session {year}. {fault}")
+        partly = (own <= _UNSEEN).any(axis=1) & ((own == _DOT) | ((own == _BLANK) & (kinds == _UNSEEN).any())).any(
+            axis=1
         )
-    names = sorted(occasions, key=occasions.__getitem__)
-    years = np.array([occasions[name] for name in names])
-    if unclear := [name for name in names if occasions[name] < 0 or (years == occasions[name]).sum() > 1]:
-        raise StudyError(f"{wide.source}: the columns {abridged(unclear)} do not each name a year. Correct the header.")
-    check_limit("occasions", np.ptp(years) + 1, f"{wide.source}, columns {names[0]} to {names[-1]}")
-    if np.diff(years).max() > LONGEST_GAP:
-        at = int(np.diff(years).argmax())
-        raise StudyError(
-            f"{wide.source}: the columns {names[at]} and {names[at + 1]} are far apart. Write years with four digits, "
-            "rename a column that is no occasion, or add blank columns for the years between."
-        )
-    check_limit("cells", len(wide) * len(years), wide.source)
-    if wide.options.first_year is not None:
-        years = years - years[0] + wide.options.first_year
+        wide.flag(findings, partly, f"some surveys of session {year} are blank or dots. Write 0 where unseen.")
+        histories[:, at] = survey_histories(seen & (status[cells] != "dead"), np.full(len(wide), own.shape[1]))
+    return sessions, codes, summary, histories, surveys
+
+
+def _from_columns(wide: SourceTable, findings: Findings) -> tuple[SourceTable, Layout, np.ndarray, list[str]]:
+    names, layout = read_header(wide, findings)
+    check_limit("cells", len(wide) * len(names), wide.source)
     index: dict[str, int] = {}
-    grid = np.empty((len(wide), len(years)), np.int32)
+    grid = np.empty((len(wide), len(names)), np.int32)
     for occasion, name in enumerate(names):
         codes, values = distinct(wide.frame[name])
         check_limit("statuses", len(values) - 1, f"{wide.source}, column {name}")
         grid[:, occasion] = np.array([index.setdefault(parsing.text(value), len(index)) for value in values])[codes]
-    return wide.holding(wide.frame.drop(columns=names)), years, grid, list(index)
+    return wide.holding(wide.frame.drop(columns=names)), layout, grid, list(index)
 
 
-def _from_strings(wide: SourceTable, findings: Findings) -> tuple[SourceTable, np.ndarray, np.ndarray, list[str]]:
+def _from_strings(wide: SourceTable, findings: Findings) -> tuple[SourceTable, Layout, np.ndarray, list[str]]:
     codes, strings = distinct(wide.frame["ch"])
     if not all(isinstance(string, str) for string in strings[:-1]):
         raise StudyError(
@@ -166,8 +221,7 @@ def _from_strings(wide: SourceTable, findings: Findings) -> tuple[SourceTable, n
         ],
         np.int32,
     )
-    first = 1 if wide.options.first_year is None else wide.options.first_year
-    return wide.holding(wide.frame.drop(columns="ch")), first + np.arange(length), grid[codes], list(index)
+    return wide.holding(wide.frame.drop(columns="ch")), unnamed(wide, length, findings), grid[codes], list(index)
 
 
 def _frequencies(wide: SourceTable, occasions: int, findings: Findings) -> np.ndarray:
@@ -182,7 +236,7 @@ def _frequencies(wide: SourceTable, occasions: int, findings: Findings) -> np.nd
     wide.flag(findings, counts != np.round(counts), "the frequency must be a whole number of animals.")
     findings.stop_if_any()
     total, largest = np.minimum(np.abs(counts), 1e18).sum(), int(np.abs(counts).argmax())
-    remedy = f"The largest frequency is {counts[largest]:g}, in row {wide.rows[largest]}: is it mistyped?"
+    remedy = f"The largest frequency is {counts[largest]:g}, in {wide.row(largest)}: is it mistyped?"
     check_limit("animals", total, wide.source, remedy)
     check_limit("cells", total * occasions, wide.source, remedy)
     return counts.astype(np.int64)
@@ -194,6 +248,7 @@ def _interpret(
     """What kind of record each cell is, and the columns of a sighting for each code."""
     check_limit("statuses", len(written) - 1, wide.source)
     book = Codebook(wide.options)
+    findings.used |= {"codes", "unseen"}
     kind, meanings = np.full(len(written), _SEEN, np.int8), []
     for code, word in enumerate(written):
         label = parsing.normalise_label(word)

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyro_sealion.study import parsing
-from pyro_sealion.study.cleaning.wide import ALIASES, WIDE_COLUMNS, occasion_columns
+from pyro_sealion.study.cleaning.headers import looks_like_header
+from pyro_sealion.study.cleaning.wide import ALIASES, WIDE_COLUMNS
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
@@ -35,10 +36,8 @@ def header_score(row: Sequence[Any], options: Options) -> int:
     names = [parsing.text(cell) for cell in row]
     theirs = [name for old, new in (options.columns or {}).items() for name in ([old] if isinstance(new, str) else new)]
     known = len({parsing.name_key(name) for name in names} & (_KNOWN | set(map(parsing.name_key, theirs))))
-    years = list(occasion_columns(names).values())
-    in_order = len(years) > 1 and (known or years[0] > 0) and all(0 < b - a < 10 for a, b in pairwise(years))
     # Data can look like a run of occasions, so such a run counts for less than two names.
-    return 2 * known + bool(in_order)
+    return 2 * known + looks_like_header(names, bool(known))
 
 
 def find_header(head: Sequence[Row], options: Options) -> tuple[int, int]:

@@ -154,11 +154,14 @@ def read_inp(text: str, source: str, options: Options, findings: Findings) -> So
         )
     counts = numbers[:, :groups] if groups else np.ones((len(table), 1))
     frame = pd.DataFrame(numbers[:, groups:], columns=list(names))
-    frame["ch"] = _histories(records, table.frame[history], findings)
+    frame["ch"], paired = table.frame[history], _are_pairs(records, table.frame[history], findings)
+    table = replace(table, options=replace(options, live_dead=paired))
+    if paired and "fix recovery at 0 in the last interval" in records.remarks:  # as `write_inp` says
+        frame["ch"] = frame["ch"].str.replace("0$", ".", regex=True)
     if len(set(records.labels) - {""}) == len(table) and (np.abs(counts).sum(axis=1) == 1).all():
         frame["id"] = records.labels
     if options.first_year is None and (year := re.search(r"first year=(-?\d{1,4})\b", records.remarks)):
-        table = replace(table, options=replace(options, first_year=int(year[1])))
+        table = replace(table, options=replace(table.options, first_year=int(year[1])))
     wide = _by_group(table.holding(frame), counts, _group_names(options, groups))
     if len(unseen := np.flatnonzero(wide.frame["ch"].str.fullmatch("[0.,]+"))):
         raise StudyError(
@@ -168,8 +171,8 @@ def read_inp(text: str, source: str, options: Options, findings: Findings) -> So
     return wide
 
 
-def _histories(records: _Records, strings: pd.Series, findings: Findings) -> pd.Series:
-    """The histories with one code an occasion, whether the file has one character for each or a live-dead pair."""
+def _are_pairs(records: _Records, strings: pd.Series, findings: Findings) -> bool:
+    """Whether the histories have a live-dead pair for each occasion, and not one character."""
     source, live_dead = records.table.source, records.table.options.live_dead
     different, length = strings.unique().tolist(), len(strings[0])
     findings.flag(
@@ -177,8 +180,8 @@ def _histories(records: _Records, strings: pd.Series, findings: Findings) -> pd.
         lambda i: f"{records.table.where(i)}: {strings[i][:60]!r} is not a history of digits, letters and dots.",
     )
     findings.stop_if_any()
-    if live_dead is False or any(len(string) != length for string in different):
-        return strings
+    if live_dead is False or any(len(string) != length for string in different) or records.table.options.surveys:
+        return False
     check_limit("occasions", length // 2, records.table.where(0))
     pairs = re.compile(r"(?:[0.][0.])*[^0.](?:[0.].)*(?:[0.]|1(?:[0.][0.])*)")
     fits = strings.map({string: bool(pairs.fullmatch(string)) for string in different}).to_numpy(bool)
@@ -202,22 +205,14 @@ def _histories(records: _Records, strings: pd.Series, findings: Findings) -> pd.
                 findings.warn(
                     f"{source} was read as one character an occasion. If it holds live-dead pairs, set live_dead=True."
                 )
-            return strings
+            return False
         if deaths and "live-dead" not in records.remarks and all(s[2 * s[1::2].index("1")] != "0" for s in deaths):
             raise StudyError(
                 f"{source} looks like known-fate data in live-dead pairs: every death follows a sighting in the same "
-                "interval. There 00 means censored, while here it would mean unseen. To read it so, set live_dead=True."
+                "interval. Set live_dead=True, and fit sl.models.known_fate, to which 00 means censored and not unseen."
             )
         findings.note(f"{source} was read as live-dead pairs; live_dead=False changes that.")
-    return strings.map({string: _unpaired(string) for string in different})
-
-
-def _unpaired(string: str) -> str:
-    """A death in the interval after an occasion is recorded at the next, so one is added at which nobody looked."""
-    codes = [*string[::2], "."]
-    if "1" in string[1::2]:
-        codes[string[1::2].index("1") + 1] = "dead"
-    return ",".join(codes)
+    return True
 
 
 def esurge_header(text: str) -> list[str]:

@@ -65,9 +65,8 @@ def write_inp(
         f"Covariates: {', '.join(covariates)}" if covariates else "",
         f"Codes: {', '.join(f'{code} {status}' for status, code in legend.items())}",
     ]
-    if study.effort is not None and "interval" in study.effort:
-        intervals = study.effort.set_index("year")["interval"].reindex(study.years[:-1]).fillna(1)
-        remarks.append(f"Time intervals: {' '.join(map(text, intervals))}")
+    if not study.is_yearly:
+        remarks.append(f"Time intervals: {' '.join(map(text, np.diff(study.clock(study.years)).round(9)))}")
     counts = (member[:, None] == np.arange(len(names))) * np.where(lost, -1, 1)[:, None]
     values = animals[list(covariates)].to_numpy(float)
     lines = [_comment(remark) for remark in remarks if remark] + [

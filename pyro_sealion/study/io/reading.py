@@ -17,7 +17,7 @@ from pyro_sealion.study.io.sources import TABLES, kind_of, read_file, read_named
 from pyro_sealion.study.io.text import read_text
 from pyro_sealion.study.io.workbook import Workbook
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.study import Study, require_tables, study_of
+from pyro_sealion.study.study import Study, listed_occasions, require_tables, study_of
 from pyro_sealion.study.table import SourceTable
 
 ABOUT = "study"  # the name of the file or sheet in which a study describes itself
@@ -37,7 +37,9 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     - `unseen`: the code or codes for not seen; 0 by default.
     - `first_year`: the year of the first occasion of wide histories.
     - `groups`, `covariate_names`, `live_dead`: what the numbers and characters of a MARK file are.
-    - `season_start` (as "12-01"), `day_first`: how dates become years.
+    - `occasions`: "year", "month", "week", "day", a column's name, or a table of `start` and `end` dates.
+    - `period`: what survival is for, such as "month". `surveys`: those within the sessions of a robust design.
+    - `season_start` (as "12-01"), `day_first`, `year_first`, `swapped_dates`: how dates are read and become years.
     - `conflicts`: statuses from the strongest down, or "first", "last" or "commonest".
     - `combine`: how other columns of a log are reduced to seasons, as `{"suckling": "sum"}`.
     - `decimal`, `encoding`: for files that leave them in doubt.
@@ -50,7 +52,7 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     0  007  2001      1          2
     1  007  2002      1          1
     """
-    findings = Findings()
+    findings, (listed, settings) = Findings(), listed_occasions(settings)
     if isinstance(source, Mapping):
         options, flags = _split(settings)
         require_tables(source, TABLES)
@@ -67,7 +69,8 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
         )
     if not isinstance(source, Mapping) and "sightings" in tables and not len(tables["sightings"]):
         findings.warn(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
-    return study_of(tables if findings.unreadable else renamed(tables, options), findings, **flags)
+    tables |= {name: SourceTable.of(frame, name, options) for name, frame in listed.items()}
+    return study_of(tables if findings.unreadable else renamed(tables, options), options, findings, **flags)
 
 
 def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:

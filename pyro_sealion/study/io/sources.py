@@ -8,8 +8,9 @@ import numpy as np
 
 from pyro_sealion._wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.headers import occasion_columns
 from pyro_sealion.study.cleaning.renaming import renaming_for
-from pyro_sealion.study.cleaning.wide import ALIASES, occasion_columns
+from pyro_sealion.study.cleaning.wide import ALIASES
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io import mark_input
 from pyro_sealion.study.io.grid import table_of
@@ -71,7 +72,9 @@ def records_in(table: SourceTable, options: Options) -> str:
     names = [parsing.name_key(name) for name in table.named((), renaming).frame.columns]
     if {"marked", "resighted"} <= set(names) and "id" not in names:
         return "resight_totals"
-    wide = "ch" in names or len(occasion_columns([parsing.text(name) for name in table.frame.columns])) > 1
+    kind, columns = occasion_columns([parsing.text(name) for name in table.frame.columns])
+    long = {"year", "date", parsing.name_key(options.occasions)} & set(names)
+    wide = "ch" in names or (columns and (kind == "years" or not long))
     return "histories" if wide and not {"status", "year"} <= set(names) else "sightings"
 
 

@@ -1,5 +1,6 @@
 """The distinct values that a formula takes in a study, in order and with labels."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,12 +10,14 @@ import pandas as pd
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.core.contexts import distinct
 from pyro_sealion.engine.rates.formulas.factors import WHOLE_YEARS, Factor, is_category, plain
+from pyro_sealion.study import Study
 
 
 class Keys:
     """What tells a formula's rows apart: its categories and conditions, and the variables in its numbers."""
 
-    def __init__(self, factors: Sequence[Factor], frame: pd.DataFrame) -> None:
+    def __init__(self, factors: Sequence[Factor], frame: pd.DataFrame, study: Study) -> None:
+        self.study = study
         keys: dict[tuple[str, tuple[float, ...]], Factor] = {}
         self.discrete = True
         for factor in factors:
@@ -46,7 +49,7 @@ class Keys:
         members = pd.Series(classes).groupby(classes).indices.values()
         said = [[list(dict.fromkeys(each[row] for row in rows)) for each in words] for rows in members]
         if len(words) == 1 and all(len(only) == 1 for (only,) in said):
-            bare = [plain(self.columns["0"].iloc[rows[0]]) for rows in members]
+            bare = [self.study.label(self.factors[0].text, plain(self.columns["0"].iloc[rows[0]])) for rows in members]
             speaks = is_category(self.columns["0"]) or self.factors[0].text in WHOLE_YEARS
             return bare if speaks and all(type(level) is int for level in bare) else [str(only[0]) for (only,) in said]
         kinds = [dtype.kind for dtype in self.columns.dtypes]
@@ -67,12 +70,12 @@ class Keys:
     def _columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame({str(n): f(frame) for n, f in enumerate(self.factors)}, pd.RangeIndex(len(frame)))
 
-    @staticmethod
-    def _words(factor: Factor, column: pd.Series) -> list[str]:
+    def _words(self, factor: Factor, column: pd.Series) -> list[str]:
         if column.dtype.kind == "b" or pd.api.types.infer_dtype(list(column)) == "boolean":
-            return [factor.text if holds else f"not {factor.text}" for holds in column]
-        if is_category(column) or factor.text == "year":
-            return [str(plain(level)) for level in column]
+            negated = f"not ({factor.text})" if re.search(r"\b(and|or)\b", factor.text) else f"not {factor.text}"
+            return [factor.text if holds else negated for holds in column]
+        if is_category(column) or factor.text in {"year"} | {"occasion"} - self.study.own_variables:
+            return [str(self.study.label(factor.text, plain(level))) for level in column]
         short = [f"{factor.text}={value:.5g}" for value in column]
         return short if len(set(short)) == column.nunique() else [f"{factor.text}={plain(value)}" for value in column]
 

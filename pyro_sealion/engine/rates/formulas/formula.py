@@ -1,5 +1,6 @@
 """A rate written as a formula."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -71,7 +72,7 @@ class Formula(Estimated):
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         predictor = self._predictor(setup)
-        keys = Keys(self._terms.factors, frame := predictor.frame)
+        keys = Keys(self._terms.factors, frame := predictor.frame, setup.study)
         for factor in self._terms.factors:
             if (column := factor(frame)).dtype.kind == "b" and not column.any():
                 setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
@@ -162,7 +163,9 @@ class Formula(Estimated):
         self._refuse_prior(self._free, self._coef, f"has coefficients{_SCALES[self.kind]}", setup)
         if (design := predictor.design) is None:
             return
-        coef = replace(self._coef, labels=design.labels)
+        level = re.compile(r"\b(year|occasion|cohort)=(-?\d+)\b")
+        named = [level.sub(lambda m: f"{m[1]}={setup.study.label(m[1], int(m[2]))}", each) for each in design.labels]
+        coef = replace(self._coef, labels=named)
         if coef.name in setup.model.priors:
             setup.draw(coef)
         else:

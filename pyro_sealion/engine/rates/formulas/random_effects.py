@@ -80,7 +80,8 @@ class RandomEffect(Structure):
                 return (walk - walk.mean(1, keepdim=True)).flatten()
             return torch.cat([first, onward(values, first, standard[:, 1:])], 1).flatten()
 
-        setup.add(Derived(name, Table(effects), "real", groups.each(labels), dim, listed=bool(self.sd)))
+        shown = labels if others else [setup.study.label(first.text, label) for label in labels]
+        setup.add(Derived(name, Table(effects), "real", groups.each(shown), dim, listed=bool(self.sd)))
 
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             place = year_positions(groups.rate, first.text, labels, first.numbers(rows)) if yearly else levels(rows)
