@@ -1,5 +1,6 @@
 """The plain terms of a formula as columns, and their coefficients."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -17,6 +18,8 @@ from pyro_sealion.engine.rates.formulas.structured import Piece
 from pyro_sealion.study import StudyError
 
 _ALIASED = 1e-11  # small enough to keep the cube of a calendar year
+MOST_COLUMNS = 2000  # they are made independent and standardised as a dense matrix
+_MOST_CELLS = 200_000_000
 _STANDARD_SD = 0.5  # that of an indicator which is 1 in half the rows
 
 
@@ -28,6 +31,7 @@ class Design:
         self._factors = list(dict.fromkeys(factor for term in terms for factor in term))
         columns = {factor: factor(frame) for factor in self._factors}
         self._levels = {f: Levels(rate, [f], frame) for f, column in columns.items() if is_category(column)}
+        self._check_size(terms, len(frame))
         words = (":".join(f"f{self._factors.index(factor)}" for factor in term) for term in terms if term)
         text = " + ".join(["1" if () in terms else "0", *words])
         data = self._data(frame)
@@ -51,6 +55,23 @@ class Design:
         if len(self._dropped):
             fitted = np.linalg.lstsq(dense[:, self._kept] @ self.to_raw, dense[:, self._dropped], rcond=None)[0]
             self._aliases = self.to_raw @ fitted
+
+    def _check_size(self, terms: Sequence[tuple[Factor, ...]], rows: int) -> None:
+        widths = {term: math.prod(len(self._levels[f]) for f in term if f in self._levels) for term in terms}
+        # A term that is part of another adds no column to those of the other's levels.
+        numbers = {term: {f for f in term if f not in self._levels} for term in terms}
+        total = sum(
+            width
+            for term, width in widths.items()
+            if not any(numbers[term] == numbers[other] and set(term) < set(other) for other in terms)
+        )
+        if total > (most := min(MOST_COLUMNS, _MOST_CELLS // max(rows, 1))):
+            widest = max(widths, key=widths.__getitem__)
+            raise StudyError(
+                f"The formula of {self.rate!r} is too large to fit: it has up to {total:,} parameters, of which "
+                f"{widths[widest]:,} come from {':'.join(f.text for f in widest)}, and can have {most:,} here. "
+                "Group levels with bins(), smooth them with s(), or make them a random effect, as in (1 | site)."
+            )
 
     def piece(self, rows: pd.DataFrame) -> Piece:
         """Only the entries that are not zero, so that a factor costs the same however many levels it has."""

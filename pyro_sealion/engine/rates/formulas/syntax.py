@@ -5,6 +5,7 @@ interpreted here, and formulaic sees only stand-in names joined by its operators
 """
 
 import ast
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from formulaic.parser.algos import tokenize
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import lagged
 from pyro_sealion.engine.core.expressions import FUNCTIONS
+from pyro_sealion.engine.rates.formulas.design import MOST_COLUMNS
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.measured import Measured
 from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
@@ -95,10 +97,36 @@ def _expand(text: str, parts: list[_Part]) -> list[list[int]]:
         else:
             raise ValueError(f"{token.token!r} has no meaning here. Put arithmetic inside I(), as in I(age / 10).")
         position += 1
+    if (count := _count(" ".join(words))) > MOST_COLUMNS:
+        raise ValueError(
+            f"it is too large to fit: crossing makes up to {count:,} terms, each with its parameters, and a formula "
+            f"can have {MOST_COLUMNS:,}. Join factors by + and not *, or keep to pairs, as in (a + b + c)^2."
+        )
     terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(" ".join(words), _ordering="none")]
     if any(factor.isdigit() for term in terms if term != ["1"] for factor in term):
         raise ValueError("a number cannot multiply a term. Put arithmetic inside I(), as in I(2 * age).")
     return [[int(factor[1:]) for factor in term if factor != "1"] for term in terms]
+
+
+def _count(text: str) -> int:
+    """A bound on the number of terms in some stand-in names, since expanding them could take for ever."""
+
+    def count(node: ast.expr) -> int:
+        match node:
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int(order))):
+                terms = count(left)
+                return sum(math.comb(terms, size) for size in range(1, order + 1))
+            case ast.BinOp(left, operator, right):
+                a, b = count(left), count(right)
+                return {ast.Mult: a + b + a * b, ast.MatMult: a * b, ast.Sub: a}.get(type(operator), a + b)
+            case ast.UnaryOp(_, operand):
+                return count(operand)
+        return 1
+
+    try:
+        return count(ast.parse(text.replace(":", "@").replace("^", "**"), mode="eval").body)
+    except SyntaxError:  # formulaic will say what is wrong
+        return 0
 
 
 def _bar(tokens: list[Any], start: int) -> tuple[int, int] | None:
