@@ -10,6 +10,8 @@ from scipy import fft, special, stats
 
 from pyro_sealion.inference.delta_method import Array
 
+_ELEMENTS_AT_ONCE = 500  # ranks and spectra take many times the memory of the draws
+
 
 def _split(draws: Array) -> Array:
     half = draws.shape[1] // 2
@@ -52,6 +54,11 @@ def _ess(draws: Array) -> Array:
 
 def convergence(draws: Array) -> dict[str, Array]:
     """[chain, draw, element] -> ess_bulk, ess_tail and r_hat for each element; NaN for a constant."""
+    if draws.shape[2] > _ELEMENTS_AT_ONCE:
+        parts = [
+            convergence(draws[..., i : i + _ELEMENTS_AT_ONCE]) for i in range(0, draws.shape[2], _ELEMENTS_AT_ONCE)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     result = {name: np.full(draws.shape[2], np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
     varies = np.ptp(draws, axis=(0, 1)) > 0
     if draws.shape[1] < 4 or not varies.any():

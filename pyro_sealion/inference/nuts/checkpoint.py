@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from pyro_sealion._files import replacing
 from pyro_sealion.inference.density.potentials import Array, Potential
 from pyro_sealion.inference.optimisation.minimise import Optimum
+from pyro_sealion.inference.whitening import LowRank, Scale
 
 SegmentDraws = dict[str, np.ndarray]
 
@@ -21,7 +22,7 @@ class Run:
     """All that the rest of a run depends on: the whitening at the mode, and each chain's finished segments."""
 
     mode: Array
-    scale: Array
+    scale: Scale
     chains: list[list[SegmentDraws]]
 
     @classmethod
@@ -40,13 +41,14 @@ class Checkpoint:
 
     def _probe(self, run: Run) -> float:
         """One number that changes with the model, even where the model is the user's own code."""
-        return self.potential(run.mode + run.scale.sum(axis=1) / run.mode.size)[0]
+        return self.potential(run.mode + run.scale @ np.ones(run.mode.size) / run.mode.size)[0]
 
     def write(self, run: Run, *, force: bool = False) -> None:
         if self.path is None or not (force or time.monotonic() >= self._due):
             return
         began = time.monotonic()
-        arrays: dict[str, Any] = {"mode": run.mode, "scale": run.scale}
+        arrays: dict[str, Any] = {"mode": run.mode}
+        arrays |= vars(run.scale) if isinstance(run.scale, LowRank) else {"scale": run.scale}
         header = {"identity": self.identity, "probe": self._probe(run), "stretches": [len(c) for c in run.chains]}
         for c, chain in enumerate(run.chains):
             arrays |= {f"{c}.{s}.{name}": array for s, record in enumerate(chain) for name, array in record.items()}
@@ -60,8 +62,9 @@ class Checkpoint:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(str(arrays["header"]))
-                run = Run(arrays["mode"], arrays["scale"], [[{} for _ in range(n)] for n in header["stretches"]])
-                for key in set(arrays) - {"header", "mode", "scale"}:
+                scale = arrays["scale"] if "scale" in arrays else LowRank(*(arrays[f.name] for f in fields(LowRank)))
+                run = Run(arrays["mode"], scale, [[{} for _ in range(n)] for n in header["stretches"]])
+                for key in [key for key in arrays if "." in key]:
                     chain, segment, name = key.split(".")
                     run.chains[int(chain)][int(segment)][name] = arrays[key]
                 changed = [name for name, value in self.identity.items() if header["identity"].get(name) != value]

@@ -127,6 +127,7 @@ def svi(objective: Objective, mode: Optimum | None, settings: Mapping[str, Any],
         facts: dict[str, Any] = {
             "converged": schedule.converged,
             "steps": steps,
+            "elbo": None,
             "pareto_k": None,
             "efficiency": None,
             "refined": False,
@@ -140,6 +141,7 @@ def svi(objective: Objective, mode: Optimum | None, settings: Mapping[str, Any],
             values, gradients = energy(draws[:weighed])
             finite = np.isfinite(values + gradients.sum(axis=1))
             log_weights = np.where(finite, -values - guide.log_density[:weighed], -np.inf)
+            facts["elbo"] = float(log_weights.mean())
             facts["pareto_k"] = pareto_k(log_weights)
             facts["efficiency"] = float(1 / (special.softmax(log_weights) ** 2).sum()) / weighed
             facts["gradients"] += weighed
