@@ -1,5 +1,6 @@
 """Building blocks for a life cycle of one's own."""
 
+from pyro_sealion.engine.conventions import Convention as Convention
 from pyro_sealion.engine.core.parameters import Parameter as Parameter
 from pyro_sealion.engine.core.setup import Encoded as Encoded
 from pyro_sealion.engine.core.term import Term as Term

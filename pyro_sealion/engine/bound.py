@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion.engine.conventions import bind_conventions
 from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.declaration import Declaration
@@ -50,6 +51,7 @@ class BoundModel(torch.nn.Module):
         self.terms: dict[str, Any] = ({} if self.histories is None else {"histories": self.histories}) | setup.terms
         self.chunks = 1 if self.histories is None else len(self.histories.parts)
         self.parts = torch.nn.ModuleList([*ordered, *setup.terms.values()])
+        self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
         self.notes = setup.notes + [f"The prior for {name!r} is not used: it is no parameter here." for name in unused]
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from pyro_sealion._wording import suggest
+from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior, PriorLike
@@ -40,6 +41,7 @@ class Declaration:
         prepare: Callable[[Study], Study] | None = None,
         known_fate: str | None = None,
         name: str = "model",
+        conventions: Iterable[Convention] = (),
     ) -> None:
         self.name, self.population, self.terms, self.prepare = name, population, tuple(terms), prepare
         self.transition = (transition,) if isinstance(transition, Step) else tuple(transition)
@@ -51,6 +53,7 @@ class Declaration:
         unnamed = (StartAs(default=levels[0], by=by) for by, levels in factors.items() if by not in started)
         self.start: tuple[Observation, ...] = (*unnamed, *start)
         self.known_fate = None if known_fate is None else Expression(known_fate)
+        self.conventions = tuple(conventions)
         self._priors: dict[str, PriorLike] = {}
         self.made_by: str | None = None  # the ready-made model's name, and its arguments
         self.settings: dict[str, Any] = {}
@@ -139,6 +142,7 @@ class Declaration:
             "Observed": self.observation,
             "Population": [self.population] if self.population else [],
             "Other data, where the study has them": [f"{term.name}: {term}" for term in self.terms],
+            "Labels, by convention": [convention.text for convention in self.conventions],
             "Rates": self._definitions(),
             "Priors": [
                 f"{name} ~ {priors[name]}{', increasing' * p.increasing}" for name, p in self.parameters.items()

@@ -25,6 +25,7 @@ class Model(Declaration):
         terms: other data, each used where the study has its table.
         prepare: checks or recodes a study before use.
         known_fate: a condition for animals that were marked because of their fate. Simulation keeps their histories.
+        conventions: which label each state takes, where the likelihood would be the same with some swapped.
 
     >>> from pyro_sealion.blocks import Constant, Detect, Survive
     >>> model = Model(transition=Survive(Constant("survival")), observation=Detect(Constant("detection")))

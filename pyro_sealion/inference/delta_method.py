@@ -51,9 +51,13 @@ class Axes:
 
     spread: Array
     flat: np.ndarray
+    bent: bool = True  # whether the fit's draws were made to follow the delta method; in format 1 they need not be
 
-    def table(self, perturbed: Array, kinds: np.ndarray) -> pd.DataFrame:
-        """Estimate, sd, 95% interval and two flags, `boundary` and `confounded`, for each element."""
+    def table(self, perturbed: Array, kinds: np.ndarray, draws: Array | None = None) -> pd.DataFrame:
+        """Estimate, sd, 95% interval and two flags, `boundary` and `confounded`, for each element.
+
+        Where the [draw, element] `draws` show that an element is far from linear, an end of its interval is theirs.
+        """
         estimate, slopes = perturbed[0], link_slopes(perturbed, kinds)
         loose = loads_on(slopes, self.spread == 0)
         unbounded = (kinds != "probability") & ~loads_on(slopes, self.flat)  # on its way to zero or infinity
@@ -63,6 +67,14 @@ class Axes:
         lower, upper = (
             np.where(error == 0, estimate, _unlink(link(estimate, kinds) + z * error, kinds)) for z in (-Z, Z)
         )
+        if draws is not None and self.bent:
+            tolerance = (0.15 + 8 / np.sqrt(len(draws))) * error  # the second term is thrice a quantile's own error
+            low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+            with np.errstate(invalid="ignore"):
+                lower, upper = (
+                    np.where(np.abs(link(theirs, kinds) - link(ours, kinds)) > tolerance, theirs, ours)
+                    for ours, theirs in ((lower, np.minimum(low, estimate)), (upper, np.maximum(high, estimate)))
+                )
         return pd.DataFrame(
             {
                 "estimate": estimate,

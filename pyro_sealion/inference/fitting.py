@@ -24,12 +24,14 @@ from pyro_sealion.inference.density.potentials import Compiled
 from pyro_sealion.inference.limits import check_size
 from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run
 from pyro_sealion.inference.nuts.sampler import Sampler
-from pyro_sealion.inference.optimisation.modes import hold_weights, posterior_mode
+from pyro_sealion.inference.optimisation.modes import hold_weights
 from pyro_sealion.inference.optimisation.point import point_fit
+from pyro_sealion.inference.optimisation.several_modes import Landscape
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.results.diagnostics import R_HAT, FitWarning, warnings_for
 from pyro_sealion.inference.results.fit import Fit
 from pyro_sealion.inference.results.labels import labelled
+from pyro_sealion.inference.results.rivals import described
 from pyro_sealion.inference.settings import SETTINGS, default_target_accept, resolve, whole_number
 from pyro_sealion.inference.variational import svi
 from pyro_sealion.inference.workers import EXCLUSIVE
@@ -56,6 +58,7 @@ def fit(
     particles: int | None = None,
     refine: int | None = None,
     batch_size: int | None = None,
+    starts: int | None = None,
     device: str | torch.device = "auto",
     dtype: str | torch.dtype = "float64",
     compile: bool = True,
@@ -76,6 +79,7 @@ def fit(
         steps, particles: the most steps that SVI may take (10,000), and the draws in each (8).
         refine: the most steps of the Hamiltonian chains that mend a guide's draws (4,000); 0 keeps the guide's own.
         batch_size: the animals in each step of SVI; by default all.
+        starts: the starting points of the search for other modes; by default as many as the model calls for.
         device: "cpu", "cuda", or "auto" for the faster of those present.
         dtype: "float32" is allowed for SVI.
         compile: False runs the model eagerly in torch, as happens anyway where it cannot be compiled.
@@ -145,25 +149,32 @@ def _run(
         objective = hold_weights(devices.fastest(objective, allowed, target), target, bar.update)
         potential = objective.potential(target)
         if target != "posterior":
-            outcome = point_fit(objective, target, settings["draws"], seed, bar.update)
+            outcome = point_fit(objective, target, settings, seed, bar.update)
         elif not objective.start.size:
             raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
-        elif method == "svi":
-            settings |= svi.defaults(objective, settings)
-            mode = posterior_mode(objective, bar.update) if svi.needs_mode(objective, settings) else None
         else:
+            settings |= svi.defaults(objective, settings) if method == "svi" else {}
+            dense = method == "nuts" or svi.needs_mode(objective, settings)
+            landscape = Landscape(objective, settings["starts"], bar.update, dense)
+        gradients = potential.gradients
+        if method == "nuts":
+            assert landscape.best is not None
+            potential = landscape.objective.potential(target)
             if settings["target_accept"] is None:
                 settings["target_accept"] = default_target_accept(objective.positions("random").size)
             identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
             store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
-            run = store.read() or Run.at(posterior_mode(objective, bar.update), settings["chains"])
-        gradients = potential.gradients
+            run = store.read() or Run.at(landscape.best, settings["chains"])
     if method == "nuts":
         outcome = Sampler(potential, run, settings, seed).sample(store, workers, executor, progress)
     with EXCLUSIVE:
         if method == "svi":
-            outcome = svi.svi(objective, mode, settings, seed, progress)
+            outcome = svi.svi(landscape.objective, landscape.best, settings, seed, progress)
+        if target == "posterior":
+            outcome = landscape.restored(outcome, seed)
         facts = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
+        if not facts["compiled"]:
+            facts["not_compiled"] = objective.not_compiled or "minibatches and float32 run in torch"
         facts["gradients"] = gradients + facts.get("gradients", 0)
         result = _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
     result._diagnostics["seconds"] = time.perf_counter() - began
@@ -184,6 +195,7 @@ def _assemble(
     if outcome.perturbed is not None and outcome.axes is not None:
         groups["nudged"] = labelled(objective.quantities(outcome.perturbed), bound.quantities, ("nudge",))
         groups["axes"] = xr.Dataset({"spread": ("axis", outcome.axes.spread), "flat": ("axis", outcome.axes.flat)})
+        groups["axes"]["bent"] = True
 
     notes = list(bound.notes)
     if method == "mle" and model.priors:
@@ -210,6 +222,8 @@ def _assemble(
             flagged = table[table[flag]]
             named = flagged[flagged.listed] if flagged.listed.any() else flagged
             facts[flag] = [*named.index, *facts.get(flag, [])]
+    if outcome.modes is not None:
+        facts["modes"] = described(facts["modes"], objective.quantities(outcome.modes), table)
     if model.recipe is None:
         groups["check"] = xr.Dataset({"log_likelihood": result._check()})
     facts["warnings"] = bound.setup.cautions + warnings_for(method, facts, settings, table)

@@ -16,3 +16,4 @@ class Outcome:
     elbo: Array | None = None  # SVI: [step]
     perturbed: Array | None = None  # point fits: the estimate, then a small step along each axis
     axes: Axes | None = None
+    modes: Array | None = None  # [mode, coordinate], the best first; diagnostics["modes"] has an entry for each

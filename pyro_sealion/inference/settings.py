@@ -6,7 +6,7 @@ from typing import Any
 
 GUIDES = ("full_rank", "mean_field", "low_rank", "flow")
 
-_SHARED = {"device": "auto", "dtype": "float64", "compile": True}
+_SHARED = {"starts": None, "device": "auto", "dtype": "float64", "compile": True}
 DEFAULTS: dict[str, dict[str, Any]] = {
     "nuts": {"chains": 4, "warmup": 400, "draws": 1500, "target_accept": None, "max_tree_depth": 10, **_SHARED},
     "svi": {"draws": 4000, "steps": 10_000, **dict.fromkeys(["guide", "particles", "refine", "batch_size"]), **_SHARED},
@@ -14,7 +14,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "mle": {"draws": 1000, **_SHARED},
 }
 SETTINGS = frozenset().union(*DEFAULTS.values())
-_LEAST = dict.fromkeys(["chains", "draws", "max_tree_depth", "steps", "particles", "batch_size"], 1)
+_LEAST = dict.fromkeys(["chains", "draws", "max_tree_depth", "steps", "particles", "batch_size", "starts"], 1)
 _LEAST |= {"warmup": 0, "refine": 0}
 
 

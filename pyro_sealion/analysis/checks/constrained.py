@@ -10,7 +10,7 @@ from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Po
 from pyro_sealion.inference.fitting import TARGETS
 from pyro_sealion.inference.optimisation.laplace import Marginal
 from pyro_sealion.inference.optimisation.minimise import PULLS, minimise
-from pyro_sealion.inference.optimisation.modes import hold_weights, point_problem
+from pyro_sealion.inference.optimisation.modes import RIVAL, PointProblem, hold_weights
 from pyro_sealion.inference.results.fit import Fit
 from pyro_sealion.inference.results.labels import elements
 
@@ -24,7 +24,7 @@ class _Augmented(Potential):
         self.potential, self.element, self.goal = potential, element, goal
         self.step, self.noise, self.tolerance = potential.step, potential.noise, potential.tolerance
         self.multiplier, self.weight = 0.0, 1e3
-        self.miss = np.inf
+        self.miss, self.dear_hessian = np.inf, potential.dear_hessian
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.potential(x)
@@ -37,6 +37,13 @@ class _Augmented(Potential):
         force = self.multiplier + self.weight * self.miss
         return value + (self.multiplier + force) * self.miss / 2, gradient + force * slope
 
+    def rough_hessian(self, x: Array, axes: Array) -> Array:
+        if not isinstance(self.potential, Marginal):
+            return self.hessian(x, axes)
+        hessian = self.potential.rough_hessian(x, axes)
+        slope = self.element(self.potential.x)[1] @ self.potential.lift @ axes
+        return hessian + self.weight * np.outer(slope, slope)
+
 
 class Constrained:
     """Refits a point fit under a constraint, compiling the model only once."""
@@ -46,8 +53,10 @@ class Constrained:
             raise ValueError(f"Profiles need a fit by 'mle' or 'map', and this one is by {fit.method!r}.")
         target = TARGETS[fit.method]
         self._objective = hold_weights(Objective(fit.bound, compile=fit.settings["compile"]), target, lambda: None)
-        self._potential, self._start, self._axes = point_problem(self._objective, target)
-        self._least = minimise(self._potential, self._start, self._axes).value
+        problem = PointProblem(self._objective, target)
+        optima = problem.optima(fit.settings.get("starts"), lambda: None)
+        self._potential, self._axes, self._least = problem.potential, problem.axes, optima[0][1].value
+        self._starts = [start for start, optimum in optima[:3] if optimum.value < self._least + RIVAL]
         self._kinds = elements(fit.posterior)["kind"]
         self._elements: dict[str, Potential] = {}
 
@@ -76,10 +85,13 @@ class Constrained:
         goal = float(link(np.array([value], dtype=float), np.array([self._kinds[name]]))[0])
         if not np.isfinite(goal):
             raise ValueError(f"{name} can be held only strictly inside its range, not at {value}.")
-        problem, x, missed = _Augmented(self._potential, self._element(name), goal), self._start, np.inf
+        return min(self._held(_Augmented(self._potential, self._element(name), goal), x) for x in self._starts)
+
+    def _held(self, problem: _Augmented, x: Array) -> float:
+        missed = np.inf
         for attempt in range(ROUNDS):
             # The first round starts afresh, since what sat on a boundary may now have to leave it.
-            x = minimise(problem, x, self._axes, PULLS[-1:] if attempt else PULLS).x
+            x = minimise(problem, x, self._axes, PULLS[-1:] if attempt else PULLS, exact=False).x
             least = problem(x)[0]
             if problem.weight * problem.miss**2 < 1e-5:
                 return 2 * (least - self._least)

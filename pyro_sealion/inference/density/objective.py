@@ -32,6 +32,7 @@ MOST_STEPS_AT_ONCE = 300_000  # with more, each chunk is traced apart, so that t
 MOST_TERMS = 8_000_000
 DRAWS_AT_ONCE = 250
 SURVEYED_ROWS = 500
+WALL_WIDTH = 0.01  # in the units of a rate
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,23 @@ class Objective:
         """The potential at `x`; with `chunk`, its unbiased estimate from one chunk of animals."""
         with pyro.validation_enabled(False), _Substitute(self._split(x), target) as run:
             self.bound(chunk=chunk)
-        return -torch.stack(run.parts).sum()
+        energy = -torch.stack(run.parts).sum()
+        return energy + self.wall(x) if target == "posterior" and len(self.bound.conventions) else energy
+
+    def margins(self, x: Tensor) -> Tensor:
+        """How far `x` is on the right side of each of the model's conventions for labels."""
+        values = self.values(x)
+        return torch.cat([table(values) for table in self.bound.conventions])
+
+    def wall(self, x: Tensor) -> Tensor:
+        """A potential that leaves only the conventional labelling. Mirror images' densities still sum to the whole."""
+        return torch.nn.functional.softplus(-self.margins(x) / WALL_WIDTH).sum()
+
+    def conventional(self, points: Array) -> np.ndarray:
+        """[point] whether it keeps the conventions."""
+        if not len(self.bound.conventions):
+            return np.ones(len(points), bool)
+        return (self._mapped(self.margins, points) > -1e-4).all(1)
 
     def values(self, x: Tensor) -> Values:
         """Each reported quantity at `x`, on its natural scale."""

@@ -19,6 +19,7 @@ class Potential(ABC):
     step = 1e-5  # for differences of the gradient
     noise = 1e-14  # relative error of a value
     tolerance = 1e-10  # a gain too small to chase
+    dear_hessian = False  # whether `rough_hessian` is a cheaper one
     gradients = 0
 
     @abstractmethod
@@ -40,6 +41,10 @@ class Potential(ABC):
         """The Hessian in the coordinates whose unit moves are the columns of `axes`."""
         curvature = axes.T @ self.slopes(x, axes)
         return (curvature + curvature.T) / 2
+
+    def rough_hessian(self, x: Array, axes: Array) -> Array:
+        """Good enough to steer an optimiser."""
+        return self.hessian(x, axes)
 
 
 class Compiled(Potential):

@@ -31,13 +31,17 @@ class Optimum:
         """A square root of the covariance, with flat or negative curvature made harmless."""
         return self.axes / np.sqrt(np.maximum(np.abs(self.curvature), 0.02))
 
+    def log_mass(self) -> float:
+        """Of the density about it, by Laplace's approximation and up to a constant."""
+        return float(np.linalg.slogdet(self.whitening())[1] - self.value)
+
 
 def natural_axes(potential: Potential, x: Array, logit_slopes: Array | None = None) -> Array:
     """Coordinates in which a move of one is a large but sane change, whatever the units and coding of covariates.
 
     `logit_slopes` [rate, coordinate] is the Jacobian of the reported rates' logits.
     """
-    bend = np.abs(np.diag(potential.slopes(x, np.eye(x.size))))
+    bend = np.abs(np.diag(potential.rough_hessian(x, np.eye(x.size))))
     weight = np.where(bend > 1e-9, np.minimum(10 * bend, 1.0), 1.0)
     if logit_slopes is None:
         return np.diag(np.maximum(weight, 1e-5 * bend) ** -0.5)
@@ -83,8 +87,12 @@ def minimise(
     axes: Array,
     pulls: Sequence[float] = PULLS,
     tick: Callable[[], object] = lambda: None,
+    exact: bool = True,
 ) -> Optimum:
-    """Minimise by BFGS, restarted from the true Hessian until Newton's method has nothing left to gain."""
+    """Minimise by BFGS, restarted from the Hessian until Newton's method has nothing left to gain.
+
+    Where that is dear, the rough one serves until the end; or throughout, if the result's need not be `exact`.
+    """
     y, pushed_from = np.zeros(axes.shape[1]), np.inf
     schedule = [*pulls[:-1], *[pulls[-1]] * ROUNDS]
     for stage, pull in enumerate(schedule):
@@ -94,15 +102,18 @@ def minimise(
             value, gradient = potential(start + axes @ y)
             return value + pull * float(y @ y) / 2, axes.T @ gradient + pull * y
 
-        curvature, directions = np.linalg.eigh(potential.hessian(start + axes @ y, axes))
+        rough = potential.dear_hessian and (stage < len(pulls) or not exact)
+        hessian = potential.rough_hessian if rough else potential.hessian
+        curvature, directions = np.linalg.eigh(hessian(start + axes @ y, axes))
         inverse = (directions / (np.abs(curvature) + pull)) @ directions.T
         value, gradient = pulled(y)
         gain = gradient @ inverse @ gradient / 2
         saddle = curvature.min(initial=0.0) + pull < -1e-3 - 1e-9 * curvature.max(initial=0.0)
         # Rounding can bend a flat ridge. It is no saddle if a push along it has already led to nothing lower.
-        saddle = saddle and value < pushed_from - CONVERGED
+        saddle = saddle and not rough and value < pushed_from - CONVERGED
         final = stage >= len(pulls) - 1
-        if stage == len(schedule) - 1 or (final and gain < 30 * potential.tolerance and not saddle):
+        settled = final and gain < 30 * potential.tolerance and not (saddle or (rough and exact))
+        if settled or stage == len(schedule) - 1:
             break
         if saddle and gain < CONVERGED:  # a symmetric start can sit exactly on a saddle
             y = y + directions[:, 0] * min(1.0, (-curvature[0]) ** -0.5)

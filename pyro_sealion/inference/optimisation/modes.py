@@ -1,4 +1,4 @@
-"""The optimum of a model: where every method begins."""
+"""The optima of a model: where every method begins."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,14 +9,18 @@ from scipy import optimize
 
 from pyro_sealion.inference.delta_method import PERTURBATION, link_slopes
 from pyro_sealion.inference.density.objective import Objective, Target
-from pyro_sealion.inference.density.potentials import Array, Compiled, Potential
+from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
 from pyro_sealion.inference.optimisation.laplace import Marginal
-from pyro_sealion.inference.optimisation.minimise import Optimum, descend, minimise, natural_axes
+from pyro_sealion.inference.optimisation.minimise import PULLS, Optimum, descend, minimise, natural_axes
+from pyro_sealion.inference.optimisation.normal_draws import scale_exponents
+from pyro_sealion.inference.optimisation.search import Effort, lowest_pass, other_minima
 
 Tick = Callable[[], object]
 
 TRAINING_STEPS = 1000
 PILOT_ANIMALS = 20_000
+RIVAL = 5.0  # an optimum within this of the best, in log likelihood, is reported
+LOW_PASS = 2.5  # in log density, above the lesser of two modes
 
 
 def check_start(objective: Objective, potential: Potential) -> None:
@@ -61,29 +65,96 @@ def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
     return objective.holding("point", trained.x)
 
 
-def posterior_mode(objective: Objective, tick: Tick) -> Optimum:
-    """The mode of the unconstrained posterior and the curvature there, closely enough to whiten with."""
+def posterior_modes(objective: Objective, starts: int | None, tick: Tick) -> list[Optimum]:
+    """The modes of the unconstrained posterior, by falling mass, with their curvature closely enough to whiten with."""
     potential, pilot = objective.potential("posterior"), _pilot(objective, "posterior")
     check_start(objective, pilot)
-    mode = minimise(pilot, objective.start, natural_axes(pilot, objective.start), pulls=(1.0, 1e-3), tick=tick)
+    start, axes = objective.start, natural_axes(pilot, objective.start)
+    modes = [minimise(pilot, start, axes, (1.0, 1e-3), tick)]
+    for point in other_minima(objective, pilot, start, axes, modes[0].x, Effort.of(objective, pilot, starts), 12.0):
+        modes.append(minimise(pilot, point, axes, (1e-3,), tick))
+    modes = [mode for mode in modes if mode.converged or mode.value <= modes[0].value]
+    modes.sort(key=lambda mode: -mode.log_mass())
+    distinct = modes[:1]
+    for mode in modes[1:]:  # a chain steps over a low pass by itself
+        if all(lowest_pass(pilot, other, mode) > LOW_PASS for other in distinct):
+            distinct.append(mode)
     if pilot is potential:
-        return mode
+        return distinct
 
     def whole(x: Array) -> tuple[float, Array]:
         tick()
         return potential(x)
 
-    scale = mode.whitening()
-    return replace(mode, x=descend(whole, mode.x, scale @ scale.T, tolerance=0.05, noise=potential.noise))
+    def refined(mode: Optimum) -> Optimum:
+        scale = mode.whitening()
+        x = descend(whole, mode.x, scale @ scale.T, tolerance=0.05, noise=potential.noise)
+        return replace(mode, x=x, value=potential(x)[0]) if len(distinct) > 1 else replace(mode, x=x)
+
+    return sorted(map(refined, distinct), key=lambda mode: -mode.log_mass())
 
 
-def point_problem(objective: Objective, target: Target) -> tuple[Potential, Array, Array]:
+class PointProblem:
     """What a point fit minimises, with random effects integrated out; its start; and its natural axes."""
-    potential, start = objective.potential(target), objective.start
-    check_start(objective, potential)
-    perturbed, kinds = objective.survey(np.vstack([start, start + PERTURBATION * np.eye(start.size)]))
-    slopes = link_slopes(perturbed, kinds)[kinds == "probability"]
-    if (random := objective.positions("random")).size:
-        potential = Marginal(potential, start, random)
-        start, slopes = start[potential.others], slopes[:, potential.others]
-    return potential, start, natural_axes(potential, start, slopes)
+
+    def __init__(self, objective: Objective, target: Target) -> None:
+        self.objective, self.target, start = objective, target, objective.start
+        self.potential = self._joint = objective.potential(target)
+        check_start(objective, self._joint)
+        perturbed, kinds = objective.survey(np.vstack([start, start + PERTURBATION * np.eye(start.size)]))
+        self._random = objective.positions("random")
+        self._others = others = np.setdiff1d(np.arange(start.size), self._random)
+        if self._random.size:
+            self.potential = Marginal(self._joint, start, self._random)
+        slopes = link_slopes(perturbed, kinds)[kinds == "probability"]
+        self.axes = natural_axes(self.potential, start[others], slopes[:, others])
+
+    def whole(self, x: Array) -> Array:
+        """The whole vector, with any random effects at their conditional modes."""
+        if not isinstance(self.potential, Marginal):
+            return x
+        self.potential(x)
+        return self.potential.x
+
+    def optima(self, starts: int | None, tick: Tick) -> list[tuple[Array, Optimum]]:
+        """The minima, the lowest first, each after a point well inside the parameters' ranges that leads to it."""
+        objective, others, start = self.objective, self._others, self.objective.start.copy()
+        # The search is on the joint density, which is far cheaper. It has no mode in the SDs, so they are held.
+        axes = np.eye(start.size)
+        axes[np.ix_(others, others)] = self.axes
+        held = np.abs(scale_exponents(objective, start)).max(0, initial=0.0) > 0.2
+        axes[held] = 0.0
+        searched, first = self._joint, start[others]
+        if len(objective.bound.conventions):
+            tape = objective.trace(objective.wall)
+            wall = Compiled(tape) if tape else Eager([objective.wall], objective.device, objective.dtype)
+            searched = _Sum(searched, wall)
+        if searched is not self.potential:
+            first = minimise(searched, start, axes, (0.3,), tick).x[others]
+        optima = [(first, minimise(self.potential, first, self.axes, tick=tick))]
+        known = self.whole(optima[0][1].x)
+        start[held], effort = known[held], Effort.of(objective, self._joint, starts)
+        for point in other_minima(objective, searched, start, axes, known, effort, RIVAL):
+            optima.append((point[others], minimise(self.potential, point[others], self.axes, PULLS[1:], tick)))
+        # An optimum replaces an earlier one only if it is really lower, and not by rounding along a ridge.
+        least = min(optimum.value for _, optimum in optima)
+        optima.sort(key=lambda each: (max(each[1].value - least, 1e-4), not each[1].converged))
+        if searched is self._joint:
+            return optima
+        keeps = objective.conventional(np.array([self.whole(optimum.x) for _, optimum in optima]))
+        kept = [each for each, conventional in zip(optima, keeps, strict=True) if conventional]
+        # Priors on contrasts may favour one mirror image a little. A likelihood that does has no mirror images.
+        return kept if kept and (self.target == "map" or kept[0][1].value < least + 0.01) else optima
+
+
+class _Sum(Potential):
+    def __init__(self, first: Potential, second: Potential) -> None:
+        self.parts = first, second
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        (value, gradient), (more, slope) = (part(x) for part in self.parts)
+        return value + more, gradient + slope
+
+    def batch(self, points: Array) -> tuple[Array, Array]:
+        (values, gradients), (more, slopes) = (part.batch(points) for part in self.parts)
+        return values + more, gradients + slopes

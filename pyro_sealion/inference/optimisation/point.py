@@ -1,5 +1,8 @@
 """Point fits: maximum likelihood, and maximum a posteriori."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -7,9 +10,10 @@ from pyro_sealion.inference.delta_method import PERTURBATION, Axes, link_slopes,
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Array
 from pyro_sealion.inference.optimisation.laplace import Marginal
-from pyro_sealion.inference.optimisation.minimise import minimise
-from pyro_sealion.inference.optimisation.modes import Tick, point_problem
+from pyro_sealion.inference.optimisation.modes import RIVAL, PointProblem, Tick
+from pyro_sealion.inference.optimisation.normal_draws import normal_draws
 from pyro_sealion.inference.outcome import Outcome
+from pyro_sealion.inference.prior_conflict import in_the_tails
 
 NO_CURVATURE = 1e-4  # a standard error of 100 on the logit scale
 FAR_OUT = 7.0  # an unconstrained coordinate beyond this has all but reached the end of its support
@@ -57,15 +61,19 @@ def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -
     return turned, count, list(dict.fromkeys(hidden))
 
 
-def point_fit(objective: Objective, target: Target, draws: int, seed: int, tick: Tick) -> Outcome:
+def point_fit(objective: Objective, target: Target, settings: Mapping[str, Any], seed: int, tick: Tick) -> Outcome:
     """The optimum, draws from the normal approximation about it, and the axes of that approximation."""
-    potential, start, natural = point_problem(objective, target)
-    optimum = minimise(potential, start, natural, tick=tick)
+    problem = PointProblem(objective, target)
+    optima = [optimum for _, optimum in problem.optima(settings["starts"], tick)]
+    optima = [each for each in optima if each is optima[0] or (each.converged and each.value < optima[0].value + RIVAL)]
+    potential, optimum, modes = problem.potential, optima[0], np.array([problem.whole(each.x) for each in optima])
+    facts: dict[str, Any] = {"modes": [{"excess": float(2 * (each.value - optimum.value))} for each in optima]}
     x, axes, curvature, value = optimum.x, optimum.axes, optimum.curvature, optimum.value
     null = curvature < max(NO_CURVATURE, 1e-10 * curvature.max(initial=0.0))
     parameters: float = x.size + sum(weights.numel() for weights in objective.held.values())
     if isinstance(potential, Marginal):
-        potential(x)
+        error = potential.error(x, axes[:, ~null] / np.sqrt(curvature[~null]))
+        facts |= {"laplace_error": error.deviance, "laplace_shift": error.shift}
         x, axes = potential.x, np.hstack([potential.lift @ axes, potential.spread])
         curvature = np.concatenate([curvature, np.ones(potential.random.size)])
         null = np.concatenate([null, np.zeros(potential.random.size, dtype=bool)])
@@ -81,16 +89,21 @@ def point_fit(objective: Objective, target: Target, draws: int, seed: int, tick:
         axes[:, null], boundaries, hidden = _split_null(objective, x, axes, null)
         flat[np.flatnonzero(null)[boundaries:]] = True
     spread = np.where(null, 0.0, np.where(null, 1.0, curvature) ** -0.5)
-    noise = np.random.default_rng(seed).standard_normal((1, draws, spread.size))
+    draws = normal_draws(objective, x, axes, spread, settings["draws"], seed)
+    if target == "map":
+        facts["prior_conflicts"] = in_the_tails(objective, draws)
     return Outcome(
-        draws=x + (noise * spread) @ axes.T,
+        draws=draws[None],
         diagnostics={
             "converged": optimum.converged,
             "deviance": float(2 * value),
             "parameters": parameters - int(flat.sum()),
             "flat_directions": int(flat.sum()),
             "boundary": hidden,
+            "conventional": bool(objective.conventional(x[None])[0]),
+            **facts,
         },
         perturbed=np.vstack([x, x + PERTURBATION * axes.T]),
         axes=Axes(spread, flat),
+        modes=modes,
     )

@@ -5,11 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from pyro_sealion.inference.results.rivals import rival_warnings
+
 R_HAT = 1.01
 ESS = 400
 PARETO_K = 0.7
 EVEN_WEIGHTS = 0.8  # k sees only the shape of the weights' tail, and is high even where they differ by a few per cent
 UNEVEN_WEIGHTS = 0.1  # and can be low where a few draws have most of the weight
+LAPLACE_ERROR, LAPLACE_SHIFT = 1.0, 0.3  # in the deviance, and in standard errors
 
 
 class FitWarning(UserWarning):
@@ -84,6 +87,14 @@ def _point(facts: Mapping[str, Any]) -> Iterator[str]:
             "The optimiser stopped before it reached an optimum, so the estimates and deviance are unreliable. "
             "Try a simpler model, covariates on a scale near 1, or method='nuts'."
         )
+    if facts.get("laplace_error", 0) > LAPLACE_ERROR or facts.get("laplace_shift", 0) > LAPLACE_SHIFT:
+        yield (
+            "Laplace's approximation integrates these random effects poorly, as when each has few data: the deviance "
+            f"is off by at least {facts['laplace_error']:.1f}, and an estimate by at least "
+            f"{facts['laplace_shift']:.1f} standard errors. Use method='nuts', or effects for larger groups."
+        )
+    if not facts["conventional"]:
+        yield "The best fit breaks the convention for labels in the notes. Check that each state is the one you mean."
     if facts["confounded"] or facts["flat_directions"]:
         yield (
             f"The data cannot separate {_some(facts['confounded']) or 'some parameters'}: other values fit equally "
@@ -97,8 +108,26 @@ def _point(facts: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
+def _priors(facts: Mapping[str, Any]) -> Iterator[str]:
+    if limits := facts.get("prior_limits"):
+        yield (
+            f"The data contradict the prior, which insists that {_some(limits)}. The estimates are pressed against "
+            "that limit, so they and others are biased and too precise. Free the rate, by a formula or another prior."
+        )
+    if tails := facts.get("prior_conflicts"):
+        yield (
+            f"The data contradict the prior of {_some(tails)}, so the estimates are a compromise that neither "
+            "supports. Check the prior and its scale, and compare a fit with a wider one."
+        )
+
+
 def warnings_for(method: str, facts: Mapping[str, Any], settings: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
     """The warnings that a fit's diagnostics and its table of all quantities call for."""
-    if method == "nuts":
-        return list(_nuts(facts, settings, table))
-    return list(_svi(facts, settings) if method == "svi" else _point(facts))
+    own = (
+        _nuts(facts, settings, table)
+        if method == "nuts"
+        else _svi(facts, settings)
+        if method == "svi"
+        else _point(facts)
+    )
+    return [*own, *rival_warnings(facts.get("modes", ())), *_priors(facts)]

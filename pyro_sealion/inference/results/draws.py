@@ -29,12 +29,12 @@ class Fitted:
     @cached_property
     def _table(self) -> pd.DataFrame:
         """The summary of every element, with its kind and flags."""
-        about = elements(self._groups["posterior"])
+        about, values = elements(self._groups["posterior"]), flattened(self._groups["posterior"], 2)
+        pooled = values.reshape(-1, values.shape[2])
         if axes := point_axes(self):
-            table = axes.table(flattened(self._groups["nudged"], 1), about["kind"].to_numpy())
+            table = axes.table(flattened(self._groups["nudged"], 1), about["kind"].to_numpy(), pooled)
         else:
-            values = flattened(self._groups["posterior"], 2)
-            table = describe(values.reshape(-1, values.shape[2]))
+            table = describe(pooled)
             table = table.assign(**convergence(values)) if "sample_stats" in self._groups else table
         return pd.concat([table.set_axis(about.index), about], axis=1)
 
@@ -70,7 +70,8 @@ def element_draws(fit: Fitted, names: Sequence[str]) -> Array:
 
 def point_axes(fit: Fitted) -> Axes | None:
     """The axes of a point fit's normal approximation; None for any other fit."""
-    return Axes(axes["spread"].values, axes["flat"].values) if (axes := fit._groups.get("axes")) else None
+    axes = fit._groups.get("axes")
+    return None if axes is None else Axes(axes["spread"].values, axes["flat"].values, "bent" in axes)
 
 
 def perturbed(fit: Fitted) -> dict[str, Array]:

@@ -140,13 +140,14 @@ class Fit(Fitted):
         Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`.
         """
         rows, function = rate_table(self.bound, rate, at)
+        draws = evaluate(self, function, stacked(self, 4000))
         if axes := point_axes(self):
             values, kind = evaluate(self, function, perturbed(self)), self.model.rate(rate).kind
             if kind == "probability" and not ((values >= 0) & (values <= 1)).all():
                 kind = "real"  # arithmetic on rates can give any number
-            table = axes.table(values, np.full(len(rows), kind))
+            table = axes.table(values, np.full(len(rows), kind), draws)
         else:
-            table = describe(evaluate(self, function, stacked(self, 4000)))
+            table = describe(draws)
         return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
 
     def states(self, draws: int = 50) -> xr.DataArray:

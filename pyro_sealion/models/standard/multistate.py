@@ -1,13 +1,17 @@
 """Multistate and multievent models: Arnason-Schwarz, and Pradel's form for states that are uncertain."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 from pyro_sealion._wording import listing
 from pyro_sealion.blocks import Cases, Census, Choice, Model, Move, Population, Record, StartAs, StartShares
+from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.observations.base import Observation
+from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models.registry import ready_made
@@ -15,6 +19,8 @@ from pyro_sealion.models.standard.shared import Extras, declare
 from pyro_sealion.study import normalise_label
 
 Codes = dict[Level, list[Level]]
+# A condition on one state or move, or a block of the user's own, which may hold one.
+_SINGLES_OUT_A_STATE = re.compile(r"->|\b(state|to|code)\s*([=!<>]|in\b|not\b)|[=<>]\s*(state|to|code)\b| object at ")
 
 
 @ready_made
@@ -65,19 +71,22 @@ def multistate(
     hidden = [find_level("An unobservable state", state, states) for state in _listed(unobservable)]
     codes = _codes([state for state in states if state not in hidden], recorded_as or {})
 
-    seen = as_rate("detection", detection)
+    seen = detects = as_rate("detection", detection)
     if hidden:
         seen = Cases({f"state in {hidden!r}": 0.0}, seen, name="detection")
     staying_first = {state: [state, *(other for other in states if other != state)] for state in states}
     moves = Choice("transition", staying_first, transition, forbidden=forbidden)
+    reading, lives = None, as_rate("survival", survival)
     if any(len(each) > 1 for each in codes.values()):
-        record = Record("status", Choice("classification", codes, classification, variable="code").chances)
+        reading = Choice("classification", codes, classification, variable="code")
+        record = Record("status", reading.chances)
     elif classification is None:
         record = Record("status", {state: {code: 1.0} for state, (code,) in codes.items()})
     else:
         raise ValueError("classification needs a state that can be recorded in several ways. List them in recorded_as.")
 
     counted: dict[str, Any] = {}
+    births: dict[Level, Any] = {}
     if population is not None:
         births = {find_level("A state in births", k, states): v for k, v in population.get("births", {}).items()}
         if not births:
@@ -85,15 +94,18 @@ def multistate(
         if _is_state(first) and find_level("first", first, states) != states[0]:
             raise ValueError(f"The young of a population start in the first of the states. List {first!r} first.")
         counted = {"population": Population(**{**population, "births": births}), "terms": [Census()]}
+    specs = [survival, detection, transition, classification, first, tag_loss, tag_dependence, forbidden, permanent]
+    alike = not _is_state(first) and not _SINGLES_OUT_A_STATE.search(repr(specs))
     return declare(
         "multistate",
         extras,
-        as_rate("survival", survival),
+        lives,
         seen,
         states=states,
         moves=[Move(moves.chances)],
         records=[record],
         start=_start(first, codes, record),
+        conventions=_conventions(codes, births, reading, [detects, lives]) if alike else (),
         **counted,
     )
 
@@ -121,6 +133,30 @@ def _codes(observable: list[Level], recorded_as: Mapping[Level, Any]) -> Codes:
     spellings = {normalise_label(code): code for each in codes.values() for code in each}
     every = _levels("recorded_as", list(spellings.values()))
     return {state: [find_level("A status", code, every) for code in each] for state, each in codes.items()}
+
+
+def _conventions(
+    codes: Codes, births: Mapping[Level, Any], reading: Choice | None, rates: Sequence[Rate]
+) -> Iterator[Convention]:
+    """For each set of states that have the same statuses and births, and so nothing else to tell them apart."""
+    sets: dict[Any, list[Level]] = {}
+    for state, each in codes.items():
+        sets.setdefault((frozenset(each), repr(births.get(state))), []).append(state)
+    for states in (each for each in sets.values() if len(each) > 1):
+        own = {s: next((c for c in codes[s] if normalise_label(c) == normalise_label(s)), codes[s][0]) for s in states}
+        by_state = next((rate for rate in rates if "state" in rate.variables), None)
+        if reading and (by_state is None or len(set(own.values())) == len(states)):
+            contrasts = []
+            for a, b in combinations(states, 2):
+                kept, swapped = (
+                    [{"state": s, "code": own[c]} for s, c in ((x, a), (y, b))] for x, y in ((a, b), (b, a))
+                )
+                # Of two states with the same first status, the earlier has it more often.
+                contrasts.append((kept, swapped) if own[a] != own[b] else (kept[:1], swapped[:1]))
+            text = listing(f"{state} is recorded as {own[state]}" for state in states)
+            yield Convention(f"{text}, more often than with the labels swapped", reading, contrasts)
+        elif by_state is not None:
+            yield Convention.increasing(by_state, "state", states)
 
 
 def _is_state(first: RateSpec) -> bool:

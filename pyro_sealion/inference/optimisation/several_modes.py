@@ -1,0 +1,52 @@
+"""What NUTS and SVI sample when the posterior may have several modes, and how their draws return to it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pyro_sealion.inference.density.folded import Folded
+from pyro_sealion.inference.density.objective import Objective
+from pyro_sealion.inference.optimisation.modes import Tick, posterior_modes
+from pyro_sealion.inference.outcome import Outcome
+from pyro_sealion.inference.prior_conflict import against_limits, in_the_tails
+
+LEAST_MASS = 1e-4  # of a mode that is sampled. Laplace's approximation may understate it many times over
+MOST_FOLDED = 4  # each adds the cost of a gradient
+
+
+class Landscape:
+    """The posterior's `modes`, the `best` first, and the `objective` in which one mode stands for them all.
+
+    A model that is too large for anything `dense` is not searched, and has no `best`.
+    """
+
+    def __init__(self, objective: Objective, starts: int | None, tick: Tick, dense: bool = True) -> None:
+        modes = posterior_modes(objective, starts, tick) if dense else []
+        self._masses = special.softmax([mode.log_mass() for mode in modes] or [0.0])
+        self.modes = modes[: (self._masses > LEAST_MASS).sum()]
+        self.best, self.objective = modes[0] if modes else None, objective
+        # An estimate from one chunk of animals cannot be folded, since the sum of densities is not linear in it.
+        if len(folded := self.modes[:MOST_FOLDED]) > 1 and objective.bound.chunks == 1:
+            points, values = np.array([mode.x for mode in folded]), np.array([mode.value for mode in folded])
+            self.objective = Folded(objective, points, values, [mode.whitening() for mode in folded])
+
+    def restored(self, outcome: Outcome, seed: int) -> Outcome:
+        """A sampler's outcome with draws of the posterior itself, in the conventional labelling."""
+        objective, shape = self.objective, outcome.draws.shape
+        draws, shares = outcome.draws.reshape(-1, shape[2]), np.ones(1)
+        if isinstance(objective, Folded):
+            draws, chosen = objective.unfold(draws, seed)
+            shares = np.bincount(chosen, minlength=min(len(self.modes), MOST_FOLDED)) / len(chosen)
+        # The wall is soft, so a few draws lie just beyond it. Each gives way to the last that did not.
+        if (kept := np.flatnonzero(objective.conventional(draws))).size:
+            draws = draws[kept[np.maximum(kept.searchsorted(np.arange(len(draws)), "right") - 1, 0)]]
+        diagnostics = outcome.diagnostics | {"prior_conflicts": in_the_tails(objective, draws)}
+        outcome = replace(outcome, draws=draws.reshape(shape), diagnostics=diagnostics)
+        if self.best is None:
+            return outcome
+        masses = [*(shares * self._masses[: len(shares)].sum()), *self._masses[len(shares) : len(self.modes)]]
+        diagnostics["modes"] = [{"mass": float(mass), "sampled": n < len(shares)} for n, mass in enumerate(masses)]
+        if self.best.converged:
+            diagnostics["prior_limits"] = against_limits(objective, self.best.x, self.best.whitening())
+        return replace(outcome, modes=np.array([mode.x for mode in self.modes]))
