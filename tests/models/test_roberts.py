@@ -12,6 +12,7 @@ from scipy.special import expit, gammaln, logit
 
 import pyro_sealion as sl
 from pyro_sealion.cli.config import Config
+from pyro_sealion.engine.prediction import rate_table
 from pyro_sealion.models.sea_lions.roberts.runs import RUNS
 from pyro_sealion.study.bundled import bundled
 
@@ -272,6 +273,17 @@ def test_the_bundled_studies_are_plausible_draws_from_their_truths(tmp_path):
         assert cases.misfit(model, study, truth) < 3.5
         assert (tmp_path / f"{name}_truth.json").read_text() == (bundled("data") / f"{name}_truth.json").read_text()
         assert Config.of(name).study().simulated
+
+
+def test_the_two_parameter_pupping_curve_is_flat_to_14_and_then_falls_to_half():
+    model = sl.models.roberts("II", survival=0.9, pupping="declining", first_pupping=0.2, detection=0.5, tag_loss=0)
+    rows = small({0: "pup", 5: "breeder", 25: "breeder"}).sightings.assign(tags=2)
+    bound = model.bind(small({}).replace(sightings=rows))
+    values = bound.values({"pupping_peak": 0.8, "pupping_fall": 6, "rest_factor": 0.5})
+    _, curve = rate_table(bound, "pupping", {"age": [5, 9, 14, 17, 20, 26], "state": "breeder"})
+    np.testing.assert_allclose(curve(values), [0.8, 0.8, 0.8, 0.8 * 2**-0.25, 0.4, 0.05])
+    assert values["pupping_half_age_old"] == 20
+    assert [name for name in model.parameters if "pupping" in name] == ["pupping_peak", "pupping_fall"]
 
 
 def test_the_curves_are_those_of_gilbert_and_chilvers():

@@ -86,6 +86,20 @@ def domed(name: str, *, plateau: bool = True) -> Rate:
     return _AgeCurve(name, _dome, ["peak", "rise", *after], parameters, ages)
 
 
+def declining(name: str, after: float) -> Rate:
+    """A probability that is `{name}_peak` up to the age `after`, and half that `{name}_fall` years later."""
+    parameters = [
+        Parameter(f"{name}_peak", start=0.7),
+        Parameter(f"{name}_fall", "LogNormal(2, 1)", kind="positive", start=7.0),
+    ]
+
+    def curve(age: Tensor, peak: Tensor, fall: Tensor) -> Tensor:
+        return peak * (-math.log(2) * ((age - after).clamp(min=0) / fall) ** 2).exp()
+
+    half = {f"{name}_half_age_old": lambda values: after + values[f"{name}_fall"]}
+    return _AgeCurve(name, curve, ["peak", "fall"], parameters, half)
+
+
 def u_shaped(name: str, *, exponent: float | None = None, old_age: float = 20) -> Rate:
     """A probability that falls with age to a lowest point and rises again. Survival is `1 - u_shaped("mortality")`.
 

@@ -24,7 +24,7 @@ from pyro_sealion.blocks import (
 )
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.rates.base import Rate, Remarked
-from pyro_sealion.engine.rates.curves import domed, odds_times, u_shaped
+from pyro_sealion.engine.rates.curves import declining, domed, odds_times, u_shaped
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.terms.census import CensusError
@@ -73,7 +73,7 @@ def roberts(
         survival, detection, pupping, tag_loss: a formula or other rate, or one for each class, as in
             `{"0": "~ C(year)", "1-5": "~ 1", "6+": 0.9}`. A class may also be a state, or for pupping "after_pup" or
             "after_rest", alone or before its ages. Pupping reads her new age. The report's curves are
-            `survival="u_shaped"` and `pupping="domed"`.
+            `survival="u_shaped"`, `pupping="domed"` and `pupping="declining"`, which is flat to 14 and then falls.
         first_pupping, odds_multiplier: the probability of a first pup at 4, and its odds' factor each year to 8.
         phantoms: whether pups found dead count, as marked and never seen again. By default they do.
         composite: more statuses that stand for a set of states, beside "unknown", "adult" and "alone".
@@ -170,8 +170,9 @@ def _settings(run: int | None, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _pupping(chosen: Mapping[str, Any]) -> Move:
-    if chosen["pupping"] == "domed":
-        again = domed("pupping", plateau=False) * Cases({"state == 'breeder'": 1.0}, as_rate("rest_factor", "~ 1"))
+    if chosen["pupping"] in ("domed", "declining"):
+        curve = domed("pupping", plateau=False) if chosen["pupping"] == "domed" else declining("pupping", after=14)
+        again = curve * Cases({"state == 'breeder'": 1.0}, as_rate("rest_factor", "~ 1"))
     else:
         again = by_class("pupping", chosen["pupping"], _LAST_YEAR)
     at_four = as_rate("first_pupping", chosen["first_pupping"])
