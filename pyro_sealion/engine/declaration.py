@@ -40,10 +40,14 @@ class Declaration:
         terms: Iterable[Data] = (),
         prepare: Callable[[Study], Study] | None = None,
         known_fate: str | None = None,
+        females_only: bool = False,
+        conditions_on: str = "first capture",
+        sample_size: Callable[[Study], int] | None = None,
         name: str = "model",
         conventions: Iterable[Convention] = (),
     ) -> None:
         self.name, self.population, self.terms, self.prepare = name, population, tuple(terms), prepare
+        self.females_only, self.conditions_on, self.sample_size = females_only, conditions_on, sample_size
         self.transition = (transition,) if isinstance(transition, Step) else tuple(transition)
         self.observation = (observation,) if isinstance(observation, Observation) else tuple(observation)
         factors = {"state": ("alive",), **states} if isinstance(states, Mapping) else {"state": states}

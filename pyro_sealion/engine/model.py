@@ -25,6 +25,9 @@ class Model(Declaration):
         terms: other data, each used where the study has its table.
         prepare: checks or recodes a study before use.
         known_fate: a condition for animals that were marked because of their fate. Simulation keeps their histories.
+        females_only: whether to leave out animals whose `sex` is male, unless a rate reads it.
+        conditions_on: the event that the likelihood takes as given. Fits are ranked together only if it is the same.
+        sample_size: AICc's, from the study. By default it counts releases, and the rows of any other data.
         conventions: which label each state takes, where the likelihood would be the same with some swapped.
 
     >>> from pyro_sealion.blocks import Constant, Detect, Survive

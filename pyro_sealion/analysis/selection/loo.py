@@ -64,9 +64,11 @@ def _stacking(elpd: Array) -> Array:
     return best.x.round(9)
 
 
-def table(scores: Mapping[Any, TaskResult]) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each `pointwise` result, and notes. `loo` is -2 elpd, so that it reads like AIC."""
-    elpd = np.array([each["elpd"] for each in scores.values()])
+def table(
+    scores: Mapping[Any, TaskResult], added: Mapping[Any, list[TaskResult]], other_data: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each `pointwise` result and what is `added` to it, and notes. `loo` is -2 elpd, to read like AIC."""
+    elpd = np.array([np.sum([part["elpd"] for part in (each, *added[name])], 0) for name, each in scores.items()])
     behind = 2 * (elpd[elpd.sum(1).argmax()] - elpd)
     table = pd.DataFrame(
         {
@@ -74,15 +76,15 @@ def table(scores: Mapping[Any, TaskResult]) -> tuple[pd.DataFrame, list[str]]:
             "delta": behind.sum(1),
             "delta_se": behind.std(1) * np.sqrt(elpd.shape[1]),
             "weight": _stacking(elpd),
-            "parameters": [each["p"] for each in scores.values()],
+            "parameters": [
+                each["p"] + sum(part["parameters"] for part in added[name]) for name, each in scores.items()
+            ],
             "high_k": [each["high_k"] for each in scores.values()],
         }
     )
     notes = {
         UNRELIABLE: table["high_k"].any(),
-        "Only the histories are scored: the other data inform each fit, and are never left out.": any(
-            part.endswith(" term") for each in scores.values() for part in each["data"]
-        ),
+        "Only the histories are scored: the other data inform each fit, and are never left out.": other_data,
         "SVI's draws are approximate, so confirm a close call with 'nuts'.": any(
             each["fit"].method == "svi" for each in scores.values()
         ),

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import special
 
 from pyro_sealion._wording import listing, require_choice
-from pyro_sealion.analysis.refitting import POINT, TaskResult, digest
+from pyro_sealion.analysis.refitting import POINT, TaskResult
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import loo, plots
-from pyro_sealion.engine.histories import last_years
+from pyro_sealion.analysis.selection.footing import common_footing, footing
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.inference.workers import EXCLUSIVE
@@ -42,8 +42,8 @@ def rank(
 ) -> Ranking:
     """Rank fits by "aic", "aicc" or "qaicc" (point fits), or by "loo" (NUTS or SVI).
 
-    The default is "loo" for posteriors, and for point fits "aicc", or "qaicc" when `c_hat` is given. Fits to different
-    data are refused.
+    The default is "loo" for posteriors, and for point fits "aicc", or "qaicc" when `c_hat` is given. Likelihoods of
+    different observations are put on a common footing where that can be done exactly, and are otherwise refused.
 
     >>> import pyro_sealion as sl
     >>> design = sl.Study(sightings=pd.DataFrame({"id": range(200), "year": [2000] * 199 + [2004]}))
@@ -60,8 +60,14 @@ def rank(
         raise ValueError(f"These fits are by {listing(sorted(methods))}, which cannot be ranked together. Use one.")
     criterion = settled(criterion, c_hat, methods.pop())
     with EXCLUSIVE:
-        require_same_data({name: _data(fit) for name, fit in named.items()})  # before the slow part
-        result = ranking({name: {"fit": fit, **score(criterion, fit)} for name, fit in named.items()}, criterion, c_hat)
+        pointwise = criterion == "loo"
+        footings = {name: footing(fit, pointwise=pointwise) for name, fit in named.items()}
+        common_footing(footings, pointwise=pointwise)  # before the slow part
+        scores = {
+            name: {"fit": fit, "footing": footings[name], **(loo.pointwise(fit) if pointwise else {})}
+            for name, fit in named.items()
+        }
+        result = ranking(scores, criterion, c_hat)
     if stopped := [name for name, fit in named.items() if not fit.diagnostics["converged"]]:
         warnings.warn(f"The ranks of {listing(stopped)} are unreliable: they did not converge.", FitWarning, 2)
     if criterion == "loo" and result.table["high_k"].any():
@@ -97,68 +103,26 @@ def _named(fits: Sequence[Fit]) -> dict[str, Fit]:
     return dict(zip(names, fits, strict=True))
 
 
-def _data(fit: Fit) -> dict[str, str]:
-    """A hash of each thing that the likelihood explains. Covariates are not among them, so they may differ."""
-    setup = fit.bound.setup
-    digests = {f"the {name} term": digest(term.observed.tolist()) for name, term in setup.terms.items()}
-    if fit.bound.histories is not None:
-        study = setup.study
-        sightings = study.sightings.sort_values(["id", "year"])
-        animals = study.animals.assign(last=last_years(study)).sort_values("id")
-        digests["the histories"] = _hashed(animals[["id", "marked", "last"]], sightings[["id", "year"]])
-        for column in {column for block in fit.model.observation for column in block.columns} & set(sightings):
-            if sightings[column].notna().any():
-                digests[f"the sightings' {column}"] = _hashed(sightings[[column]])
-    return digests
-
-
-def _hashed(*frames: pd.DataFrame) -> str:
-    return digest([str(pd.util.hash_pandas_object(frame.reset_index(drop=True)).to_numpy().sum()) for frame in frames])
-
-
-def require_same_data(data: Mapping[Any, Mapping[str, str]]) -> None:
-    (first, ours), *others = data.items()
-    for name, theirs in others:
-        differences = [
-            f"they differ in {part}"
-            if part in ours and part in theirs
-            else f"only {first if part in ours else name!r} explains {part}"
-            for part in sorted({*ours, *theirs})
-            if ours.get(part) != theirs.get(part)
-        ]
-        if differences:
-            raise ValueError(
-                f"{first!r} and {name!r} are fits to different data, so they cannot be ranked: "
-                f"{'; '.join(differences)}. Fit both to the same tables, with models that explain the same ones."
-            )
-
-
-def _sample_size(fit: Fit) -> int:
-    """Releases that could be seen again, as MARK counts them, and the rows of any other data."""
-    study, size = fit.bound.setup.study, sum(len(term.rows) for term in fit.bound.setup.terms.values())
-    if fit.bound.histories is None:
-        return size
-    animals, sightings = study.animals, study.sightings
-    marked = animals[["id", "marked"]].rename(columns={"marked": "year"})
-    releases = pd.concat([marked, sightings.loc[sightings["status"] != "dead", ["id", "year"]]]).drop_duplicates()
-    return size + int((releases["year"] < releases["id"].map(pd.Series(last_years(study), animals["id"]))).sum())
-
-
 def score(criterion: str, fit: Fit) -> TaskResult:
     """What a ranking needs of a fit beyond its diagnostics, as plain data."""
-    return {"data": _data(fit)} | (loo.pointwise(fit) if criterion == "loo" else {"size": _sample_size(fit)})
+    pointwise = criterion == "loo"
+    return {"footing": footing(fit, pointwise=pointwise)} | (loo.pointwise(fit) if pointwise else {})
 
 
 def ranking(scores: Mapping[Any, TaskResult], criterion: str, c_hat: float | None) -> Ranking:
     """The table for some fits, each under "fit" beside its `score`."""
-    require_same_data({name: each["data"] for name, each in scores.items()})
+    pointwise = criterion == "loo"
+    footings = {name: each.get("footing") or footing(each["fit"], pointwise=pointwise) for name, each in scores.items()}
+    added, notes = common_footing(footings, pointwise=pointwise)
+    size = next(iter(footings.values()))["size"]
     fits = {name: each["fit"] for name, each in scores.items()}
     first = next(iter(scores.values()))
-    if criterion == "loo":
-        (table, notes), detail = loo.table(scores), f"leaving out each of {len(first['elpd'])} animals"
+    if pointwise:
+        table, more = loo.table(scores, added, other_data=any(each["terms"] for each in footings.values()))
+        notes, detail = notes + more, f"leaving out each of {len(first['elpd'])} animals"
     else:
-        table, notes = _information(fits, criterion, c_hat or 1.0, first["size"]), []
-        detail = f"effective sample size {first['size']}" + (f", c-hat {c_hat:.4g}" if c_hat else "")
+        table = _information(fits, added, criterion, c_hat or 1.0, size)
+        detail = f"effective sample size {size}" + (f", c-hat {c_hat:.4g}" if c_hat else "")
         if first["fit"].method == "map":
             notes.append("The deviances are at the posterior mode, so priors bear on them; 'mle' gives the usual AIC.")
     warned = {name: messages for name, fit in fits.items() if (messages := fit.diagnostics["warnings"])}
@@ -170,9 +134,13 @@ def ranking(scores: Mapping[Any, TaskResult], criterion: str, c_hat: float | Non
     return Ranking(table=table, title=title, notes=tuple(notes), simulated=simulated, criterion=criterion)
 
 
-def _information(fits: Mapping[Any, Fit], criterion: str, c_hat: float, size: int) -> pd.DataFrame:
-    deviance = np.array([fit.deviance for fit in fits.values()])
-    count = np.array([fit.diagnostics["parameters"] for fit in fits.values()])
+def _information(
+    fits: Mapping[Any, Fit], added: Mapping[Any, list[TaskResult]], criterion: str, c_hat: float, size: int
+) -> pd.DataFrame:
+    deviance, count = (
+        np.array([sum(part[key] for part in (fit.diagnostics, *added[name])) for name, fit in fits.items()])
+        for key in ("deviance", "parameters")
+    )
     value = deviance / c_hat + 2 * count
     if criterion != "aic":
         if count.max() >= size - 1:

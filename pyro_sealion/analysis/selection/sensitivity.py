@@ -1,5 +1,6 @@
 """Refits over the values of one setting."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -9,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import listing
 from pyro_sealion.analysis.arguments import matching
 from pyro_sealion.analysis.predictive import prediction_error
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
+from pyro_sealion.analysis.selection.footing import differences, footing
 from pyro_sealion.engine import Model
-from pyro_sealion.inference import Fit
+from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.models.registry import remake
 
 
@@ -115,10 +118,21 @@ def sweep(
         reported(failures, 0, "fits")
     errors = pd.concat({label: pd.DataFrame(each["errors"]).set_index("data") for label, each in records.items()})
     fields = gathered({label: each["fit"] for label, each in records.items()}, failures, name)
+    footings = {label: each.get("footing") or footing(each["fit"]) for label, each in records.items()}
+    for data in errors.index.unique(1):
+        having = {label: each for label, each in footings.items() if (label, data) in errors.index}
+        reasons = differences(having, ["histories" if data == "histories" else "terms"])
+        if reasons := {part: why for part, why in reasons.items() if data == "histories" or part == f"the {data} term"}:
+            errors.loc[pd.IndexSlice[:, data], :] = np.nan
+            message = (
+                f"The prediction errors of {data} are left blank, being of different data: {listing(reasons.values())}."
+            )
+            fields["notes"] += (message,)
+            warnings.warn(message, FitWarning, stacklevel=2)
     errors.attrs["simulated"] = fields["simulated"]
     title = f"Mean prediction error of {fit.model.name} by {name}"
     return Sweep(title=title, prediction_error=errors.rename_axis([name, "data"]), **fields)
 
 
 def _errors(fit: Fit) -> TaskResult:
-    return {"errors": prediction_error(fit).reset_index().to_dict("list")}
+    return {"errors": prediction_error(fit).reset_index().to_dict("list"), "footing": footing(fit)}

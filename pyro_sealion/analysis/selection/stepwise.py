@@ -14,6 +14,7 @@ from pyro_sealion._wording import require_choice
 from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
+from pyro_sealion.analysis.selection.footing import SAME_DATA
 from pyro_sealion.analysis.selection.ranking import CRITERIA, ranking, score, settled
 from pyro_sealion.analysis.selection.sensitivity import changed, listed
 from pyro_sealion.engine import Model
@@ -74,6 +75,7 @@ class _Steps:
     tables: dict[Any, pd.DataFrame] = field(default_factory=dict)
     failures: dict[tuple[Any, Any], str] = field(default_factory=dict)
     warnings: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -95,14 +97,16 @@ class _Steps:
         return records
 
     def ranked(self, records: Mapping[Any, TaskResult]) -> pd.DataFrame:
-        return ranking(records, self.criterion, self.c_hat).table
+        ranked = ranking(records, self.criterion, self.c_hat)
+        self.notes += [note for note in ranked.notes if SAME_DATA in note]
+        return ranked.table
 
     def result(self, names: list[str]) -> TaskResult:
         notes = reported(self.failures, len(self.warnings), "candidates", 4) + refit_warnings(
             self.warnings, "candidates"
         )
         fit = self.best["fit"]
-        notes += [f"The chosen fit: {warning}" for warning in fit.diagnostics["warnings"]]
+        notes += self.notes + [f"The chosen fit: {warning}" for warning in fit.diagnostics["warnings"]]
         table = pd.concat(self.tables, names=names)
         table.attrs["simulated"] = fit.study.simulated
         about = {"table": table, "notes": tuple(notes), "simulated": fit.study.simulated}

@@ -20,6 +20,11 @@ class Term(torch.nn.Module):
         self.rows = rows.reset_index(drop=True)
         self.register_buffer("observed", torch.tensor(np.asarray(observed, float)), persistent=False)
 
+    @property
+    def scored(self) -> pd.DataFrame:
+        """What it explains. Likelihoods can be compared only where this is the same."""
+        return self.rows.join(pd.DataFrame(self.observed.cpu().numpy().reshape(len(self.rows), -1)))
+
     def distribution(self, values: Values) -> Any:
         """Anything with `log_prob`, `sample` and `mean`."""
         raise NotImplementedError
