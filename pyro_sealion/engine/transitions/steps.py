@@ -1,6 +1,7 @@
 """What happens to an animal between one occasion and the next. `year` and `age` are those at the start."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,17 +11,20 @@ from pyro_sealion._wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
+from pyro_sealion.engine.core.values import Table
 from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
 from pyro_sealion.engine.rates.base import Cases, Known, RateLike, combine, rate_of
 
 BREEDER, NONBREEDER = "breeder", "nonbreeder"  # the states between which `Breed` moves
+ONE_YEAR = "abs(interval - 1) < 1e-9"
+_SEASON = 0.25  # years by which a survey may miss a birthday, and still be that year's
 
 
 class Step(Block):
     """A [from, to] matrix. Steps follow one another by `>>`."""
 
     mark_factor: str | None = None  # the factor that it changes, if that concerns only an animal's marks
-    at_new_age = False  # whether its rates read the age at the end of the interval
+    at_new_age = False  # whether it happens once a year, on reaching a new age, which is the age that its rates read
 
     def __rshift__(self, later: "Step") -> tuple["Step", ...]:
         return self, later
@@ -45,7 +49,7 @@ class Survive(Step):
     def __init__(self, survival: RateLike, *, unrecoverable: str | None = None) -> None:
         yearly = rate_of(survival)
         self.rates = (yearly,)
-        self._lives = Cases({"abs(interval - 1) < 1e-9": yearly}, yearly ** Known("interval"))
+        self._lives = Cases({ONE_YEAR: yearly}, yearly ** Known("interval"))
         self._deaths: tuple[Chance, ...] = (REST,)  # one for each dead state
         if unrecoverable:
             dies = 1 - self._lives
@@ -115,8 +119,48 @@ class _Bury(Step):
 
 def encode_transitions(steps: Iterable[Step], states: States, cells: AnimalYears, setup: Setup) -> Encoded:
     """[context, from, to] matrices for the intervals that start at `cells`, and each cell's context."""
-    parts = []
-    for step in [_Bury(), *steps] if len(states.dead) > 1 else steps:
-        ages = {"age": np.round(cells.values("age") + cells.values("interval"), 9)} if step.at_new_age else {}
-        parts.append(encode_matrix(step, states, cells.with_values(ages), setup))
+    steps, every = list(steps), np.arange(len(cells))
+    parts = [encode_matrix(_Bury(), states, cells, setup)] if len(states.dead) > 1 else []
+    uneven = any(step.at_new_age for step in steps) and not np.allclose(cells.values("interval"), 1, rtol=0, atol=1e-9)
+    for rows, piece, birthday in _split_at_birthdays(cells) if uneven else [(every, cells, every)]:
+        for step in steps:
+            at, some = rows, piece
+            if step.at_new_age:
+                at, some = rows[birthday], piece.take(birthday) if uneven else piece
+                some = some.with_values({"age": np.round(some.values("age") + some.values("interval"), 9)})
+            if len(at):
+                parts.append(_elsewhere_unchanged(encode_matrix(step, states, some, setup), at, len(cells), states))
     return combine(lambda *matrices: reduce(torch.bmm, matrices), parts)
+
+
+def _split_at_birthdays(cells: AnimalYears) -> Iterator[tuple[np.ndarray, AnimalYears, np.ndarray]]:
+    """Each interval's first piece, then any second, and so on: their rows, the pieces, and which end in a birthday."""
+    age, since = (cells.values(name).astype(float) for name in ("age", "time_since_marking"))
+    before, span, after = (replace(cells, year=cells.year + shift).values("interval") for shift in (-1, 0, 1))
+    now = np.where(np.isnan(age), since, age)
+    first, end = np.floor(_rounded(now, before, span)), _rounded(now + span, span, after)
+    count = np.ceil(end) - first
+    for number in range(int(count.max())):
+        rows, last = np.flatnonzero(count > number), count == number + 1
+        begins = (first + number - now) * (number > 0)
+        ends = np.where(last, span, first + number + 1 - now)
+        values = {"age": age + begins, "time_since_marking": since + begins, "interval": ends - begins}
+        piece = cells.take(rows).with_values({name: value[rows].round(9) for name, value in values.items()})
+        yield rows, piece, np.flatnonzero((~last | (end % 1 == 0))[rows])
+
+
+def _rounded(age: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Ages at an occasion, made whole where it is the nearest one to a birthday and within a season of it."""
+    gap = age.round() - age
+    return np.where((np.abs(gap) <= _SEASON) & (-before / 2 < gap) & (gap <= after / 2), age.round(), age)
+
+
+def _elsewhere_unchanged(matrices: Encoded, rows: np.ndarray, count: int, states: States) -> Encoded:
+    """The matrices of some rows, with the identity for the rest of `count`."""
+    if len(rows) == count:
+        return matrices
+    index = np.zeros(count, np.int64)
+    index[rows] = matrices.index + 1
+    return Encoded(
+        index, Table(lambda values, some, same: torch.cat([same, some]), matrices.table, same=np.eye(len(states))[None])
+    )

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.blocks import (
-    REST,
     Apply,
     Breed,
     Cases,
@@ -30,7 +29,7 @@ from pyro_sealion.engine.rates.formulas.formula import Penalised
 from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.engine.rates.formulas.splines import Spline
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
-from pyro_sealion.engine.transitions.tag_loss import ChangeTags
+from pyro_sealion.engine.transitions.tag_loss import LoseTagsJointly
 from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.sea_lions import season_counts, statuses
@@ -111,14 +110,15 @@ def mackenzie(
         transition=transition,
         observation=[DaysSeen(seen, present=there), *records],
         prepare=partial(_prepare, breeders=breeders),
+        females_only=True,
     )
 
 
-def _change_tags() -> ChangeTags:
+def _change_tags() -> LoseTagsJointly:
     """Two tags need not be lost independently."""
     left = {str(n): f"to == {n}" for n in (2, 1, 0)}
     two = Classes("two_tags_to", left, "Dirichlet([1, 1, 1])", start=[0.8, 0.15, 0.05])
-    return ChangeTags({2: {0: two, 1: two, 2: REST}, 1: {0: Constant("last_tag_lost", start=0.1), 1: REST}})
+    return LoseTagsJointly(two, Constant("last_tag_lost", start=0.1))
 
 
 def _classes(age: str) -> dict[str, str]:

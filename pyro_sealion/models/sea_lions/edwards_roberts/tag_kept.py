@@ -2,12 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from pyro_sealion.engine.core.contexts import require
 from pyro_sealion.engine.core.setup import Encoded, Setup
-from pyro_sealion.engine.core.values import Table
+from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.terms.tag_counts import Form, tag_shares
+from pyro_sealion.study import StudyError
 
 
 class TagKept(Rate):
@@ -24,10 +27,29 @@ class TagKept(Rate):
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         require(frame, self.reads)
-        classes = [(years, years == self.oldest) for years in range(self.oldest + 1)]
+        years = np.minimum(frame["time_since_marking"].to_numpy(float), self.oldest)
+        if (years % 1).any():
+            return self._between_years(years, setup)
+        classes = [(whole, whole == self.oldest) for whole in range(self.oldest + 1)]
         shares = tag_shares(self.parts[0], self.form, classes, setup)
-        index = np.minimum(np.ceil(frame["time_since_marking"].to_numpy()), self.oldest).astype(np.int64)
-        return Encoded(index, Table(lambda values, shares: shares[:, 0] + shares[:, 1], shares))
+        return Encoded(years.astype(np.int64), Table(lambda values, shares: shares[:, 0] + shares[:, 1], shares))
+
+    def _between_years(self, years: np.ndarray, setup: Setup) -> Encoded:
+        """Within a year, each tag is lost at a constant hazard."""
+        if self.form == "published":
+            raise StudyError(
+                "The published formula for tag loss is for whole years, and this study has other intervals. "
+                "Use tag_loss='exact' or 'hidden'."
+            )
+        classes = [*((whole, False) for whole in range(self.oldest + 1)), (self.oldest, True)]
+
+        def readable(values: Values, shares: Tensor, whole: Tensor, part: Tensor) -> Tensor:
+            each = (shares[whole, 0] ** (1 - part) * shares[whole + 1, 0] ** part).sqrt()
+            return torch.cat([1 - (1 - each) ** 2, 1 - shares[-1:, 2]])
+
+        times, index = np.unique(np.append(years, self.oldest), return_inverse=True)
+        shares = tag_shares(self.parts[0], self.form, classes, setup)
+        return Encoded(index[:-1], Table(readable, shares, whole=times[:-1].astype(int), part=times[:-1] % 1))
 
     def definition(self) -> str:
         return f"the {self.form} probability that {self.parts[0]} leaves a tag"
