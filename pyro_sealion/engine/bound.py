@@ -18,6 +18,7 @@ from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.histories import HistoriesTerm
 from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.unmarked import sex_cautions, without_males
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
@@ -33,12 +34,16 @@ class BoundModel(torch.nn.Module):
         if batch_size is not None and batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
         require_choice("backend", backend, ("auto", "kernel", "portable"))
+        study, left_out = without_males(model, study) if model.females_only else (study, [])
         self.model, self.study = model, study
         survey = ProcessSetup(model, model.prepare(study) if model.prepare else study)
         _bind_parts(model, survey, backend, batch_size)
         self.setup = setup = ProcessSetup(model, survey.study, survey)
         self.histories, self.population = _bind_parts(model, setup, backend, batch_size)
         setup.finished = True
+        setup.notes += left_out
+        if model.females_only or model.population:
+            setup.cautions += sex_cautions(model, study)
         if self.histories is not None:
             for chunk in self.histories.parts:
                 with torch.no_grad():

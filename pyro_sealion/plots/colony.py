@@ -9,6 +9,7 @@ from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.engine.population.population import MOTHERS, YOUNG
+from pyro_sealion.engine.terms.census import female_share
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import by_year, require_fit
 from pyro_sealion.plots.rates import words
@@ -39,7 +40,7 @@ def census(fit: Fit, ax: Any = None) -> Any:
     """
     _require_term(fit, "census")
     panels, fitted, counts = _one_or_two(ax), by_year(fit), fit.study.census
-    plot_style.observed(panels[0], counts["year"], counts["count"], "Counted")
+    plot_style.observed(panels[0], counts["year"], counts["count"] * female_share(counts), "Counted")
     for panel, (name, label) in zip(panels, [(YOUNG, LABELS[YOUNG]), (MOTHERS, "Breeding females")], strict=False):
         plot_style.band(panel, fitted[name].index, fitted[name], _FITTED)
         panel.set_ylim(bottom=0)

@@ -28,6 +28,7 @@ _SOME_YEAR = Column("year", low=-math.inf)
 _COUNT = Column("whole", needed=True, filled=True)
 _AGE = Column("whole", needed=True, filled=True, high=500)
 _AMOUNT = Column("real", needed=True)
+_SHARE = Column("real", low=math.ulp(0), high=1)
 _POSITIVE = Column("real", low=math.ulp(0))
 
 # What rates over time can be for, in years. Occasions that have only an order are one "interval" apart.
@@ -49,7 +50,9 @@ SCHEMAS = {
         ("id",), {"id": _ID, "marked": _SOME_YEAR, "cohort": _SOME_YEAR, "mark": Column("label"), "removed": _SOME_YEAR}
     ),
     "effort": Schema(("year",), {"year": _YEAR, "effort": _AMOUNT, "interval": _POSITIVE}),
-    "census": Schema(("year",), {"year": _YEAR, "count": _AMOUNT, "cv": _POSITIVE, "sd": _POSITIVE}),
+    "census": Schema(
+        ("year",), {"year": _YEAR, "count": _AMOUNT, "cv": _POSITIVE, "sd": _POSITIVE, "female_share": _SHARE}
+    ),
     # A ready-made model asks for pup_mass by name, so `Pup Mass` is respelt as our other columns are.
     "covariates": Schema(("year",), {"year": _YEAR, "pup_mass": Column("real", low=-math.inf)}),
     "animal_years": Schema(("id", "year"), {"id": _ID, "year": _YEAR, "effort": Column("real")}),

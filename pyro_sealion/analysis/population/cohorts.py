@@ -12,6 +12,7 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Table
 from pyro_sealion.engine.histories import FollowUp
+from pyro_sealion.engine.population.unmarked import long_after_marking, unmarked
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.propagation import propagate
@@ -105,7 +106,8 @@ def _followed(sample: ParameterDraws, age: float, typical: Typical) -> tuple[lis
     if not 0 < age <= clock[-1] + 1e-9:
         raise ValueError(f"The study follows cohorts to ages above 0 and up to {clock[-1]:g}, not to {age}.")
     ends = np.searchsorted(clock, clock + age - 1e-9)  # [cohort] the occasion at which it has reached the age
-    given = {"looked": True, **(model.population.typical if model.population else {}), **(typical or {})}
+    typical = {**(model.population.typical if model.population else {}), **(typical or {})}
+    given = {"looked": True, **long_after_marking(setup), **(unmarked(setup, typical) if model.population else typical)}
 
     def encode(cohorts: Sequence[int]) -> tuple[Table, Array]:
         born, animals = np.array(cohorts), pd.DataFrame({"cohort": cohorts, "marked": cohorts})

@@ -1,7 +1,6 @@
 """The transitions of future years: fitted years, resampled and then changed as a scenario says."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -91,8 +90,7 @@ class ResampledYears:
         for change in self.scenario.changes if changing else ():
             made.append(Changed(changes.get(change.rate, change.rate), change, population.oldest))
             changes[change.rate] = made[-1]
-        population = replace(population, typical={**population.typical, **covariates})
-        cycle = population.life_cycle(self.fit.bound.setup.changing(changes), self.years.tolist())
+        cycle = population.life_cycle(self.fit.bound.setup.changing(changes), self.years.tolist(), covariates)
         for change in (each.change for each in made if not each.used):
             where = f" where {change.where}" if change.where else ""
             raise ValueError(f"The life cycle never reads {change.rate}{where}, so changing it would do nothing.")

@@ -15,7 +15,7 @@ from pyro_sealion.analysis.population.leslie import Leslie
 from pyro_sealion.engine.core.expressions import read_range
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.population.life_cycle import LifeCycle
-from pyro_sealion.engine.population.population import Population, too_few_ages
+from pyro_sealion.engine.population.population import Population
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.inference import Fit, FitWarning
@@ -163,11 +163,11 @@ class YearlyMatrices:
             )
         if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
             cautions.append("Some rates are confounded, so their values here are arbitrary.")
-        return chosen, cautions + self._too_few_ages
+        return chosen, cautions + self._cautions
 
     @cached_property
-    def _too_few_ages(self) -> list[str]:
-        return too_few_ages(self.population, self.years[-1], self.sample.fit.bound.setup)
+    def _cautions(self) -> list[str]:
+        return self.population.cautions(self.sample.fit.bound.setup, self.years[-1])
 
 
 def ages_and_states(cycle: LifeCycle) -> dict[str, Sequence[str]]:

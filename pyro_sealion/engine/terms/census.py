@@ -1,4 +1,4 @@
-"""Counts of the young born each year."""
+"""Counts of the female young born each year."""
 
 import math
 from typing import Any, Literal, get_args
@@ -19,17 +19,19 @@ from pyro_sealion.study import Study, StudyError
 
 CensusError = Literal["normal_poisson", "normal", "normal_sd", "lognormal", "lognormal_median", "robust_lognormal"]
 _DESCRIPTIONS = {
-    "normal_poisson": "normal about the expected young, with a variance equal to the mean",
-    "normal": "normal about the expected young",
-    "normal_sd": "normal about the expected young",
-    "lognormal": "lognormal with the expected young as its mean",
-    "lognormal_median": "lognormal with the expected young as its median",
-    "robust_lognormal": "lognormal with the expected young as its mean, made robust to outliers",
+    "normal_poisson": "normal about the expected female young, with a variance equal to the mean",
+    "normal": "normal about the expected female young",
+    "normal_sd": "normal about the expected female young",
+    "lognormal": "lognormal with the expected female young as its mean",
+    "lognormal_median": "lognormal with the expected female young as its median",
+    "robust_lognormal": "lognormal with the expected female young as its mean, made robust to outliers",
 }
 
 
 class Census(Data):
     """The study's `census`: counts of the female young born each year.
+
+    Counts of both sexes need the column `female_share`, and are then about the expected young of both.
 
     Args:
         error: "normal_poisson" has a variance equal to the mean. "normal_sd" has a given SD. The others have a given
@@ -38,7 +40,7 @@ class Census(Data):
         robustness: what "robust_lognormal" adds to the lognormal's bell, whose peak is 1.
 
     >>> print(Census("lognormal", cv=0.05))
-    lognormal with the expected young as its mean; the cv is the table's, or else 0.05
+    lognormal with the expected female young as its mean; the cv is the table's, or else 0.05
     """
 
     name = "census"
@@ -80,6 +82,18 @@ class Census(Data):
                     f"The census table's {column!r} is not used: the counts are taken as {self}. To use it, choose "
                     f"""the census error {"'normal' or a lognormal one" if column == "cv" else "'normal_sd'"}."""
                 )
+        if "female_share" not in census or census["female_share"].isna().all():
+            if sexed := [
+                name for name in census if "sex" in name.lower() or ("male" in name.lower() and name != "female_share")
+            ]:
+                setup.cautions.append(
+                    f"The census's {listing(sexed)} is not used, and its counts are taken to be of female young. If "
+                    "they are of both sexes, give the share that is female in a column `female_share`."
+                )
+        elif len(blank := census["year"][census["female_share"].isna()]):
+            raise StudyError(
+                f"census has no female_share for {listing(blank)}. Give 1 where only females were counted."
+            )
         if "lognormal" in self.error and len(zeros := census.index[census["count"] <= 0]):
             advice = f"a count of 0 is impossible under the census error {self.error!r}. Use a normal one."
             raise StudyError([f"{study.where('census', row)}: {advice}" for row in zeros])
@@ -96,6 +110,11 @@ class Census(Data):
         return _DESCRIPTIONS[self.error] + (f"; the {self.column} is the table's{otherwise}" if self.column else "")
 
 
+def female_share(census: pd.DataFrame) -> pd.Series:
+    """The share of each count that is female."""
+    return census.get("female_share", pd.Series(1.0, census.index)).fillna(1.0)
+
+
 class _Counts(Term):
     spread: Tensor
 
@@ -103,8 +122,14 @@ class _Counts(Term):
         super().__init__(census[["year"]], census["count"])
         self.error, self.robustness = declared.error, declared.robustness
         at = census["year"].to_numpy(int) - population.years[1]
-        self.expected = Table(lambda values, at: values[YOUNG].index_select(0, at), at=at)
+        share = female_share(census).to_numpy(float)
+        self.expected = Table(lambda values, at, share: values[YOUNG].index_select(0, at) / share, at=at, share=share)
         self.register_buffer("spread", torch.tensor(spread.to_numpy(float)), persistent=False)
+
+    @property
+    def scored(self) -> pd.DataFrame:
+        # A floor under the bell is no density: it raises the likelihood whatever the fit.
+        return super().scored.assign(floor=self.robustness * (self.error == "robust_lognormal"))
 
     def distribution(self, values: Values) -> Any:
         expected = self.expected(values)

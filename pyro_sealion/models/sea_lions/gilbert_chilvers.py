@@ -102,6 +102,7 @@ def gilbert_chilvers(
             TimesOutOf("times_mothering", "times_seen", share, concentration),
         ],
         prepare=_prepare,
+        females_only=True,
     )
 
 

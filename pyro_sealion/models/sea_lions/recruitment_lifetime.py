@@ -81,6 +81,7 @@ def recruitment_lifetime(
             ),
         ],
         prepare=_prepare,
+        females_only=True,
     )
 
 

@@ -137,6 +137,7 @@ def edwards_roberts(
             ResightTotals(dispersion=totals_dispersion, first_year=totals_from, without=["phantom"]),
         ],
         prepare=partial(_prepare, needs_status="state" in survives.variables | breeds.variables),
+        females_only=True,
         known_fate="mark == 'phantom'",
     )
 

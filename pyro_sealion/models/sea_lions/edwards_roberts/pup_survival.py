@@ -15,6 +15,7 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.population.unmarked import SINCE
 from pyro_sealion.engine.rates.base import Rate, interior
 from pyro_sealion.engine.rates.formulas.measured import Measured
 from pyro_sealion.study import Study, StudyError
@@ -85,6 +86,11 @@ class PupSurvival(Rate):
     def _build(self, setup: Setup) -> range:
         years, readings = self._years(setup.study, setup.frame(self)["year"]), self._readings(setup.study)
         mean, term = self._mean(years, setup), None
+        if SINCE in self.parts[0].variables:
+            setup.cautions.append(
+                f"pup_survival is that of marked pups, so the effect of {SINCE} falls on the unmarked pups too. "
+                "Use variant='base', with any year effect in the formula."
+            )
         if self.index:
             setup.draw(_TAU)
             if self.index in setup.terms:

@@ -140,6 +140,7 @@ def roberts(
         population=population,
         terms=terms,
         prepare=partial(prepare, partition=kind, composite=meanings, tables=[term.name for term in terms]),
+        females_only=kind != "III",
         known_fate="mark == 'phantom'",
     )
 
