@@ -9,6 +9,7 @@ from pyro_sealion.models.problems import name_rows
 from pyro_sealion.study import Study
 from pyro_sealion.study.schema import STATUSES
 
+FOUND_DEAD = ("phantom",)  # the marks of animals that are in a study because they died
 MARKS = ("brand", "chip", "tag", "phantom")
 STATES = ("nonbreeder", "breeder")
 BY_STATUS = {state: f"state == '{state}'" for state in STATES}
