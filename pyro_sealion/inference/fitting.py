@@ -24,6 +24,7 @@ from pyro_sealion.inference.density.potentials import Compiled
 from pyro_sealion.inference.limits import check_size
 from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run
 from pyro_sealion.inference.nuts.sampler import Sampler
+from pyro_sealion.inference.optimisation.minimise import Optimum
 from pyro_sealion.inference.optimisation.modes import hold_weights
 from pyro_sealion.inference.optimisation.point import point_fit
 from pyro_sealion.inference.optimisation.several_modes import Landscape
@@ -154,17 +155,15 @@ def _run(
             raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
         else:
             settings |= svi.defaults(objective, settings) if method == "svi" else {}
-            dense = method == "nuts" or svi.needs_mode(objective, settings)
-            landscape = Landscape(objective, settings["starts"], bar.update, dense)
+            landscape = Landscape(objective, settings["starts"], bar.update, svi.needs_mode(objective, settings))
         gradients = potential.gradients
         if method == "nuts":
-            assert landscape.best is not None
             potential = landscape.objective.potential(target)
             if settings["target_accept"] is None:
                 settings["target_accept"] = default_target_accept(objective.positions("random").size)
             identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
             store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
-            run = store.read() or Run.at(landscape.best, settings["chains"])
+            run = store.read() or _first_run(objective, landscape.best, settings["chains"], seed, bar)
     if method == "nuts":
         outcome = Sampler(potential, run, settings, seed).sample(store, workers, executor, progress)
     with EXCLUSIVE:
@@ -179,6 +178,14 @@ def _run(
         result = _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
     result._diagnostics["seconds"] = time.perf_counter() - began
     return result
+
+
+def _first_run(objective: Objective, mode: Optimum | None, chains: int, seed: int, bar: tqdm) -> Run:
+    """NUTS begins about the mode, or in a model too large for a Hessian, about the mean of a guide."""
+    if mode is not None:
+        return Run.at(mode, chains)
+    guide = svi.rough_posterior(objective, seed, bar)
+    return Run(guide.draws.mean(axis=0), guide.scale, [[] for _ in range(chains)])
 
 
 def _assemble(
@@ -200,7 +207,13 @@ def _assemble(
     notes = list(bound.notes)
     if method == "mle" and model.priors:
         notes.append("Maximum likelihood ignores priors, except that an estimate stays within its prior's range.")
-    if objective.held:
+    cautions = list(bound.setup.cautions)
+    if unasked := [name for name in objective.held if getattr(bound.quantities.get(name), "role", "") != "point"]:
+        cautions.append(
+            f"There are too many {listing(unasked)} for standard errors, so they are held at their estimates, and "
+            "intervals leave out the uncertainty in them. For that, use method='svi'."
+        )
+    elif objective.held:
         notes.append("Network weights are point values, so intervals leave out the uncertainty in them.")
     if long_tailed := outcome.diagnostics.get("long_tailed"):
         notes.append(f"A long tail makes the sd of {listing(long_tailed)} rough. Go by the interval.")
@@ -226,5 +239,5 @@ def _assemble(
         facts["modes"] = described(facts["modes"], objective.quantities(outcome.modes), table)
     if model.recipe is None:
         groups["check"] = xr.Dataset({"log_likelihood": result._check()})
-    facts["warnings"] = bound.setup.cautions + warnings_for(method, facts, settings, table)
+    facts["warnings"] = cautions + warnings_for(method, facts, settings, table)
     return result

@@ -1,6 +1,6 @@
 """A bound model as functions of one flat, unconstrained vector."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
@@ -128,12 +128,12 @@ class Objective:
         other.__dict__.pop("_quantity_tape", None)
         return other
 
-    def holding(self, role: str, x: Array) -> "Objective":
-        """The objective of the other sites, starting from `x`, with those of a role held where `x` has them."""
+    def holding(self, sites: Collection[Site], x: Array) -> "Objective":
+        """The objective of the other sites, starting from `x`, with some held where `x` has them."""
         other = self._fresh()
         values = self._split(torch.tensor(x))
-        other.held = self.held | {s.name: values[s.name].to(self.device) for s in self.sites if s.role == role}
-        other._lay_out({s.name: (s.role, values[s.name]) for s in self.sites if s.role != role})
+        other.held = self.held | {s.name: values[s.name].to(self.device) for s in self.sites if s in sites}
+        other._lay_out({s.name: (s.role, values[s.name]) for s in self.sites if s not in sites})
         return other
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "Objective":

@@ -69,10 +69,14 @@ class Marginal(Potential):
             self._last = others.copy(), value, gradient
         return self._last[1:]
 
-    def _evaluate(self, others: Array) -> tuple[float, Array]:
+    def _guess(self, others: Array) -> Array:
+        """Where to begin looking for the effects' mode."""
         guesses = np.array([self.x, self.x + self.lift @ (others - self.x[self.others])])
         guesses[:, self.others] = others
-        x = guesses[np.nan_to_num(self.joint.batch(guesses)[0], nan=np.inf).argmin()]
+        return guesses[np.nan_to_num(self.joint.batch(guesses)[0], nan=np.inf).argmin()]
+
+    def _evaluate(self, others: Array) -> tuple[float, Array]:
+        x = self._guess(others)
         for attempt in range(5):
             spread = self.spread
 

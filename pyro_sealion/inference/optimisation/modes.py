@@ -10,10 +10,13 @@ from scipy import optimize
 from pyro_sealion.inference.delta_method import PERTURBATION, link_slopes
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
+from pyro_sealion.inference.limits import MOST_POINT_ESTIMATES, networks, too_large
 from pyro_sealion.inference.optimisation.laplace import Marginal
+from pyro_sealion.inference.optimisation.many_effects import GroupedMarginal, Grouping
 from pyro_sealion.inference.optimisation.minimise import PULLS, Optimum, descend, minimise, natural_axes
 from pyro_sealion.inference.optimisation.normal_draws import scale_exponents
 from pyro_sealion.inference.optimisation.search import Effort, lowest_pass, other_minima
+from pyro_sealion.inference.whitening import MOST_DENSE
 
 Tick = Callable[[], object]
 
@@ -49,8 +52,14 @@ def _pilot(objective: Objective, target: Target) -> Potential:
 
 
 def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
-    """Train point-valued network weights along with everything else, and hold them there."""
-    if not objective.positions("point").size:
+    """Train network weights along with everything else by L-BFGS, and hold them there.
+
+    That is for weights with no prior, and in a point fit for any that are too many for a Hessian.
+    """
+    held, weights = [site for site in objective.sites if site.role == "point"], networks(objective).values()
+    if target != "posterior" and sum(site.shape.numel() for site in weights) > MOST_DENSE:
+        held += weights
+    if not held:
         return objective
     potential = objective.potential(target)
     check_start(objective, potential)
@@ -62,7 +71,7 @@ def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
 
     options = {"maxiter": TRAINING_STEPS, "maxcor": 30, "ftol": 1e-10}
     trained = optimize.minimize(loss, objective.start, jac=True, method="L-BFGS-B", options=options)
-    return objective.holding("point", trained.x)
+    return objective.holding(held, trained.x)
 
 
 def posterior_modes(objective: Objective, starts: int | None, tick: Tick) -> list[Optimum]:
@@ -94,6 +103,19 @@ def posterior_modes(objective: Objective, starts: int | None, tick: Tick) -> lis
     return sorted(map(refined, distinct), key=lambda mode: -mode.log_mass())
 
 
+def _marginal(objective: Objective, joint: Potential, random: np.ndarray) -> Marginal:
+    if random.size > MOST_DENSE and (grouping := Grouping.of(joint, objective.start, random)):
+        return GroupedMarginal(joint, objective.start, grouping)
+    if random.size > MOST_POINT_ESTIMATES:
+        raise too_large(
+            objective,
+            [site for site in objective.sites if site.role == "random"],
+            f"A point fit can integrate out over {MOST_POINT_ESTIMATES:,} random effects only if they fall into small "
+            "groups that do not interact, as nests within sites do. Use method='svi' or 'nuts'.",
+        )
+    return Marginal(joint, objective.start, random)
+
+
 class PointProblem:
     """What a point fit minimises, with random effects integrated out; its start; and its natural axes."""
 
@@ -101,13 +123,14 @@ class PointProblem:
         self.objective, self.target, start = objective, target, objective.start
         self.potential = self._joint = objective.potential(target)
         check_start(objective, self._joint)
-        perturbed, kinds = objective.survey(np.vstack([start, start + PERTURBATION * np.eye(start.size)]))
         self._random = objective.positions("random")
         self._others = others = np.setdiff1d(np.arange(start.size), self._random)
         if self._random.size:
-            self.potential = Marginal(self._joint, start, self._random)
+            self.potential = _marginal(objective, self._joint, self._random)
+        moves = PERTURBATION * (others[:, None] == np.arange(start.size))
+        perturbed, kinds = objective.survey(np.vstack([start, start + moves]))
         slopes = link_slopes(perturbed, kinds)[kinds == "probability"]
-        self.axes = natural_axes(self.potential, start[others], slopes[:, others])
+        self.axes = natural_axes(self.potential, start[others], slopes)
 
     def whole(self, x: Array) -> Array:
         """The whole vector, with any random effects at their conditional modes."""
@@ -119,6 +142,8 @@ class PointProblem:
     def optima(self, starts: int | None, tick: Tick) -> list[tuple[Array, Optimum]]:
         """The minima, the lowest first, each after a point well inside the parameters' ranges that leads to it."""
         objective, others, start = self.objective, self._others, self.objective.start.copy()
+        if isinstance(self.potential, GroupedMarginal):  # the search is dense
+            return [(start[others], minimise(self.potential, start[others], self.axes, tick=tick))]
         # The search is on the joint density, which is far cheaper. It has no mode in the SDs, so they are held.
         axes = np.eye(start.size)
         axes[np.ix_(others, others)] = self.axes

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from pyro_sealion.inference.centring import scaling
 from pyro_sealion.inference.delta_method import PERTURBATION, Axes, link_slopes, loads_on, near_edge
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Array
 from pyro_sealion.inference.optimisation.laplace import Marginal
+from pyro_sealion.inference.optimisation.many_effects import GroupedMarginal
 from pyro_sealion.inference.optimisation.modes import RIVAL, PointProblem, Tick
 from pyro_sealion.inference.optimisation.normal_draws import normal_draws
 from pyro_sealion.inference.outcome import Outcome
@@ -75,8 +77,8 @@ def point_fit(objective: Objective, target: Target, settings: Mapping[str, Any],
         error = potential.error(x, axes[:, ~null] / np.sqrt(curvature[~null]))
         facts |= {"laplace_error": error.deviance, "laplace_shift": error.shift}
         x, axes = potential.x, np.hstack([potential.lift @ axes, potential.spread])
-        curvature = np.concatenate([curvature, np.ones(potential.random.size)])
-        null = np.concatenate([null, np.zeros(potential.random.size, dtype=bool)])
+        curvature = np.concatenate([curvature, np.ones(potential.spread.shape[1])])
+        null = np.concatenate([null, np.zeros(potential.spread.shape[1], dtype=bool)])
         if target == "map":  # its deviance is conditional on the effects, so they count for what the data leave free
             parameters += potential.random.size - float((potential.spread**2).sum())
     if target == "map":
@@ -89,7 +91,11 @@ def point_fit(objective: Objective, target: Target, settings: Mapping[str, Any],
         axes[:, null], boundaries, hidden = _split_null(objective, x, axes, null)
         flat[np.flatnonzero(null)[boundaries:]] = True
     spread = np.where(null, 0.0, np.where(null, 1.0, curvature) ** -0.5)
-    draws = normal_draws(objective, x, axes, spread, settings["draws"], seed)
+    if isinstance(potential, GroupedMarginal):
+        root, rng = (axes * spread)[:, : optimum.x.size], np.random.default_rng(seed)
+        draws = potential.draws(root, scaling(objective, x), settings["draws"], rng)
+    else:
+        draws = normal_draws(objective, x, axes, spread, settings["draws"], seed)
     if target == "map":
         facts["prior_conflicts"] = in_the_tails(objective, draws)
     return Outcome(

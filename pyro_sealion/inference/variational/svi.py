@@ -61,14 +61,14 @@ def defaults(objective: Objective, settings: Mapping[str, Any]) -> dict[str, Any
 
 
 def needs_mode(objective: Objective, settings: Mapping[str, Any]) -> bool:
-    """Whether the guide is one of those that begin at the mode, with the Hessian there."""
+    """Whether SVI, or NUTS, begins at the mode with the Hessian there."""
     return objective.start.size <= MOST_DENSE or settings.get("guide") in ("full_rank", "flow")
 
 
-def rough_posterior(objective: Objective, draws: int, seed: int, bar: tqdm) -> Approximation:
+def rough_posterior(objective: Objective, seed: int, bar: tqdm) -> Approximation:
     """Where NUTS begins in a model too large for a Hessian."""
     energy, schedule = on_host(whole_energy(objective), objective), Schedule(WINDOW // 2, 1000, bar)
-    return large_guide(energy, objective.start, _particles(objective), schedule, draws, np.random.default_rng(seed))
+    return large_guide(energy, objective.start, _particles(objective), schedule, 100, np.random.default_rng(seed))
 
 
 def _guide(
