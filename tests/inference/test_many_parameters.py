@@ -60,7 +60,7 @@ def nothing_dense(monkeypatch):
     ("method", "nests", "settings"),
     [
         ("svi", 600, {}),
-        ("nuts", 600, {"chains": 2, "warmup": 200, "draws": 300}),
+        pytest.param("nuts", 600, {"chains": 2, "warmup": 200, "draws": 300}, marks=pytest.mark.slow),
         pytest.param("svi", 3000, {}, marks=pytest.mark.slow),
         pytest.param("nuts", 3000, {}, marks=pytest.mark.slow),
     ],
