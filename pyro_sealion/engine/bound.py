@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, suggest
 from pyro_sealion.engine.conventions import bind_conventions
+from pyro_sealion.engine.core.latent import TooManyEffects
 from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.declaration import Declaration
@@ -36,25 +37,28 @@ class BoundModel(torch.nn.Module):
         require_choice("backend", backend, ("auto", "kernel", "portable"))
         study, left_out = without_males(model, study) if model.females_only else (study, [])
         self.model, self.study = model, study
-        survey = ProcessSetup(model, model.prepare(study) if model.prepare else study)
-        _bind_parts(model, survey, backend, batch_size)
-        self.setup = setup = ProcessSetup(model, survey.study, survey)
-        self.histories, self.population = _bind_parts(model, setup, backend, batch_size)
+        prepared = model.prepare(study) if model.prepare else study
+        for integrates in (model.integrates, False):
+            with suppress(TooManyEffects):
+                survey = ProcessSetup(model, prepared)
+                survey.integrates = integrates
+                _bind_parts(model, survey, backend, batch_size)
+                self.setup = setup = ProcessSetup(model, prepared, survey)
+                self.histories, self.population = _bind_parts(model, setup, backend, batch_size)
+                break
         setup.finished = True
         setup.notes += left_out
         if model.females_only or model.population:
             setup.cautions += sex_cautions(model, study)
         if self.histories is not None:
-            for chunk in self.histories.parts:
-                with torch.no_grad():
-                    chunk.make_plan(setup)
+            self.histories.make_plans(setup)
 
         # Reported in the order declared, with the long series by year last.
         declared = [*(rate.name for rate in model.rates), *model.parameters, *setup.quantities]
         ordered = sorted(setup.quantities.values(), key=lambda q: (_by_year(q), declared.index(q.name)))
         self.quantities: dict[str, Quantity] = {quantity.name: quantity for quantity in ordered}
         self.terms: dict[str, Any] = ({} if self.histories is None else {"histories": self.histories}) | setup.terms
-        self.chunks = 1 if self.histories is None else len(self.histories.parts)
+        self.chunks = 1 if self.histories is None else len(self.histories.batches)
         self.parts = torch.nn.ModuleList([*ordered, *setup.terms.values()])
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
@@ -94,13 +98,15 @@ class BoundModel(torch.nn.Module):
     def values(self, params: Mapping[str, Any]) -> Values:
         """Values from numbers on the natural scale: for a vector, a sequence, a mapping by label, or one for all.
 
-        A rate given directly is used in place of the coefficients that it would follow from.
+        A rate given directly is used in place of the coefficients that it would follow from. Effects that the
+        model integrates out are ignored.
         """
         known, like = {}, next(each for each in self.buffers() if each.is_floating_point())
+        others = {*self.quantities, *self.model.parameters, *self.setup.effects, *(r.name for r in self.model.rates)}
         for name, value in params.items():
             if name in self.quantities and self.quantities[name].settable:
                 known[name] = _checked(self.quantities[name], value).to(like)
-            elif name not in (*self.quantities, *self.model.parameters, *(rate.name for rate in self.model.rates)):
+            elif name not in others:
                 raise ValueError(f"The model has no parameter {name!r}. {suggest(name, self.quantities)}")
         return Values(self.quantities, known)
 
@@ -124,6 +130,13 @@ def _bind_parts(
         raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
     if study.animals is not None and setup.surveying:
         _check_the_dead(model, study)
+    for factor in model.hidden:
+        if tables := [
+            name for name in ("animals", "covariates", "animal_years") if factor.name in study.tables.get(name, ())
+        ]:
+            raise StudyError(
+                f"{factor.name!r} is hidden in this model, but is also a column of {tables[0]}. Rename it."
+            )
     histories = None if study.animals is None else HistoriesTerm(setup, backend, batch_size)
     population = None
     if years := [year for term in data for year in term.population_years(study)]:
@@ -192,6 +205,6 @@ def given_values(bound: BoundModel, params: Mapping[str, Any]) -> Values:
                     warnings.warn(
                         f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away. "
                         f"Leave {name!r} out for them to take effect.",
-                        stacklevel=3,
+                        stacklevel=4,
                     )
     return values

@@ -16,12 +16,14 @@ from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior, PriorLike
-from pyro_sealion.engine.core.states import Level, States
+from pyro_sealion.engine.core.states import MIXTURE, Level, States
 from pyro_sealion.engine.observations.base import Observation
 from pyro_sealion.engine.observations.first_capture import Start, StartAs
 from pyro_sealion.engine.population.population import Population
 from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.formulas.mixtures import ordering_rate
 from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.engine.transitions.hidden_factors import AtBirth, Changing, HiddenFactor, Mixture
 from pyro_sealion.engine.transitions.steps import BREEDER, Step
 from pyro_sealion.study import Study
 
@@ -45,6 +47,8 @@ class Declaration:
         sample_size: Callable[[Study], int] | None = None,
         name: str = "model",
         conventions: Iterable[Convention] = (),
+        mixture: int = 1,
+        changing: Mapping[str, Iterable[float]] | None = None,
     ) -> None:
         self.name, self.population, self.terms, self.prepare = name, population, tuple(terms), prepare
         self.females_only, self.conditions_on, self.sample_size = females_only, conditions_on, sample_size
@@ -59,10 +63,44 @@ class Declaration:
         self.known_fate = None if known_fate is None else Expression(known_fate)
         self.conventions = tuple(conventions)
         self._priors: dict[str, PriorLike] = {}
+        self._sampled_effects = False
         self.made_by: str | None = None  # the ready-made model's name, and its arguments
         self.settings: dict[str, Any] = {}
         for block in (*self.start, *self.transition, *self.observation):
             block.entries(self.state_space)  # so that a misspelt state fails here
+        self.hidden: tuple[HiddenFactor, ...] = ()
+        self._hide(mixture, changing)
+        links = [link for rate in self.rates for link in getattr(rate, "links", ())]
+        if links and (len(links) != 2 or links[0] != links[1]):
+            raise ValueError(
+                f"A model can correlate one pair of effects: write (1 | {links[0]} | id) in exactly two terms."
+            )
+
+    def _hide(self, mixture: int, changing: Mapping[str, Iterable[float]] | None) -> None:
+        """Add hidden factors to the state of a model that is still being made."""
+        if not isinstance(changing, Mapping | None):
+            raise ValueError(
+                f"changing gives columns their bins, as in {{'mass': range(10, 42, 2)}}; not {changing!r}."
+            )
+        for factor in (Mixture(mixture), *(Changing(*each) for each in (changing or {}).items())):
+            if len(factor.levels) == 1 or any(each.name == factor.name for each in self.hidden):
+                continue
+            if factor.name in self.state_space.factors:
+                raise ValueError(f"The model's states already have a factor {factor.name!r}.")
+            if not any(factor.name in rate.variables for rate in self.rates):
+                raise ValueError(f"No rate depends on {factor.name}. Put it in a formula, as in '~ {factor.name}'.")
+            self.hidden, self.start = (*self.hidden, factor), (*self.start, *factor.start)
+            self.transition, self.observation = self.transition + factor.steps, self.observation + factor.records
+            factors = self.state_space.factors | {factor.name: factor.levels}
+            self.state_space = States(factors, len(self.state_space.dead) > 1)
+            vars(self).pop("rates")
+            vars(self).pop("life_states", None)
+
+    @property
+    def orders_classes(self) -> Rate | None:
+        """The formula by which a mixture's classes are ordered: one of the observations', if there is one."""
+        observed = (part for block in self.observation for rate in block.rates for part in rate.walk())
+        return ordering_rate([*observed, *self.rates]) if any(each.name == MIXTURE for each in self.hidden) else None
 
     @cached_property
     def rates(self) -> tuple[Rate, ...]:
@@ -75,14 +113,27 @@ class Declaration:
         return [term.name for term in self.terms]
 
     @property
+    def own_steps(self) -> list[Step]:
+        """The steps that happen to the animal rather than to its marks, without those of hidden factors."""
+        added = [step for factor in self.hidden for step in factor.steps]
+        return [step for step in self.transition if step.mark_factor is None and step not in added]
+
+    @property
+    def _vital(self) -> list[HiddenFactor]:
+        """The hidden factors on which an animal's life depends."""
+        read = {name for step in self.own_steps for rate in step.rates for name in rate.variables}
+        return [factor for factor in self.hidden if factor.name in read]
+
+    @property
     def life_steps(self) -> list[Step]:
-        """The steps that happen to the animal rather than to her marks."""
-        return [step for step in self.transition if step.mark_factor is None]
+        """The steps of an animal without marks, from its birth."""
+        return [*map(AtBirth, self._vital), *self.own_steps, *(step for each in self._vital for step in each.steps)]
 
     @cached_property
     def life_states(self) -> States:
         """The states of an animal without marks."""
-        return self.state_space.without(step.mark_factor for step in self.transition if step.mark_factor)
+        idle = [factor.name for factor in self.hidden if factor not in self._vital]
+        return self.state_space.without([*idle, *(step.mark_factor for step in self.transition if step.mark_factor)])
 
     @property
     def births(self) -> Mapping[Level, float]:
@@ -126,6 +177,22 @@ class Declaration:
                 )
         changed = copy(self)
         changed._priors = self._priors | {name: Prior(prior).source for name, prior in (priors or {}).items()}
+        return changed
+
+    @property
+    def integrates(self) -> bool:
+        """Whether each animal's own effects are integrated out. If not, any that it has are parameters."""
+        has_effects = any(rate.own_effects for rate in self.rates)
+        return has_effects and not self._sampled_effects and not any(rate.needs_ids for rate in self.rates)
+
+    def for_values(self, names: Iterable[str]) -> Self:
+        """This model, with each animal's own effects as parameters if and only if they are among these quantities."""
+        stems = [stem for rate in self.rates for stem in rate.own_effects]
+        sampled = not {f"{stem}_{end}" for stem in stems for end in ("noise", "effect")}.isdisjoint(names)
+        if sampled == self._sampled_effects:
+            return self
+        changed = copy(self)
+        changed._sampled_effects = sampled
         return changed
 
     def _definitions(self) -> list[str]:

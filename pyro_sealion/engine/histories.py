@@ -1,24 +1,32 @@
 """The likelihood of the marked animals' histories."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion._wording import listing
+from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears
+from pyro_sealion.engine.core.contexts import group
+from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.likelihood import Backend
+from pyro_sealion.hmm.mixture import MixturePlan
 from pyro_sealion.hmm.plan import Histories, ImpossibleHistories, Plan
 from pyro_sealion.study import Study, StudyError
 
 # With individual covariates, this many animal-years are evaluated at a time.
 _CHUNK = 250_000
+_NODES_AT_A_TIME = 8  # so many times fewer, where each is evaluated at many nodes
 
 
 @dataclass(frozen=True)
@@ -65,9 +73,23 @@ def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarr
     return animals["removed"].fillna(last).clip(upper=last).to_numpy(np.int64)
 
 
+def reads_seen_last(setup: ProcessSetup) -> bool:
+    """Whether a rate reads the last sighting, and not a column of the study's with that name."""
+    tables = (setup.study.tables.get(name, ()) for name in ("animals", "covariates", "animal_years"))
+    return any(SEEN_LAST in rate.variables for rate in setup.model.rates) and all(SEEN_LAST not in t for t in tables)
+
+
 def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Histories, tuple[Encoded, Encoded, Encoded]]:
     """The histories, and the initial, transition and emission tables that they index."""
-    model, states = setup.model, setup.model.state_space
+    model, states, setup = setup.model, setup.model.state_space, setup.with_effects()
+    if not any(rate.needs_ids or (rate.own_effects and not setup.integrates) for rate in model.rates):
+        # Given their latent variables animals are alike again, and share their steps.
+        alike = (cells.with_values({"id": TYPICAL}) for cells in (follow_up.marking, follow_up.intervals))
+        follow_up = replace(follow_up, marking=next(alike), intervals=next(alike))
+    if reads_seen_last(setup):
+        follow_up = replace(
+            follow_up, intervals=follow_up.intervals.with_values({SEEN_LAST: follow_up.intervals.seen()})
+        )
     marking = follow_up.marking.with_sightings(column for block in model.start for column in block.columns)
     occasions = follow_up.occasions.with_sightings(column for block in model.observation for column in block.columns)
     transition = encode_transitions(model.transition, states, follow_up.intervals, setup)
@@ -80,30 +102,53 @@ def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Historie
     return histories, (initial, transition, emission)
 
 
-class _Chunk(torch.nn.Module):
-    plan: Plan
+class Chunk(torch.nn.Module):
+    """The histories of some animals, with any latent variables that their rates read integrated out."""
+
+    plan: Any
+    rule: Rule
 
     def __init__(self, animals: np.ndarray, setup: ProcessSetup) -> None:
         super().__init__()
         self.animals = animals
         self.histories, encodings = encode_follow_up(FollowUp.in_study(setup.study, animals), setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
+        self.axes = axes_in(self.tables)
 
-    def probabilities(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
-        initial, transition, emission = (table(values) for table in self.tables)
-        return initial, transition, emission
+    def probabilities(self, values: Values, rule: Rule | None = None) -> list[Tensor]:
+        """The initial, transition and emission tables; with a `rule`, by its nodes."""
+        return [table(values) if rule is None else over_nodes(table, values, rule.nodes) for table in self.tables]
 
     def make_plan(self, setup: ProcessSetup) -> None:
-        study, start, generic = setup.study, setup.starting_values(), setup.starting_values(generic=True)
-        _check_probabilities(*self.probabilities(start))
+        typical = torch.zeros(1, len(setup.axes), dtype=torch.float64)
+        _check_probabilities(*self.probabilities(setup.starting_values().at(typical)))
+        possible = ((table != 0).numpy() for table in self.probabilities(setup.starting_values(generic=True)))
         try:
-            self.plan = Plan(self.histories, *((table != 0).numpy() for table in self.probabilities(generic)))
+            self.plan = (MixturePlan if self.axes else Plan)(self.histories, *possible)
         except ImpossibleHistories as error:
-            raise StudyError(_impossible(study, self.animals[error.histories], error.steps)) from None
+            raise StudyError(_impossible(setup.study, self.animals[error.histories], error.steps)) from None
         del self.histories
 
+    def rule_for(self, nodes: Sequence[int]) -> Rule:
+        """The rule with so many nodes on each of the model's axes that these animals need."""
+        return Rule({axis: nodes[axis] for axis in self.axes}, len(nodes)).to(self.plan.counts)
+
     def forward(self, values: Values, backend: Backend) -> Tensor:
-        return self.plan(*self.probabilities(values), backend)
+        if not self.axes:
+            return self.plan(*self.probabilities(values), backend)
+        return self.plan.mixed(*self.probabilities(values, self.rule), self.rule.log_weights, backend)
+
+    def each(self, values: Values, backend: Backend, rule: Rule | None = None) -> Tensor:
+        """[animal] log-likelihoods."""
+        if not self.axes:
+            return self.plan.each(*self.probabilities(values), backend)
+        rule = rule or self.rule
+        return self.plan.mixed_each(*self.probabilities(values, rule), rule.log_weights, backend)
+
+    def node_weights(self, values: Values, backend: Backend) -> Tensor:
+        """[distinct history, node] the probability of each node given the history; `plan.pattern` has each animal's."""
+        given = self.plan.by_pattern(*self.probabilities(values, self.rule), backend)
+        return (given + self.rule.log_weights).softmax(1)
 
 
 def _check_probabilities(initial: Tensor, transition: Tensor, emission: Tensor) -> None:
@@ -130,38 +175,72 @@ def _impossible(study: Study, animals: np.ndarray, steps: np.ndarray, most: int 
 
 
 class HistoriesTerm(torch.nn.Module):
-    """All the histories, in one chunk where they share their steps and in several where they cannot."""
+    """All the histories, in one batch where they share their steps and in several where they cannot.
+
+    A batch has a chunk for each set of covariates that its animals lack, so that only those pay for the gaps.
+    """
 
     def __init__(self, setup: ProcessSetup, backend: Backend, batch_size: int | None) -> None:
         super().__init__()
         self.backend = backend
-        self.parts = [_Chunk(animals, setup) for animals in _split(setup, batch_size)]
+        self.batches = [[Chunk(some, setup) for some in _by_gaps(each, setup)] for each in _split(setup, batch_size)]
+        self.parts = [chunk for batch in self.batches for chunk in batch]
         self.chunks = torch.nn.ModuleList(self.parts)
+        self.nodes: dict[str, int] = {}  # how many each latent variable has
+
+    def make_plans(self, setup: ProcessSetup) -> None:
+        with torch.no_grad():
+            for chunk in self.parts:
+                chunk.make_plan(setup)
+        if (most := max(len(chunk.axes) for chunk in self.parts)) > MOST_EFFECTS + 1:
+            raise StudyError(
+                f"Some animals have {most} unknowns of their own, among {listing(setup.axes)}, and quadrature can "
+                f"take {MOST_EFFECTS + 1}. Fill in some gaps, or leave out a covariate or an effect."
+            )
+        # A start that suits most studies. A fit adds nodes where they are needed.
+        count = {1: 32, 2: 16}.get(sum(setup.axes.values()), 8)
+        self.use_nodes({name: count if own else 16 if most <= 2 else 8 for name, own in setup.axes.items()})
+
+    def use_nodes(self, nodes: Mapping[str, int]) -> None:
+        self.nodes |= nodes
+        for chunk in self.parts:
+            if chunk.axes:
+                chunk.rule = chunk.rule_for(list(self.nodes.values()))
 
     @property
     def steps(self) -> int:
         """How many vector-matrix products one evaluation takes."""
-        return sum(chunk.plan.steps for chunk in self.parts)
+        return sum(chunk.plan.steps * (len(chunk.rule.nodes) if chunk.axes else 1) for chunk in self.parts)
 
     def forward(self, values: Values, chunk: int | None = None) -> Tensor:
-        """The log-likelihood, or its unbiased estimate from one chunk chosen at random."""
-        if chunk is not None or len(self.parts) == 1:
-            return len(self.parts) * self.parts[chunk or 0](values, self.backend)
+        """The log-likelihood, or its unbiased estimate from one batch chosen at random."""
+
+        def evaluate(batch: int, values: Values) -> Tensor:
+            return reduce(torch.add, (part(values, self.backend) for part in self.batches[batch]))
+
+        batches = range(len(self.batches))
+        if chunk is not None or len(batches) == 1:
+            return len(batches) * evaluate(chunk or 0, values)
         if torch._C._are_functorch_transforms_active():  # checkpoints cannot be used under vmap
-            return torch.stack([part(values, self.backend) for part in self.parts]).sum()
-
-        def evaluate(part: _Chunk) -> Tensor:
-            return part(values.fresh(), self.backend)
-
-        # Each chunk is computed again for its gradient, so that only one is in memory at a time.
-        totals = [checkpoint(evaluate, part, use_reentrant=False, preserve_rng_state=False) for part in self.parts]
-        return torch.stack(totals).sum()
+            return torch.stack([evaluate(batch, values) for batch in batches]).sum()
+        # Each batch is computed again for its gradient, so that only one is in memory at a time.
+        again = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+        return torch.stack([again(lambda batch: evaluate(batch, values.fresh()), batch) for batch in batches]).sum()
 
     def each(self, values: Values) -> Tensor:
         """[animal] log-likelihoods."""
-        by_chunk = [part.plan.each(*part.probabilities(values), self.backend) for part in self.parts]
+        by_chunk = [part.each(values, self.backend) for part in self.parts]
         order = np.argsort(np.concatenate([part.animals for part in self.parts]))
         return torch.cat(by_chunk)[torch.as_tensor(order, device=by_chunk[0].device)]
+
+
+def _by_gaps(rows: np.ndarray, setup: ProcessSetup) -> list[np.ndarray]:
+    animals = setup.study.animals.iloc[rows]
+    imputed = sorted({name for rate in setup.model.rates for name in rate.imputed if name in animals})
+    kind = group((animals[name].isna().to_numpy() for name in imputed), len(rows))[0]
+    followed = last_years(setup.study, rows) > animals["marked"].to_numpy()
+    kind = np.where(np.isin(kind, kind[followed]), kind, kind[followed.argmax()])  # each chunk must have intervals
+    return [rows[kind == each] for each in np.unique(kind)]
 
 
 def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
@@ -174,10 +253,11 @@ def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
         )
     if batch_size is None:
         used = {name for rate in setup.model.rates for name in rate.variables}
+        used -= {"id"} if setup.integrates else set()
         kinds = len(animals.drop_duplicates([name for name in animals if name in used | {"marked"}]))
         if used & (set(study.tables.get("animal_years", ())) - {"year"}):
             kinds = len(animals)
-        count = int(np.ceil(kinds * length.mean() / _CHUNK))
+        count = int(np.ceil(kinds * length.mean() * (_NODES_AT_A_TIME if setup.integrates else 1) / _CHUNK))
     else:
         count = int(np.ceil(len(animals) / batch_size))
     count = min(count, int(np.count_nonzero(length)))

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -94,13 +95,14 @@ def _among(entry: Entry) -> Hashable:
 
 
 def _state_frame(entries: Sequence[Entry], variables: Iterable[str], states: States) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in variables:
         used = [entry.variables[name] for entry in entries]
         fits = (
             levels for levels in [states.factors.get(name, ()), *states.factors.values()] if set(used) <= set(levels)
         )
-        columns[name] = pd.Categorical(used, next(fits, list(dict.fromkeys(used))))
+        on_grid = all(isinstance(level, float) for level in used)
+        columns[name] = used if on_grid else pd.Categorical(used, next(fits, list(dict.fromkeys(used))))
     return pd.DataFrame(columns, range(len(entries)))
 
 

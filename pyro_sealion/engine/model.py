@@ -1,14 +1,18 @@
 """`Model`: a declaration that can be bound to a study."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.bound import BoundModel, given_values
+from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration
+from pyro_sealion.engine.individuals import inaccuracy, refine
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study
 
@@ -29,6 +33,8 @@ class Model(Declaration):
         conditions_on: the event that the likelihood takes as given. Fits are ranked together only if it is the same.
         sample_size: AICc's, from the study. By default it counts releases, and the rows of any other data.
         conventions: which label each state takes, where the likelihood would be the same with some swapped.
+        mixture: the number of hidden classes, which rates read as `mixture`, and whose shares are `mixture_share`.
+        changing: columns of `sightings` that change between measurements, each with the edges of its bins.
 
     >>> from pyro_sealion.blocks import Constant, Detect, Survive
     >>> model = Model(transition=Survive(Constant("survival")), observation=Detect(Constant("detection")))
@@ -39,6 +45,29 @@ class Model(Declaration):
     def bind(self, study: Study, *, backend: Backend = "auto", batch_size: int | None = None) -> BoundModel:
         """An ordinary Pyro model of this study. `batch_size` deals the animals into chunks for minibatches."""
         return BoundModel(self, study, backend, batch_size)
+
+
+def bind_at(
+    model: Model, study: Study, params: Mapping[str, Any], backend: Backend = "auto"
+) -> tuple[BoundModel, Values]:
+    """A model bound to a study, and a user's `params`. If those give each animal's own effects, they are used."""
+    bound = model.for_values(params).bind(study, backend=backend)
+    if model.for_values(()).integrates and not bound.model.integrates:
+        params = _conditional(bound, params)
+    return bound, given_values(bound, params)
+
+
+def _conditional(bound: BoundModel, params: Mapping[str, Any]) -> dict[str, Any]:
+    """A posterior has effects for all animals, beside the median animal's rate, which would overrule them."""
+    ids, kept = bound.setup.study.animals["id"], dict(params)
+    for rate in (rate for rate in bound.model.rates if rate.own_effects):
+        for name in (f"{stem}_{end}" for stem in rate.own_effects for end in ("noise", "effect")):
+            if np.shape(params.get(name, 0)) == ids.shape and not isinstance(params[name], pd.Series):
+                kept[name] = dict(zip(ids, np.asarray(params[name]), strict=True))
+        own, given = bound.quantities.get(str(rate.name)), params.get(str(rate.name), 0)
+        if own and not isinstance(given, Mapping | pd.Series) and np.shape(given) != own.shape:
+            kept.pop(own.name, None)
+    return kept
 
 
 def log_likelihood(
@@ -53,9 +82,11 @@ def log_likelihood(
     >>> round(sl.log_likelihood(model, study, {"survival": 0.8})["histories"], 4)  # log(0.8 × 0.5)
     -0.9163
     """
-    bound = model.bind(study, backend=backend)
+    bound, values = bind_at(model, study, params, backend)
+    for message in inaccuracy(bound, refine(bound, [values])):
+        warnings.warn(message, stacklevel=2)
     with torch.no_grad():
-        found = {name: float(value) for name, value in bound.log_likelihood(given_values(bound, params)).items()}
+        found = {name: float(value) for name, value in bound.log_likelihood(values).items()}
     if undefined := [name for name, value in found.items() if np.isnan(value)]:
         raise ValueError(f"These params leave {listing(undefined)} with no spread, and so no density. Avoid 0 and 1.")
     return found

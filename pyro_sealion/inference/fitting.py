@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyro
@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 from pyro_sealion import __version__
 from pyro_sealion._wording import listing
 from pyro_sealion.engine import BoundModel, Model
+from pyro_sealion.inference import quadrature
 from pyro_sealion.inference.density import devices
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Compiled
@@ -137,16 +138,39 @@ def _run(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
-    began, seed, target = time.perf_counter(), whole_number("seed", seed, 0), TARGETS[method]
+    began, seed = time.perf_counter(), whole_number("seed", seed, 0)
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"checkpoint= is for method='nuts', not {method!r}.")
+    with EXCLUSIVE:
+        bound = model.for_values(()).bind(study, batch_size=settings.get("batch_size"))
+    while True:
+        result = _fit(bound, method, settings, seed, progress, workers, executor, checkpoint)
+        with EXCLUSIVE:
+            if not quadrature.must_repeat(result, may=checkpoint is None):
+                break
+    result._diagnostics["seconds"] = time.perf_counter() - began
+    return result
+
+
+def _fit(
+    bound: BoundModel,
+    method: str,
+    settings: Settings,
+    seed: int,
+    progress: bool,
+    workers: int | None,
+    executor: Executor | None,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Fit:
+    model, study, target = cast(Model, bound.model), bound.study, TARGETS[method]
     allowed = devices.candidates(settings["device"])
     with EXCLUSIVE, tqdm(desc="Optimising", unit=" steps", disable=not progress, leave=False) as bar:
-        bound = model.bind(study, batch_size=settings.get("batch_size"))
         objective = Objective(bound, compile=settings["compile"])
         if not objective.start.size:
             raise ValueError("This model has nothing to estimate. sl.log_likelihood evaluates it as it stands.")
         check_size(objective, method, settings)
+        if target == "posterior":
+            objective = quadrature.settled(objective, bar.update)
         objective = hold_weights(devices.fastest(objective, allowed, target), target, bar.update)
         potential = objective.potential(target)
         if target != "posterior":
@@ -175,9 +199,7 @@ def _run(
         if not facts["compiled"]:
             facts["not_compiled"] = objective.not_compiled or "minibatches and float32 run in torch"
         facts["gradients"] = gradients + facts.get("gradients", 0)
-        result = _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
-    result._diagnostics["seconds"] = time.perf_counter() - began
-    return result
+        return _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
 
 
 def _first_run(objective: Objective, mode: Optimum | None, chains: int, seed: int, bar: tqdm) -> Run:

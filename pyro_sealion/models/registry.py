@@ -12,25 +12,32 @@ from pyro_sealion.engine import Model
 
 P = ParamSpec("P")
 FACTORIES: dict[str, Callable[..., Model]] = {}
+_HIDDEN = {name: inspect.signature(Model).parameters[name] for name in ("mixture", "changing")}
 
 
 def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
-    """Register a function that declares a model. Its `priors` argument is applied here."""
+    """Register a function that declares a model. `priors`, and `mixture` and `changing` for any, are applied here."""
+    own = inspect.signature(declare)
+    added = [each for name, each in _HIDDEN.items() if name not in own.parameters]
+    signature = own.replace(parameters=[*own.parameters.values(), *added])
 
     @wraps(declare)
     def factory(*args: P.args, **kwargs: P.kwargs) -> Model:
-        signature = inspect.signature(declare)
         for key in kwargs:
             if key not in signature.parameters:
                 raise TypeError(f"{declare.__name__} has no setting {key!r}. {suggest(key, signature.parameters)}")
         given = signature.bind(*args, **kwargs)
         given.apply_defaults()
         settings = _copied(given.arguments)
-        model = cast(Any, declare)(**settings).with_priors(settings.pop("priors"))
-        model.settings = settings
+        model = cast(Any, declare)(**{name: settings[name] for name in own.parameters})
+        model._hide(*(settings[name] for name in _HIDDEN))
+        model = model.with_priors(settings.pop("priors"))
+        # Left out unless used, so that the recipes of fits saved without them stay equal to new ones.
+        model.settings = {k: v for k, v in settings.items() if k not in _HIDDEN or v != _HIDDEN[k].default}
         model.made_by = declare.__name__
         return model
 
+    cast(Any, factory).__signature__ = signature
     FACTORIES[declare.__name__] = factory
     return factory
 

@@ -20,9 +20,9 @@ _LONGEST_LABEL = 24
 
 def moves(model: Model) -> tuple[States, dict[tuple[int, int], str]]:
     """The states apart from marks, and each move that a survivor can make, with its probability if that is short."""
-    states = model.life_states
+    states = model.life_states.without(factor.name for factor in model.hidden)
     labels = {(number, number): "" for number in range(len(states.live))}
-    for step in model.life_steps:
+    for step in model.own_steps:
         if isinstance(step, Survive):
             continue
         entries, later = [entry for entry in step.entries(states) if not _ruled_out(entry)], {}

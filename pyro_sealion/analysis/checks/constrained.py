@@ -11,8 +11,8 @@ from pyro_sealion.inference.fitting import TARGETS
 from pyro_sealion.inference.optimisation.laplace import Marginal
 from pyro_sealion.inference.optimisation.minimise import PULLS, minimise
 from pyro_sealion.inference.optimisation.modes import RIVAL, PointProblem, hold_weights
+from pyro_sealion.inference.results.draws import stored_elements
 from pyro_sealion.inference.results.fit import Fit
-from pyro_sealion.inference.results.labels import elements
 
 ROUNDS = 12
 
@@ -57,7 +57,7 @@ class Constrained:
         optima = problem.optima(fit.settings.get("starts"), lambda: None)
         self._potential, self._axes, self._least = problem.potential, problem.axes, optima[0][1].value
         self._starts = [start for start, optimum in optima[:3] if optimum.value < self._least + RIVAL]
-        self._kinds = elements(fit.posterior)["kind"]
+        self._kinds = stored_elements(fit)["kind"]
         self._elements: dict[str, Potential] = {}
 
     def _element(self, name: str) -> Potential:

@@ -15,8 +15,7 @@ from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array, link, link_slopes
 from pyro_sealion.inference.results.comparison import overlap
-from pyro_sealion.inference.results.draws import element_draws, perturbed, point_axes
-from pyro_sealion.inference.results.labels import elements
+from pyro_sealion.inference.results.draws import element_draws, perturbed, point_axes, stored_elements
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.inference.workers import EXCLUSIVE
 
@@ -74,7 +73,7 @@ def correlations(fit: Fit, parameters: str | Sequence[str] | None = None) -> Cor
     >>> bool(correlations(fit).matrix.loc["survival", "detection"] < 0)
     True
     """
-    names, about = estimated(fit, parameters), elements(fit.posterior)
+    names, about = estimated(fit, parameters), stored_elements(fit)
     kinds = about.loc[names, "kind"].to_numpy()
     if axes := point_axes(fit):
         steps = np.column_stack(list(perturbed(fit).values()))[:, about.index.get_indexer(names)]
@@ -106,7 +105,7 @@ def prior_overlap(
     names = estimated(fit, parameters)
     if fit.method == "mle":
         raise ValueError("A fit by 'mle' has no priors. Fit by 'nuts' or 'svi' to compare them with the posterior.")
-    places, posterior = elements(fit.posterior).index.get_indexer(names), element_draws(fit, names)
+    places, posterior = stored_elements(fit).index.get_indexer(names), element_draws(fit, names)
     prior = _prior(fit, whole_number("draws", draws, 100), whole_number("seed", seed, 0))[:, places]
     proper, spread = ~np.isnan(prior).any(0), fit.summary().loc[names, "sd"].notna().to_numpy()
     areas = np.array([overlap(prior[:, n], posterior[n]) if ok else np.nan for n, ok in enumerate(proper & spread)])
@@ -122,7 +121,7 @@ def prior_overlap(
 
 def _prior(fit: Fit, count: int, seed: int) -> Array:
     """[draw, element] from the prior; NaN for whatever follows from an improper one."""
-    bound, names = fit.bound, [str(name) for name in fit.posterior.data_vars]
+    bound, names = fit.bound, list(fit.bound.quantities)
 
     def flat(values: Values) -> torch.Tensor:
         return torch.cat([values[name].reshape(-1) for name in names])

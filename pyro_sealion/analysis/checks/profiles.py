@@ -16,7 +16,7 @@ from pyro_sealion.analysis.checks import plots
 from pyro_sealion.analysis.checks.constrained import Constrained
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.delta_method import Z, link
-from pyro_sealion.inference.results.labels import elements
+from pyro_sealion.inference.results.draws import stored_elements
 from pyro_sealion.inference.workers import EXCLUSIVE
 
 _NATURAL = {"probability": special.expit, "positive": np.exp, "real": np.float64}
@@ -60,7 +60,7 @@ def profile(
     names, rows, curves = estimated(fit, parameters), [], []
     if not 1 <= c_hat < math.inf:
         raise ValueError(f"c_hat must be at least 1, not {c_hat}.")
-    summary, kinds, threshold = fit.summary(), elements(fit.posterior)["kind"], c_hat * Z**2
+    summary, kinds, threshold = fit.summary(), stored_elements(fit)["kind"], c_hat * Z**2
     with EXCLUSIVE:
         constrained = Constrained(fit)
         for name in tqdm(names, "Profiling", disable=not progress, leave=False):

@@ -20,7 +20,8 @@ from pyro_sealion.analysis.predictive.outliers import least_likely
 from pyro_sealion.analysis.predictive.sightings import counted, expected_counts, m_array, sighting_checks
 from pyro_sealion.analysis.predictive.terms import term_check
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.simulation.histories import AtValues, Simulator, known_fates
+from pyro_sealion.engine.simulation.histories import Simulator, known_fates
+from pyro_sealion.engine.simulation.trap_dependence import at_values
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import draws as posterior_draws
 from pyro_sealion.inference.results.labels import describe
@@ -142,12 +143,14 @@ def _parameters(fit: Fit, draws: int, seed: int) -> list[Values]:
 def _history_checks(
     fit: Fit, simulator: Simulator, chosen: list[Values], by: list[str], oldest: int | None, progress: bool
 ) -> tuple[dict[str, Checked], pd.DataFrame]:
-    simulated, at = fit.study.simulated, None
+    simulated, previous = fit.study.simulated, None
     deviances, lowest, means, counts, spreads, probabilities = [], [], [], [], [], np.zeros(len(simulator.cells))
     for values in tqdm(chosen, "Replicating", disable=not progress, leave=False):
-        if at is None or at.values is not values:
-            at = AtValues(simulator, values)
-            expected, ours = expected_counts(at), at.leave_one_out(simulator.observed)
+        if values is not previous or fit.bound.setup.axes:  # each replicate has its own latent variables
+            at = at_values(simulator, values)
+            ours = at.given_histories().leave_one_out(simulator.observed)
+        if values is not previous:
+            expected, previous = expected_counts(at), values
         sample = at.draw()
         theirs = at.leave_one_out(sample)
         probabilities += ours[1] / len(chosen)
@@ -176,7 +179,7 @@ def prediction_error(fit: Fit, draws: int = 50, seed: int = 0) -> pd.DataFrame:
     with EXCLUSIVE, seeded(seed), torch.no_grad():
         if setup.study.animals is not None:
             simulator = Simulator(fit.bound, ["mark"] * ("mark" in setup.study.animals))
-            expected = np.array([expected_counts(AtValues(simulator, values)).ravel() for values in chosen])
+            expected = np.array([expected_counts(at_values(simulator, values)).ravel() for values in chosen])
             compared["histories"] = counted(simulator, simulator.observed).ravel(), expected
         for name, term in setup.terms.items():
             part = term_check(name, term, setup.study, chosen)[0]

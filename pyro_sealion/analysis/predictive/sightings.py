@@ -15,7 +15,9 @@ from pyro_sealion.analysis.predictive.discrepancies import (
     scores,
     summing,
 )
+from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.simulation.histories import AtValues, Replicate, Simulator
+from pyro_sealion.engine.simulation.records import Observer
 
 _NEGLIGIBLE = 1e-9
 
@@ -35,10 +37,13 @@ def counted(simulator: Simulator, sample: Replicate) -> np.ndarray:
 
 def expected_counts(at: AtValues) -> np.ndarray:
     """[stratum, status] the expected number of sightings."""
-    observer, seen = at.of.observer, at.expected()
+    return np.sum([_expected_counts(*part) for part in at.expectations()], 0)
+
+
+def _expected_counts(observer: Observer, values: Values, seen: np.ndarray) -> np.ndarray:
     for block, (context, table) in zip(observer.blocks, observer.matrices, strict=True):
         if block.columns == ("status",) and "status" in observer.codes:
-            true = np.einsum("ns,nsc->cn", seen, at.values.once(table).numpy().take(context, 0))
+            true = np.einsum("ns,nsc->cn", seen, values.once(table).numpy().take(context, 0))
             totals = np.array([np.bincount(observer.stratum, each) for each in true])
             return np.einsum("cg,gcl->gl", totals, observer.blurring["status"])
     return np.bincount(observer.stratum, seen.sum(1))[:, None]

@@ -26,8 +26,7 @@ from pyro_sealion.analysis.validation.true_values import TrueValues, by_element
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.results.draws import evaluate, stacked
-from pyro_sealion.inference.results.labels import elements
+from pyro_sealion.inference.results.draws import evaluate, stacked, stored_elements
 
 _RANKED = 99  # evenly spread draws, so few that they are nearly independent
 # What it means when the ranks' first or second Legendre component is large: above 0, and below.
@@ -84,7 +83,7 @@ def _replicate(own: bool, refitter: Refitter, truth: TrueValues, own_seeds: list
     fit, true = refitter(study=truth.study(values, own_seeds[1]), seed=own_seeds[2]), by_element(values)
     chosen = stacked(fit, _RANKED)
     flat = np.hstack([each.reshape(len(each), -1) for each in chosen.values()])
-    draws = {name: each for name, each in zip(elements(fit.posterior).index, flat.T, strict=True) if name in true}
+    draws = {name: each for name, each in zip(stored_elements(fit).index, flat.T, strict=True) if name in true}
     if own:
 
         def total(at: Values) -> torch.Tensor:

@@ -12,11 +12,13 @@ import pandas as pd
 
 from pyro_sealion._wording import suggest
 from pyro_sealion.engine.core.contexts import MissingValue, group
+from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.schema import PERIODS
 
 Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each code stands for
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
+SEEN_LAST = "seen_last"  # whether an animal was seen at the occasion that starts the interval
 _BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
 _UNLESS_OWN = ("occasion", "time")  # built in, unless the study has a column of that name
 _TABLES = ("animals", "covariates", "animal_years")
@@ -98,6 +100,10 @@ class AnimalYears:
         recorded = {RECORDED + name: look_up(sightings[name], rows) if name in sightings else blank for name in columns}
         return replace(self, given={**self.given, **recorded}).with_values({"seen": rows >= 0})
 
+    def seen(self) -> np.ndarray:
+        """[cell] whether the animal was seen, or marked."""
+        return (self.rows("sightings") >= 0) | (self.year == self.animals["marked"].to_numpy()[self.animal])
+
     def rows(self, table: str) -> np.ndarray:
         """[cell] its row of one of the study's tables by `id` and `year`, or -1."""
         if "id" not in self.animals:
@@ -140,7 +146,19 @@ class AnimalYears:
             when = f" for {self.year[gap.position] - lag}" if lag else ""
             tables = " or ".join(self._sources("cohort" if name == "age" else name)) or "the study"
             remedy = f"Fill in {'its cohort' if name == 'age' else 'the value'} in {tables}"
-            if tables == "covariates":
+            if name == "id":
+                remedy = (
+                    "Numbers of unmarked animals cannot follow from a rate with (1 | id), as the frail die first. Keep "
+                    "that to the observations, or use mixture=2"
+                )
+            elif (
+                tables == "animals"
+                and "id" in self.animals
+                and name not in _BUILT_IN
+                and self.animals[name].dtype.kind == "f"
+            ):
+                remedy += f", or write imputed({name}) in a formula to integrate out the gaps"
+            elif tables == "covariates":
                 remedy += f", or write measured({name}) in a formula to estimate the gaps"
             elif "id" not in self.animals:
                 remedy = "The population includes unmarked animals: give it a `typical` value of that variable"
@@ -173,10 +191,18 @@ class AnimalYears:
                 column, years = unlagged(name)
                 steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
                 return replace(self, year=self.year - years, given=steady)._variable(column)
+            case [] if name == SEEN_LAST:
+                raise StudyError(
+                    f"A rate uses {SEEN_LAST}, which an animal has only after its marking. Keep it out "
+                    "of the transitions that a population follows."
+                )
+            case [] if name == MIXTURE:
+                raise StudyError(f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2.")
             case []:
                 known = [
                     *_BUILT_IN,
                     *_UNLESS_OWN,
+                    SEEN_LAST,
                     "state",
                     *(column for t in _TABLES for column in self.study.tables.get(t, ())),
                 ]

@@ -1,6 +1,7 @@
 """Distributions that Pyro lacks, and the coordinates in which samplers move on them."""
 
 import math
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
@@ -48,6 +49,49 @@ class _Gaps(transforms.Transform):
         return (math.log(_GAP) - torch.nn.functional.softplus(-x[..., 1:], threshold=40)).sum(-1)
 
 
+class _InOrder(constraints.Constraint):
+    """Vectors whose elements at `places` increase, and if `from_zero` are also positive."""
+
+    event_dim = 1
+
+    def __init__(self, each: constraints.Constraint, places: tuple[int, ...], from_zero: bool) -> None:
+        self.each, self.places, self.from_zero = each, places, from_zero
+
+    def check(self, value: Tensor) -> Tensor:
+        chosen = value[..., list(self.places)]
+        positive = (chosen[..., 0] >= 0) | (not self.from_zero)
+        return self.each.check(value).all(-1) & (chosen.diff() >= 0).all(-1) & positive
+
+
+class _SomeGaps(transforms.Transform):
+    """As `_Gaps`, for only some elements."""
+
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, order: _InOrder) -> None:
+        super().__init__()
+        self.gaps: list[tuple[int | None, int]] = list(pairwise(order.places))  # (below, above)
+        if order.from_zero:
+            self.gaps.insert(0, (None, order.places[0]))
+
+    def _call(self, x: Tensor) -> Tensor:
+        y = list(x.unbind(-1))
+        for below, above in self.gaps:
+            y[above] = torch.nn.functional.softplus(y[above], threshold=40) + (0 if below is None else y[below])
+        return torch.stack(y, -1)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        x = list(y.unbind(-1))
+        for below, above in self.gaps:
+            x[above] = transforms.SoftplusTransform().inv(y[..., above] - (0 if below is None else y[..., below]))
+        return torch.stack(x, -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        gaps = torch.stack([x[..., above] for _, above in self.gaps], -1)
+        return -torch.nn.functional.softplus(-gaps, threshold=40).sum(-1)
+
+
 for _registry in (biject_to, transform_to):
     _registry.register(
         _SoftPositive,
@@ -56,6 +100,7 @@ for _registry in (biject_to, transform_to):
         ),
     )
     _registry.register(_IncreasingWithin, lambda c: transforms.ComposeTransform([_Gaps(), biject_to(c.each)]))
+    _registry.register(_InOrder, lambda c: transforms.ComposeTransform([_SomeGaps(c), biject_to(c.each)]))
 
 
 def soft_positive(scale: float) -> constraints.Constraint:
@@ -81,13 +126,29 @@ class Increasing(dist.TorchDistribution):
         if self.alike:
             return draws.sort(-1).values
         for _ in range(100_000):
-            if not (wrong := (draws.diff() < 0).any(-1, keepdim=True)).any():
+            if not (wrong := ~self.support.check(draws)[..., None]).any():
                 return draws
             draws = torch.where(wrong, self.base.sample(torch.Size(sample_shape)), draws)
         raise ValueError("These priors almost never give increasing values.")
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.base.log_prob(value).sum(-1) + math.lgamma(self.event_shape[0] + 1)
+
+
+class PartlyIncreasing(Increasing):
+    """Only the elements at `places` increase, from 0 if `from_zero`. It picks one labelling of a mixture's classes."""
+
+    def __init__(self, base: Any, places: tuple[int, ...], from_zero: bool) -> None:
+        self.places, self.from_zero = places, from_zero
+        super().__init__(base, alike=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return _InOrder(self.base.support, self.places, self.from_zero)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        gaps = len(self.places) * math.log(2) if self.from_zero else 0.0
+        return self.base.log_prob(value).sum(-1) + math.lgamma(len(self.places) + 1) + gaps
 
 
 class Flat(dist.TorchDistribution):

@@ -4,20 +4,27 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
-from pyro_sealion.engine.core.distributions import Flat, Increasing
+from pyro_sealion.engine.core.distributions import Flat, Increasing, PartlyIncreasing
 from pyro_sealion.engine.core.priors import Prior, PriorLike
 from pyro_sealion.engine.core.values import Kind, Quantity, Values
 
 _RANGES = {"probability": (0.0, 1.0), "positive": (0.0, math.inf), "real": (-math.inf, math.inf)}
 _SUPPORTS = {"probability": constraints.unit_interval, "positive": constraints.positive, "real": constraints.real}
 _FITTING = {"probability": "Beta, Uniform or LogitNormal", "positive": "LogNormal, Gamma or HalfNormal"}
+
+
+class Order(NamedTuple):
+    """The elements of a vector that must increase, and whether from 0."""
+
+    places: tuple[int, ...]
+    from_zero: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,7 @@ class Parameter:
     labels: Sequence[int | str] | None = None
     dim: str | None = None
     increasing: bool = False
+    ordered: Order | None = None
     start: float | Sequence[float] | None = None
     role: Literal["fixed", "random", "point"] = "fixed"
     listed: bool = True
@@ -57,6 +65,7 @@ class Drawn(Quantity):
     def __init__(self, parameter: Parameter, prior: PriorLike) -> None:
         super().__init__(parameter.name, parameter.kind, parameter.labels, parameter.dim, parameter.listed)
         self.prior, self.increasing, self.role = Prior(prior), parameter.increasing, parameter.role
+        self.ordered = parameter.ordered
         self.on_logits = self.prior.family == "LogitNormal"
         self.site = f"{self.name}_logit" if self.on_logits else self.name
         self.register_buffer("initial", torch.zeros(self.shape, dtype=torch.float64), persistent=False)
@@ -68,6 +77,8 @@ class Drawn(Quantity):
         if each.event_shape or not self.shape:
             return each
         alike, each = not each.batch_shape, each.expand(self.shape)
+        if self.ordered:
+            return PartlyIncreasing(each, *self.ordered)
         return Increasing(each, alike) if self.increasing else each.to_event(1)
 
     def forward(self, values: Values) -> Tensor:

@@ -14,6 +14,7 @@ import pyro
 import torch
 
 from pyro_sealion.engine.core.contexts import distinct, thin
+from pyro_sealion.engine.core.latent import axes_in
 from pyro_sealion.engine.core.parameters import Drawn, Parameter
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import States
@@ -46,6 +47,12 @@ class Encodable(Protocol):
     def name(self) -> str | None: ...
     @property
     def variables(self) -> frozenset[str]: ...
+    @property
+    def imputed(self) -> Mapping[str, tuple[str, ...]]: ...
+    @property
+    def own_effects(self) -> tuple[str, ...]: ...
+    @property
+    def needs_ids(self) -> bool: ...
     def walk(self) -> Iterator["Encodable"]: ...
     def encode(self, frame: pd.DataFrame, setup: "Setup") -> Encoded: ...
 
@@ -55,6 +62,10 @@ class Declared(Protocol):
 
     state_space: States
 
+    @property
+    def integrates(self) -> bool: ...
+    @property
+    def orders_classes(self) -> object: ...
     @property
     def priors(self) -> Mapping[str, PriorLike]: ...
     @property
@@ -72,6 +83,10 @@ class Setup:
         self.terms: dict[str, Term] = {}
         self.notes: list[str] = []
         self.cautions: list[str] = []  # which a fit raises as warnings
+        self.integrates: bool = (survey or model).integrates  # whether (1 | id) is latent
+        self.has_effects = False  # whether what it encodes reads the latent variables
+        self.axes: dict[str, bool] = {}  # the latent variables, and whether each is an effect or a missing covariate
+        self.effects: dict[str, torch.nn.Module] = {}  # [animal] what a fit reports of the latent variables
         self._frames: dict[Encodable, list[pd.DataFrame]] = {} if survey is None else survey._frames
         self._made: dict[object, Any] = {}
         self._changes: Mapping[Any, Encodable] = {}
@@ -91,6 +106,17 @@ class Setup:
         changed._changes = changes
         return changed
 
+    def with_effects(self) -> Self:
+        """This setup for animals that differ in their latent variables. Without it, rates are a typical animal's."""
+        changed = copy(self)
+        changed.has_effects = True
+        return changed
+
+    def axis(self, name: str, *, effect: bool = False) -> int:
+        """The place of a latent variable, which is added if it is new."""
+        self.axes.setdefault(name, effect)
+        return list(self.axes).index(name)
+
     def changes(self, rate: Encodable) -> bool:
         """Whether any part of a rate is replaced."""
         return any(part in self._changes for part in rate.walk() if part is not rate)
@@ -98,7 +124,8 @@ class Setup:
     def variables(self, rate: Encodable) -> frozenset[str]:
         """The variables that a rate reads, with any replacements."""
         replaced = (self._changes[part].variables for part in rate.walk() if part in self._changes)
-        return rate.variables.union(*replaced)
+        own = ["id"] if self.has_effects and any(part.imputed for part in rate.walk()) else []
+        return rate.variables.union(own, *replaced)
 
     def covers(self, rate: Encodable) -> bool:
         """Whether anything in the study needs this named rate."""
@@ -129,6 +156,8 @@ class Setup:
             raise ValueError(f"Nothing in this study informs {quantity.name!r}, so the model leaves it out.")
         if quantity.name in self.quantities:
             raise ValueError(f"Two of the model's rates or parameters are named {quantity.name!r}. Rename one.")
+        if axes_in(quantity):
+            raise ValueError(f"{quantity.name!r} is the same for all animals, so it cannot use (1 | id) or imputed().")
         if any(other.dim == quantity.dim and other.labels != quantity.labels for other in self.quantities.values()):
             quantity.dim = f"{quantity.name}_{quantity.dim}"
         self.quantities[quantity.name] = quantity

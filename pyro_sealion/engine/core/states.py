@@ -7,6 +7,7 @@ from pyro_sealion._wording import listing, require_choice
 
 Level = int | str
 JUST_DEAD, DEAD = "just dead", "dead"
+MIXTURE = "mixture"  # the factor of hidden classes
 
 
 class States:
@@ -49,4 +50,7 @@ class States:
 
     def _label(self, state: Mapping[str, Level]) -> str:
         shown = [name for name, levels in self.factors.items() if name == "state" or len(levels) > 1]
-        return listing(state[name] if name == "state" else f"{state[name]} {name}" for name in shown)
+        words = {name: (name, state[name]) for name in shown if name == MIXTURE or isinstance(state[name], float)}
+        return listing(
+            state[name] if name == "state" else "{} {}".format(*words.get(name, (state[name], name))) for name in shown
+        )

@@ -85,7 +85,7 @@ class Values(Mapping[str, Tensor]):
     """One value of each quantity, with derived ones computed when first read.
 
     `generic` values keep every estimated probability away from 0 and 1, so that only structural zeros remain.
-    `from_prior` values were drawn with no help from the data.
+    `from_prior` values were drawn with no help from the data. `latent` is set by `at`.
     """
 
     def __init__(
@@ -98,6 +98,7 @@ class Values(Mapping[str, Tensor]):
     ) -> None:
         self.quantities, self.known = quantities, dict(known)
         self.generic, self.from_prior = generic, from_prior
+        self.latent: Tensor | None = None
         self._computed: dict[Any, Tensor] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -123,7 +124,15 @@ class Values(Mapping[str, Tensor]):
     def fresh(self, known: Mapping[str, Tensor] | None = None) -> "Values":
         """These values, or others, with nothing yet derived."""
         known = self.known if known is None else known
-        return Values(self.quantities, known, generic=self.generic, from_prior=self.from_prior)
+        values = Values(self.quantities, known, generic=self.generic, from_prior=self.from_prior)
+        values.latent = self.latent
+        return values
+
+    def at(self, latent: Tensor) -> "Values":
+        """These values for animals with these [animal, axis] latent variables, or [1, axis] for all alike."""
+        values = self.fresh()
+        values.latent = latent
+        return values
 
     def once(self, table: torch.nn.Module) -> Tensor:
         """`table(self)`, computed at most once."""

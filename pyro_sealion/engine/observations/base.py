@@ -194,12 +194,14 @@ def encode_records(
             except Unreadable as problem:
                 problems += _named(cells, np.flatnonzero(place == at), str(problem))
         if not problems:
+            numbers, same = np.unique(np.array(records, float), axis=0, return_inverse=True)  # as values in one bin are
+            place = same.ravel()[place]
             index, first = group([context, place], len(cells))
             table = Table(
                 lambda values, matrix, rows, record, block=block: block.chance(matrix.index_select(0, rows), record),
                 matrix,
                 rows=context[first],
-                record=np.array(records, float)[place[first]],
+                record=numbers[place[first]],
             )
             parts.append(Encoded(index, table))
     if problems:

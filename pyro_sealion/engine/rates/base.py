@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,13 @@ class Rate:
     parts: tuple["Rate", ...] = ()
     parameters: tuple[Parameter, ...] = ()  # all that it may have; binding leaves out those it does not need
     reads: frozenset[str] = frozenset()  # the variables that it reads itself
+    imputed: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # those that may have gaps, and their groups
+    own_effects: tuple[str, ...] = ()  # the stems of its terms such as (1 | id)
+
+    @property
+    def needs_ids(self) -> bool:
+        """Whether it tells animals apart by more than their own effects."""
+        return "id" in self.reads
 
     @cached_property
     def variables(self) -> frozenset[str]:

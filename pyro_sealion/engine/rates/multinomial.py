@@ -100,7 +100,10 @@ class Choice(Rate):
         imposed = {name for name in map(str, frame) if name.startswith(TRUE)}
         place, contexts = distinct(frame, setup.variables(self) - {self.variable} | imposed)
         column = pd.Index(self.levels, object).get_indexer(frame[self.variable].astype(object))
-        rows = None if setup.surveying or setup.changes(self) else setup.once(self, lambda: self._listed(setup))
+        differs = any(part.imputed or (part.own_effects and setup.integrates) for part in self.walk())
+        rows = (
+            None if setup.surveying or setup.changes(self) or differs else setup.once(self, lambda: self._listed(setup))
+        )
         index, table = (rows and rows.look_up(contexts)) or self._alternatives(contexts, setup)[:2]
         return Encoded(index[place] * len(self.levels) + column, table)
 

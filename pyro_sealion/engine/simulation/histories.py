@@ -4,7 +4,8 @@ Only the records differ between replicates, so the model's blocks are encoded on
 are followed, and cells by the time since marking, so that each step reads one slice of the cells.
 """
 
-from itertools import chain, pairwise
+from collections.abc import Iterator
+from itertools import chain, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ import pandas as pd
 import torch
 
 from pyro_sealion.engine.bound import BoundModel
-from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears, unlagged
+from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.histories import FollowUp, last_years
+from pyro_sealion.engine.histories import FollowUp, last_years, reads_seen_last
+from pyro_sealion.engine.individuals import Conditional
 from pyro_sealion.engine.observations.base import choose, encode_observations
 from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import Process
@@ -24,7 +27,9 @@ from pyro_sealion.engine.simulation.records import Observer, Records
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.decoding import leave_one_out
 from pyro_sealion.hmm.propagation import propagate
-from pyro_sealion.study import Study
+from pyro_sealion.study import Study, StudyError
+
+_STRATA = 8  # of each animal's latent variables, for an expectation
 
 
 class Replicate(NamedTuple):
@@ -33,6 +38,14 @@ class Replicate(NamedTuple):
     markings: Records
     resightings: Records
     last: np.ndarray  # [animal] the last year that it is followed
+
+
+class Expectation(NamedTuple):
+    """A part of the expected sightings, with what records them."""
+
+    observer: Observer
+    values: Values
+    seen: np.ndarray  # [cell, state] the probability of being seen in that state
 
 
 class Simulator:
@@ -50,7 +63,12 @@ class Simulator:
             self._encode(bound, by, part, last_years(study))
 
     def _encode(self, bound: BoundModel, by: list[str], part: slice, last: np.ndarray) -> None:
-        setup, model, study, states = bound.setup, bound.model, bound.setup.study, bound.model.state_space
+        setup, model, study, states = (
+            bound.setup.with_effects(),
+            bound.model,
+            bound.setup.study,
+            bound.model.state_space,
+        )
         fated, length = known_fates(model, study), last - study.animals["marked"].to_numpy()
         free = np.flatnonzero(~fated)
         self.animals = free[np.argsort(-length[free], kind="stable")][part]
@@ -72,8 +90,17 @@ class Simulator:
         starts = [block for block in model.start if isinstance(block, Start)]
         marking = follow_up.marking.with_sightings(column for block in starts for column in block.columns)
         self.start = encode_observations(starts, states, marking, setup)
-        self.move = encode_transitions(model.transition, states, follow_up.intervals.take(order), setup)
-        self.observer = Observer(model.observation, self.cells, stratum, setup, True)
+        intervals, self.bound = follow_up.intervals.take(order), bound
+        _refuse_copied_sightings(model, intervals, self.cells)
+
+        def blocks(given: dict[str, np.ndarray]) -> tuple[Encoded, Observer]:
+            move = encode_transitions(model.transition, states, intervals.with_values(given), setup)
+            return move, Observer(model.observation, self.cells.with_values(given), stratum, setup, True)
+
+        first, self.if_seen = since[order] == 0, None
+        if reads_seen_last(setup):  # an animal is always seen at its marking, and never without effort
+            self.if_seen = blocks({SEEN_LAST: first | intervals.values("looked")})
+        self.move, self.observer = blocks({SEEN_LAST: first} if self.if_seen else {})
         seen, recorded = self.observer.observed, [block for block in model.start if block not in starts]
         self.marker = Observer(recorded, follow_up.marking, self.marked - self.marked.min(), setup, len(seen.at) > 0)
         self.observed = Replicate(self.marker.observed, seen, last_years(study, self.animals))
@@ -84,6 +111,19 @@ class Simulator:
 
 def _each_in(study: Study, year: np.ndarray) -> AnimalYears:
     return AnimalYears(study, study.animals, np.arange(len(year)), year)
+
+
+def _refuse_copied_sightings(model: Process, intervals: AnimalYears, occasions: AnimalYears) -> None:
+    """A covariate that only repeats the sightings would be kept as observed, and no longer match a replicate's."""
+    own = set(intervals.study.tables.get("animal_years", ())) - {"id", "year"}
+    used = {name for rate in model.rates for name in rate.variables if own & {name, unlagged(name)[0]}}
+    if used and ((seen := intervals.seen()) & (intervals.values("time_since_marking") > 0)).any() and not seen.all():
+        for name, cells in product(sorted(used), (intervals, occasions)):
+            if (cells.values(name) == seen).all():
+                raise StudyError(
+                    f"{name!r} of animal_years says whether an animal was seen at the previous occasion, which a "
+                    f"simulation must draw anew. Write {SEEN_LAST} in the formula in its place."
+                )
 
 
 def known_fates(model: Process, study: Study) -> np.ndarray:
@@ -114,9 +154,12 @@ def _cohorts(bound: BoundModel, fated: np.ndarray, chosen: np.ndarray) -> tuple[
 
 
 class AtValues:
-    """A simulator at one draw of the parameters."""
+    """A simulator at one draw of the parameters, and of any latent variables that `values` do not set."""
 
     def __init__(self, simulator: Simulator, values: Values) -> None:
+        setup = simulator.bound.setup
+        if setup.axes and values.latent is None:
+            values = values.at(torch.randn(len(setup.study.animals), len(setup.axes), dtype=torch.float64))
         self.of, self.values, self.live = simulator, values, len(simulator.observer.states.live)
         self.start = simulator.start.table(values).numpy()[simulator.start.index]
         self.matrices = simulator.move.table(values).numpy()
@@ -124,19 +167,31 @@ class AtValues:
     def _moves(self, step: int) -> np.ndarray:
         return self.matrices.take(self.of.move.index[self.of.steps[step]], 0)
 
+    def given_histories(self) -> "AtValues":
+        """With the latent variables drawn given the study's histories, as its own records must be judged."""
+        if self.values.latent is None:
+            return self
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))
+        return type(self)(self.of, self.values.at(Conditional(self.of.bound, self.values).draw(rng)))
+
     def draw(self) -> Replicate:
         """A replicate, from torch's generator."""
-        of, path = self.of, [choose(torch.from_numpy(self.start))]
-        for step in of.steps:
-            rows = self.matrices[of.move.index[step], path[-1][: step.stop - step.start]]
-            path.append(choose(torch.from_numpy(rows)) if step.start else self._first_states(rows))
-        state = np.concatenate(path[1:])
-        markings = of.marker.draw(of.observed.markings.at, path[0], self.values, seen=True)
-        records = of.observer.draw(np.flatnonzero(state < self.start.shape[1] - 1), state, self.values)
+        of, first = self.of, choose(torch.from_numpy(self.start))
+        markings, records = self._records(first)
         lost = records.at[records.alive & (torch.rand(len(records.at)).numpy() < of.loss[records.at])]
         last = of.last.copy()
         np.minimum.at(last, of.owner[lost], of.cells.year[lost])
         return Replicate(markings, records.take(of.cells.year[records.at] <= last[of.owner[records.at]]), last)
+
+    def _records(self, first: np.ndarray) -> tuple[Records, Records]:
+        """Those at marking and afterwards, from each animal's state at marking."""
+        of, path = self.of, [first]
+        for step in of.steps:
+            rows = self.matrices[of.move.index[step], path[-1][: step.stop - step.start]]
+            path.append(choose(torch.from_numpy(rows)) if step.start else self._first_states(rows))
+        state = np.concatenate(path[1:])
+        markings = of.marker.draw(of.observed.markings.at, first, self.values, seen=True)
+        return markings, of.observer.draw(np.flatnonzero(state < self.start.shape[1] - 1), state, self.values)
 
     def _first_states(self, rows: np.ndarray) -> np.ndarray:
         """Those of known fate are some of their cohort's deaths, and not deaths on top of them.
@@ -157,27 +212,46 @@ class AtValues:
         state[spared] = choose(torch.from_numpy(rows[spared, : self.live]))
         return state
 
-    def expected(self) -> np.ndarray:
-        """[cell, state] the probability of being seen in that state."""
-        of, seen, first = self.of, (1 - self.of.observer.missed(self.values)).clip(min=0), self._moves(0)
+    def _without_known_deaths(self, first: np.ndarray) -> np.ndarray:
+        """The [animal, from, to] first moves of the animals that are not of known fate."""
         before = first[:, : self.live, : self.live].sum(-1, keepdims=True).clip(1e-300, 1 - 1e-16)
-        after = (before * (1 + of.fated[of.cohort[: len(first)], None, None])).clip(max=1)
-        first[:, : self.live] *= np.where(
-            np.arange(seen.shape[1]) < self.live, after / before, (1 - after) / (1 - before)
-        )
+        after = (before * (1 + self.of.fated[self.of.cohort[: len(first)], None, None])).clip(max=1)
+        lives = np.arange(first.shape[2]) < self.live
+        first[:, : self.live] *= np.where(lives, after / before, (1 - after) / (1 - before))
+        return first
+
+    def expectations(self) -> Iterator[Expectation]:
+        """Parts that sum to the expected sightings. Latent variables are averaged out by stratified draws."""
+        if (latent := self.values.latent) is None:
+            yield from self._expectations()
+            return
+        strata = torch.rand(_STRATA, *latent.shape).argsort(0)
+        for uniform in (strata + torch.rand(strata.shape, dtype=latent.dtype).clamp(min=1e-12)) / _STRATA:
+            for part in type(self)(self.of, self.values.at(torch.special.ndtri(uniform)))._expectations():
+                yield part._replace(seen=part.seen / _STRATA)
+
+    def _expectations(self) -> Iterator[Expectation]:
+        of, seen = self.of, (1 - self.of.observer.missed(self.values)).clip(min=0)
+        first = self._without_known_deaths(self._moves(0))
         kept = 1 - seen * of.loss[:, None]
         later = (
             self._moves(n + 1) * kept[a][: b.stop - b.start, :, None] for n, (a, b) in enumerate(pairwise(of.steps))
         )
         moves = chain([first], later if of.loss.any() else map(self._moves, range(1, len(of.steps))))
-        return np.concatenate(propagate(self.start / self.start.sum(1, keepdims=True), moves)[1:]) * seen
+        shares = np.concatenate(propagate(self.start / self.start.sum(1, keepdims=True), moves)[1:])
+        yield Expectation(of.observer, self.values, shares * seen)
+
+    def _given(self, sample: Replicate) -> tuple[np.ndarray, np.ndarray]:
+        """[cell] its place in `matrices`, and [cell, state] the probability of its record."""
+        return self.of.move.index, self.of.observer.probabilities(sample.resightings, self.values)
 
     def leave_one_out(self, sample: Replicate) -> tuple[float, np.ndarray]:
         """The deviance, and [cell] the lesser of each record's probabilities given earlier and all other years."""
-        of = self.of
-        records = of.observer.probabilities(sample.resightings, self.values)
+        of, (index, records) = self.of, self._given(sample)
         if (sample.last < of.last).any():
             records[of.cells.year > sample.last[of.owner]] = 1
         emissions = [of.marker.probabilities(sample.markings, self.values), *(records[step] for step in of.steps)]
-        given_earlier, given_others = leave_one_out(self.start, self._moves, emissions)
+        given_earlier, given_others = leave_one_out(
+            self.start, lambda n: self.matrices.take(index[of.steps[n]], 0), emissions
+        )
         return float(-2 * np.log(given_earlier).sum()), np.minimum(given_earlier, given_others)[len(self.start) :]

@@ -9,10 +9,11 @@ import pandas as pd
 import torch
 
 from pyro_sealion._random import seeded
-from pyro_sealion.engine.bound import BoundModel, given_values
+from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.model import Model
-from pyro_sealion.engine.simulation.histories import AtValues, Simulator, known_fates
+from pyro_sealion.engine.model import Model, bind_at
+from pyro_sealion.engine.simulation.histories import Simulator, known_fates
+from pyro_sealion.engine.simulation.trap_dependence import at_values
 from pyro_sealion.study import Study
 
 _ANIMALS_AT_A_TIME = 50_000
@@ -28,8 +29,7 @@ def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 
     >>> sl.simulate(model, design, {"survival": 1.0}).sightings["year"].tolist()
     [2000, 2001, 2002, 2002]
     """
-    bound = model.bind(study)
-    return replicate(bound, given_values(bound, params), seed)
+    return replicate(*bind_at(model, study, params), seed)
 
 
 def replicate(bound: BoundModel, values: Values, seed: int) -> Study:
@@ -51,7 +51,7 @@ def _histories(bound: BoundModel, values: Values) -> dict[str, pd.DataFrame]:
     for first in range(count):
         make = partial(Simulator, bound, ["mark"] * ("mark" in animals), slice(first, None, count))
         simulator = bound.setup.once(Simulator, make) if count == 1 else make()
-        markings, resightings, last = AtValues(simulator, values).draw()
+        markings, resightings, last = at_values(simulator, values).draw()
         marked = study.sightings.iloc[simulator.marker.cells.rows("sightings")[markings.at]].reset_index(drop=True)
         parts += [marked.assign(**simulator.marker.table(markings)), simulator.observer.table(resightings)]
         if (moved := last != simulator.observed.last).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,15 @@ class Fitted:
     """The part of a `Fit` that holds its parameters. Only this folder knows how they are stored."""
 
     _groups: dict[str, xr.Dataset]
+    _diagnostics: dict[str, Any]
 
     @cached_property
     def bound(self) -> BoundModel:
         """The model bound to the study: by `fit`, which leaves it here, or for a loaded fit when first needed."""
-        return self.model.bind(self.study)  # type: ignore[attr-defined]
+        bound = self.model.bind(self.study)  # type: ignore[attr-defined]
+        if nodes := self._diagnostics.get("nodes"):
+            bound.histories.use_nodes({name: nodes[name] for name in bound.setup.axes if name in nodes})
+        return bound
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -61,6 +66,11 @@ def draws(fit: Fitted, count: int, seed: int = 0) -> list[Values]:
     """The draws of `stacked`, one at a time."""
     chosen = stacked(fit, count, seed)
     return [fit.bound.values(dict(zip(chosen, row, strict=True))) for row in zip(*chosen.values(), strict=True)]
+
+
+def stored_elements(fit: Fitted) -> pd.DataFrame:
+    """`elements` of the quantities that a fit holds, which leaves out effects that are integrated out."""
+    return elements(fit._groups["posterior"])
 
 
 def element_draws(fit: Fitted, names: Sequence[str]) -> Array:

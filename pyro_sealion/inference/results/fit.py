@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, fields
+from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -14,6 +15,9 @@ import xarray as xr
 
 from pyro_sealion import models
 from pyro_sealion.engine import Model
+from pyro_sealion.engine.core.latent import TYPICAL
+from pyro_sealion.engine.core.states import MIXTURE
+from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.prediction import rate_table, state_probabilities
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
@@ -26,6 +30,7 @@ from pyro_sealion.inference.results.draws import (
     point_axes,
     stacked,
 )
+from pyro_sealion.inference.results.individuals import Estimates, LatentDraws, summaries
 from pyro_sealion.inference.results.labels import describe
 from pyro_sealion.study import Study
 
@@ -82,8 +87,60 @@ class Fit(Fitted):
 
     @property
     def posterior(self) -> xr.Dataset:
-        """Draws of each quantity on its natural scale; for a point fit, from the normal approximation."""
-        return self._groups["posterior"].copy(deep=True)
+        """Draws of each quantity on its natural scale; for a point fit, from the normal approximation.
+
+        Effects that are integrated out are drawn from their conditional posterior as they are read.
+        """
+        posterior = self._groups["posterior"].copy(deep=True)
+        return posterior.assign(self._latent.variables().data_vars) if self._effects else posterior
+
+    @property
+    def _effects(self) -> list[str]:
+        """The names of what is integrated out."""
+        known = "nodes" in self._diagnostics and not isinstance(self._model, _Absent)
+        return list(self.bound.setup.effects) if known else []
+
+    @cached_property
+    def _latent(self) -> LatentDraws:
+        return LatentDraws(self.bound, self._groups["posterior"], self.seed)
+
+    def _chosen(self, draws: int) -> list[Values]:
+        """Some draws, or a point fit's estimate."""
+        chosen = parameter_draws(self, draws)
+        return [self.bound.values(self.estimates)] if point_axes(self) else chosen
+
+    def individual_effects(self, draws: int = 128) -> pd.DataFrame:
+        """What each history says of its animal, by id: own effects, imputed covariates, and mixture classes.
+
+        An effect has a column for its mean, and others ending in _sd, _lower and _upper. A class has its probability.
+        All are averaged over `draws` draws, or are at a point fit's estimate.
+
+        >>> import pyro_sealion as sl
+        >>> study = sl.Study.from_histories(pd.DataFrame({"ch": ["111111", "100001", "100100", "111100"] * 5}))
+        >>> fit = sl.fit(sl.models.cjs(detection="~ (1 | id)"), study, "map", progress=False)
+        >>> (fit.individual_effects()["detection_id_effect"].iloc[:2] > 0).tolist()
+        [True, False]
+        """
+        ids, names = self.bound.setup.study.animals["id"], [n for n in self._effects if not n.endswith("_noise")]
+        tables = summaries(self.bound, self._chosen(draws), names) if names else {}
+        for name in (f"{stem}_effect" for rate in self.model.rates for stem in rate.own_effects):
+            if name in self.bound.quantities:  # the effects are parameters
+                tables[name] = self._table[COLUMNS].reindex([f"{name}[{each}]" for each in ids])
+        columns = {
+            name if column == "estimate" else f"{name}_{column}": table[column].to_numpy()
+            for name, table in tables.items()
+            for column in COLUMNS
+        }
+        if MIXTURE in self.model.state_space.factors:
+            live, study = self.model.state_space.live, self.bound.setup.study
+            first = self.states(draws).values[np.arange(len(ids)), study.animals["marked"] - study.years[0], :-1]
+            for level in self.model.state_space.levels(MIXTURE):
+                columns[f"{MIXTURE}_{level}"] = first[:, [state[MIXTURE] == level for state in live]].sum(1)
+        if not columns:
+            raise ValueError("This model's animals have nothing of their own: no (1 | id), imputed() or mixture.")
+        effects = pd.DataFrame(columns, pd.Index(ids, name="id"))
+        effects.attrs["simulated"] = self.study.simulated
+        return effects
 
     def _group(self, name: str, what: str, methods: str) -> xr.Dataset:
         if name not in self._groups:
@@ -115,9 +172,14 @@ class Fit(Fitted):
     def estimates(self) -> dict[str, Array]:
         """Each quantity's posterior mean, or its point estimate; usable as `params`."""
         if point_axes(self):
-            return {name: np.array(values[0]) for name, values in perturbed(self).items()}
-        means = self._groups["posterior"].mean(["chain", "draw"], skipna=False)
-        return {str(name): values.to_numpy() for name, values in means.data_vars.items()}
+            estimates = {name: np.array(values[0]) for name, values in perturbed(self).items()}
+        else:
+            means = self._groups["posterior"].mean(["chain", "draw"], skipna=False)
+            estimates = {str(name): values.to_numpy() for name, values in means.data_vars.items()}
+        return Estimates(estimates, self._mean_effect) if self._effects else estimates
+
+    def _mean_effect(self, name: str) -> Array:
+        return summaries(self.bound, self._chosen(128), [name])[name]["estimate"].to_numpy()
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter: estimate, sd and 95% interval, and for NUTS ess_bulk, ess_tail and r_hat.
@@ -137,9 +199,13 @@ class Fit(Fitted):
     def predict(self, rate: str, /, **at: Any) -> pd.DataFrame:
         """A rate on its natural scale with sd and 95% interval, by the variables that it depends on.
 
-        Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`.
+        Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`. A rate with
+        `(1 | id)` is the median animal's, unless `id` names some.
         """
         rows, function = rate_table(self.bound, rate, at)
+        if self.bound.setup.integrates and "id" in rows and (rows["id"] != TYPICAL).any():
+            table = describe(self._latent.evaluate(function, self._latent.spread(500)))
+            return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
         draws = evaluate(self, function, stacked(self, 4000))
         if axes := point_axes(self):
             values, kind = evaluate(self, function, perturbed(self)), self.model.rate(rate).kind
@@ -152,8 +218,7 @@ class Fit(Fitted):
 
     def states(self, draws: int = 50) -> xr.DataArray:
         """Each animal's state probabilities by year, averaged over `draws` draws, or at a point fit's estimate."""
-        chosen = parameter_draws(self, draws)
-        first, *others = [self.bound.values(self.estimates)] if point_axes(self) else chosen
+        first, *others = self._chosen(draws)
         with torch.no_grad():
             states = state_probabilities(self.bound, first)
             total = sum((state_probabilities(self.bound, values).values for values in others), states.values)
@@ -237,7 +302,10 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     if model and None not in (model.recipe, saved["recipe"]) and storage.plain(model.recipe) != saved["recipe"]:
         raise ValueError(f"{path} was fitted with another model: {saved['recipe']}. Leave out model= to use that one.")
     about = (header[key] for key in ("method", "seed", "settings", "versions"))
-    result = Fit(model or _rebuilt(saved), study, *about, groups, header["diagnostics"])  # type: ignore[call-arg]
+    fitted = model or _rebuilt(saved)
+    if isinstance(fitted, Model):  # the first release made each animal's own effects parameters
+        fitted = fitted.for_values(map(str, groups["posterior"]))
+    result = Fit(fitted, study, *about, groups, header["diagnostics"])  # type: ignore[call-arg]
     if model is not None:
         theirs = {name: () if q.labels is None else (len(q.labels),) for name, q in result.bound.quantities.items()}
         ours = {name: variable.shape[2:] for name, variable in groups["posterior"].data_vars.items()}

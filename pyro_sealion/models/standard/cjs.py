@@ -1,6 +1,6 @@
 """The Cormack-Jolly-Seber model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 from pyro_sealion.blocks import Model, Record
@@ -29,6 +29,8 @@ def cjs(
     tags: int | Sequence[str] = 2,
     tag_dependence: RateSpec = None,
     permanent: str | None = None,
+    mixture: int = 1,
+    changing: Mapping[str, Iterable[float]] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
 ) -> Model:
     """Survival and detection of marked animals, given their first capture.
@@ -46,6 +48,9 @@ def cjs(
         tag_dependence: multiplies the odds of losing a tag when the other goes or has gone. Without it they are
             lost independently.
         permanent: a condition for animals that can be recognised without tags, such as "mark == 'brand'".
+        mixture: the number of hidden classes for life, which rates read as `mixture`. Every model takes it.
+        changing: columns of `sightings` that change between measurements, each with the edges of its bins, as in
+            `{"mass": range(10, 42, 2)}`. Rates read them in every year. Every model takes it.
         priors: replacements by name.
 
     >>> print(cjs(survival="~ sex", recovery="~ 1").state_space)

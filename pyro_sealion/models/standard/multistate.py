@@ -1,7 +1,7 @@
 """Multistate and multievent models: Arnason-Schwarz, and Pradel's form for states that are uncertain."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -43,6 +43,8 @@ def multistate(
     tag_dependence: RateSpec = None,
     permanent: str | None = None,
     population: Mapping[str, Any] | None = None,
+    mixture: int = 1,
+    changing: Mapping[str, Iterable[float]] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
 ) -> Model:
     """Animals survive in a state, move to another, and may be seen there. The settings not listed are those of `cjs`.

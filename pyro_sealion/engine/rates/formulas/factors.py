@@ -22,11 +22,12 @@ _NUMBERS = (*WHOLE_YEARS, "effort", "interval")
 
 @dataclass(frozen=True)
 class Factor:
-    """An expression: as it is, `forced` to be a category, or cut at lower `edges`."""
+    """An expression: as it is, `forced` to be a category, cut at lower `edges`, or `imputed` within some groups."""
 
     text: str
     forced: bool = False
     edges: tuple[float, ...] = ()
+    imputed: tuple[str, ...] | None = None
     variables: frozenset[str] = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -41,7 +42,8 @@ class Factor:
         """Whether it is a category. None where only a study can tell."""
         if self.forced or self.edges or self.text in _CATEGORIES:
             return True
-        return False if self.text in _NUMBERS or self._expression.is_arithmetic else None
+        numeric = self.text in _NUMBERS or self._expression.is_arithmetic or self.imputed is not None
+        return False if numeric else None
 
     def __call__(self, frame: pd.DataFrame) -> pd.Series:
         """[row] categories, conditions or floats."""
@@ -127,18 +129,22 @@ class Levels:
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """[row] its level."""
-        codes = pd.Index(self._present).get_indexer(self._keys(frame))
+        codes = self.find(frame)
         if (codes < 0).any():
             variables = frozenset().union(*(factor.variables for factor in self.factors))
             raise no_estimate(self.rate, case(frame, codes.argmin(), variables), self.labels)
         return codes
+
+    def find(self, frame: pd.DataFrame) -> np.ndarray:
+        """[row] its level, or -1."""
+        return pd.Index(self._present).get_indexer(self._keys(frame))
 
     def _keys(self, frame: pd.DataFrame) -> np.ndarray:
         keys, known = np.zeros(len(frame), np.int64), np.ones(len(frame), bool)
         for factor, each in zip(self.factors, self._each, strict=True):
             column = _categories(factor(frame))
             codes = each.get_indexer(pd.Index(list(column.cat.categories), object))[column.cat.codes]
-            keys, known = keys * len(each) + codes, known & (codes >= 0)
+            keys, known = keys * len(each) + codes, known & (codes >= 0) & column.notna().to_numpy()
         return np.where(known, keys, -1)
 
 

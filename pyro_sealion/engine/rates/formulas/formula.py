@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,21 @@ import pandas as pd
 
 from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.engine.core.contexts import distinct, group, require
+from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
+from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Derived, Kind, Table
-from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, interior, stack
+from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, combine, interior, stack
 from pyro_sealion.engine.rates.formulas.classes import Keys
 from pyro_sealion.engine.rates.formulas.design import Standardised
 from pyro_sealion.engine.rates.formulas.factors import Factor, case, is_category, no_estimate
+from pyro_sealion.engine.rates.formulas.individual import Gaps, OwnEffect, shifted
 from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
+from pyro_sealion.engine.rates.formulas.mixtures import ordered_coefficients, ordered_values
 from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK, Predictor
 from pyro_sealion.engine.rates.formulas.structured import Groups, Structure
-from pyro_sealion.engine.rates.formulas.syntax import Terms, parse
+from pyro_sealion.engine.rates.formulas.syntax import Terms, is_own, parse
 
 CLASS_PRIORS = {"probability": "Uniform(0, 1)", "positive": "LogNormal(0, 3)", "real": "Normal(0, 3)"}
 CLASS_STARTS = {"probability": 0.5, "positive": 1.0, "real": 0.0}
@@ -41,11 +46,15 @@ class Formula(Estimated):
         self.name, self.text, self.kind, self._terms = name, text.strip(), kind, parse(text)
         terms = self._terms
         self.reads = frozenset().union(*(factor.variables for factor in terms.factors))
+        self.imputed = {factor.text: factor.imputed for factor in terms.factors if factor.imputed is not None}
+        self.reads = self.reads.union(*self.imputed.values())
         self.measured = tuple(structure for structure, _ in terms.structured if isinstance(structure, Measured))
         self._examples = _Examples(name, self.reads)
         self._stems: dict[str, tuple[Structure, tuple[Factor, ...]]] = {}
         for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
             self._stems[self._stem(structure, crossed)] = structure, crossed
+        self.own_effects = tuple(stem for stem, (structure, _) in self._stems.items() if is_own(structure))
+        self.links = [each.link for each, _ in terms.structured if is_own(each) and each.link]
 
         # A full cross of categories has a free value for each combination. Only a study shows what a column holds.
         crossed_fully = any(set(term) == set(terms.factors) for term in terms.plain)
@@ -55,6 +64,9 @@ class Formula(Estimated):
             and all(factor.categorical is not False for factor in terms.factors)
         )
         unsure = [f.text for f in terms.factors if f.categorical is None] if self._may_be_free else []
+        classes = [factor for factor in terms.factors if MIXTURE in factor.variables]
+        self.treats_classes_alike = all(factor.text == MIXTURE and not factor.edges for factor in classes)
+        self.sets_classes_apart = self._may_be_free or any((factor,) in terms.plain for factor in classes)
         self._free = Parameter(name, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind])
         self._coef = Parameter(f"{name}_coef", f"{_COEF_PRIORS[kind]} on standardised columns", kind="real")
         own = [self._free] if self._may_be_free else [self._coef] * bool(terms.plain)
@@ -67,12 +79,17 @@ class Formula(Estimated):
             own += structure.parameters(stem, not all(factor.categorical for factor in crossed))
         self.parameters = tuple(own)
 
+    @property
+    def needs_ids(self) -> bool:
+        crossed = (factor for each, factors in self._terms.structured for factor in factors)
+        return any("id" in factor.variables for factor in (*self._terms.typical().factors, *crossed))
+
     def definition(self) -> str:
         return self.text + ("" if self._coef.name not in (p.name for p in self.parameters) else _SCALES[self.kind])
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         predictor = self._predictor(setup)
-        keys = Keys(self._terms.factors, frame := predictor.frame, setup.study)
+        keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study)
         for factor in self._terms.factors:
             if (column := factor(frame)).dtype.kind == "b" and not column.any():
                 setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
@@ -107,6 +124,39 @@ class Formula(Estimated):
         return encode
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        own, gaps = bool(self.own_effects) and setup.integrates, self._gaps(setup)
+        if not (own or gaps):
+            return self._encode_typical(frame, setup)
+        require(frame, self.reads - set(self.imputed) if setup.has_effects else self.reads)
+        place, rows = distinct(frame, setup.variables(self) | {name for name in frame if str(name).startswith(TRUE)})
+        typical = self._encode_typical(self._typical(rows, setup), setup)
+        shifts = []
+        if not setup.surveying:
+            shifts += [effect(rows, setup) for effect in self._predictor(setup).own_effects]
+            shifts += [each.shift(rows, partial(self._slope, each, setup), setup) for each in gaps]
+        parts = [typical, *filter(None, shifts)]
+        index, table = combine(partial(shifted, self.kind), parts) if len(parts) > 1 else typical
+        return Encoded(index[place], table)
+
+    def _gaps(self, setup: Setup) -> list[Gaps]:
+        gaps = [setup.once((Gaps, x), partial(Gaps, x, by, setup)) for x, by in self.imputed.items()]
+        if different := [each.column for each in gaps if tuple(each.by) != self.imputed[each.column]]:
+            raise ValueError(f"Every imputed({different[0]}) in a model must have the same by=.")
+        return gaps
+
+    def _typical(self, rows: pd.DataFrame, setup: Setup) -> pd.DataFrame:
+        """Rows with nothing of what is latent."""
+        for gaps in self._gaps(setup):
+            rows = gaps.filled(rows)
+        return rows.assign(id=TYPICAL) if self.own_effects and setup.integrates else rows
+
+    def _slope(self, gaps: Gaps, setup: Setup, rows: pd.DataFrame) -> Encoded:
+        """The predictor is linear in an imputed covariate, so a difference gives its slope."""
+        place, rows = distinct(rows.assign(id=TYPICAL) if setup.integrates else rows, self.reads)
+        ends = (self._predictor(setup).table(self._typical(gaps.filled(rows, by), setup), "real") for by in (1, 0))
+        return Encoded(place, Table(lambda values, high, low: high - low, *ends))
+
+    def _encode_typical(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         if setup.surveying and self.reads:
             require(frame, self.reads)
             levels = (column for factor in self._terms.factors if (column := factor(frame)).dtype.kind != "f")
@@ -126,7 +176,8 @@ class Formula(Estimated):
     def _predictor(self, setup: Setup) -> Predictor:
         def make() -> Predictor:
             frames = [setup.frame(self), *([setup.frame(self._examples)] if self.reads else [])]
-            return Predictor(self.name, self.kind, self._terms, distinct(pd.concat(frames), self.reads)[1])
+            frame = distinct(self._typical(pd.concat(frames), setup), self.reads)[1]
+            return Predictor(self.name, self.kind, self._terms.typical() if setup.integrates else self._terms, frame)
 
         return setup.once((self, Predictor), make)
 
@@ -149,7 +200,8 @@ class Formula(Estimated):
     def _build_free(self, keys: Keys, classes: np.ndarray, setup: Setup) -> Encoder:
         self._refuse_prior(self._coef, self._free, "has a free value for each level", setup)
         labels = keys.labels(classes)
-        setup.draw(replace(self._free, labels=labels, dim=_dim(keys, labels)))
+        free = replace(self._free, labels=labels, dim=_dim(keys, labels))
+        setup.draw(ordered_values(free, keys, classes, setup) if setup.model.orders_classes is self else free)
 
         def encode(rows: pd.DataFrame) -> Encoded:
             place = keys.find(rows)
@@ -166,6 +218,7 @@ class Formula(Estimated):
         level = re.compile(r"\b(year|occasion|cohort)=(-?\d+)\b")
         named = [level.sub(lambda m: f"{m[1]}={setup.study.label(m[1], int(m[2]))}", each) for each in design.labels]
         coef = replace(self._coef, labels=named)
+        coef = ordered_coefficients(coef, setup) if setup.model.orders_classes is self else coef
         if coef.name in setup.model.priors:
             setup.draw(coef)
         else:
@@ -178,7 +231,12 @@ class Formula(Estimated):
     def _bind_structured(self, predictor: Predictor, setup: Setup) -> None:
         for stem, (structure, crossed) in self._stems.items():
             groups = Groups(self.name, crossed, predictor.frame)
-            predictor.structured.append((groups, structure.bind(stem, groups, setup)))
+            if setup.integrates and is_own(structure):
+                predictor.own_effects.append(OwnEffect(stem, structure, groups, setup))
+            else:
+                predictor.structured.append((groups, structure.bind(stem, groups, setup)))
+        if predictor.own_effects:
+            setup.notes.append(f"{self.name} is given for the median animal, whose own effect is 0.")
 
 
 class Penalised(Estimated):

@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.rates.formulas.design import Design
+from pyro_sealion.engine.rates.formulas.individual import OwnEffect
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece
 from pyro_sealion.engine.rates.formulas.syntax import Terms
 
@@ -29,15 +30,16 @@ class Predictor:
     def __init__(self, rate: str, kind: Kind, terms: Terms, frame: pd.DataFrame) -> None:
         self.rate, self.kind, self.terms, self.frame = rate, kind, terms, frame
         self.structured: list[tuple[Groups, Bound]] = []
+        self.own_effects: list[OwnEffect] = []
 
     @cached_property
     def design(self) -> Design | None:
         design = Design(self.rate, self.terms.plain, self.frame) if self.terms.plain else None
         return design if design and design.labels else None
 
-    def table(self, rows: pd.DataFrame) -> Table:
-        """[row] the rate on its natural scale."""
-        pieces, from_link = self._pieces(rows), FROM_LINK[self.kind]
+    def table(self, rows: pd.DataFrame, kind: Kind | None = None) -> Table:
+        """[row] the rate on its natural scale, or for the `kind` "real" on its link scale."""
+        pieces, from_link = self._pieces(rows), FROM_LINK[kind or self.kind]
         parts = (Table(_weighted, Encoded(p.place, Table(p.source)).at(), weight=p.weight) for p in pieces)
         return Table(lambda values, *parts, offset: from_link(sum(parts, offset)), *parts, offset=self._offset(rows))
 

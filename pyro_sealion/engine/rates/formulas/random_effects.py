@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion.engine.core.latent import MOST_EFFECTS
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior
 from pyro_sealion.engine.core.setup import Setup
@@ -25,15 +26,25 @@ from pyro_sealion.engine.rates.formulas.structured import (
 from pyro_sealion.study import StudyError
 
 _MOST_STEPS = 1000
+CORRELATION = Parameter("id_correlation", "Uniform(-1, 1)", kind="real")
 
 
 @dataclass(frozen=True)
 class RandomEffect(Structure):
-    """An effect for each level of `factors`. Its SD is that of a step for "rw", and of the effects otherwise."""
+    """An effect for each level of `factors`. Its SD is that of a step for "rw", and of the effects otherwise.
+
+    Two effects of an animal with the same `link` are correlated.
+    """
 
     factors: tuple[Factor, ...]
     process: Literal["independent", "rw", "ar1"] = "independent"
     sd: Parameter | None = None
+    link: str | None = None
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is each animal's own, for life."""
+        return self.process == "independent" and self.factors == (Factor("id", forced=True),)
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -41,10 +52,23 @@ class RandomEffect(Structure):
         return "_".join(names if self.process == "independent" else [*names, self.process])
 
     def parameters(self, stem: str, scaled: bool) -> tuple[Parameter, ...]:
-        correlation = Parameter(f"{stem}_correlation", "Uniform(-1, 1)", kind="real")
-        return (spread(stem, scaled), correlation) if self.process == "ar1" else (spread(stem, scaled),)
+        if self.process == "ar1":
+            return spread(stem, scaled), replace(CORRELATION, name=f"{stem}_correlation")
+        return (spread(stem, scaled), CORRELATION) if self.link else (spread(stem, scaled),)
+
+    @staticmethod
+    def draw_correlation(correlation: Parameter, setup: Setup) -> None:
+        setup.draw(correlation)
+        prior = Prior(setup.prior(correlation))
+        if prior.family == "Flat" or any(prior().support.check(torch.tensor(far)).any() for far in (-1.001, 1.001)):
+            raise ValueError(f"The prior of {correlation.name!r} must lie between -1 and 1, as Uniform(-1, 1) does.")
 
     def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
+        if self.link:
+            raise ValueError(
+                f"Correlated effects need quadrature, which takes at most {MOST_EFFECTS} effects for an animal, and no "
+                f"other use of id. Simplify the model, or remove | {self.link} | from {groups.rate}."
+            )
         levels, count = Levels(groups.rate, self.factors, groups.frame), len(groups)
         name, (first, *others) = stem if self.sd else f"{stem}_effect", self.factors
         yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
@@ -52,13 +76,7 @@ class RandomEffect(Structure):
         labels = levels.labels if self.process == "independent" else self._steps(levels)
         sd = self.draw_sd(stem, groups, setup)
         if self.process == "ar1":
-            correlation = replace(self.parameters(stem, False)[1], labels=groups.labels)
-            setup.draw(correlation)
-            prior = Prior(setup.prior(correlation))
-            if prior.family == "Flat" or any(prior().support.check(torch.tensor(far)).any() for far in (-1.001, 1.001)):
-                raise ValueError(
-                    f"The prior of {correlation.name!r} must lie between -1 and 1, as Uniform(-1, 1) does."
-                )
+            self.draw_correlation(replace(self.parameters(stem, False)[1], labels=groups.labels), setup)
         steps = groups.each(labels[1:] if self.process == "rw" else labels)
         noise = draw_noise(stem, steps, setup, dim if self.sd else None)
 

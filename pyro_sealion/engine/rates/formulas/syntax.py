@@ -8,7 +8,7 @@ import ast
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import formulaic
 import numpy as np
@@ -31,6 +31,7 @@ _ARGUMENTS = {
     "I": (),
     "ar1": ("by",),
     "bins": ("edges",),
+    "imputed": ("by",),
     "measured": ("lag", "error", "by"),
     "offset": (),
     "rw": ("by",),
@@ -51,6 +52,16 @@ class Terms(NamedTuple):
     structured: list[tuple[Structure, tuple[Factor, ...]]]  # each with the factors that it is crossed with
     offsets: list[Factor]
     factors: list[Factor]  # all that the value depends on, as first written
+
+    def typical(self) -> "Terms":
+        """Without an animal's own effects."""
+        rest = [(each, crossed) for each, crossed in self.structured if not is_own(each)]
+        used = {*self.offsets}.union(*self.plain, *((*crossed, *each.factors) for each, crossed in rest))
+        return self._replace(structured=rest, factors=[factor for factor in self.factors if factor in used])
+
+
+def is_own(structure: Structure) -> TypeGuard[RandomEffect]:
+    return isinstance(structure, RandomEffect) and structure.is_own
 
 
 def parse(text: str) -> Terms:
@@ -136,20 +147,24 @@ def _bar(tokens: list[Any], start: int) -> tuple[int, int] | None:
         depth += {"(": 1, ")": -1}.get(token.token, 0)
         if depth <= 0:
             return None if middle is None else (middle, position)
-        if depth == 1 and token.token in ("|", "||"):
+        if depth == 1 and token.token in ("|", "||") and middle is None:
             middle = position
     return None
 
 
 def _grouping(text: str) -> list[_Part]:
-    """The part of a random effect from its bar: "| year", "| site:year" or "| year, by=state"."""
-    call = ast.parse(f"group({text.lstrip('|').replace(':', ',')})", mode="eval").body
+    """The part of a random effect from its bar: "| year", "| site:year", "| year, by=state" or "| a | id"."""
+    link, _, text = (part.strip() for part in text.lstrip("|").rpartition("|"))
+    call = ast.parse(f"group({text.replace(':', ',')})", mode="eval").body
     if not isinstance(call, ast.Call) or not call.args or any(keyword.arg != "by" for keyword in call.keywords):
         raise ValueError("write a random effect as (1 | year), (1 | site:year) or (1 | year, by=state).")
     groups = [_category(node) for node in call.args]
     if any(not group.edges and group.text not in group.variables for group in groups):
         raise ValueError("the groups of a random effect are variables, joined by ':' if there are several.")
-    return [*(factor for keyword in call.keywords for factor in _by(keyword.value)), RandomEffect(tuple(groups))]
+    effect = RandomEffect(tuple(groups), link=link or None)
+    if link and not (link.isidentifier() and effect.is_own):
+        raise ValueError("only an animal's own effects can be correlated, by a shared word as in (1 | a | id).")
+    return [*(factor for keyword in call.keywords for factor in _by(keyword.value)), effect]
 
 
 def _read(text: str) -> list[_Part]:
@@ -173,6 +188,10 @@ def _read(text: str) -> list[_Part]:
             if {"k", "knots"} <= set(options):
                 raise ValueError("give a spline either k= or knots=.")
             return [*by, Spline((x,), **options)]
+        case "imputed":
+            if any(each.edges or each.text not in each.variables for each in (x, *by)):
+                raise ValueError(f"imputed() takes columns of animals, as in imputed(length, by=sex); not {text}.")
+            return [Factor(x.text, imputed=tuple(each.text for each in by))]
         case "measured":
             return [*by, Measured(x.text, **options)]
         case "rw" | "ar1":
@@ -226,6 +245,9 @@ def _sort(terms: list[list[int]], parts: list[_Part]) -> Terms:
     by_kind = Terms([], [], [], [])
     for term in terms:
         crossed = tuple(part for number in sorted(term) if isinstance(part := parts[number], Factor))
+        gaps = sum(factor.imputed is not None for factor in crossed)
+        if gaps > 1 or (gaps and any(is_own(part) for number in term if isinstance(part := parts[number], Structure))):
+            raise ValueError("an imputed covariate cannot be crossed with another, or with an animal's own effect.")
         match [parts[number] for number in term if not isinstance(parts[number], Factor)]:
             case []:
                 by_kind.plain.append(crossed)
@@ -243,4 +265,7 @@ def _sort(terms: list[list[int]], parts: list[_Part]) -> Terms:
         part = parts[number]
         part = part.factor if isinstance(part, _Offset) else part
         by_kind.factors.extend(part.factors if isinstance(part, Structure) else [part])
+    for imputed in (factor for factor in by_kind.factors if factor.imputed is not None):
+        if any(imputed.text in other.variables and other != imputed for other in by_kind.factors):
+            raise ValueError(f"{imputed.text} is imputed, so it can appear only as the same imputed({imputed.text}).")
     return by_kind._replace(plain=list({frozenset(term): term for term in by_kind.plain}.values()))
