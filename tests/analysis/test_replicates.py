@@ -133,7 +133,7 @@ def test_survivors_are_binomial_in_a_cohort_with_phantoms(counted_in_fit, size):
     at = AtValues(Simulator(bound, []), bound.values({}))
     with seeded(0):
         survivors = np.array([len(at.draw().resightings.at) for _ in range(600)])
-    assert at.expected().sum() == pytest.approx(size / 2)
+    assert next(at.expectations()).seen.sum() == pytest.approx(size / 2)
     assert survivors.mean() == pytest.approx(size / 2, abs=1.5)
     assert survivors.var() == pytest.approx(size / 4, rel=0.2)
 
