@@ -23,12 +23,17 @@ def last_json(command: Sequence[object], **environment: str) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def apart(job: Callable[..., dict[str, Any]], *arguments: object, cold: bool = False) -> dict[str, Any]:
-    """What `job` returns in a new process, with its peak `gigabytes`. A `cold` one finds nothing compiled."""
+def apart(
+    job: Callable[..., dict[str, Any]], *arguments: object, cold: bool = False, cache: str = ""
+) -> dict[str, Any]:
+    """What `job` returns in a new process, with its peak `gigabytes`.
+
+    A `cold` one finds nothing compiled, and one with a `cache` only what earlier ones left in that folder.
+    """
     print(f"{job.__name__}{arguments}", file=sys.stderr, flush=True)
     command = ["-m", __name__, job.__module__, job.__name__, json.dumps(arguments, default=str)]
-    with tempfile.TemporaryDirectory() as cache:
-        return last_json(command, **({"NUMBA_CACHE_DIR": cache} if cold else {}))
+    with tempfile.TemporaryDirectory() as empty:
+        return last_json(command, **({"NUMBA_CACHE_DIR": cache or empty} if cold or cache else {}))
 
 
 def milliseconds(work: Callable[[], object], seconds: float = 1.0) -> float:
