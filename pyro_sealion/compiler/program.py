@@ -19,6 +19,7 @@ class Call(Protocol):
     """A function of some registers that is run whole, by faster means than instructions. Threads may share it."""
 
     size: int  # the number of terms that would take as long
+    needs_torch: bool
 
     def __call__(self, arguments: np.ndarray, gradient: bool) -> tuple[np.ndarray, PullBack | None]: ...
 

@@ -35,6 +35,11 @@ class Tape:
         """The number of terms, to which the time of a call is roughly proportional."""
         return sum(program.size for program in self.programs)
 
+    @property
+    def needs_torch(self) -> bool:
+        """Whether some call runs in torch, where threads must take turns."""
+        return any(stop.call.needs_torch for program in self.programs for stop in program.stops)
+
     def __repr__(self) -> str:
         return f"Tape({self.inputs} inputs, {self.outputs} outputs, {self.size:,} terms)"
 

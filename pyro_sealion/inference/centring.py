@@ -1,8 +1,8 @@
 """Partial centring of random effects (Papaspiliopoulos, Roberts & Sköld 2007).
 
 A model states an effect as its SD times standard noise. Where the data pin the effect, the noise must shrink as the SD
-grows, and the posterior is a curved ridge. Multiplying the noise by a power of the SD straightens it: by a power near 1
-for an effect that the data decide, and near 0 for one that the prior does.
+grows, and the posterior is a curved ridge. Dividing the noise by its own SD, given the effect's, straightens it. That
+centres an effect where the data decide it, and leaves it alone where the SD is so small that the prior does.
 """
 
 from dataclasses import dataclass
@@ -37,21 +37,31 @@ def scaling(objective: Objective, x: Array) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """The change of variables y = x * exp(power * (x[owner] - origin)), on rows of coordinates."""
+    """The change of variables y = x * sqrt(1 + information * sd ** 2) / typical, on rows of coordinates."""
 
-    owner: np.ndarray  # [coordinate], from `scaling`
-    power: Array  # [coordinate], 0 where there is no owner
-    origin: Array  # [coordinate]
+    effects: np.ndarray  # [effect] its coordinate
+    owners: np.ndarray  # [effect] the coordinate of its log SD
+    information: Array  # [effect] the precision that the data give it
+    typical: Array  # [effect] so that y is near x at the usual SD
 
     @classmethod
     def learned(cls, owner: np.ndarray, draws: Array, gradients: Array) -> Self:
-        """Each power is the share of an effect's precision that the data give: the prior's is 1."""
-        precision = np.maximum((gradients**2).mean(axis=0), 1.0)
-        return cls(owner, np.where(owner < 0, 0.0, 1 - 1 / precision), draws.mean(axis=0)[owner])
+        """Given its SD, the noise has the precision 1 + information * sd ** 2, which is its gradient's mean square."""
+        effects = np.flatnonzero(owner >= 0)
+        variances = np.exp(2 * draws[:, owner[effects]])
+        information = np.maximum((gradients[:, effects] ** 2).mean(axis=0) - 1, 0.0) / variances.mean(axis=0)
+        return cls(effects, owner[effects], information, np.sqrt(1 + information * np.median(variances, axis=0)))
+
+    def _odds(self, points: Array) -> Array:
+        """The data's precision over the prior's."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.information * np.exp(2 * points[..., self.owners])
 
     def log_factors(self, points: Array) -> Array:
         """log(y / x) at either x or y. Their sum is what the potential of y adds to that of x."""
-        return self.power * (points[:, self.owner] - self.origin)
+        result = np.zeros(points.shape)
+        result[..., self.effects] = 0.5 * np.log1p(self._odds(points)) - np.log(self.typical)
+        return result
 
     def centred(self, x: Array) -> Array:
         return x * np.exp(self.log_factors(x))
@@ -62,7 +72,6 @@ class Centring:
     def gradients(self, x: Array, gradients: Array) -> Array:
         """The gradients of the potential of y, from those of the potential of x."""
         result = gradients * np.exp(-self.log_factors(x))
-        through_sd = self.power * (1 - x * gradients)
-        for sd in np.unique(self.owner[self.owner >= 0]):
-            result[:, sd] += through_sd[:, self.owner == sd].sum(axis=1)
+        through_sd = (1 - 1 / (1 + self._odds(x))) * (1 - (x * gradients)[..., self.effects])
+        np.add.at(result.T, self.owners, through_sd.T)
         return result

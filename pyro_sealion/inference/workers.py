@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from multiprocessing import current_process
@@ -17,12 +17,15 @@ import loky
 from threadpoolctl import ThreadpoolController
 from tqdm import auto, tqdm
 
+from pyro_sealion._threads import alone
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # Pyro's handler stack and torch's generator belong to the process, so its threads must take turns.
 EXCLUSIVE = threading.RLock()
 WORTH_PROCESSES = 10.0  # seconds of work; a process takes a few to import torch
+WORTH_THREADS = 1.0
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 
 _thread = threading.local()
@@ -43,13 +46,44 @@ def _libraries() -> ThreadpoolController:
 def _attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
     # One thread wherever it runs, so that sums are taken in the same order.
     with EXCLUSIVE, _libraries().limit(limits=1):
-        outer, _thread.busy = getattr(_thread, "busy", False), True
+        return _guarded(function, task)
+
+
+def _guarded(function: Callable[[Task], Result], task: Task) -> Result | Failure:
+    outer, _thread.busy = getattr(_thread, "busy", False), True
+    try:
+        return function(task)
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}")
+    finally:
+        _thread.busy = outer
+
+
+def abandoned() -> bool:
+    """Whether nobody waits any more for this thread's task, which should then return. A thread cannot be killed."""
+    return hasattr(_thread, "stop") and _thread.stop.is_set()
+
+
+def _on_threads(function: Callable[[Task], Result], tasks: Sequence[Task], count: int) -> Any:
+    stop, sent = threading.Event(), 0
+    crowded = alone if len(tasks) >= count else nullcontext  # else the spare cores can share a large gradient
+
+    def attempt(task: Task) -> Result | Failure:
+        _thread.stop = stop
+        with crowded():
+            return _guarded(function, task)
+
+    running: dict[futures.Future, int] = {}
+    with EXCLUSIVE, _libraries().limit(limits=1, user_api="blas"), futures.ThreadPoolExecutor(count) as threads:
         try:
-            return function(task)
-        except Exception as error:
-            return Failure(f"{type(error).__name__}: {error}")
+            while running or sent < len(tasks):
+                while sent < len(tasks) and len(running) < count:
+                    running[threads.submit(attempt, tasks[sent])] = sent
+                    sent += 1
+                for future in futures.wait(running, timeout=0.5, return_when=futures.FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
         finally:
-            _thread.busy = outer
+            stop.set()
 
 
 def _attempt_packed(call: bytes) -> bytes:
@@ -109,11 +143,17 @@ class Workers:
     """Somewhere to run tasks, for use in a `with` block, which leaves no local process behind.
 
     With `workers=None`, local processes start (one a core) only if the work would repay them: `seconds` is an
-    estimate of all of it, and without one the first task is timed here.
+    estimate of all of it, and without one the first task is timed here. Tasks that are `thread_safe`, and spend their
+    time in compiled code, take threads instead, which start at once.
     """
 
     def __init__(
-        self, workers: int | None = None, executor: futures.Executor | None = None, seconds: float | None = None
+        self,
+        workers: int | None = None,
+        executor: futures.Executor | None = None,
+        seconds: float | None = None,
+        *,
+        thread_safe: bool = False,
     ) -> None:
         if workers is not None and workers < 1:
             raise ValueError(f"workers must be at least 1, not {workers}.")
@@ -127,6 +167,7 @@ class Workers:
         self._count = 1 if nested or current_process().daemon else workers or loky.cpu_count()
         self._seconds = seconds
         self._parallel = workers is not None or (seconds is not None and seconds > WORTH_PROCESSES)
+        self._threads = thread_safe and workers is None and executor is None and (seconds or 0) > WORTH_THREADS
         self._processes = _Processes()
 
     def __enter__(self) -> "Workers":
@@ -140,7 +181,10 @@ class Workers:
         self, function: Callable[[Task], Result], tasks: Sequence[Task]
     ) -> Iterator[Iterator[tuple[int, Result | Failure]]]:
         """Each task's position and result as it finishes. The caller may append to `tasks` meanwhile."""
-        with closing(self._stream(function, tasks)) as results:
+        threaded = self._threads and self._count > 1
+        with closing(
+            _on_threads(function, tasks, self._count) if threaded else self._stream(function, tasks)
+        ) as results:
             yield results
 
     def _stream(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Any:

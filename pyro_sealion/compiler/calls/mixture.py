@@ -84,6 +84,8 @@ class _Way:
 class Mixture:
     """Its arguments are the `shared` numbers, and then the others as [group, number, lane], the log weight last."""
 
+    needs_torch = False
+
     def __init__(self, quick: _Way, sure: _Way, shared: int, groups: int) -> None:
         self.ways, self.shared, self.groups, self.spares = (quick, sure), shared, groups, Spares()
         self.size = 2 * groups * (quick.program.size + len(quick.members))

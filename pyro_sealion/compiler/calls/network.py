@@ -34,6 +34,8 @@ def network(module: torch.nn.Module, weights: Mapping[str, Tensor], names: list[
 
 
 class InTorch:
+    needs_torch = True
+
     def __init__(
         self, module: torch.nn.Module, weights: Mapping[str, Tensor], names: list[str], inputs: Tensor
     ) -> None:
@@ -86,6 +88,8 @@ def _padded(count: int, multiple: int = perceptron.TOGETHER) -> int:
 
 
 class Perceptron:
+    needs_torch = False
+
     def __init__(self, layers: list[_Layer], inputs: np.ndarray) -> None:
         table, first, offset = [], 0, 0
         for places, activation in layers:

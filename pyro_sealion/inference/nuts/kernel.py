@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyro_sealion.compiler import Tape
+from pyro_sealion.inference.centring import Centring
 from pyro_sealion.inference.nuts.trajectory import Trajectories
+from pyro_sealion.inference.whitening import LowRank
 
 Params = dict[str, torch.Tensor]
 
@@ -45,6 +47,7 @@ class TapeNUTS(MCMCKernel):
 
     The chain starts at z = 0 unless given `initial_params`. `step_size` is where adaptation starts, and the step
     itself if there is no warm-up; by default it is searched for. `statistics` describes the last transition.
+    With `centring`, it is the centred x that equals `shift + scale @ z`.
 
     >>> import numpy as np
     >>> from pyro.infer import MCMC
@@ -60,14 +63,17 @@ class TapeNUTS(MCMCKernel):
         self,
         tape: Tape,
         shift: ArrayLike,
-        scale: ArrayLike,
+        scale: ArrayLike | LowRank,
         target_accept: float = 0.95,
         max_tree_depth: int = 10,
         seed: int | np.random.SeedSequence = 0,
         step_size: float | None = None,
+        *,
+        centring: Centring | None = None,
     ) -> None:
-        shift, scale = np.asarray(shift, np.float64).copy(), np.asarray(scale, np.float64).copy()
-        if shift.shape != (tape.inputs,) or scale.ndim != 2 or len(scale) != tape.inputs:
+        shift = np.array(shift, np.float64)
+        scale = scale if isinstance(scale, LowRank) else np.array(scale, np.float64, order="C")
+        if shift.shape != (tape.inputs,) or scale.shape[:-1] != (tape.inputs,):
             raise ValueError(
                 f"the tape has {tape.inputs} inputs, but shift has shape {shift.shape} and scale {scale.shape}"
             )
@@ -80,7 +86,7 @@ class TapeNUTS(MCMCKernel):
         self.target_accept, self.max_tree_depth = target_accept, max_tree_depth
         self.statistics: dict[str, Any] = {}
         self.transforms: dict[str, Any] = {}  # Pyro's MCMC asks for them
-        self._trajectories = Trajectories(tape, shift, scale, max_tree_depth)
+        self._trajectories = Trajectories(tape, shift, scale, centring, max_tree_depth)
         self._rng = np.random.default_rng(seed)
         self._adaptation = None if step_size is None else _DualAveraging.starting(float(step_size))
         self._warmup_left = 0

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from pyro_sealion.inference.centring import Centring
 from pyro_sealion.inference.density.devices import seconds_for
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
 from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, run_segment
@@ -33,14 +34,18 @@ def _windows(warmup: int) -> list[int]:
 
 
 class Sampler:
-    """One run of several chains."""
+    """One run of several chains. `owners`, from `centring.scaling`, lets it centre a compiled model's random effects."""
 
-    def __init__(self, potential: Potential, run: Run, settings: Mapping[str, Any], seed: int) -> None:
+    def __init__(
+        self, potential: Potential, run: Run, settings: Mapping[str, Any], seed: int, owners: np.ndarray | None = None
+    ) -> None:
         self.potential, self.run, self.settings, self.seed = potential, run, settings, seed
         self.windows = _windows(settings["warmup"])
         whole, rest = divmod(settings["draws"], length := 100 if isinstance(potential, Compiled) else 10)
         self.lengths = self.windows + [length] * whole + [rest] * (rest > 0)
         self.failures: dict[int, str] = {}
+        self.owners = owners if isinstance(potential, Compiled) and owners is not None and owners.max() >= 0 else None
+        self.centring: Centring | None = None
 
     def _seed(self, *place: int) -> int:
         return int(np.random.SeedSequence(self.seed, spawn_key=place).generate_state(1, np.uint64)[0])
@@ -73,6 +78,7 @@ class Sampler:
             self.settings["target_accept"],
             self.settings["max_tree_depth"],
             self._seed(chain, place),
+            self.centring,
         )
 
     def _all(self, place: int) -> list[SegmentDraws]:
@@ -104,6 +110,7 @@ class Sampler:
             seconds = seconds_for(lambda: self.potential(self.run.mode)) * TYPICAL_STEPS * (total - done)
         if isinstance(self.potential, Eager) and self.potential.device.type != "cpu":
             workers = workers or 1
+        thread_safe = isinstance(self.potential, Compiled) and not self.potential.tape.needs_torch
 
         def finished(transitions: int) -> None:
             bar.update(transitions)
@@ -112,7 +119,7 @@ class Sampler:
 
         try:
             with (
-                Workers(workers, executor, seconds) as pool,
+                Workers(workers, executor, seconds, thread_safe=thread_safe) as pool,
                 tqdm(total=total, initial=done, desc="Warm-up", disable=not progress) as bar,
             ):
                 for place, length in enumerate(self.windows):
@@ -120,6 +127,9 @@ class Sampler:
                     if place + 1 < len(self.windows):
                         settled = slice(length // 4 if place == 0 else 0, None)
                         x, gradient = (np.vstack([r[k][settled] for r in self._all(place)]) for k in ("x", "gradient"))
+                        if self.owners is not None:
+                            self.centring = centring = Centring.learned(self.owners, x, gradient)
+                            x, gradient = centring.centred(x), centring.gradients(x, gradient)
                         scale = rewhiten(scale, x, gradient)
                 bar.set_description("Sampling")
                 self._advance(pool, scale, len(self.lengths), finished)

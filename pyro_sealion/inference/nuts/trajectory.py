@@ -7,7 +7,7 @@ join of two subtrees as Stan does. A stack of finished subtrees takes the place 
 import ctypes
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numba
@@ -16,6 +16,8 @@ import numpy as np
 from pyro_sealion._numba import helper, native
 from pyro_sealion.compiler import Tape
 from pyro_sealion.compiler.machine.interpreter import run
+from pyro_sealion.inference.centring import Centring
+from pyro_sealion.inference.whitening import LowRank, Scale
 
 _DIVERGENCE = 1000.0
 
@@ -61,6 +63,8 @@ def _transition(
     shift: np.ndarray,
     scale: np.ndarray,
     transposed: np.ndarray,
+    places: np.ndarray,
+    centring: np.ndarray,
     work: np.ndarray,
     uniforms: np.ndarray,
     step_size: float,
@@ -86,31 +90,42 @@ def _transition(
         new_weight = 0.0
         for leaf in range(1 << depth):
             for i in range(len(shift)):
-                value[i] = shift[i]
+                value[i], adjoint[i] = shift[i], 0.0
             for j in range(size):
                 work[edge, 1, j] -= 0.5 * step * work[edge, 2, j]
                 position = work[edge, 0, j] + step * work[edge, 1, j]
                 work[edge, 0, j], work[edge, 2, j] = position, 0.0
                 for i in range(len(shift)):
                     value[i] += transposed[j, i] * position
+            potential = 0.0
+            for k in range(len(places)):  # as `Centring` does
+                precision = 1.0 + centring[k, 0] * math.exp(2.0 * value[places[k, 1]])
+                centring[k, 2], centring[k, 3] = centring[k, 1] / math.sqrt(precision), 1.0 - 1.0 / precision
+                value[places[k, 0]] *= centring[k, 2]
+                potential -= math.log(centring[k, 2])
             if len(route):
-                for i in range(len(shift)):
-                    adjoint[i] = 0.0
                 adjoint[output] = 1.0
                 interpret(blocks, left, right, route, value, adjoint)
             else:
                 value[output] = math.nan  # which stands if the call fails
+                for j in range(size):
+                    value[j] = work[edge, 0, j]
                 call_back()
+                for j in range(size):
+                    work[edge, 2, j] = adjoint[j]
+            for k in range(len(places)):
+                adjoint[places[k, 1]] += centring[k, 3] * (1.0 - value[places[k, 0]] * adjoint[places[k, 0]])
+                adjoint[places[k, 0]] *= centring[k, 2]
             for i in range(len(shift)):
                 slope = adjoint[i]
                 for j in range(size):
                     work[edge, 2, j] += scale[i, j] * slope
-            energy = value[output]
+            energy = potential = potential + value[output]
             for j in range(size):
                 momentum = work[edge, 1, j] - 0.5 * step * work[edge, 2, j]
                 work[edge, 1, j] = work[_NEWEST, 0, j] = work[_NEWEST, 1, j] = work[_NEWEST, 2, j] = momentum
                 energy += 0.5 * momentum * momentum
-            work[edge, 0, size], work[edge, 1, size] = value[output], energy
+            work[edge, 0, size], work[edge, 1, size] = potential, energy
 
             steps += 1
             if not -math.inf < energy <= initial + _DIVERGENCE:
@@ -144,21 +159,22 @@ def _compiled() -> Any:
     types = numba.types
     vector, matrix = types.float64[::1], types.float64[:, ::1]
     tape = types.uint64[:, ::1], types.uint32[::1], types.uint32[::1], types.int64[:, ::1], vector, vector
-    rest = types.int64, vector, matrix, matrix, types.float64[:, :, ::1], vector, types.float64, types.int64
+    coordinates = vector, matrix, matrix, types.int64[:, ::1], matrix
+    rest = types.int64, *coordinates, types.float64[:, :, ::1], vector, types.float64, types.int64
     return native(_transition, (types.FunctionType(types.none(*tape)), types.FunctionType(types.none()), *tape, *rest))
 
 
 class _CallBack(numba.types.WrapperAddressProtocol):
-    """Lets the compiled trajectory run, by way of Python, a tape that has calls or several parts."""
+    """Lets the compiled trajectory call a potential in Python, for its position in `value`."""
 
-    def __init__(self, tape: Tape) -> None:
-        self.value, self.adjoint = value, adjoint = np.zeros(tape.inputs + 1), np.zeros(tape.inputs)
+    def __init__(self, potential: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> None:
+        self.value, self.adjoint = value, adjoint = np.zeros(size + 1), np.zeros(size)
         self.outcomes: list[BaseException | None] = []
         outcomes = self.outcomes
 
         def evaluate() -> None:
             try:
-                value[-1], adjoint[:] = tape.value_and_gradient(value[:-1])
+                value[-1], adjoint[:] = potential(value[:-1])
                 outcomes.append(None)
             except BaseException as error:  # it cannot pass through compiled code, so a NaN ends the trajectory
                 outcomes.append(error)
@@ -184,39 +200,57 @@ class Transition(NamedTuple):
     statistics: dict[str, Any]
 
 
-class Trajectories:
-    """Draws trajectories in z on the potential `tape(shift + scale @ z)`. Its workspace serves one thread."""
+def _whitened(
+    tape: Tape, shift: np.ndarray, scale: Scale, centring: Centring | None, z: np.ndarray
+) -> tuple[float, np.ndarray]:
+    y = shift + scale @ z
+    if centring is None:
+        potential, gradient = tape.value_and_gradient(y)
+        return potential, gradient @ scale
+    log_factors = centring.log_factors(y)
+    potential, gradient = tape.value_and_gradient(x := y * np.exp(-log_factors))
+    return potential + log_factors.sum(), centring.gradients(x, gradient) @ scale
 
-    def __init__(self, tape: Tape, shift: np.ndarray, scale: np.ndarray, max_depth: int) -> None:
+
+class Trajectories:
+    """Draws trajectories in z, where `shift + scale @ z` is the tape's input or its `centring`. It serves one thread.
+
+    A small tape with a dense scale never leaves compiled code. Any other is dear enough to be reached through Python.
+    """
+
+    def __init__(self, tape: Tape, shift: np.ndarray, scale: Scale, centring: Centring | None, max_depth: int) -> None:
         tape.require_scalar()
-        self._tape, self._shift, self._scale = tape, shift, scale
-        self._transposed = scale.T.copy()
-        self._call_back = back = _CallBack(tape)
+        self._potential = np.errstate(all="ignore")(partial(_whitened, tape, shift, scale, centring))
+        self._call_back = back = _CallBack(self._potential, scale.shape[1])
         program, *others = tape.programs
-        self._calls_back = bool(others or program.stops or len(program.outputs) > 1)
-        if self._calls_back:
-            self._machine = *program.code, np.zeros((0, 2), np.int64), back.value, back.adjoint, tape.inputs
+        self._calls_back = bool(others or program.stops or len(program.outputs) > 1 or isinstance(scale, LowRank))
+        places, numbers = np.zeros((0, 2), np.int64), np.zeros((0, 4))
+        if self._calls_back or isinstance(scale, LowRank):
+            self._machine = *program.code, places, back.value, back.adjoint, scale.shape[1]
+            self._coordinates = np.zeros(0), numbers, numbers, places, numbers
         else:
+            if centring is not None:  # the last two columns are room to work in
+                places = np.column_stack([centring.effects, centring.owners]).astype(np.int64)
+                numbers = np.column_stack([centring.information, centring.typical, np.zeros(places.shape)])
             self._machine = *program.code, program.routes[1], *program.workspace(), int(program.outputs[0, 0])
+            self._coordinates = shift, scale, scale.T.copy(), places, numbers
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
 
     def draw(self, position: np.ndarray, step_size: float, max_depth: int, rng: np.random.Generator) -> Transition:
         """One transition from `position`, of at most the depth given at the start."""
         point = self._work[_SAMPLE]
         # Even where the last transition left off, the gradient is taken afresh: a restored chain must round alike.
-        potential, gradient = self._tape.value_and_gradient(self._shift + self._scale @ position)
+        potential, gradient = self._potential(position)
         if not (math.isfinite(potential) and np.isfinite(gradient).all()):
             raise ValueError("the log density or its gradient is not finite where the chain starts; start it elsewhere")
         momentum = rng.standard_normal(len(position))
-        point[:, :-1] = position, momentum, gradient @ self._scale
+        point[:, :-1] = position, momentum, gradient
         point[:2, -1] = potential, potential + 0.5 * momentum @ momentum
         diverging, steps, depth, acceptance = _compiled()(
             run,
             self._call_back,
             *self._machine,
-            self._shift,
-            self._scale,
-            self._transposed,
+            *self._coordinates,
             self._work,
             rng.random(2 * max_depth + 2**max_depth),
             step_size,
