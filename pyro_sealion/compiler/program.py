@@ -62,50 +62,65 @@ class Program:
 
     inputs: int
     constants: np.ndarray
-    code: tuple[np.ndarray, np.ndarray, np.ndarray]  # the blocks, and the left and right register of each term
+    program: tuple[np.ndarray, np.ndarray, np.ndarray]  # the blocks, and the left and right register of each term
     registers: int
-    outputs: np.ndarray  # [part, output] registers
-    cuts: tuple[int, ...]  # the first block of each part, and the end
+    outputs: np.ndarray  # the register of each output; where there are parts, of the first part's only one
+    cuts: tuple[int, ...] = ()  # the first block of each later part, whose output is in the next register
     stops: tuple[Stop, ...] = ()  # in a program of one part
     spares: Spares = field(default_factory=Spares)
 
     @cached_property
-    def size(self) -> int:
-        return len(self.code[1]) - SPARE + sum(stop.call.size for stop in self.stops)
+    def terms(self) -> int:
+        return len(self.program[1]) + sum(stop.call.size for stop in self.stops)
+
+    @cached_property
+    def code(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`program`, with the terms to spare that the interpreter needs."""
+        blocks, left, right = self.program
+        return blocks, np.pad(left, (0, SPARE)), right
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        """[part, output] registers."""
+        return self.outputs + np.arange(len(self.cuts) + 1)[:, None]
 
     @cached_property
     def routes(self) -> tuple[np.ndarray, np.ndarray]:
         """Through each part forwards only, and there and back."""
-        there = np.array([self.cuts[:-1], self.cuts[1:]], np.int64).T.copy()
+        there = np.array(list(pairwise([0, *self.cuts, len(self.program[0])])), np.int64)
         return there, np.stack([there, there[:, ::-1]], 1).reshape(-1, 2)
 
-    def workspace(self, groups: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Fresh values with the constants in place, and adjoints: [register], or [group, register, lane]."""
-        shape = (groups, self.registers, LANES) if groups else (self.registers,)
+    def workspace(self, groups: int = 0) -> np.ndarray:
+        """Fresh registers with the constants in place: [register], or [group, register, lane]."""
+        shape = (groups, self.registers + SPARE, LANES) if groups else (self.registers + SPARE,)
         value, place = aligned(*shape), slice(self.inputs, self.inputs + len(self.constants))
         if groups:
             value[:, place] = self.constants[:, None]
         else:
             value[place] = self.constants
-        return value, aligned(*shape)
+        return value
 
-    def __call__(self, points: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def with_adjoints(self, groups: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """A workspace, and zeros like it."""
+        return (value := self.workspace(groups)), aligned(*value.shape)
+
+    def run(self, points: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """At [input] or [input, lane], the outputs; and with `weights` [output], their weighted sum's gradient."""
         groups = points.ndim - 1
-        space = self.spares.take(groups, lambda: self.workspace(groups))
+        space = self.spares.take(groups, lambda: self.with_adjoints(groups))
         value, adjoint = (space[0][0], space[1][0]) if groups else space
         value[: self.inputs] = points
         if weights is not None:
             adjoint[: self.inputs] = 0.0
             if len(weights) == 1:
-                adjoint[self.outputs] = weights[0]
+                adjoint[self._totals] = weights[0]
             else:  # two outputs may be one register
-                np.add.at(adjoint, self.outputs[0], weights[:, None] if groups else weights)
+                np.add.at(adjoint, self.outputs, weights[:, None] if groups else weights)
         if self.stops:
             self._run_with_calls(value, adjoint, weights is not None)
         else:
             (run_lanes if groups else run)(*self.code, self.routes[weights is not None], *space)
-        parts = value[self.outputs]
+        parts = value[self._totals]
         gradient = adjoint[: 0 if weights is None else self.inputs].copy()
         self.spares[groups].append(space)
         return parts[0] if len(parts) == 1 else parts.cumsum(0)[-1], gradient  # `sum` rounds by the shape
@@ -119,7 +134,7 @@ class Program:
             go(start, stop.block)
             value[stop.results], pull_back = stop.call(value[stop.arguments], gradient)
             pull_backs.append(pull_back)
-        go(places[-1], self.cuts[-1], *places[-1:] * gradient)
+        go(places[-1], len(self.program[0]), *places[-1:] * gradient)
         for start, stop, pull_back in reversed(list(zip(places, self.stops, pull_backs, strict=False))):
             if pull_back is not None:
                 adjoint[stop.arguments] = pull_back(adjoint[stop.results])

@@ -7,7 +7,6 @@ import numpy as np
 from pyro_sealion.compiler.graph import Graph, Ids, Unsupported
 from pyro_sealion.compiler.interning import ONE
 from pyro_sealion.compiler.machine import instructions as code
-from pyro_sealion.compiler.machine.interpreter import SPARE
 from pyro_sealion.compiler.partition import partition
 from pyro_sealion.compiler.program import Program, Stop
 from pyro_sealion.compiler.tape import Tape
@@ -19,9 +18,9 @@ def schedule(g: Graph, outputs: Ids) -> Tape:
     """A large sum is cut into parts, and those are dealt into an even number of programs."""
     parts = partition(g, outputs[0]) if len(outputs) == 1 and not g.calls else []
     if not parts:
-        return Tape((lay_out(g, [outputs]),))
+        return Tape.summing(lay_out(g, [outputs]))
     programs = max(2 * round(len(parts) / (2 * _PARTS_IN_PROGRAM)), 1)
-    return Tape(tuple(lay_out(g, [np.array([part]) for part in parts[first::programs]]) for first in range(programs)))
+    return Tape.summing(*(lay_out(g, [np.array([part]) for part in parts[n::programs]]) for n in range(programs)))
 
 
 def lay_out(g: Graph, parts: Sequence[Ids]) -> Program:
@@ -39,7 +38,7 @@ def lay_out(g: Graph, parts: Sequence[Ids]) -> Program:
     totals = len(leaves) + np.arange(len(parts) if len(parts) > 1 else 0)
     base = end = len(leaves) + len(totals)
 
-    blocks, terms, cuts = [np.zeros((0, 4), np.int64)], [], [0]
+    blocks, terms, cuts = [np.zeros((0, 4), np.int64)], [], []
     for number, live in enumerate(needs):
         steps = live[level[live] > 0]
         steps = steps[np.lexsort((width[steps], op[steps], level[steps]))]
@@ -53,7 +52,7 @@ def lay_out(g: Graph, parts: Sequence[Ids]) -> Program:
             terms.append(register[[[ONE, parts[number][0]]]])
         cuts.append(sum(map(len, blocks)))
 
-    table, pairs = np.concatenate(blocks), np.concatenate([*terms, np.zeros((SPARE, 2), np.uint32)])
+    table, pairs = np.concatenate(blocks), np.concatenate(terms)
     lengths = table[:, 1] * table[:, 3]
     table = np.column_stack([table, np.cumsum(lengths) - lengths])
     stops = _stops(g, table)
@@ -61,10 +60,10 @@ def lay_out(g: Graph, parts: Sequence[Ids]) -> Program:
     return Program(
         inputs=inputs,
         constants=g.number(leaves[inputs:]),
-        code=(np.ascontiguousarray(table, np.uint64), pairs[:, 0].copy(), pairs[:, 1].copy()),
-        registers=end + SPARE,
-        outputs=totals[:, None] if len(totals) else register[parts[0]][None].astype(np.intp),
-        cuts=tuple(cuts),
+        program=(np.ascontiguousarray(table, np.uint64), pairs[:, 0].copy(), pairs[:, 1].copy()),
+        registers=end,
+        outputs=totals[:1] if len(totals) else register[parts[0]].astype(np.intp),
+        cuts=tuple(cuts[:-1]),
         stops=stops,
     )
 

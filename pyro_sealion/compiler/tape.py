@@ -1,7 +1,7 @@
 """A compiled function, and the ways to call it."""
 
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, fields
+from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,23 +17,23 @@ _ONE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tape:
+class Tape(Program):
     """What `compile_function` returns. It can be pickled, threads can share it, and two add up to their sum's tape."""
 
-    programs: tuple[Program, ...]  # whose results are summed, in order, whichever threads ran them
+    others: tuple[Program, ...] = ()  # whose results are added to its own, in order, whichever threads ran them
 
-    @cached_property
-    def inputs(self) -> int:
-        return self.programs[0].inputs
+    @classmethod
+    def summing(cls, first: Program, *others: Program) -> "Tape":
+        return cls(**{field.name: getattr(first, field.name) for field in fields(Program)}, others=others)
 
-    @cached_property
-    def outputs(self) -> int:
-        return self.programs[0].outputs.shape[1]
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        return self, *self.others
 
-    @cached_property
+    @property
     def size(self) -> int:
         """The number of terms, to which the time of a call is roughly proportional."""
-        return sum(program.size for program in self.programs)
+        return sum(program.terms for program in self.programs)
 
     @property
     def needs_torch(self) -> bool:
@@ -41,16 +41,18 @@ class Tape:
         return any(stop.call.needs_torch for program in self.programs for stop in program.stops)
 
     def __repr__(self) -> str:
-        return f"Tape({self.inputs} inputs, {self.outputs} outputs, {self.size:,} terms)"
+        return f"Tape({self.inputs} inputs, {len(self.outputs)} outputs, {self.size:,} terms)"
 
     def __add__(self, other: "Tape") -> "Tape":
-        if (self.inputs, self.outputs) != (other.inputs, other.outputs):
+        if (self.inputs, len(self.outputs)) != (other.inputs, len(other.outputs)):
             raise ValueError(f"{self} and {other} differ in their inputs or outputs, so they have no sum")
-        return Tape(self.programs + other.programs)
+        return Tape.summing(*self.programs, *other.programs)
 
-    def require_scalar(self) -> None:
-        if self.outputs != 1:
-            raise ValueError(f"a gradient needs a function with one output, and this has {self.outputs}")
+    def scalar_output(self) -> int:
+        """The register of the only output, or of its first part."""
+        if len(self.outputs) != 1:
+            raise ValueError(f"a gradient needs a function with one output, and this has {len(self.outputs)}")
+        return int(self.outputs[0])
 
     def evaluate(self, points: ArrayLike) -> np.ndarray:
         """The outputs [n, outputs] at `points` [n, inputs]."""
@@ -58,30 +60,30 @@ class Tape:
 
     def value_and_gradient(self, point: ArrayLike) -> tuple[float, np.ndarray]:
         """The value and the gradient [inputs] of a scalar function at `point` [inputs]."""
-        self.require_scalar()
+        self.scalar_output()
         value, gradient = self._at_one(self._checked(point, 1), _ONE)
         return float(value[0]), gradient
 
     def batch_value_and_gradient(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The values [n] and gradients [n, inputs] of a scalar function at `points` [n, inputs]."""
-        self.require_scalar()
+        self.scalar_output()
         values, gradients = self._at_each(self._checked(points, 2), _ONE)
         return values[:, 0], gradients
 
     def weighted_gradient(self, point: ArrayLike, weights: np.ndarray) -> np.ndarray:
         """The gradient [inputs] of the sum of the outputs times `weights` [outputs]."""
-        return self._at_one(self._checked(point, 1), np.broadcast_to(np.asarray(weights, float), self.outputs))[1]
+        return self._at_one(self._checked(point, 1), np.broadcast_to(np.asarray(weights, float), len(self.outputs)))[1]
 
     def _at_one(self, point: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if len(self.programs) == 1:
-            return self.programs[0](point, weights)
+        if not self.others:
+            return self.run(point, weights)
         results: dict[Program, tuple[np.ndarray, np.ndarray]] = {}
-        share(lambda program: results.update({program: program(point, weights)}), self.programs)
+        share(lambda program: results.update({program: program.run(point, weights)}), self.programs)
         values, gradients = zip(*(results[program] for program in self.programs), strict=True)
         return reduce(np.add, values), reduce(np.add, gradients)
 
     def _at_each(self, points: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        outputs = np.empty((len(self.programs), len(points), self.outputs))
+        outputs = np.empty((len(self.programs), len(points), len(self.outputs)))
         gradients = np.empty((len(self.programs), len(points), 0 if weights is None else self.inputs))
 
         def fill(task: tuple[int, range]) -> None:
@@ -89,16 +91,16 @@ class Tape:
             for start in starts:
                 rows, program = slice(start, min(start + starts.step, len(points))), self.programs[number]
                 if (count := rows.stop - start) >= _FEWEST_IN_LANES:
-                    values, slopes = program(points[rows].take(range(LANES), 0, mode="clip").T, weights)
+                    values, slopes = program.run(points[rows].take(range(LANES), 0, mode="clip").T, weights)
                     outputs[number, rows], gradients[number, rows] = values.T[:count], slopes.T[:count]
                 else:
                     for row in range(start, rows.stop):
-                        outputs[number, row], gradients[number, row] = program(points[row], weights)
+                        outputs[number, row], gradients[number, row] = program.run(points[row], weights)
 
         tasks = []
         for number, program in enumerate(self.programs):
             step = 1 if program.stops or program.registers > _MOST_LANE_REGISTERS else LANES
-            starts, length = range(0, len(points), step), 1 + _TASK // (step * (program.size + 1))
+            starts, length = range(0, len(points), step), 1 + _TASK // (step * (program.terms + 1))
             tasks += [(number, starts[first : first + length]) for first in range(0, len(starts), length)]
         share(fill, tasks)
         return reduce(np.add, outputs), reduce(np.add, gradients)

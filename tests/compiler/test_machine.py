@@ -126,7 +126,7 @@ def test_a_large_network_is_one_call_that_agrees_with_torch(name, threads):
         return apply_module(module, dict(module.named_buffers()) | weights, inputs) * x[0]
 
     tape = assert_agrees(outputs, sum(sizes), spread=0.5)
-    assert type(tape.programs[0].stops[0].call) is (Perceptron if own_kernel else InTorch)
+    assert type(tape.stops[0].call) is (Perceptron if own_kernel else InTorch)
     if name != "hooked":
         point = np.full((1, tape.inputs), 0.1)
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(tape)).evaluate(point), tape.evaluate(point))

@@ -71,14 +71,14 @@ def test_each_history_gets_its_own_sum_over_nodes(backend, seed, nodes, varying)
 def test_the_tape_agrees(seed, nodes, varying):
     plan, _, tables = case(seed, nodes, varying)
     tape = assert_agrees(lambda x: plan.mixed(*tables(x)) * x[0] + plan.mixed(*tables(-x)))
-    assert len(tape.programs[0].stops) == 2
+    assert len(tape.stops) == 2
 
 
 def test_the_sweep_is_laid_out_once_however_many_nodes():
     def instructions(nodes):
         plan, _, tables = case(0, nodes, [2])
-        (stop,) = compile_function(lambda x: plan.mixed(*tables(x)), np.ones(12)).programs[0].stops
-        return [way.program.size for way in stop.call.ways]
+        (stop,) = compile_function(lambda x: plan.mixed(*tables(x)), np.ones(12)).stops
+        return [way.program.terms for way in stop.call.ways]
 
     assert instructions(8) == instructions(400)
 

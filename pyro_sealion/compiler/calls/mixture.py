@@ -77,8 +77,8 @@ class _Way:
         order = np.argsort(length, kind="stable")  # so that the processor foresees where each loop ends
         outputs, place = np.unique(members[np.lexsort((owner, length[owner]))], return_inverse=True)
         self.program, self.logs = lay_out(g, [outputs]), logs
-        self.members, self.ends = self.program.outputs[0, place].astype(np.uint32), np.r_[0, np.cumsum(length[order])]
-        self.frequency, self.pieces = plan.frequency.numpy()[order], self.program.outputs[0].astype(np.uint32)
+        self.members, self.ends = self.program.outputs[place].astype(np.uint32), np.r_[0, np.cumsum(length[order])]
+        self.frequency, self.pieces = plan.frequency.numpy()[order], self.program.outputs.astype(np.uint32)
 
 
 class Mixture:
@@ -88,7 +88,7 @@ class Mixture:
 
     def __init__(self, quick: _Way, sure: _Way, shared: int, groups: int) -> None:
         self.ways, self.shared, self.groups, self.spares = (quick, sure), shared, groups, Spares()
-        self.size = 2 * groups * (quick.program.size + len(quick.members))
+        self.size = 2 * groups * (quick.program.terms + len(quick.members))
 
     def __call__(self, arguments: np.ndarray, gradient: bool) -> tuple[np.ndarray, PullBack | None]:
         total, slopes = self._run(self.ways[0], arguments, gradient) or self._run(self.ways[1], arguments, gradient)
@@ -97,7 +97,7 @@ class Mixture:
     def _run(self, way: _Way, arguments: np.ndarray, gradient: bool) -> tuple[np.ndarray, ...]:
         """The total and its gradient, or nothing if probabilities would not do."""
         program, shared = way.program, self.shared
-        value, adjoint = space = self.spares.take(way.logs, lambda: program.workspace(self.groups))
+        value, adjoint = space = self.spares.take(way.logs, lambda: program.with_adjoints(self.groups))
         value[:, :shared] = arguments[:shared, None]
         value[:, shared : program.inputs] = arguments[shared:].reshape(self.groups, -1, LANES)
         adjoint[:, : program.inputs] = 0.0

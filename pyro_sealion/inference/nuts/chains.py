@@ -96,8 +96,7 @@ def _set_step_size(kernel: TapeNUTS | EagerNUTS, step_size: float) -> None:
     if isinstance(kernel, EagerNUTS):
         kernel._adapter.step_size = step_size
     else:
-        state = kernel.state()
-        kernel.restore(state | {"adaptation": state["adaptation"] | {"average": step_size}})
+        kernel.step_size = step_size
 
 
 def run_segment(segment: Segment) -> dict[str, np.ndarray]:

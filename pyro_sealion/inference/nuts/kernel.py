@@ -107,6 +107,10 @@ class TapeNUTS(MCMCKernel):
         """The size of the next transition's steps; None until one has been searched for."""
         return None if self._adaptation is None else self._adaptation.step_size(self._warmup_left > 0)
 
+    @step_size.setter
+    def step_size(self, step_size: float) -> None:
+        self._adaptation = _DualAveraging.starting(float(step_size))
+
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Adapt during the next `warmup_steps` transitions. Earlier adaptation goes on, so a run may be cut up."""
         self._warmup_left = int(warmup_steps)

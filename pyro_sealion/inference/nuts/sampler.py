@@ -34,7 +34,7 @@ def _windows(warmup: int) -> list[int]:
 
 
 class Sampler:
-    """One run of several chains. `owners`, from `centring.scaling`, lets it centre a compiled model's random effects."""
+    """One run of several chains. With `owners`, from `centring.scaling`, it centres a compiled model's effects."""
 
     def __init__(
         self, potential: Potential, run: Run, settings: Mapping[str, Any], seed: int, owners: np.ndarray | None = None

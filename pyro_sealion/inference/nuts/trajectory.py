@@ -154,17 +154,31 @@ def _transition(
 
 
 @cache
-def _compiled() -> Any:
+def _compiled() -> Callable[..., tuple[bool, int, int, float]]:
     # The interpreter is an argument, not a callee: a cached copy of it in this function would outlive a change to it.
     types = numba.types
     vector, matrix = types.float64[::1], types.float64[:, ::1]
     tape = types.uint64[:, ::1], types.uint32[::1], types.uint32[::1], types.int64[:, ::1], vector, vector
     coordinates = vector, matrix, matrix, types.int64[:, ::1], matrix
     rest = types.int64, *coordinates, types.float64[:, :, ::1], vector, types.float64, types.int64
-    return native(_transition, (types.FunctionType(types.none(*tape)), types.FunctionType(types.none()), *tape, *rest))
+    signature = types.FunctionType(types.none(*tape)), types.FunctionType(types.none()), *tape, *rest
+    run.compile(tape)
+    interpreter = _Address(types.CompileResultWAP(run.overloads[tape]).address)
+    # The entry point skips the search for a signature, which takes as long as a short trajectory.
+    return partial(native(_transition, signature).overloads[signature].entry_point, interpreter)
 
 
-class _CallBack(numba.types.WrapperAddressProtocol):
+class _Address:
+    """Machine code, as Numba takes it for an argument."""
+
+    def __init__(self, address: int | None) -> None:
+        self._address = address
+
+    def __wrapper_address__(self) -> int | None:
+        return self._address
+
+
+class _CallBack(_Address):
     """Lets the compiled trajectory call a potential in Python, for its position in `value`."""
 
     def __init__(self, potential: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> None:
@@ -180,6 +194,7 @@ class _CallBack(numba.types.WrapperAddressProtocol):
                 outcomes.append(error)
 
         self._function = ctypes.CFUNCTYPE(None)(evaluate)
+        super().__init__(ctypes.cast(self._function, ctypes.c_void_p).value)
 
     def check(self, calls: int) -> None:
         """Raise what the last of so many calls raised. Only Ctrl-C can stop one before it has begun."""
@@ -187,12 +202,6 @@ class _CallBack(numba.types.WrapperAddressProtocol):
         self.outcomes.clear()
         if error is not None:
             raise error
-
-    def __wrapper_address__(self) -> int | None:
-        return ctypes.cast(self._function, ctypes.c_void_p).value
-
-    def signature(self) -> Any:
-        return numba.types.none()
 
 
 class Transition(NamedTuple):
@@ -219,20 +228,19 @@ class Trajectories:
     """
 
     def __init__(self, tape: Tape, shift: np.ndarray, scale: Scale, centring: Centring | None, max_depth: int) -> None:
-        tape.require_scalar()
+        output = tape.scalar_output()
         self._potential = np.errstate(all="ignore")(partial(_whitened, tape, shift, scale, centring))
         self._call_back = back = _CallBack(self._potential, scale.shape[1])
-        program, *others = tape.programs
-        self._calls_back = bool(others or program.stops or len(program.outputs) > 1 or isinstance(scale, LowRank))
+        self._calls_back = bool(tape.others or tape.stops or tape.cuts or isinstance(scale, LowRank))
         places, numbers = np.zeros((0, 2), np.int64), np.zeros((0, 4))
         if self._calls_back or isinstance(scale, LowRank):
-            self._machine = *program.code, places, back.value, back.adjoint, scale.shape[1]
+            self._machine = *tape.code, places, back.value, back.adjoint, scale.shape[1]
             self._coordinates = np.zeros(0), numbers, numbers, places, numbers
         else:
             if centring is not None:  # the last two columns are room to work in
                 places = np.column_stack([centring.effects, centring.owners]).astype(np.int64)
                 numbers = np.column_stack([centring.information, centring.typical, np.zeros(places.shape)])
-            self._machine = *program.code, program.routes[1], *program.workspace(), int(program.outputs[0, 0])
+            self._machine = *tape.code, tape.routes[1], *tape.with_adjoints(), output
             self._coordinates = shift, scale, scale.T.copy(), places, numbers
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
 
@@ -247,14 +255,13 @@ class Trajectories:
         point[:, :-1] = position, momentum, gradient
         point[:2, -1] = potential, potential + 0.5 * momentum @ momentum
         diverging, steps, depth, acceptance = _compiled()(
-            run,
             self._call_back,
             *self._machine,
             *self._coordinates,
             self._work,
             rng.random(2 * max_depth + 2**max_depth),
-            step_size,
-            max_depth,
+            float(step_size),
+            int(max_depth),
         )
         if self._calls_back:
             self._call_back.check(steps)
