@@ -19,6 +19,7 @@ from pyro_sealion import __version__
 from pyro_sealion._wording import listing
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.inference import quadrature
+from pyro_sealion.inference.centring import scaling
 from pyro_sealion.inference.density import devices
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Compiled
@@ -188,8 +189,9 @@ def _fit(
             identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
             store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
             run = store.read() or _first_run(objective, landscape.best, settings["chains"], seed, bar)
+            owners = scaling(landscape.objective, run.mode) if isinstance(potential, Compiled) else None
     if method == "nuts":
-        outcome = Sampler(potential, run, settings, seed).sample(store, workers, executor, progress)
+        outcome = Sampler(potential, run, settings, seed, owners).sample(store, workers, executor, progress)
     with EXCLUSIVE:
         if method == "svi":
             outcome = svi.svi(landscape.objective, landscape.best, settings, seed, progress)

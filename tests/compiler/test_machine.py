@@ -139,8 +139,9 @@ def test_nuts_takes_the_same_path_on_a_tape_that_it_must_call_back(monkeypatch):
     for _ in range(5):
         torch.testing.assert_close(called.sample(called.initial_params), direct.sample(direct.initial_params))
 
-    answers = iter([(0.0, np.zeros(3))] * 2)
+    answers = iter([(0.0, np.zeros(3))])
     monkeypatch.setattr(type(half), "value_and_gradient", lambda *_: next(answers))
+    called = TapeNUTS(half + half, np.zeros(3), np.eye(3), step_size=0.5)
     with pytest.raises(StopIteration):  # and not a divergence
         called.sample(called.initial_params)
 

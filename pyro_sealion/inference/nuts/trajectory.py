@@ -108,10 +108,11 @@ def _transition(
                 interpret(blocks, left, right, route, value, adjoint)
             else:
                 value[output] = math.nan  # which stands if the call fails
-                for j in range(size):
+                unmapped = 0 if len(shift) else size  # with no map, it takes the position itself
+                for j in range(unmapped):
                     value[j] = work[edge, 0, j]
                 call_back()
-                for j in range(size):
+                for j in range(unmapped):
                     work[edge, 2, j] = adjoint[j]
             for k in range(len(places)):
                 adjoint[places[k, 1]] += centring[k, 3] * (1.0 - value[places[k, 0]] * adjoint[places[k, 0]])
@@ -224,47 +225,52 @@ def _whitened(
 class Trajectories:
     """Draws trajectories in z, where `shift + scale @ z` is the tape's input or its `centring`. It serves one thread.
 
-    A small tape with a dense scale never leaves compiled code. Any other is dear enough to be reached through Python.
+    A small tape with a dense scale never leaves compiled code. A tape with parts or calls, and a scale of low rank, are
+    dear enough to be reached through Python.
     """
 
     def __init__(self, tape: Tape, shift: np.ndarray, scale: Scale, centring: Centring | None, max_depth: int) -> None:
-        output = tape.scalar_output()
-        self._potential = np.errstate(all="ignore")(partial(_whitened, tape, shift, scale, centring))
-        self._call_back = back = _CallBack(self._potential, scale.shape[1])
-        self._calls_back = bool(tape.others or tape.stops or tape.cuts or isinstance(scale, LowRank))
-        places, numbers = np.zeros((0, 2), np.int64), np.zeros((0, 4))
-        if self._calls_back or isinstance(scale, LowRank):
-            self._machine = *tape.code, places, back.value, back.adjoint, scale.shape[1]
-            self._coordinates = np.zeros(0), numbers, numbers, places, numbers
+        output, no_rows = tape.scalar_output(), np.zeros((0, 2), np.int64)
+        places, numbers = no_rows, np.zeros((0, 4))
+        if isinstance(scale, LowRank):
+            potential: Any = np.errstate(all="ignore")(partial(_whitened, tape, shift, scale, centring))
+            coordinates = np.zeros(0), numbers, numbers, places, numbers
         else:
             if centring is not None:  # the last two columns are room to work in
                 places = np.column_stack([centring.effects, centring.owners]).astype(np.int64)
                 numbers = np.column_stack([centring.information, centring.typical, np.zeros(places.shape)])
-            self._machine = *tape.code, tape.routes[1], *tape.with_adjoints(), output
-            self._coordinates = shift, scale, scale.T.copy(), places, numbers
+            potential, coordinates = tape.value_and_gradient, (shift, scale, scale.T, places, numbers)
+        self._call_back = back = _CallBack(potential, tape.inputs)
+        self._calls_back = bool(tape.others or tape.stops or tape.cuts or isinstance(scale, LowRank))
+        if self._calls_back:
+            machine = no_rows, back.value, back.adjoint, tape.inputs
+        else:
+            machine = tape.routes[1], *tape.with_adjoints(), output
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
+        self._arguments = back, *tape.code, *machine, *map(np.ascontiguousarray, coordinates), self._work
+
+    def _run(self, uniforms: np.ndarray, step_size: float, max_depth: int) -> tuple[bool, int, int, float]:
+        outcome = _compiled()(*self._arguments, uniforms, float(step_size), int(max_depth))
+        if self._calls_back:
+            self._call_back.check(outcome[1])
+        return outcome
 
     def draw(self, position: np.ndarray, step_size: float, max_depth: int, rng: np.random.Generator) -> Transition:
         """One transition from `position`, of at most the depth given at the start."""
         point = self._work[_SAMPLE]
-        # Even where the last transition left off, the gradient is taken afresh: a restored chain must round alike.
-        potential, gradient = self._potential(position)
-        if not (math.isfinite(potential) and np.isfinite(gradient).all()):
-            raise ValueError("the log density or its gradient is not finite where the chain starts; start it elsewhere")
-        momentum = rng.standard_normal(len(position))
-        point[:, :-1] = position, momentum, gradient
-        point[:2, -1] = potential, potential + 0.5 * momentum @ momentum
-        diverging, steps, depth, acceptance = _compiled()(
-            self._call_back,
-            *self._machine,
-            *self._coordinates,
-            self._work,
-            rng.random(2 * max_depth + 2**max_depth),
-            float(step_size),
-            int(max_depth),
-        )
-        if self._calls_back:
-            self._call_back.check(steps)
+        if not np.array_equal(position, point[0, :-1]):
+            # A step of no length takes the gradient as any other does, so a restored chain rounds alike.
+            point[:], point[0, :-1] = 0.0, position
+            self._run(np.zeros(4), 0.0, 1)
+            point[:] = self._work[_EDGE]
+            if not np.isfinite(point).all():
+                point[:] = np.nan
+                raise ValueError(
+                    "the log density or its gradient is not finite where the chain starts; start it elsewhere"
+                )
+        point[1, :-1] = momentum = rng.standard_normal(len(position))
+        point[1, -1] = point[0, -1] + 0.5 * momentum @ momentum
+        diverging, steps, depth, acceptance = self._run(rng.random(2 * max_depth + 2**max_depth), step_size, max_depth)
         statistics = {
             "diverging": diverging,
             "n_steps": steps,
