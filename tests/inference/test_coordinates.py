@@ -32,7 +32,7 @@ def potential():
     return Compiled(compile_function(hierarchy, np.zeros(9)))
 
 
-def test_centring_finds_the_exact_posterior_of_an_sd_in_far_fewer_steps(potential):
+def test_centring_finds_the_exact_posterior_of_an_sd_for_far_fewer_gradients(potential):
     grid = np.linspace(-4, 4, 4001)
     variance = np.exp(2 * grid) + ERROR**2
     weights = np.exp(-(grid**2) / 2 - (READINGS**2).sum() / (2 * variance) - 4 * np.log(variance))
@@ -48,7 +48,13 @@ def test_centring_finds_the_exact_posterior_of_an_sd_in_far_fewer_steps(potentia
     assert centred.draws[..., 0].mean() == pytest.approx(mean, abs=0.08 * sd)
     assert centred.draws[..., 0].std() == pytest.approx(sd, rel=0.06)
     assert centred.statistics["lp"][0] == pytest.approx(-potential.batch(centred.draws[0])[0])
-    assert centred.statistics["n_steps"].mean() < plain.statistics["n_steps"].mean() / 2
+
+    def efficiency(outcome):
+        """Effective draws of the SD for each gradient, from the correlation of neighbours."""
+        correlation = np.corrcoef(outcome.draws[:, 1:, 0].ravel(), outcome.draws[:, :-1, 0].ravel())[0, 1]
+        return (1 - correlation) / (1 + correlation) / outcome.statistics["n_steps"].mean()
+
+    assert efficiency(centred) > 3 * efficiency(plain)
 
 
 def test_a_scale_of_low_rank_gives_the_path_of_its_dense_matrix(potential):
