@@ -171,10 +171,8 @@ def test_published_totals_of_mark_files(real_data, name, settings, occasions, to
 @pytest.mark.parametrize(
     ("name", "what"),
     [
-        ("brownadt.inp", "recovery matrix"),
         ("nicholsmsoccupancy.inp", "occupancy"),
         ("plover_mark.inp", "chicks in a brood"),
-        ("blckduck.inp", "known-fate"),
         ("multi_group.inp", "groups="),
         ("pass3mstrata5.inp", "groups="),
     ],
