@@ -69,6 +69,6 @@ def run(arguments: Namespace) -> int:
     if not arguments.no_plots:
         files |= {folder / f"{name}.png": png_bytes(result.plot(), dpi=120) for name, result in results.items()}
     require_writable(files, arguments.force)
-    write_files(files, force=True)
+    write_files(files, arguments.force)
     print(f"\nWrote {len(files)} files in {folder}.")
     return 0

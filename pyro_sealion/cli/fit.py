@@ -6,11 +6,12 @@ import tempfile
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import current_thread, main_thread
 from typing import TYPE_CHECKING, Any
 
+from pyro_sealion._files import replacing_together
 from pyro_sealion.cli import INTERRUPTED
 from pyro_sealion.cli.arguments import add_force, add_source
 from pyro_sealion.cli.output import require_writable
@@ -89,18 +90,31 @@ def _handling(handler: Any, *signals: signal.Signals) -> Iterator[None]:
 def _keep(fit: "Fit", folder: Path, force: bool) -> None:
     """Save the results; if the folder has been taken or lost during the fit, save them elsewhere and say where."""
     try:
-        require_writable([folder / name for name in RESULTS], force)
-        _save(fit, folder)
+        _save(fit, folder, force)
     except OSError as error:
-        refuge = Path(tempfile.mkdtemp(prefix="sealion-"))
-        _save(fit, refuge)
-        raise OSError(f"{error} The results are safe in {refuge}.") from None
+        for place in (None, Path.home(), Path.cwd()):  # the temporary folder may be on the same full disk
+            with suppress(OSError):
+                refuge = Path(tempfile.mkdtemp(prefix="sealion-", dir=place))
+                try:
+                    _save(fit, refuge, force=True)
+                finally:
+                    with suppress(OSError):
+                        refuge.rmdir()  # only if it is empty
+                break
+        else:
+            print(repr(fit))
+            raise OSError(f"{error}. No other place had room either, so only the summary above is left.") from None
+        raise OSError(f"{str(error).rstrip('.')}. The results are safe in {refuge}.") from None
 
 
-def _save(fit: "Fit", folder: Path) -> None:
-    from pyro_sealion.study.io.writing import csv_bytes, write_files
+def _save(fit: "Fit", folder: Path, force: bool) -> None:
+    from pyro_sealion.study.io.writing import csv_bytes
 
-    fit.save(folder / RESULTS[0])
-    summary = fit.summary().rename_axis("parameter").reset_index()
-    caution = "" if fit.diagnostics["complete"] else "incomplete fit"
-    write_files({folder / RESULTS[1]: csv_bytes(summary, fit.study.simulated, caution)}, force=True)
+    study, summary = fit.study, fit.summary().rename_axis("parameter").reset_index()
+    cautions = {
+        "incomplete fit": not fit.diagnostics["complete"],
+        f"survival is per {study.period}": not study.is_yearly,
+    }
+    with replacing_together([folder / name for name in RESULTS], force) as (draws, table):
+        fit.save(draws)
+        table.write_bytes(csv_bytes(summary, study.simulated, "; ".join(filter(cautions.get, cautions))))

@@ -19,7 +19,9 @@ def run(arguments: Namespace) -> int:
     study = config.study()
     print(study)
     if study.animals is not None:
-        print(f"\nBy year\n{by_year(study).to_string(index=False, max_cols=16)}")
+        counts, unit = by_year(study), "occasion" if study.own_labels() else "year"
+        counts.insert(0, unit, study.labels(counts.pop("year")))
+        print(f"\nBy {unit}\n{counts.to_string(index=False, max_cols=16)}")
     for name, frame in study.tables.items():
         if arguments.rows > 0 and len(frame):
             print(f"\n{name}\n{frame.head(arguments.rows).to_string(index=False, max_cols=16, na_rep='')}")

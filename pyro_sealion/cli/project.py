@@ -36,8 +36,8 @@ def run(arguments: Namespace) -> int:
     from matplotlib.figure import Figure
 
     import pyro_sealion as sl
-    from pyro_sealion._files import replacing
     from pyro_sealion.analysis.population.projection_result import read_threshold
+    from pyro_sealion.inference.results.storage import netcdf_bytes
     from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     paths = [arguments.out.expanduser() / name for name in RESULTS]
@@ -53,9 +53,7 @@ def run(arguments: Namespace) -> int:
     caution = "see the warnings in projection.nc" if about["warnings"] else ""
     tables = [csv_bytes(table.reset_index(), about["simulated"], caution) for table in (risks, result.by_year())]
     axes = result.plot(Figure((10, 4), layout="constrained").subplots(1, 2), threshold)
-    with replacing(paths[3]) as partial:
-        result.to_netcdf(partial, engine="h5netcdf")
-        write_files(dict(zip(paths, [*tables, png_bytes(axes)], strict=False)), arguments.force)
+    write_files(dict(zip(paths, [*tables, png_bytes(axes), netcdf_bytes(result)], strict=True)), arguments.force)
 
     print(f"{about['model']}: females from {about['start_year']} to {result['year'].values[-1]}")
     if about["simulated"]:

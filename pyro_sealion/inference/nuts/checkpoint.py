@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import warnings
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ class Checkpoint:
     identity: dict[str, Any]
     potential: Potential
     _due: float = field(default=0.0, init=False)
+    _failed: bool = field(default=False, init=False)
 
     def _probe(self, run: Run) -> float:
         """One number that changes with the model, even where the model is the user's own code."""
@@ -52,8 +54,13 @@ class Checkpoint:
         header = {"identity": self.identity, "probe": self._probe(run), "stretches": [len(c) for c in run.chains]}
         for c, chain in enumerate(run.chains):
             arrays |= {f"{c}.{s}.{name}": array for s, record in enumerate(chain) for name, array in record.items()}
-        with replacing(self.path) as partial, partial.open("wb") as file:
-            np.savez(file, header=json.dumps(header), **arrays)
+        try:
+            with replacing(self.path) as partial, partial.open("wb") as file:
+                np.savez(file, header=json.dumps(header), **arrays)
+        except OSError as error:
+            if not self._failed:
+                warnings.warn(f"The checkpoint was not written, and sampling goes on. {error}", stacklevel=2)
+            self._failed = True
         self._due = time.monotonic() + 20 * (time.monotonic() - began)  # a twentieth of the time at most
 
     def read(self) -> Run | None:

@@ -1,6 +1,7 @@
 """The file of a saved fit: netCDF groups for the arrays, and JSON for the rest."""
 
 import hashlib
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -67,15 +68,22 @@ def _renamed(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
     return dataset.rename({name: str(name).replace(old, new) for name in dataset.variables if old in str(name)})
 
 
+def netcdf_bytes(data: xr.DataTree | xr.Dataset, **settings: Any) -> bytes:
+    """Built in memory, since HDF5 crashes the process if the disk fills under it."""
+    buffer: Any = io.BytesIO()
+    data.to_netcdf(buffer, engine="h5netcdf", **settings)
+    return buffer.getvalue()
+
+
 def write(path: str | os.PathLike[str], header: dict[str, Any], study: Study, groups: dict[str, xr.Dataset]) -> None:
     order = {group: list(dataset.data_vars) for group, dataset in groups.items()}
     record = _text({**header, "study": _pack(study), "order": order}).encode()
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": VERSION, "sha256": _digest(record, groups)})
     nodes = {group: _renamed(dataset, "/", "%2F") for group, dataset in groups.items()}
     nodes["record"] = xr.Dataset({"json": ("byte", np.frombuffer(record, np.uint8))})
+    content = netcdf_bytes(xr.DataTree.from_dict({"/": root, **nodes}), encoding={"/record": {"json": {"zlib": True}}})
     with replacing(path) as partial:
-        tree = xr.DataTree.from_dict({"/": root, **nodes})
-        tree.to_netcdf(partial, engine="h5netcdf", encoding={"/record": {"json": {"zlib": True}}})
+        partial.write_bytes(content)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Study, dict[str, xr.Dataset]]:

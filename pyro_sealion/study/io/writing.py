@@ -4,12 +4,11 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
 
-from pyro_sealion._files import replacing
+from pyro_sealion._files import replacing_together
 from pyro_sealion._wording import abridged
 from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.io.reading import ABOUT
@@ -38,11 +37,9 @@ def csv_bytes(frame: pd.DataFrame, simulated: bool = False, caution: str = "") -
 
 def write_files(contents: Mapping[Path, bytes], force: bool) -> None:
     """Write every file in full before any takes its name, so that a failure leaves the old ones as they were."""
-    if not force and (taken := [path for path in contents if path.exists()]):
-        raise FileExistsError(f"{abridged(taken)} already exists. Choose another place, or set force=True.")
-    with ExitStack() as drafts:
-        for path, content in contents.items():
-            drafts.enter_context(replacing(path)).write_bytes(content)
+    with replacing_together(list(contents), force) as drafts:
+        for draft, content in zip(drafts, contents.values(), strict=True):
+            draft.write_bytes(content)
 
 
 def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = False) -> None:
