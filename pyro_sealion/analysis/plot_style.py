@@ -1,6 +1,9 @@
 """The colours and marks that every plot shares. No global matplotlib setting is changed."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
 from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +26,41 @@ def series(number: int) -> dict[str, Any]:
 
 
 def text(label: object) -> str:
-    """A user's label, kept from being read as mathematics."""
-    return str(label).replace("$", r"\$")
+    """A user's label, kept from being read as mathematics. A letter that no font has is written as its code."""
+    words = str(label).replace("$", r"\$")
+    if lacking := [letter for letter in words if not letter.isascii() and _font_with(letter) is None]:
+        warnings.warn(
+            "No installed font has some letters of a label, so they are drawn as codes. Install a font that has them, "
+            "such as Noto Sans CJK for Chinese, Japanese and Korean, and delete matplotlib's font cache.",
+            stacklevel=1,
+        )
+    return words.translate({ord(letter): f"[U+{ord(letter):04X}]" for letter in lacking})
+
+
+@cache
+def _font_with(letter: str) -> str | None:
+    """The name of a font that can draw a letter: matplotlib's usual one if it can."""
+    from matplotlib import font_manager
+
+    for path in (
+        font_manager.findfont("DejaVu Sans"),
+        *sorted(font.fname for font in font_manager.fontManager.ttflist),
+    ):
+        with suppress(OSError, RuntimeError):
+            font = font_manager.get_font(path)
+            if font.get_char_index(ord(letter)) and not font.family_name.startswith("Last Resort"):
+                return font.family_name
+    return None
+
+
+def _add_fonts(ax: "Axes") -> None:
+    """Give each text the fonts for those of its letters that the usual one lacks."""
+    from matplotlib.text import Text
+
+    for each in ax.findobj(Text):
+        fonts = {_font_with(letter) for letter in each.get_text() if not letter.isascii()} - {None, "DejaVu Sans"}
+        if fonts:
+            each.set_fontfamily([*each.get_fontfamily(), *sorted(map(str, fonts))])
 
 
 def axes(ax: "Axes | None" = None, size: tuple[float, float] = (7.0, 4.0)) -> "Axes":
@@ -85,6 +121,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, *, title: str | None = None, si
         ax.set_title("simulated data", loc="right", fontsize="small", color=GREY, style="italic")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
+    _add_fonts(ax)
     return ax
 
 
@@ -97,6 +134,7 @@ def label_occasions(ax: "Axes", labels: Mapping[int, str], title: str = "Occasio
     places = places[:: -(-len(places) // max(round(ax.bbox.width / 45), 2)) or 1]
     ax.set_xticks(places, [text(labels[place]) for place in places], rotation=40, ha="right", rotation_mode="anchor")
     ax.set_xlabel(title)
+    _add_fonts(ax)
 
 
 def label_of(key: Any) -> str:
