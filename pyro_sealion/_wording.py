@@ -1,5 +1,6 @@
 """Small pieces of the messages and descriptions that users read."""
 
+import json
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -14,6 +15,11 @@ def abridged(items: Iterable[object], most: int = 12) -> str:
     """A `listing` of a user's own values, which may be many or long."""
     words = [str(item)[:60] for item in items]
     return listing(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+
+
+def as_setting(value: object) -> str:
+    """Text, lists and mappings as they can be copied into a call, or after --set."""
+    return json.dumps(value, ensure_ascii=False)
 
 
 def did_you_mean(name: object, choices: Iterable[str], cutoff: float = 0.7) -> str:

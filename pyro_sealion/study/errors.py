@@ -38,6 +38,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # the settings that had something to act on
+    first_reading: bool = True  # false for a changed study, whose ids and gaps have been doubted already
     unreadable: bool = False  # a whole table is missing, so checks across tables would mislead
 
     def note(self, message: str) -> None:

@@ -15,16 +15,33 @@ from pyro_sealion.study.schema import PERIODS
 
 CONFLICT_RULES = ("first", "last", "commonest")
 COMBINE_RULES = ("sum", "mean", "min", "max", "first", "last", "commonest")
+_PURPOSES = {
+    "files": "a folder or workbook",
+    **dict.fromkeys(("codes", "unseen"), "histories, or sightings with a `status`"),
+    "same_animal": "tables with ids",
+    "first_year": "histories whose occasions are numbered",
+    **dict.fromkeys(("groups", "covariate_names"), "MARK files and codes without a header"),
+    "live_dead": "histories in pairs of characters or numbered columns",
+    "season_start": "dates that become years",
+    **dict.fromkeys(("day_first", "year_first", "swapped_dates"), "dates"),
+    "occasions": "a log of sightings; the header gives the occasions of histories",
+    "surveys": 'a log (as a column or "day"), or histories whose occasions are numbered (as a list)',
+    **dict.fromkeys(("conflicts", "combine"), "sightings with several rows for an animal and occasion"),
+    "encoding": "text files",
+}
 
 
 @dataclass(frozen=True)
 class Options:
     """See `read_study` for the meaning of each."""
 
-    files: Mapping[str, str] | None = None
+    files: Mapping[str, str | Sequence[str]] | None = None
     columns: Mapping[str, Any] | None = None
     codes: Mapping[Any, Any] | None = None
     unseen: Any = None
+    missing: Any = None
+    recode: Mapping[str, Mapping[Any, Any]] | None = None
+    same_animal: Mapping[Any, Any] | str | None = None
     first_year: int | None = None
     groups: int | Sequence[str] | None = None
     covariate_names: Sequence[str] | None = None
@@ -56,6 +73,14 @@ class Options:
             raise StudyError(problems)
         return cls(**settings)
 
+    def without_effect(self, used: set[str]) -> list[str]:
+        """A warning for each setting that was given, and that nothing in the input is for."""
+        return [
+            f"The setting {name}= had no effect: it is for {purpose}."
+            for name, purpose in _PURPOSES.items()
+            if getattr(self, name) not in (None, "year") and name not in used
+        ]
+
 
 def month_and_day(text: object) -> tuple[int, int] | None:
     match = re.fullmatch(r"(\d\d)-(\d\d)", str(text))
@@ -71,6 +96,14 @@ def _is_code(value: object) -> bool:
 
 def _is_list(value: object, kind: type = object) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(item, kind) and _is_code(item) for item in value)
+
+
+def _is_codes(value: object) -> bool:
+    return isinstance(value, set) or _is_code(value) or _is_list(value)
+
+
+def _is_lookup(value: object) -> bool:
+    return isinstance(value, Mapping) and all(map(_is_code, value.values()))
 
 
 def _is_renaming(value: object, depth: int = 1) -> bool:
@@ -91,13 +124,30 @@ def _is_encoding(value: Any) -> bool:
 
 
 _EXPECTED: dict[str, tuple[Any, str]] = {
-    "files": (lambda value: _is_renaming(value, 0), 'a mapping from tables to files, such as {"sightings": "log.csv"}'),
+    "files": (
+        lambda value: (
+            isinstance(value, Mapping) and all(isinstance(v, str) or _is_list(v, str) for v in value.values())
+        ),
+        'a mapping from tables to a file or a list of files, such as {"sightings": "log.csv"}',
+    ),
     "columns": (_is_renaming, 'a mapping from your names to ours, such as {"AnimalID": "id"}'),
     "codes": (
         lambda value: isinstance(value, Mapping) and all(map(_is_meaning, value.values())),
         'a mapping from each code to a status, or to columns such as {"status": "breeder", "tags": 2}',
     ),
-    "unseen": (lambda value: isinstance(value, set) or _is_code(value) or _is_list(value), "a code or a list of codes"),
+    "unseen": (_is_codes, "a code or a list of codes"),
+    "missing": (
+        lambda value: all(map(_is_codes, value.values())) if isinstance(value, Mapping) else _is_codes(value),
+        'a list of codes, such as [-999, "?"], or a mapping from columns to such lists',
+    ),
+    "recode": (
+        lambda value: isinstance(value, Mapping) and all(map(_is_lookup, value.values())),
+        'a mapping from columns to their old and new labels, such as {"sex": {"Female": "F"}}',
+    ),
+    "same_animal": (
+        lambda value: isinstance(value, str) or _is_lookup(value),
+        'a mapping from later ids to earlier ones, such as {"B7": "A1"}, or the name of a column of earlier ids',
+    ),
     "first_year": (lambda value: hasattr(value, "__index__") and 0 <= value <= LAST_YEAR, "a year"),
     "groups": (
         lambda value: (

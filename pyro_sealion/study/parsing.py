@@ -1,5 +1,6 @@
 """What one cell means, however it was typed."""
 
+import keyword
 import math
 import re
 import unicodedata
@@ -12,6 +13,12 @@ import pandas as pd
 from pyro_sealion.study.limits import LAST_YEAR
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", "."})
+# In English, German, French, Spanish and Dutch, and as LibreOffice writes them.
+SPREADSHEET_ERRORS = (
+    *"#DIV/0! #N/A #NAME? #NULL! #NUM! #REF! #VALUE! #SPILL! #CALC! #NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOM?".split(),  # noqa: SIM905
+    *"#NOMBRE! #¡DIV/0! #¡VALOR! #¡REF! #N/D #DEEL/0! #WAARDE! #VERW! #N/B".split(),  # noqa: SIM905
+    *(f"Err:{number}" for number in range(501, 540)),
+)
 _INVISIBLE = re.compile("[\0-\x08\x0e-\x1b\x7f\u200b-\u200f\u2060\ud800-\udfff\ufeff\ufffe\uffff]")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -56,6 +63,12 @@ def normalise_label(label: Any) -> str:
 def name_key(name: Any) -> str:
     """The form in which names of columns, files and sheets are compared."""
     return re.sub(r"[ _.-]+", "_", text(name).lower()).strip("_")
+
+
+def identifier(name: str) -> str:
+    """The name by which a formula knows a column, such as Mass_kg for "Mass (kg)"."""
+    word = re.sub(r"\W+", "_", unicodedata.normalize("NFKC", name)).strip("_") if not name.isidentifier() else name
+    return word if word.isidentifier() and not keyword.iskeyword(word) else f"_{word}"
 
 
 def numbered(label: str) -> tuple[str, int | None]:

@@ -2,11 +2,14 @@
 
 import hashlib
 import json
+import sys
+import traceback
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from html import escape
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,12 +17,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion.study import doubts
 from pyro_sealion.study.cleaning.assembly import assemble
 from pyro_sealion.study.cleaning.linking import span
-from pyro_sealion.study.cleaning.renaming import renamed
+from pyro_sealion.study.cleaning.renaming import recoded, renamed
 from pyro_sealion.study.cleaning.wide import unfold
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.limits import within_memory
 from pyro_sealion.study.options import Options
+from pyro_sealion.study.parsing import identifier
 from pyro_sealion.study.schema import PERIODS, SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
@@ -65,6 +71,7 @@ class Study:
     simulated: bool
     description: str
     notes: tuple[str, ...]
+    unusable: Mapping[str, str] = MappingProxyType({})  # why, for columns that a formula must not take as they are
     _tables: dict[str, SourceTable]
 
     def __init__(
@@ -87,17 +94,32 @@ class Study:
         self._fill({name: given[name] for name in SCHEMAS}, Options(), Findings(), simulated, description)
 
     def _fill(
-        self, given: Mapping[str, Any], options: Options, findings: Findings, simulated: bool, description: str
+        self,
+        given: Mapping[str, Any],
+        options: Options,
+        findings: Findings,
+        simulated: bool,
+        description: str,
+        before: "Study | None" = None,
     ) -> "Study":
         tables = {name: SourceTable.of(table, name) for name, table in given.items() if table is not None}
-        if "histories" in tables:
-            if "sightings" in tables:
-                raise StudyError("Give the animals' records once: as sightings or as histories.")
-            tables = unfold(tables.pop("histories"), tables, findings)
-        tables = assemble(tables, options, findings)
+        listed, effort = "animals" in tables and "histories" not in tables, tables.get("effort")
+        with within_memory():
+            if (wide := tables.pop("histories", None)) is not None:
+                if "sightings" in tables:
+                    raise StudyError("Give the animals' records once: as sightings or as histories.")
+                tables = unfold(wide, tables, findings)
+            tables = assemble(tables, options, findings)
+        unusable = doubts.review(tables, {} if before is None else before._tables, options, findings)
+        if before is None and "animals" in tables:
+            doubts.review_ids(tables, listed, options, findings)
+            explained = tables["effort"].floats("year") if effort and "effort" in tables else np.zeros(0)
+            doubts.review_gaps(tables, explained, findings)
+        findings.warnings += options.without_effect(findings.used)
         self._hold(tables, simulated, description, findings.notes + findings.warnings)
+        vars(self).update(unusable=unusable | ({} if before is None else before._still_unusable(tables)))
         for message in dict.fromkeys(findings.warnings):
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=_outside_the_package())
         return self
 
     def _hold(self, tables: dict[str, SourceTable], simulated: bool, description: str, notes: Iterable[str]) -> "Study":
@@ -125,8 +147,14 @@ class Study:
             {name: settings.pop(name, None) for name in SCHEMAS if name != "occasions"} | {"histories": wide} | listed
         )
         options = Options.of(settings, also=SCHEMAS)
-        tables = {name: SourceTable.of(frame, name, options) for name, frame in given.items() if frame is not None}
-        return study_of(renamed(tables, options), options, Findings(), simulated, description)
+        parts = {name: [SourceTable.of(frame, name, options)] for name, frame in given.items() if frame is not None}
+        return study_of(
+            {name: table for name, (table,) in renamed(parts, options).items()},
+            options,
+            Findings(),
+            simulated,
+            description,
+        )
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -207,7 +235,28 @@ class Study:
         """
         simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
         require_tables(changes, SCHEMAS)
-        return study_of(self._tables | changes, Options(), Findings(), simulated, description)
+        findings = Findings(first_reading=False)
+        return Study.__new__(Study)._fill(self._tables | changes, Options(), findings, simulated, description, self)
+
+    def _still_unusable(self, tables: Mapping[str, SourceTable]) -> dict[str, str]:
+        return {
+            column: reason
+            for column, reason in self.unusable.items()
+            for name, table in tables.items()
+            if name in self._tables
+            and column in table
+            and table.frame[column].equals(self._tables[name].frame.get(column))
+        }
+
+    def column_named(self, variable: str) -> str:
+        """The column that a formula means: of that name, or else with the same letters and digits, as "Mass (kg)"."""
+        if variable in self.own_variables:
+            return variable
+        alike = sorted(name for name in self.own_variables if identifier(name).lower() == variable.lower())
+        alike = [name for name in alike if identifier(name) == variable] or alike
+        if len(alike) > 1:
+            raise StudyError(f"{variable!r} may mean {' or '.join(map(repr, alike))}. Rename one with columns=.")
+        return alike[0] if alike else variable
 
     def where(self, table: str, position: int) -> str:
         """Where a row of one of the study's tables came from, such as "sightings.csv row 412"."""
@@ -246,6 +295,14 @@ class Study:
         return f"<div><strong>{title}</strong><p>{escape(self.description)}</p><table>{rows}</table></div>"
 
 
+def _outside_the_package() -> int:
+    """The `stacklevel` of the user's own line."""
+    frames = enumerate(traceback.walk_stack(sys._getframe(1)), 1)
+    return next(
+        (level for level, (frame, _) in frames if not frame.f_globals.get("__name__", "").startswith("pyro_sealion")), 1
+    )
+
+
 def require_tables(names: Iterable[str], known: Collection[str]) -> None:
     for name in names:
         if name not in known:
@@ -268,7 +325,7 @@ def study_of(
     tables: Mapping[str, Any], options: Options, findings: Findings, simulated: bool, description: str
 ) -> Study:
     """A study from tables that know their source, among which may be wide `histories`."""
-    return Study.__new__(Study)._fill(tables, options, findings, simulated, description)
+    return Study.__new__(Study)._fill(recoded(tables, options, findings), options, findings, simulated, description)
 
 
 def restored(tables: Mapping[str, pd.DataFrame], simulated: bool, description: str, notes: Iterable[str]) -> Study:

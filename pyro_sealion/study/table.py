@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._wording import abridged, as_setting
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
@@ -26,6 +26,7 @@ class SourceTable:
     decimal: str | None = None  # as for `parsing.number`
     clean: bool = False
     epoch: int = 0  # the days by which its workbook's dates start after 1900
+    aliases: frozenset[str] = frozenset()  # the ids that others were joined to
     parts: tuple[str, ...] = ()  # the sources of a stacked table, whose `rows` count on by `PART` for each
 
     @classmethod
@@ -116,20 +117,32 @@ class SourceTable:
     def inferred(self, column: str, findings: Findings) -> pd.Series:
         """A column that we do not know: numbers if every cell is one, else text."""
         series = self.frame[column]
+        if series.dtype.kind == "O" and (failed := self.error_cells(column)).any():
+            findings.warn(
+                f"{self.where(int(failed.argmax()))}: {column} is the spreadsheet error {series[failed].iloc[0]}, "
+                f"which was read as missing ({failed.sum():,} such rows). Correct its formula, or clear the cell."
+            )
+            return self.holding(series.mask(failed).to_frame(column)).inferred(column, findings)
         if series.dtype.kind not in "bf" and not self._holds_numbers(column, findings):
             return self._labels(column, findings)
         values = self.numbers(column, findings)
         whole = (np.abs(values) < LARGEST_WHOLE).all() and (values == np.round(values)).all()
         return pd.Series(values.astype(np.int64) if whole else values)
 
+    def error_cells(self, column: str) -> np.ndarray:
+        """[row] whether it holds the result of a failed formula, such as #DIV/0!."""
+        return self.frame[column].isin(parsing.SPREADSHEET_ERRORS).to_numpy()
+
     def _labels(self, column: str, findings: Findings) -> pd.Series:
         labels = self.texts(column)
         different = labels.dropna().drop_duplicates()
         alike = different[different.str.lower().duplicated(keep=False)]
-        if len(alike) and len(different) <= 100:  # categories, rather than remarks or brands
+        settled = parsing.name_key(column) in map(parsing.name_key, self.options.recode or {})
+        if len(alike) and len(different) <= 100 and not settled:  # categories, rather than remarks or brands
             findings.warn(
                 f"{self.source}: {column} has labels that differ only in letter case ({abridged(sorted(alike))}), "
-                "and they were kept apart. Spell them alike if they mean the same."
+                "and they were kept apart. Spell them alike if they mean the same, or set "
+                f"recode={as_setting({column: dict(zip(alike, alike.str.lower(), strict=True))})}."
             )
         return labels
 

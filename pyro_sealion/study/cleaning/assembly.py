@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from pyro_sealion._wording import abridged
-from pyro_sealion.study.cleaning import encounters, linking, occasions, timing
+from pyro_sealion.study.cleaning import encounters, identities, linking, occasions, timing
 from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import finished, ordered, typed, without_empty_rows
 from pyro_sealion.study.errors import Findings, StudyError
@@ -29,7 +29,7 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
         )
     tables: dict[str, SourceTable] = {}
     given = {name: table if table.clean else _prepared(name, table, findings) for name, table in given.items()}
-    given = timing.placed(given, options, findings)
+    given = timing.placed(identities.unified(given, options, findings), options, findings)
     for name in sorted(given, key=lambda name: (name != "animals", name == "sightings")):
         try:
             tables[name] = _cleaned(name, given[name], tables, findings)
@@ -65,6 +65,8 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
             f"Only dead animals are recorded in {abridged(idle)}, so nobody is taken to have looked for live ones "
             "then. If somebody did, give the effort."
         )
+    if "sightings" in tables and not all(given[name].clean for name in ("sightings", "animals") if name in given):
+        tables["animals"] = linking.with_traits(tables, findings)
     kept = [name for name in SCHEMAS if name in tables and (len(tables[name]) or name == "sightings")]
     findings.notes += [f"{tables[name].source} has no rows and was left out." for name in tables if name not in kept]
     return {name: finished(name, tables[name]) for name in kept}
@@ -79,6 +81,8 @@ def _cleaned(name: str, table: SourceTable, others: Mapping[str, SourceTable], f
     raw_sightings = name == "sightings" and not table.clean
     if not table.clean:
         table = typed(name, table, findings)
+    if name == "animals" and table.aliases:
+        table = identities.one_row_each(table)
     if "animals" in others and "id" in SCHEMAS[name].key:
         table = linking.spelt_as_in(others["animals"], table)
     if raw_sightings and (

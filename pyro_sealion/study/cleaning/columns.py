@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion._wording import abridged, as_setting, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.errors import Findings, StudyError
@@ -28,12 +28,17 @@ def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     absent = [column for column, rule in schema.columns.items() if rule.needed and column not in table]
     others = [column for column in table.frame.columns if column not in schema.columns]
     if name == "sightings" and others and "status" not in given and not absent:
-        findings.note(f"{table.source} has no status column, so every sighting has the status 1.")
+        lead = f"{table.source} has no status column, so every sighting has the status 1."
+        if alike := next(filter(_is_other_status, others), None):
+            findings.warn(f'{lead} If {alike} is the state to model, set columns={{"{alike}": "status"}}.')
+        else:
+            findings.note(lead)
     if absent:
+        headless = " Has the file a header?" * (not set(given.frame) & set(schema.columns))
         raise StudyError(
             [
                 f"{table.source}: there is no column {column!r} among {abridged(given.frame.columns)}. "
-                f'Add it, or name yours with columns={{"your name": "{column}"}}.'
+                f'Add it, or name yours with columns={{"your name": "{column}"}}.{headless}'
                 for column in absent
             ]
         )
@@ -77,13 +82,18 @@ def without_empty_rows(table: SourceTable) -> SourceTable:
     return table.take(~empty) if empty.any() else table
 
 
+def _is_other_status(column: Any) -> bool:
+    """Whether a name is such as band_status, which may or may not be the status that a model reads."""
+    return "status" in parsing.name_key(column) != "status"
+
+
 def _with_defaults(name: str, table: SourceTable) -> SourceTable:
     frame = table.frame
     if frame.shape == (0, 0):
         frame = pd.DataFrame(columns=[column for column, rule in SCHEMAS[name].columns.items() if rule.needed])
     if name == "sightings" and "status" not in frame:
         others = [column for column in frame if column not in (*SCHEMAS[name].columns, "date")]
-        if hint := did_you_mean("status", others, cutoff=0.7):
+        if hint := did_you_mean("status", [name for name in others if not _is_other_status(name)], cutoff=0.7):
             raise StudyError(f'{table.source}: there is no column "status".{hint} Rename it, or add a status column.')
         frame = frame.assign(status="1")
     if name == "effort" and "interval" in frame and "effort" not in frame:
@@ -110,10 +120,16 @@ _READERS: dict[str, Any] = {"year": parsing.year, "flag": _flag, "whole": parsin
 def _column(table: SourceTable, column: str, rule: Column, findings: Findings) -> pd.Series:
     if rule.kind in ("id", "text", "label"):
         series = table.texts(column, parsing.normalise_label if rule.kind == "label" else parsing.text)
-        blank = series.isna().to_numpy()
+        blank, failed = series.isna().to_numpy(), table.error_cells(column)
+        if failed.any():
+            cell = table.frame[column][failed].iloc[0]
+            findings.warn(
+                f"{table.where(int(failed.argmax()))}: {column} is the spreadsheet error {cell}, and was kept as a "
+                f"label. Correct its formula, or set missing={as_setting({column: [cell]})}."
+            )
         if rule.kind == "id":
             findings.flag(
-                series.str.fullmatch(r"\d[.,]\d+E\+\d\d", na=False).to_numpy(bool),
+                series.str.fullmatch(r"\d([.,]\d+)?[Ee]\+\d\d", na=False).to_numpy(bool),
                 lambda i: (
                     f"{table.where(i)}: the id {series[i]} is a long number that a spreadsheet has rounded, so animals "
                     "may have been merged. Export the ids again as text."
@@ -201,4 +217,4 @@ def finished(name: str, table: SourceTable) -> SourceTable:
             types[column] = "int64" if rule.filled or column == "marked" else "Int64"
         elif rule.kind == "whole" and table.frame[column].notna().all():
             types[column] = "int64"
-    return replace(table, frame=table.frame.astype(types), clean=True)
+    return replace(table, frame=table.frame.astype(types), clean=True, aliases=frozenset())

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._wording import abridged
+from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LIMITS, check_limit
 from pyro_sealion.study.schema import SCHEMAS
@@ -40,7 +42,7 @@ def animals_seen(sightings: SourceTable, findings: Findings) -> SourceTable:
         ids.str.lower().str.replace(r"^0*(\d+)(\.0)?$", r"\1", regex=True).duplicated(),
         lambda i: (
             f"{first.where(i)}: the id {ids[i]} differs from another only in letter case or zeros. Spell them alike, "
-            "or list both in an animals table if they are two animals."
+            "join them with same_animal=, or list both in an animals table if they are two animals."
         ),
     )
     animals = {"id": ids, "marked": first.frame["year"]}
@@ -50,6 +52,29 @@ def animals_seen(sightings: SourceTable, findings: Findings) -> SourceTable:
             if (given.nunique() <= 1).all():
                 animals[column] = given.first().reset_index(drop=True)
     return replace(first, frame=pd.DataFrame(animals), clean=False)
+
+
+def with_traits(tables: dict[str, SourceTable], findings: Findings) -> SourceTable:
+    """The animals, with each column of the sightings, such as sex, that never differs within an animal."""
+    animals, sightings = tables["animals"], tables["sightings"]
+    taken = {
+        parsing.name_key(column) for name, table in tables.items() if name != "sightings" for column in table.frame
+    }
+    taken |= {*SCHEMAS["sightings"].columns, *SCHEMAS["animals"].columns, "time", "occasion", "tag_status"}
+    columns = [column for column in sightings.frame if parsing.name_key(column) not in taken]
+    who, traits = positions_in(animals.frame["id"], sightings.frame["id"]) if columns else np.zeros(0, int), {}
+    for column in columns:
+        codes, values = pd.factorize(sightings.frame[column])
+        each, known = np.full(len(animals), -1), codes >= 0
+        each[who[known]] = codes[known]
+        if known.any() and (each[who[known]] == codes[known]).all():
+            traits[column] = pd.Series(values).reindex(each).array
+    if not traits:
+        return animals
+    findings.note(f"{sightings.source}: {abridged(traits)} never differs within an animal, and was added to animals.")
+    ours = [column for column in SCHEMAS["animals"].columns if column in animals]
+    frame = animals.frame.assign(**traits)
+    return animals.holding(frame[[*ours, *sorted(set(frame) - set(ours))]])
 
 
 def link(tables: dict[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:

@@ -17,7 +17,7 @@ from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
 from pyro_sealion.study.cleaning.timing import placed
 from pyro_sealion.study.errors import Findings, StudyError
-from pyro_sealion.study.limits import check_limit
+from pyro_sealion.study.limits import check_limit, check_memory
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable, distinct
@@ -71,6 +71,7 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
     if (counts < 0).any() or "removed" in wide:
         last = years[len(years) - 1 - seen[:, ::-1].argmax(axis=1)]
         frame["removed"] = _removed(wide, counts < 0, marked, last, findings)
+    check_memory(seen.sum(axis=1) @ np.abs(counts), wide.source)
     record = np.repeat(np.arange(len(wide)), np.abs(counts))  # [animal]
     animals = wide.holding(frame).take(record)
     animals = animals.holding(animals.frame.assign(id=_ids(animals, record, findings)))
@@ -253,7 +254,16 @@ def _interpret(
     for code, word in enumerate(written):
         label = parsing.normalise_label(word)
         meanings.append(book.meaning(word) or {"status": None})
-        if label in book.unseen and label:
+        if (
+            word in parsing.SPREADSHEET_ERRORS
+            and word not in book.meanings
+            and label not in book.unseen | parsing.BLANKS
+        ):
+            record, occasion = np.argwhere(grid == code)[0]
+            findings.problems.append(
+                f"{wide.where(record)}, {years[occasion]}: {word} is a spreadsheet error. Correct it."
+            )
+        elif label in book.unseen and label:
             kind[code] = _UNSEEN
         elif label in parsing.BLANKS and word not in book.meanings:
             kind[code] = _DOT if label == "." else _BLANK

@@ -18,9 +18,16 @@ from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable, distinct
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
+Merged = tuple[int, int, int, int]  # its first and last row by number, and its first and last column from 0
 HEAD = 50  # the header is among this many rows that are not empty
 _CHUNK = 50_000
-_KNOWN = {"date", *ALIASES, *WIDE_COLUMNS, *(column for schema in SCHEMAS.values() for column in schema.columns)}
+_KNOWN = {
+    "date",
+    *ALIASES,
+    *WIDE_COLUMNS,
+    *(column for name in SCHEMAS if name != "occasions" for column in SCHEMAS[name].columns),
+}
+_KNOWN |= {"start", "end"}
 _NUMBER_LIKE = re.compile(r"(?!0\d)[+−-]?[\d ,.'’]+(e[+-]?\d+)?")
 
 
@@ -50,6 +57,22 @@ def find_header(head: Sequence[Row], options: Options) -> tuple[int, int]:
         for score, (_, row) in zip(scores, head, strict=True)
     ]
     return (max(scores), int(np.argmax(scores))) if scores else (0, 0)
+
+
+def unmerged(rows: Sequence[Row], merged: Sequence[Merged], options: Options) -> list[Row]:
+    """A sheet's rows, where below the header each merged cell gives its value to all that it covers."""
+    head = list(islice(filter(is_filled, rows), HEAD))
+    if not merged or not head:
+        return list(rows)
+    header_number, header = head[find_header(head, options)[1]]
+    cells = {number: list(row) for number, row in rows}
+    for top, bottom, left, right in merged:
+        if top > header_number and left < len(cells.get(top, ())):
+            right = max(min(right, len(header) - 1), left)
+            for row in (cells[number] for number in range(top, min(bottom, rows[-1][0]) + 1) if number in cells):
+                row += [None] * (right + 1 - len(row))
+                row[left : right + 1] = [cells[top][left]] * (right + 1 - left)
+    return list(cells.items())
 
 
 def table_of(

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,11 +13,7 @@ from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable
 
-_SUMMARIES = {
-    r"recovery\s+matrix": "a recovery matrix: numbers released and recovered by year",
-    r"known\s+fate\s+group": "known-fate totals: numbers at risk and dying by interval",
-    r"nest\s+survival\s+group": "nest-survival data: the days on which nests were checked",
-}
+_TOTALS = re.compile(r"(?:recovery\s+matrix|known\s+fate)\s+group\s*=\s*\d+\s*;", re.IGNORECASE)
 _SURE_OF_PAIRS = 10  # distinct histories with a death, none against the pattern
 
 
@@ -45,9 +42,8 @@ def _uncommented(text: str, source: str) -> tuple[str, list[tuple[int, bool, str
 
 def _records(text: str, source: str, options: Options, findings: Findings, skip_first: bool = False) -> _Records:
     text, comments = _uncommented(text, source)
-    for pattern, what in _SUMMARIES.items():
-        if re.search(pattern, text, re.IGNORECASE):
-            raise StudyError(f"{source} is {what}. A study needs a history for each animal.")
+    if re.search(r"nest\s+survival\s+group", text, re.IGNORECASE):
+        raise StudyError(f"{source} is nest-survival data: days of checks. A study needs a history for each animal.")
     end = ";" if ";" in text and not skip_first else "\n"
     pieces, rows, words, commands, line = text.split(end), [], [], [], 1
     for piece in pieces:
@@ -142,6 +138,9 @@ def _numbers(table: SourceTable, columns: list[str], findings: Findings) -> np.n
 
 
 def read_inp(text: str, source: str, options: Options, findings: Findings) -> SourceTable:
+    findings.used |= {"groups", "covariate_names"}
+    if kind := _TOTALS.search(plain := _uncommented(text, source)[0]):
+        return _from_totals(plain, kind[0].lower().startswith("recovery"), source, options)
     records = _records(text, source, options, findings)
     table, (history, *entries) = records.table, records.table.frame.columns
     numbers = _numbers(table, entries, findings)
@@ -169,6 +168,43 @@ def read_inp(text: str, source: str, options: Options, findings: Findings) -> So
             "like occupancy data, of sites rather than marked animals. If they are animals, remove these records."
         )
     return wide
+
+
+def _recoveries(rows: list[list[int]]) -> Iterator[tuple[int, list[int], int]]:
+    """For each year of release, with zeros before it or without, its recoveries; and then the numbers released."""
+    *recovered, released = rows
+    for first, (row, count) in enumerate(zip(recovered, released, strict=True)):
+        padding = len(row) - (len(recovered[0]) - first)
+        if padding not in (0, first) or any(row[:padding]) or first >= len(recovered[0]):
+            raise ValueError
+        yield first, row[padding:], count
+
+
+def _from_totals(text: str, is_matrix: bool, source: str, options: Options) -> SourceTable:
+    """Live-dead histories from a recovery matrix, or from the numbers at risk and dying in each interval."""
+    groups, records = _TOTALS.split(text)[1:], []
+    names = _group_names(options, len(groups))
+    try:
+        for name, group in zip(names, groups, strict=True):
+            rows = [[int(word) for word in row.split()] for row in group.split(";") if row.strip()]
+            years = len(rows[0] if is_matrix else rows)
+            check_limit("occasions", years, source)
+            releases = _recoveries(rows) if is_matrix else ((at, [dead], n) for at, (n, dead) in enumerate(rows))
+            for first, deaths, count in releases:
+                if min(deaths) < 0 or sum(deaths) > count:
+                    raise ValueError
+                for died, number in [*enumerate(deaths, first), (None, count - sum(deaths))]:
+                    pairs = "".join(f"{int(year == first)}{int(year == died)}" for year in range(years))
+                    records += [{"ch": pairs, "freq": number, "group": name}] * bool(number)
+    except (ValueError, IndexError):
+        needs = (
+            "a row of recoveries for each year of release, each one shorter, and then the numbers released"
+            if is_matrix
+            else "a row for each interval, with the numbers at risk and dying"
+        )
+        raise StudyError(f"{source} cannot be read as totals of {len(names)} groups. Each needs {needs}.") from None
+    frame = pd.DataFrame(records, columns=["ch", "freq", *["group"] * (len(names) > 1)])
+    return SourceTable(frame, source, np.ones(len(frame), int), replace(options, live_dead=True))
 
 
 def _are_pairs(records: _Records, strings: pd.Series, findings: Findings) -> bool:
@@ -207,9 +243,9 @@ def _are_pairs(records: _Records, strings: pd.Series, findings: Findings) -> boo
                 )
             return False
         if deaths and "live-dead" not in records.remarks and all(s[2 * s[1::2].index("1")] != "0" for s in deaths):
-            raise StudyError(
-                f"{source} looks like known-fate data in live-dead pairs: every death follows a sighting in the same "
-                "interval. Set live_dead=True, and fit sl.models.known_fate, to which 00 means censored and not unseen."
+            findings.note(
+                f"{source} looks like known-fate data: every death follows a sighting in the same interval. "
+                "To sl.models.known_fate 00 means censored, and to other models unseen."
             )
         findings.note(f"{source} was read as live-dead pairs; live_dead=False changes that.")
     return True
@@ -245,6 +281,9 @@ def read_esurge(text: str, source: str, options: Options, findings: Findings) ->
     if options.first_year is None and len(starts) == 1:
         table = replace(table, options=replace(options, first_year=starts.pop()))
     labels = list(parts["S"].values())
+    findings.used |= (
+        {"groups"} if options.groups == len(labels) or np.shape(options.groups) == (len(labels),) else set()
+    )
     names = labels if len(set(labels) - {""}) == len(labels) else _group_names(Options(), len(labels))
     if isinstance(options.groups, list | tuple) and len(options.groups) == len(labels):
         names = list(options.groups)
@@ -260,11 +299,17 @@ def read_matrix(text: str, source: str, options: Options, findings: Findings) ->
             f"{source} has no header, so it does not say which of its {width} columns are frequencies. Set groups= to "
             "the number of such columns at the right, or to 0 if every column is an occasion; or add a header."
         )
-    columns = list(table.frame.columns)
-    counts = _numbers(table, columns[-len(names) :], findings) if names else np.ones((len(table), 1))
-    return _by_group(
-        table.holding(pd.DataFrame({"ch": _joined(table.frame[columns[: width - len(names)]])})), counts, names
+    findings.used |= {"groups", "covariate_names"}
+    columns, named = list(table.frame.columns), list(options.covariate_names or ())
+    worded = next(
+        (i for i, column in enumerate(columns) if table.frame[column].str.fullmatch(r"[^\W\d]{2,}.*").any()), width
     )
+    named = named or [f"cov{i + 1}" for i in range(width - worded)]
+    if (width := width - len(named)) <= len(names) or worded < width:
+        raise StudyError(f"{source}: column {worded + 1} holds words. Name it and those after it in covariate_names=.")
+    counts = _numbers(table, columns[width - len(names) : width], findings) if names else np.ones((len(table), 1))
+    frame = table.frame[columns[width:]].set_axis(named, axis=1)
+    return _by_group(table.holding(frame.assign(ch=_joined(table.frame[columns[: width - len(names)]]))), counts, names)
 
 
 def _joined(codes: pd.DataFrame) -> list[str]:

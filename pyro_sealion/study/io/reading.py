@@ -13,28 +13,34 @@ from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.renaming import renamed
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io.grid import is_filled
-from pyro_sealion.study.io.sources import TABLES, kind_of, read_file, read_named, read_sheet, records_in
+from pyro_sealion.study.io.other_books import RData
+from pyro_sealion.study.io.sources import TABLES, Parts, book_at, holds_table, read_file, read_named, records_in
+from pyro_sealion.study.io.stacking import RECOVERIES, stacked
 from pyro_sealion.study.io.text import read_text
-from pyro_sealion.study.io.workbook import Workbook
+from pyro_sealion.study.io.workbook import Book
+from pyro_sealion.study.limits import within_memory
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.study import Study, listed_occasions, require_tables, study_of
 from pyro_sealion.study.table import SourceTable
 
 ABOUT = "study"  # the name of the file or sheet in which a study describes itself
 _FLAGS = ("simulated", "description")
-_Contents = tuple[dict[str, SourceTable], Options, dict[str, Any]]  # the tables, how they were read, and the flags
+_Contents = tuple[Parts, Options, dict[str, Any]]  # the tables, how they were read, and the flags
 
 
 def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **settings: Any) -> Study:
     """Read a folder of tables, an Excel workbook, one file of sightings or histories, or DataFrames by table name.
 
-    Files may be CSV, TSV, Excel, Parquet, MARK `.inp` or E-SURGE. All problems are raised together as a `StudyError`,
+    Files may be CSV, TSV, Excel, OpenDocument, R, Parquet, MARK `.inp` or E-SURGE. Problems raise one `StudyError`,
     and `study.notes` says what was skipped or settled. Settings, which a folder may also keep in `study.toml`:
 
-    - `files`: the file or sheet of a table that is not named after it, as `{"sightings": "log.csv"}`.
+    - `files`: the files or sheets of each table, as `{"sightings": ["2020", "2021"], "recoveries": "Dead"}`.
     - `columns`: your names for ours, as `{"AnimalID": "id"}`, or for one table `{"census": {"pups": "count"}}`.
     - `codes`: the status of each code, or its columns, as `{"B": "breeder", 4: {"status": "pup", "tags": 2}}`.
     - `unseen`: the code or codes for not seen; 0 by default.
+    - `missing`: codes for a missing value, as `[-999, "?"]` or `{"mass": [0]}`. Rows with such an id are left out.
+    - `recode`: other labels for a column's, as `{"sex": {"Female": "F"}}`.
+    - `same_animal`: the earlier id of each re-tagged animal, as `{"B7": "A1"}`, or the column that holds it.
     - `first_year`: the year of the first occasion of wide histories.
     - `groups`, `covariate_names`, `live_dead`: what the numbers and characters of a MARK file are.
     - `occasions`: "year", "month", "week", "day", a column's name, or a table of `start` and `end` dates.
@@ -55,22 +61,25 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     findings, (listed, settings) = Findings(), listed_occasions(settings)
     if isinstance(source, Mapping):
         options, flags = _split(settings)
-        require_tables(source, TABLES)
-        tables = {name: SourceTable.of(frame, name, options) for name, frame in source.items()}
+        require_tables(source, (*TABLES, RECOVERIES))
+        parts = {name: [SourceTable.of(frame, name, options)] for name, frame in source.items()}
     elif isinstance(source, str | PathLike):
         try:
-            tables, options, flags = _read(Path(source).expanduser(), settings, findings)
+            with within_memory():
+                parts, options, flags = _read(Path(source).expanduser(), settings, findings)
         except OSError as error:
             raise StudyError(f"{error.filename or source} cannot be read: {error.strerror}.") from None
+        if "sightings" in parts and not any(map(len, parts["sightings"])):
+            findings.warn(f"{parts['sightings'][0].source} has no rows, so no animal was ever seen again.")
     else:
         raise StudyError(
             f"read_study takes a path or a dict of DataFrames, not {type(source).__name__}. "
             "For one DataFrame, use Study(sightings=...) or Study.from_histories(...)."
         )
-    if not isinstance(source, Mapping) and "sightings" in tables and not len(tables["sightings"]):
-        findings.warn(f"{tables['sightings'].source} has no rows, so no animal was ever seen again.")
-    tables |= {name: SourceTable.of(frame, name, options) for name, frame in listed.items()}
-    return study_of(tables if findings.unreadable else renamed(tables, options), options, findings, **flags)
+    listed = flags.pop("occasions", {}) | listed
+    parts |= {name: [SourceTable.of(frame, name, options)] for name, frame in listed.items()}
+    tables = stacked(parts if findings.unreadable else renamed(parts, options), findings)
+    return study_of(tables, options, findings, **flags)
 
 
 def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
@@ -85,40 +94,44 @@ def _read(path: Path, settings: dict[str, Any], findings: Findings) -> _Contents
         # Names that start with . or ~ belong to the system, or to a program that has the file open.
         files = {file.name: file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"}
         about = files.pop(f"{ABOUT}.toml", None)
-        options, flags = _split((read_toml(about) if about else {}) | settings)
+        stored = read_toml(about) if about else {}
+        listed, stored = listed_occasions(stored)
+        options, flags = _split(stored | settings)
         stems = {name: file.stem for name, file in files.items()}
-        tables = read_named(str(path), stems, lambda name: read_file(files[name], options, findings), options, findings)
-        return tables, options, flags
+        parts = read_named(str(path), stems, lambda name: read_file(files[name], options, findings), options, findings)
+        return parts, options, flags | {"occasions": {} if options.occasions else listed}
     if not path.is_file():
         nearby = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
         raise StudyError(f"There is no file or folder {path}.{did_you_mean(path.name, nearby)}")
-    if kind_of(path) == "workbook":
-        return _read_workbook(Workbook(path), settings, findings)
+    if book := book_at(path):
+        return _read_book(book, settings, findings)
     options, flags = _split(settings)
     if options.files:
         raise StudyError(f"files= chooses among the files of a folder, but {path.name} is one file. Give the folder.")
-    table = read_file(path, options, findings)
-    return {records_in(table, options): table}, options, flags
+    tables = read_file(path, options, findings)
+    return {records_in(tables[0], options): tables}, options, flags
 
 
-def _read_workbook(book: Workbook, settings: dict[str, Any], findings: Findings) -> _Contents:
+def _read_book(book: Book, settings: dict[str, Any], findings: Findings) -> _Contents:
     stems = {sheet: sheet for sheet in book.sheets}
-    if stems.pop(ABOUT, None):
-        about = {parsing.text(row[0]): row[1] for _, row in book.rows(ABOUT, findings) if len(row) > 1}
-        stored = {name: about[name] for name in _FLAGS if name in about}
+    if not isinstance(book, RData) and stems.pop(ABOUT, None):
+        about = {parsing.text(row[0]): row[1] for _, row in book.cells(ABOUT, findings)[0] if len(row) > 1}
+        stored = {name: about[name] for name in _FLAGS if about.get(name) is not None}
         settings = stored | ({"unseen": []} if about.get("unseen") == "none" else {}) | settings
     keys = {parsing.name_key(sheet) for sheet in stems}
     if "files" not in settings and not keys & {"sightings", "histories", "resight_totals"}:
         others = [sheet for sheet in stems if parsing.name_key(sheet) not in TABLES]
         if len(others) > 1:
-            others = [sheet for sheet in others if any(map(is_filled, book.rows(sheet, Findings())))]
-        if len(others) == 1:
+            others = [sheet for sheet in others if any(map(is_filled, book.cells(sheet, Findings())[0]))]
+        if len(others) == 1 and parsing.name_key(others[0]) != RECOVERIES:
             settings = settings | {"files": {"sightings": others[0]}}
     options, flags = _split(settings)
-    tables = read_named(
-        book.path.name, stems, lambda name: read_sheet(book, name, options, findings), options, findings
-    )
-    return tables, options, flags
+
+    def read(sheet: str) -> list[SourceTable]:
+        return [book.table(sheet, options, findings)]
+
+    parts = read_named(book.path.name, stems, read, options, findings, lambda sheet: holds_table(book, sheet, options))
+    return parts, options, flags
 
 
 def read_toml(path: Path) -> dict[str, Any]:

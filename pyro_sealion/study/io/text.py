@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -28,6 +28,7 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 def read_text(path: Path, encoding: str | None, findings: Findings) -> str:
     """A file's text, with \\n for every kind of line end."""
     data = path.read_bytes()
+    findings.used.add("encoding")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
     if encoding is None and max(even, odd) > len(data[:2000]) / 4:
@@ -54,11 +55,12 @@ def read_text(path: Path, encoding: str | None, findings: Findings) -> str:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise StudyError(f"{path.name} is not a text file. Save it as CSV, Excel (.xlsx) or Parquet.")
-    return re.sub("\r+\n|[\r\x85\u2028]", "\n", text).replace("\ufeff", "")
+    text = re.sub("\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+    return text.replace("\r", "\n").replace("\x85", "\n").replace("\u2028", "\n").replace("\ufeff", "")
 
 
 def _rows(text: str, delimiter: str, source: str, findings: Findings) -> Iterator[Row]:
-    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    lines: Iterable[str] = map(re.Match.group, re.finditer(r"[^\n]*\n|[^\n]+", text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

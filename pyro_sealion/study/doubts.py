@@ -1,0 +1,248 @@
+"""What a study may hold, but probably was not meant. Each doubt is a warning that names what settles it."""
+
+import re
+from collections.abc import Mapping
+from difflib import SequenceMatcher
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import abridged, as_setting
+from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.linking import span
+from pyro_sealion.study.errors import Findings
+from pyro_sealion.study.options import Options
+from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.table import SourceTable
+
+_NINES = (9, 99, 999, 9999, 99999, 999999, 99.9, 999.9, 9999.9, 9.99, 99.99, 999.99, 888, 8888)
+_MISSING_NUMBERS = (-1, *(-code for code in _NINES), *_NINES[1:])
+_MISSING_WORDS = (parsing.BLANKS - {"none"}) | {
+    "?",
+    "??",
+    "n.a.",
+    "nd",
+    "n.d.",
+    "missing",
+    "-9",
+    "-99",
+    "-999",
+    "-9999",
+}
+_PLACEHOLDER = (
+    r"-\d+|[-.x*]+|.*\?.*|n/a|nan|null|none|nil|unk|unid|missing|illegible|new|"
+    r"(un|not? ?)(known|identified|read|readable|(tag|mark|band|brand|ring)(g?ed)?|id)([ _-]?\w+)?"
+)
+_EARLIER_ID = r"(old|former|previous|prev|original|earlier|new|other|replaced|replacement)_?(id|tag|ring|band|mark)\w*"
+_MANY = 10  # sightings a year, among which a year without any is no accident
+
+
+def review(
+    tables: Mapping[str, SourceTable], before: Mapping[str, SourceTable], options: Options, findings: Findings
+) -> dict[str, str]:
+    """Doubt the columns that are new since `before`. Gives the reason for each that a formula must not take."""
+    unusable = {}
+    for name in ("animals", "covariates", "animal_years", "census", "effort"):
+        table, earlier = tables.get(name), before.get(name)
+        for column in () if table is None or table is earlier else table.frame:
+            rule, values = SCHEMAS[name].columns.get(column), table.frame[column]  # type: ignore[union-attr]
+            if table is None or (rule and rule.kind in ("id", "year")):
+                continue
+            if earlier is not None and column in earlier and values.isin(earlier.frame[column]).all():
+                continue
+            if reason := (_numbers if values.dtype.kind in "if" else _words)(table, column, options, findings):
+                unusable[column] = reason
+    return unusable
+
+
+def _is_settled(options: Options, column: str) -> bool:
+    """Whether the user has said which codes mean missing in this column, or that none does anywhere."""
+    if isinstance(options.missing, Mapping):
+        return parsing.name_key(column) in map(parsing.name_key, options.missing)
+    return isinstance(options.missing, list | tuple) and not options.missing
+
+
+def _remedy(column: str, code: object) -> str:
+    name = as_setting(column)
+    written = as_setting(code) if isinstance(code, str) else parsing.text(code)
+    return f"Set missing={{{name}: [{written}]}} if it means missing, or missing={{{name}: []}} if not."
+
+
+def _numbers(table: SourceTable, column: str, options: Options, findings: Findings) -> str | None:
+    values = table.floats(column)
+    coded = np.isin(values, _MISSING_NUMBERS)
+    if not coded.any() or _is_settled(options, column):
+        return None
+    rest = np.unique(values[~coded & ~np.isnan(values)])
+    for code in np.unique(values[coded]) if len(rest) else ():
+        gap, width = max(rest[0] - code, code - rest[-1]), np.ptp(rest)
+        if (code <= -9 and rest[0] >= 0) or (gap > 2 * width and (len(rest) > 4 or abs(code) >= 999)):
+            doubt = (
+                f"{table.where(int(np.argmax(values == code)))}: {column} is {code:g}, which looks like a code for "
+                f"missing, since the others lie from {rest[0]:g} to {rest[-1]:g}. {_remedy(column, code)}"
+            )
+            findings.warn(doubt)
+            return doubt if code <= -99 and gap > 5 * width else None
+    return None
+
+
+def _words(table: SourceTable, column: str, options: Options, findings: Findings) -> str | None:
+    values = table.frame[column]
+    levels = values.dropna().drop_duplicates()
+    if (reason := _almost_numbers(table, column, levels)) or len(levels) > 100:
+        return reason
+    codes = levels[levels.str.lower().isin(_MISSING_WORDS - ({"-"} if "+" in set(levels) else set()))]
+    if len(codes) and not _is_settled(options, column):
+        findings.warn(
+            f"{table.where(codes.index[0])}: {column} is {codes.iloc[0]!r}, which counts as a level of its own. "
+            + _remedy(column, codes.iloc[0])
+        )
+    if parsing.name_key(column) not in map(parsing.name_key, options.recode or {}) and len(levels) <= 30:
+        alike = {one: other for one, other in permutations(levels, 2) if _abbreviates(one, other)}
+        if alike:
+            name = as_setting(column)
+            findings.warn(
+                f"{table.source}: in {column}, {abridged(f'{a} and {b}' for a, b in alike.items())} may be one level, "
+                f"and were kept apart. Set recode={{{name}: {as_setting(alike)}}} if so, or "
+                f"recode={{{name}: {{}}}} if not."
+            )
+    return None
+
+
+def _abbreviates(one: str, other: str) -> bool:
+    short, long = (re.sub(r"[ _.]|(?<=\w)-(?=[^\W\d])", "", word.lower()) for word in (one, other))
+    if short == long:
+        return one.lower() != other.lower() and (len(one), one) < (len(other), other)  # letter case is doubted already
+    if not (short.isalpha() and long.isalpha() and len(short) < len(long) > 3) or " " in other:
+        return False
+    return (len(short) <= 3 and long.startswith(short)) or (
+        len(short) > 4 and SequenceMatcher(None, short, long).ratio() > 0.9
+    )
+
+
+def _almost_numbers(table: SourceTable, column: str, levels: pd.Series) -> str | None:
+    """Why a column of text is a measurement with a stray cell, and not a set of classes."""
+    numeric = levels.str.fullmatch(r"[+-]?(0|[1-9]\d{0,8})([.,]\d+)?").to_numpy(bool)
+    if numeric.all() or numeric.sum() < max(3 * (~numeric).sum(), 5):
+        return None
+    odd = levels[~numeric]
+    measured = levels[numeric].str.contains("[.,]").any() or numeric.sum() > 30
+    if not measured and (numeric.sum() <= 12 or odd.iloc[0].lower() not in _MISSING_WORDS):
+        return None
+    return (
+        f"{table.where(odd.index[0])}: {column} is {odd.iloc[0][:60]!r}, so the column is text, and each of its "
+        f"{len(levels):,} values would be a class. Correct the cell, or set "
+        f"missing={as_setting({column: [odd.iloc[0]]})}; "
+        f"for classes, write C({parsing.identifier(column)})."
+    )
+
+
+def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options, findings: Findings) -> None:
+    """`listed` says that the user gave a table of animals, and so meant each to be one of its own."""
+    animals = tables["animals"]
+    ids = animals.frame["id"]
+    lower, digits = ids.str.lower(), ids.str.fullmatch(r"\d+").to_numpy(bool)
+
+    def first(mask: np.ndarray) -> str:
+        return f"{animals.where(int(mask.argmax()))}: the id {ids.iloc[int(mask.argmax())]}"
+
+    placeholder = lower.str.fullmatch(_PLACEHOLDER).to_numpy(bool) | (
+        ids.str.fullmatch("0+|9{3,}|NA").to_numpy(bool) & _stand_out(tables, digits)
+    )
+    if placeholder.any() and not _is_settled(options, "id"):
+        codes = as_setting(ids[placeholder].tolist()[:20])
+        findings.warn(
+            f"{first(placeholder)} looks like a placeholder for animals that were not identified, and counts as one "
+            f'animal. Set missing={{"id": {codes}}} to leave such rows out, or missing={{"id": []}} if they are ids.'
+        )
+    if digits.any() and (rounded := ids.str.fullmatch(r"\d{15}0+|\d{6}0{6,}").to_numpy(bool)).any():
+        long = digits & (ids.str.len().to_numpy() >= ids[rounded].str.len().min())
+        if rounded.sum() > 0.6 * long.sum() or ids[rounded].str.fullmatch(r"\d{6}0{6,}").any():
+            findings.warn(
+                f"{first(rounded)} ends in zeros, as do long numbers that a spreadsheet has rounded, so animals may "
+                "have been merged. Export the ids again as text."
+            )
+    if options.same_animal is None:
+        _review_earlier_ids(tables, findings)
+    if listed:
+        return
+    spaced = ids.str.contains(r"[ _./+-]").to_numpy(bool)
+    if spaced.any() or ids.str.len().nunique() > 1:
+        key = (
+            lower.str.replace(r"(\d)[ _./-]+(\d)", r"\1~\2", regex=True).str.replace(r"[ _./-]", "", regex=True)
+            if spaced.any()
+            else lower
+        )
+        key = key.str.replace(r"([a-z])0+(\d)", r"\1\2", regex=True)
+        if (again := (key.duplicated() & ~placeholder).to_numpy()).any():
+            same = dict(zip(ids[again][:10], key[again][:10].map(ids.groupby(key).first()), strict=True))
+            findings.warn(
+                f"{first(again)} differs from {next(iter(same.values()))} only in spaces, dashes or zeros, and they "
+                f"count as two animals ({again.sum():,} such ids). Set "
+                f"same_animal={as_setting(same)} if they are one, or list both in an animals table."
+            )
+
+
+def _stand_out(tables: Mapping[str, SourceTable], digits: np.ndarray) -> np.ndarray | bool:
+    """[animal] whether an id such as 0 or 999 would be out of place: seen in every year, and unlike the others."""
+    ids, sightings = tables["animals"].frame["id"], tables["sightings"].frame
+    if len(ids) < 5 or not (maybe := ids.isin(["NA", "0", "00", "000", "999", "9999", "99999"])).any():
+        return False
+    numbers = pd.to_numeric(ids[digits & ~maybe.to_numpy()], errors="coerce")
+    seen = sightings["id"][sightings["id"].isin(ids[maybe])].value_counts()
+    result = np.zeros(len(ids), bool)
+    for at in np.flatnonzero(maybe):
+        among = ids.iloc[at] != "NA" and (np.abs(numbers - int(ids.iloc[at])) <= 10).any()
+        result[at] = not among and seen.get(ids.iloc[at], 0) >= max(2, 0.6 * sightings["year"].nunique())
+    return result
+
+
+def _review_earlier_ids(tables: Mapping[str, SourceTable], findings: Findings) -> None:
+    animals = tables["animals"]
+    ids = animals.frame["id"]
+    joined = ids[ids.str.contains("[/;,+&=(>]")]
+    known = set(ids) if len(joined) else set()
+    for at, both in joined.items():
+        parts = [part for part in re.split(r"\s*(?:->|[/;,+&=()>])\s*", both) if part]
+        if (
+            len(parts) > 1
+            and len(set(parts) & known) >= (2 if all(map(str.isdigit, parts)) else 1)
+            and min(map(len, parts)) > 1
+        ):
+            same = as_setting(
+                dict.fromkeys([both, *(p for p in parts[1:] if p in known)], next(p for p in parts if p in known))
+            )
+            findings.warn(
+                f"{animals.where(at)}: the id {both} holds other ids, as for a re-tagged animal, and counts as an "  # type: ignore[arg-type]
+                f"animal of its own. Set same_animal={same} if they are one, or same_animal={{}} if not."
+            )
+            break
+    for table in (tables["sightings"], animals):
+        for column in table.frame:
+            if re.fullmatch(_EARLIER_ID, parsing.name_key(column)):
+                other = table.texts(str(column))
+                if (twice := (other.isin(ids) & (other != table.frame["id"])).to_numpy(bool)).any():
+                    findings.warn(
+                        f"{table.where(int(twice.argmax()))}: {column} is the id of another animal, as after "
+                        f're-tagging. Set same_animal="{column}" if they are one, or same_animal={{}} if not.'
+                    )
+                    return
+
+
+def review_gaps(tables: Mapping[str, SourceTable], given_effort: np.ndarray, findings: Findings) -> None:
+    """Doubt a year without any record, unless the user's own effort table has a row for it."""
+    sightings, years = tables["sightings"], span(dict(tables))
+    live = sightings.floats("year")[~sightings.frame["status"].isin(["dead"])]
+    records = np.bincount(np.r_[live, tables["animals"].floats("marked")].astype(int) - years[0], minlength=len(years))
+    effort = tables.get("effort")
+    idle = [] if effort is None else effort.floats("year")[effort.floats("effort") == 0]
+    empty = np.setdiff1d(np.array(years)[1:][records[1:] == 0], np.r_[idle, given_effort])
+    resighted = len(live) - sightings.frame["id"].nunique() if len(empty) else 0
+    if resighted <= 0:
+        return
+    labels = tables["occasions"].frame.get("label") if "occasions" in tables else None
+    (findings.warn if resighted >= _MANY * (records > 0).sum() else findings.note)(
+        f"Nobody was seen or marked in {abridged(empty if labels is None else labels[empty - years[0]])}, which still "
+        "counts as surveyed. Give it a row in `effort`: 0 if nobody looked, or else the effort."
+    )
