@@ -2,9 +2,12 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import listing, suggest
+from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.models.problems import name_rows
 from pyro_sealion.study import Study
 from pyro_sealion.study.schema import STATUSES
@@ -18,10 +21,13 @@ FIRST_BREEDING = 4
 
 def with_ages(study: Study) -> pd.DataFrame:
     """The sightings, each with her `age`, her `mark` if any, and whether it is `at_marking`."""
-    animals = study.animals.set_index("id").reindex(study.sightings["id"]).reset_index(drop=True)
-    born = animals.get("cohort", animals["marked"]).astype(float)
-    sightings = study.sightings.assign(age=study.sightings["year"] - born, mark=animals.get("mark"))
-    return sightings.assign(at_marking=sightings["year"] == animals["marked"])
+    sightings, animals = study.sightings, study.animals
+    seen = AnimalYears(
+        study, animals, pd.Index(animals["id"]).get_indexer(sightings["id"]), sightings["year"].to_numpy()
+    )
+    mark = seen.values("mark") if "mark" in animals else None
+    at_marking = seen.year == animals["marked"].to_numpy()[seen.animal]
+    return sightings.assign(age=seen.values("age").astype(float), mark=mark, at_marking=at_marking)
 
 
 def unknown_values(study: Study, table: str, column: str, known: Collection[str]) -> list[str]:
@@ -76,6 +82,6 @@ def check_adults(study: Study, statuses: Sequence[str]) -> list[str]:
     """Problems with animals marked as adults, for a model that needs one of some `statuses` at marking."""
     seen, animals = with_ages(study), study.animals
     recorded = seen["id"][seen["at_marking"] & seen["status"].isin(statuses)]
-    adult = (animals["marked"] - animals.get("cohort", animals["marked"]) >= FIRST_BREEDING).fillna(False)
+    adult = FollowUp.in_study(study, np.arange(len(animals))).marking.values("age").astype(float) >= FIRST_BREEDING
     message = "{id} enters as an adult, and the rates depend on her status. Add a sighting in {marked} as one of: "
     return name_rows(study, "animals", animals[adult & ~animals["id"].isin(recorded)], f"{message}{listing(statuses)}.")

@@ -161,7 +161,7 @@ def _prepare(study: Study, needs_status: bool) -> Study:
         "{id} is {status!r} in {year}, the year that she counts as born. Write 'pup', or give her cohort in animals.",
     )
     if "mark" in study.animals:
-        recovered = seen["id"][(seen["status"] == "dead") & ((seen["age"] - 1).abs() < 1e-6)]
+        recovered = seen["id"][(seen["status"] == "dead") & (seen["age"].round() <= 1)]
         message = "{id} is a phantom, a pup found dead, but has no sighting as 'dead' in the year after her birth."
         lacking = (study.animals["mark"] == "phantom") & ~study.animals["id"].isin(recovered)
         problems += name_rows(study, "animals", study.animals[lacking], message)
