@@ -140,10 +140,14 @@ def _codes(observable: list[Level], recorded_as: Mapping[Level, Any]) -> Codes:
 def _conventions(
     codes: Codes, births: Mapping[Level, Any], reading: Choice | None, rates: Sequence[Rate]
 ) -> Iterator[Convention]:
-    """For each set of states that have the same statuses and births, and so nothing else to tell them apart."""
+    """For each set of states that have the same statuses, and so nothing else in the histories to tell them apart.
+
+    Births part them, unless each has a status of its own name: that then says which one gives birth.
+    """
     sets: dict[Any, list[Level]] = {}
     for state, each in codes.items():
-        sets.setdefault((frozenset(each), repr(births.get(state))), []).append(state)
+        named = normalise_label(state) in map(normalise_label, each)
+        sets.setdefault((frozenset(each), repr(None if named else births.get(state))), []).append(state)
     for states in (each for each in sets.values() if len(each) > 1):
         own = {s: next((c for c in codes[s] if normalise_label(c) == normalise_label(s)), codes[s][0]) for s in states}
         by_state = next((rate for rate in rates if "state" in rate.variables), None)
