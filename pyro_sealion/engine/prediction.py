@@ -17,6 +17,7 @@ from pyro_sealion.engine.decoding import state_probabilities as state_probabilit
 from pyro_sealion.engine.rates.formulas import Formula
 from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.parsing import identifier
 
 _MOST_ROWS = 5000
 
@@ -28,7 +29,7 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> tuple[pd.
     as a yearly covariate does from the year, and otherwise take the values that occur in the study.
     """
     rate, setup = bound.model.rate(name), bound.setup
-    observed = setup.frame(rate)
+    observed, at = setup.frame(rate), {identifier(variable): wanted for variable, wanted in at.items()}
     measured = {use.label for part in rate.walk() if isinstance(part, Formula) for use in part.measured}
     known = rate.variables | measured | {"age", "year", "occasion", "state"}
     given = pd.DataFrame(index=[0])
@@ -112,8 +113,8 @@ def _with_implied(given: pd.DataFrame, needed: frozenset[str], study: Study) -> 
         given = given.assign(**{name: cells.values(name) for name in sorted(implied & needed - set(given))})
     yearly = set(study.tables.get("covariates", ()))
     for variable in sorted(needed - set(given)) if "year" in given else ():
-        column, lag = (variable, 0) if variable in yearly else unlagged(variable)
-        if column in yearly:
+        column, lag = (variable, 0) if study.column_named(variable) in yearly else unlagged(variable)
+        if (column := study.column_named(column)) in yearly:
             found = (given["year"] - lag).map(study.covariates.set_index("year")[column])
             if found.isna().any():
                 year = given["year"][found.isna()].iloc[0] - lag

@@ -5,7 +5,7 @@ import pytest
 import pyro_sealion as sl
 from pyro_sealion import Study, StudyError, read_study
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:pyro_sealion.study")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 LOG = pd.DataFrame(
     [

@@ -14,6 +14,7 @@ from pyro_sealion._wording import suggest
 from pyro_sealion.engine.core.contexts import MissingValue, group
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.parsing import identifier
 from pyro_sealion.study.schema import PERIODS
 
 Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each code stands for
@@ -23,6 +24,20 @@ _BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_markin
 _UNLESS_OWN = ("occasion", "time")  # built in, unless the study has a column of that name
 _TABLES = ("animals", "covariates", "animal_years")
 _INDICES: WeakKeyDictionary[Study, dict[str, pd.Index]] = WeakKeyDictionary()  # made once, for all chunks
+
+
+def shadowed(study: Study, variable: str) -> str | None:
+    """A warning, if the study has a column that a built-in variable of the same name hides."""
+    homes = {"cohort": ["animals"], "effort": ["animal_years"], "year": ["covariates", "animal_years"]}
+    looked_in = (*_TABLES, *["sightings"] * (variable == "age")) if variable in (*_BUILT_IN, "state") else ()
+    for table in (table for table in looked_in if table not in homes.get(variable, ())):
+        if variable in study.tables.get(table, ()):
+            return (
+                f"`{variable}` in a formula is the built-in variable, and not the column of that name in {table}, "
+                f"which clashes with it. To use the column, rename it: "
+                f'columns={{"{table}": {{"{variable}": "my_{variable}"}}}}.'
+            )
+    return None
 
 
 def lagged(name: str, years: int) -> str:
@@ -126,15 +141,19 @@ class AnimalYears:
         codes, levels = self._variable(variable)
         return levels[codes]
 
-    def describe(self, position: int) -> str:
-        """Where a cell is, for a message: its row of `sightings` if it has one, the animal and the year."""
+    def describe(self, position: int, table: str = "sightings") -> str:
+        """Where a cell is, for a message: its row of `table` or else of `animals`, the animal and the year."""
         if "id" not in self.animals:
             return (
                 f"Animals of the {self.animals['cohort'].iloc[self.animal[position]]} cohort in {self.year[position]}"
             )
-        row = self.take(np.array([position])).rows("sightings")[0]
-        where = self.study.where(*(("sightings", row) if row >= 0 else ("animals", self.animal[position])))
-        return f"{where}: {self.animals['id'].iloc[self.animal[position]]} in {self.year[position]}"
+        cell = self.take(np.array([position]))
+        if table in ("covariates", "occasions"):
+            row = pd.Index(self.study.tables[table]["year"]).get_indexer(cell.year)[0]
+        else:
+            row = cell.rows(table)[0] if table in ("sightings", "animal_years") else -1
+        where = self.study.where(*((table, row) if row >= 0 else ("animals", cell.animal[0])))
+        return f"{where}: {self.animals['id'].iloc[cell.animal[0]]} in {self.study.labels(cell.year)[0]}"
 
     @contextmanager
     def naming_gaps(self) -> Iterator[None]:
@@ -143,6 +162,7 @@ class AnimalYears:
             yield
         except MissingValue as gap:
             name, lag = (gap.variable, 0) if self._sources(gap.variable) else unlagged(gap.variable)
+            name = self.study.column_named(name) if name not in _BUILT_IN else name
             when = f" for {self.year[gap.position] - lag}" if lag else ""
             tables = " or ".join(self._sources("cohort" if name == "age" else name)) or "the study"
             remedy = f"Fill in {'its cohort' if name == 'age' else 'the value'} in {tables}"
@@ -163,7 +183,7 @@ class AnimalYears:
             elif "id" not in self.animals:
                 remedy = "The population includes unmarked animals: give it a `typical` value of that variable"
             raise StudyError(
-                f"{self.describe(gap.position)}: a rate needs {name!r}{when}, which is missing. {remedy}."
+                f"{self.describe(gap.position, tables)}: a rate needs {name!r}{when}, which is missing. {remedy}."
             ) from None
 
     def _sources(self, name: str) -> list[str]:
@@ -176,6 +196,9 @@ class AnimalYears:
             return self.given[name]
         if name in _BUILT_IN or (name in _UNLESS_OWN and not self._sources(name)):
             return coded(self._built_in(name))
+        return self._own(name)
+
+    def _own(self, name: str) -> Coded:
         if name in self.animals and name not in self.study.tables.get("animals", ()):
             return look_up(self.animals[name], self.animal)
         match self._sources(name):
@@ -187,6 +210,8 @@ class AnimalYears:
                 return look_up(table[name], pd.Index(table["year"]).get_indexer(self.year))
             case ["animal_years"]:
                 return look_up(self.study.animal_years[name], self.rows("animal_years"))
+            case [] if (column_name := self.study.column_named(name)) != name:
+                return self._own(column_name)
             case [] if unlagged(name)[1]:
                 column, years = unlagged(name)
                 steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
@@ -198,13 +223,19 @@ class AnimalYears:
                 )
             case [] if name == MIXTURE:
                 raise StudyError(f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2.")
+            case [] if name in self.study.tables.get("sightings", ()):
+                raise StudyError(
+                    f"A rate uses {name!r}, which is known only at sightings and differs between those of one animal. "
+                    "Give one value for each animal in animals, or for each animal and year in animal_years; if it "
+                    "differs by a code for unknown, name that with missing=."
+                )
             case []:
                 known = [
                     *_BUILT_IN,
                     *_UNLESS_OWN,
                     SEEN_LAST,
                     "state",
-                    *(column for t in _TABLES for column in self.study.tables.get(t, ())),
+                    *map(identifier, self.study.own_variables),
                 ]
                 raise StudyError(f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}")
             case tables:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import listing, suggest
+from pyro_sealion.study.parsing import identifier
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": lambda x: np.abs(x),
@@ -50,6 +51,11 @@ _ALLOWED = (
 )
 
 
+def without_backticks(text: str) -> str:
+    """With each name in backticks, such as `Mass (kg)`, as the variable that stands for that column."""
+    return re.sub(r"""'[^']*'|"[^"]*"|`([^`]+)`""", lambda match: identifier(match[1]) if match[1] else match[0], text)
+
+
 class Expression:
     """A parsed expression and the `variables` that it reads.
 
@@ -58,7 +64,7 @@ class Expression:
     """
 
     def __init__(self, text: str) -> None:
-        self.text = text.strip()
+        self.text = without_backticks(text).strip()
         try:
             self._tree = ast.parse(self.text, mode="eval").body
         except (SyntaxError, RecursionError) as error:

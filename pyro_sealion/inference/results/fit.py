@@ -252,6 +252,8 @@ class Fit(Fitted):
         lines = [f"{self._model.name}, fitted by {METHODS[self.method]}"]
         if self.study.simulated:
             lines.append("The study holds simulated data.")
+        if not self.study.is_yearly:
+            lines.append(f"Survival and other rates over time are per {self.study.period}.")
         if self.method == "nuts":
             lines.append(
                 f"{facts['chains']} chains of {facts['draws']} draws; {facts['divergences']} divergences; "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import listing, require_choice
+from pyro_sealion.engine.core.animal_years import shadowed
 from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.parameters import Parameter
@@ -25,6 +26,7 @@ from pyro_sealion.engine.rates.formulas.mixtures import ordered_coefficients, or
 from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK, Predictor
 from pyro_sealion.engine.rates.formulas.structured import Groups, Structure
 from pyro_sealion.engine.rates.formulas.syntax import Terms, is_own, parse
+from pyro_sealion.study import StudyError
 
 CLASS_PRIORS = {"probability": "Uniform(0, 1)", "positive": "LogNormal(0, 3)", "real": "Normal(0, 3)"}
 CLASS_STARTS = {"probability": 0.5, "positive": 1.0, "real": 0.0}
@@ -88,6 +90,7 @@ class Formula(Estimated):
         return self.text + ("" if self._coef.name not in (p.name for p in self.parameters) else _SCALES[self.kind])
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        self._check_columns(setup)
         predictor = self._predictor(setup)
         keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study)
         for factor in self._terms.factors:
@@ -180,6 +183,15 @@ class Formula(Estimated):
             return Predictor(self.name, self.kind, self._terms.typical() if setup.integrates else self._terms, frame)
 
         return setup.once((self, Predictor), make)
+
+    def _check_columns(self, setup: Setup) -> None:
+        """Refuse a column that cannot be what it is taken for, and warn of one that a variable of ours hides."""
+        study = setup.study
+        for factor in (term[0] for term in self._terms.plain if len(term) == 1):
+            if not factor.forced and (reason := study.unusable.get(study.column_named(factor.text))):
+                raise StudyError(reason)
+        hidden = filter(None, (shadowed(study, variable) for variable in sorted(self.reads)))
+        setup.cautions += [caution for caution in hidden if caution not in setup.cautions]
 
     def _stem(self, structure: Structure, crossed: tuple[Factor, ...]) -> str:
         stem = f"{self.name}_{structure.label}"

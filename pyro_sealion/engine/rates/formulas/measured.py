@@ -111,13 +111,13 @@ class Measured(Structure):
 
 
 def _column(study: Study, name: str) -> pd.Series:
-    table = study.covariates
-    if table is None or name not in table:
+    table, column = study.covariates, study.column_named(name)
+    if table is None or column not in table:
         hint = "The study has no such table." if table is None else suggest(name, table.columns.drop("year"))
         raise StudyError(f"measured() needs {name!r} as a column of `covariates`, with a row for each year. {hint}")
-    if table[name].dtype.kind not in "iuf":
+    if table[column].dtype.kind not in "iuf":
         raise StudyError(f"covariates: measured() needs {name} to hold numbers, and it holds text.")
-    return table.set_index("year")[name].astype(float)
+    return table.set_index("year")[column].astype(float).rename(name)
 
 
 class _Readings(Readings):

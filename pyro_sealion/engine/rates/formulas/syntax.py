@@ -17,7 +17,7 @@ from formulaic.parser.algos import tokenize
 
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import lagged
-from pyro_sealion.engine.core.expressions import FUNCTIONS
+from pyro_sealion.engine.core.expressions import FUNCTIONS, without_backticks
 from pyro_sealion.engine.rates.formulas.design import MOST_COLUMNS
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.measured import Measured
@@ -66,7 +66,7 @@ def is_own(structure: Structure) -> TypeGuard[RandomEffect]:
 
 def parse(text: str) -> Terms:
     """The terms of a formula such as "~ sex + (1 | year)"."""
-    left, tilde, right = text.partition("~")
+    left, tilde, right = without_backticks(text).partition("~")
     if left.strip() or not tilde or not right.strip():
         raise ValueError(f"Cannot read the formula {text!r}. Start it with ~, as in '~ 1' or '~ sex + C(year)'.")
     parts: list[_Part] = []
@@ -99,7 +99,7 @@ def _expand(text: str, parts: list[_Part]) -> list[list[int]]:
             words.append(f"({' + '.join(crossed)})")
         elif kind in ("name", "python"):
             if kind == "name" and not token.token.isidentifier():
-                raise ValueError(f"{token.token!r} cannot be a variable: use letters, digits and _ in its name.")
+                raise ValueError(f"{token.token!r} cannot be a variable. Put such a name in backticks, as `Mass (kg)`.")
             words.append(f"({':'.join(map(name, _read(token.token)))})")
         elif token.token in ("(", ")", "0", "1", "2", "3", "4") or (
             kind == "operator" and set(token.token) <= set("+-*/:^ ")
