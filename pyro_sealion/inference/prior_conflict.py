@@ -17,6 +17,9 @@ from pyro_sealion.inference.density.potentials import Array
 FALSE_ALARMS = 0.005  # in fits of data that were drawn from the prior
 BEYOND_A_LIMIT = 2.5  # standard errors
 _STEP = 0.05
+# Data that pull less than this are too weak to judge: they change the log likelihood by under about 3 over a logit
+# between ordered rates, or by under 5 over a uniform prior's range.
+_LEAST_PUSH = {"order": 0.1, "range": 0.7}
 _SCIPY: dict[str, Any] = {
     "Beta": stats.beta,
     "Cauchy": stats.cauchy,
@@ -92,15 +95,19 @@ def against_limits(objective: Objective, mode: Array, root: Array) -> list[str]:
                 gaps, text = np.abs(values[:, element] - limit), f"{names[element]} {'<=' if upper else '>='} {limit:g}"
             else:
                 continue
-            if _beyond(gaps, 1 / (root[position] ** 2).sum()) > BEYOND_A_LIMIT:
+            least_push = _LEAST_PUSH["order" if quantity.increasing and element else "range"]
+            if _beyond(gaps, 1 / (root[position] ** 2).sum(), least_push) > BEYOND_A_LIMIT:
                 conflicts.append(text)
     return conflicts
 
 
-def _beyond(gaps: Array, curvature: float) -> float:
+def _beyond(gaps: Array, curvature: float, least_push: float) -> float:
     """From a gap at five points `_STEP` apart about the mode, and the profiled curvature of the potential there."""
     slopes = np.maximum(np.abs(gaps[2:] - gaps[:-2]) / (2 * _STEP), 1e-300)
     before, log_slope, after = np.log(slopes)
     push = abs(after - before) / (2 * _STEP)  # the Jacobian's, off the limit; at the mode it equals the data's pull
-    information = max(curvature - push**2 + (before + after - 2 * log_slope) / _STEP**2, 0.02)
-    return 0.0 if push < 0.7 else float((push - information * gaps[2] / slopes[1]) / math.sqrt(information))
+    if push < least_push:
+        return 0.0
+    gap = gaps[2] / slopes[1]  # in units of the coordinate
+    information = max((curvature - push**2 + (before + after - 2 * log_slope) / _STEP**2) * gap**2, 0.003)
+    return float((push * gap - information) / math.sqrt(information))

@@ -103,6 +103,23 @@ def test_the_laplace_gradient_is_that_of_its_value():
     assert marginal(point)[1] == pytest.approx(differences, abs=1e-3)
 
 
+def test_the_laplace_hessian_is_that_of_its_gradient_for_less_work():
+    counts = torch.tensor([0.0, 3, 1, 9, 4])
+
+    def joint(x):
+        log_rate = x[0] + x[2] * torch.arange(5) + x[1].exp() * x[3:].cumsum(0)
+        return (log_rate.exp() - counts * log_rate + x[3:] ** 2 / 2).sum()
+
+    marginal, point = Marginal(compiled(joint, 8), np.zeros(8), np.arange(3, 8)), np.array([0.4, -0.3, 0.1])
+    axes = np.eye(3) + 0.3 * np.random.default_rng(0).standard_normal((3, 3))
+    differences = Potential.hessian(marginal, point, axes)
+    work = marginal.joint.gradients
+    assert np.abs(marginal.rough_hessian(point, axes) - differences).max() > 0.5
+    before = marginal.joint.gradients
+    assert marginal.hessian(point, axes) == pytest.approx(differences, abs=0.01)
+    assert marginal.joint.gradients - before < 0.7 * work
+
+
 def test_rewhitening_finds_a_normal_posterior_from_few_draws():
     random = np.random.default_rng(0)
     root = np.eye(10) + 0.2 * random.standard_normal((10, 10))

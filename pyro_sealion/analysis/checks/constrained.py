@@ -57,6 +57,7 @@ class Constrained:
         optima = problem.optima(fit.settings.get("starts"), lambda: None)
         self._potential, self._axes, self._least = problem.potential, problem.axes, optima[0][1].value
         self._starts = [start for start, optimum in optima[:3] if optimum.value < self._least + RIVAL]
+        self._optima = [(problem.whole(optimum.x), 2 * (optimum.value - self._least)) for _, optimum in optima[1:]]
         self._kinds = stored_elements(fit)["kind"]
         self._elements: dict[str, Potential] = {}
 
@@ -74,6 +75,10 @@ class Constrained:
             tape = objective.trace(linked)
             self._elements[name] = Compiled(tape) if tape else Eager([linked], objective.device, objective.dtype)
         return self._elements[name]
+
+    def rivals(self, name: str) -> dict[float, float]:
+        """An element's value on its link scale at each of the other optima, and how much higher the deviance is."""
+        return {self._element(name)(x)[0]: excess for x, excess in self._optima}
 
     def excess(self, name: str, value: float) -> float:
         """How much the deviance (with its penalty, for "map") rises when `name`, a row of the summary, is `value`.

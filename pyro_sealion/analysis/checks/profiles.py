@@ -88,7 +88,10 @@ class _Search:
         self.edge = _EDGE if kind == "probability" else 600.0 if kind == "positive" else np.inf
         self.centre = float(np.clip(centre, -self.edge, self.edge))
         self.step = float(min(upper - centre, 2.0) if kind != "real" else upper - centre) if upper > centre else 1.0
-        self.tried = {self.centre: 0.0}
+        rivals = constrained.rivals(name).items()
+        self.tried = {float(np.clip(at, -self.edge, self.edge)): rise for at, rise in rivals if rise < threshold}
+        self.tried[self.centre] = 0.0
+        self.optima = list(self.tried)  # the interval spans them all, though values between them may lie outside it
 
     def _beyond(self, at: float) -> float:
         """How far outside the interval a value lies, on a scale on which a quadratic profile is straight."""
@@ -97,9 +100,9 @@ class _Search:
         return math.sqrt(np.clip(self.tried[at] / self.threshold, 0, 100)) - 1
 
     def end(self, side: int) -> float:
-        inside = self.centre
+        inside = centre = max(self.optima) if side > 0 else min(self.optima)
         for doubling in range(-1, _DOUBLINGS):
-            at = float(np.clip(self.centre + side * self.step * 1.2 * 2**doubling, -self.edge, self.edge))
+            at = float(np.clip(centre + side * self.step * 1.2 * 2**doubling, -self.edge, self.edge))
             if self._beyond(at) > 0:
                 tolerance = 1e-4 * abs(at - inside)
                 return float(self.natural(optimize.brentq(self._beyond, inside, at, xtol=tolerance)))

@@ -44,35 +44,42 @@ class Estimates(pd.DataFrame):
 
 @dataclass(frozen=True)
 class ParameterDraws:
-    """Rows of parameters. A point fit's start with its estimate, and a step along each flat axis of its likelihood."""
+    """Rows of parameters. A point fit's start with its estimate, and a step along each axis that has no error."""
 
     fit: Fit
     params: Mapping[str, Array]
     lead: int  # the rows before the draws
+    flat: int = 0  # the steps along ridges, which come before those towards boundaries
 
     @classmethod
     def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
         params = stacked(fit, draws, seed)
         if not (axes := point_axes(fit)):
             return cls(fit, params, 0)
-        rows = np.flatnonzero([True, *axes.flat])
-        return cls(fit, {k: np.concatenate([v[rows], params[k]]) for k, v in perturbed(fit).items()}, len(rows))
+        rows = 1 + np.concatenate([[-1], np.flatnonzero(axes.flat), np.flatnonzero((axes.spread == 0) & ~axes.flat)])
+        params = {name: np.concatenate([steps[rows], params[name]]) for name, steps in perturbed(fit).items()}
+        return cls(fit, params, len(rows), int(axes.flat.sum()))
 
     def __call__(self, function: Callable[[Values], Tensor]) -> Array:
         return evaluate(self.fit, function, self.params)
 
     def confounded(self, values: Array) -> np.ndarray:
         """[row, ...] -> [...] whether a point fit's data leave the value undetermined."""
-        slopes = np.abs(values[1 : max(self.lead, 1)] - values[0]) / PERTURBATION
+        slopes = np.abs(values[1 : 1 + self.flat] - values[0]) / PERTURBATION
         return (slopes > 1e-3 * np.abs(values[0]) + 1e-6).any(0)
 
+    def _on_boundary(self, values: Array) -> np.ndarray:
+        """[row, value] -> [value] whether what little moves it is mostly a rate that has reached a boundary."""
+        moves = np.abs(values[1 + self.flat : self.lead] - values[0]).max(0, initial=0.0)
+        return (moves > 5e-16 * np.abs(values[0])) & (moves / PERTURBATION > 0.1 * values[self.lead :].std(0))
+
     def table(self, values: Array, index: pd.Index, label: str, **drawing: Any) -> Estimates:
-        """[row, ...] summarised. What is confounded has no interval."""
+        """[row, ...] summarised. As in a fit's summary, what is confounded or on a boundary has no interval."""
         values = values.reshape(len(values), -1)
         table = describe(values[self.lead :]).drop(columns="sd").set_axis(index)
         if self.lead:
             table["estimate"] = values[0]
-            table.loc[self.confounded(values), ["lower", "upper"]] = np.nan
+            table.loc[self.confounded(values) | self._on_boundary(values), ["lower", "upper"]] = np.nan
         result = Estimates(table)
         result.attrs = {"label": label, "simulated": self.fit.study.simulated, **drawing}
         return result

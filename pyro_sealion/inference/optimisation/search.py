@@ -12,7 +12,6 @@ from pyro_sealion.inference.density.potentials import Array, Compiled, Potential
 from pyro_sealion.inference.optimisation.minimise import Optimum
 
 DISPERSION = 2.0  # of the starts, in logits; a uniform probability has 1.8
-PULL = 0.03  # towards the model's own start: it gives ridges and boundaries one finite minimum
 MOST_ROUNDS = 8
 STEPS = 250
 MEMORY = 8
@@ -29,18 +28,21 @@ class Effort:
     rounds: int
     patience: int = 1
     candidates: int = 3  # the most minima that are then found exactly
+    # Towards the model's own start, so that ridges and boundaries have one finite minimum. A weaker one is slower, and
+    # reaches optima that have many rates on a boundary.
+    pull: float = 0.03
 
     @classmethod
     def of(cls, objective: Objective, potential: Potential, starts: int | None) -> "Effort":
         """What the user asked for, or else what the model's kind and the cost of a gradient call for."""
         if starts is not None:
-            return cls(starts - 1, 1, candidates=3 + starts // 10)
+            return cls(starts - 1, 1, candidates=3 + starts // 10, pull=0.003)
         model = objective.bound.model
         size = potential.tape.size if isinstance(potential, Compiled) else BUDGET
         if len(model.state_space.live) == 1 and not any(isinstance(rate, Curve) for rate in model.rates):
             return cls(8 * (size < 30_000), 2)  # a second mode is rare, so it is sought only where that is nearly free
         if size * objective.start.size < SMALL:
-            return cls(32, MOST_ROUNDS, patience=3, candidates=6)
+            return cls(32, MOST_ROUNDS, patience=3, candidates=6, pull=0.003)
         starts = 16 if size < 15_000 else 8 if size < BUDGET else 4
         return cls(starts, int(np.clip(BUDGET // (starts * size), 2, MOST_ROUNDS)))
 
@@ -146,11 +148,11 @@ def other_minima(
     def pulled(y: Array) -> tuple[Array, Array]:
         values, gradients = potential.batch(start + y @ axes.T)
         sound = np.isfinite(values) & np.isfinite(gradients).all(1)
-        gradients = np.where(sound[:, None], gradients, 0.0) @ axes + PULL * y
-        return np.where(sound, values, np.inf) + PULL * (y**2).sum(1) / 2, gradients
+        gradients = np.where(sound[:, None], gradients, 0.0) @ axes + effort.pull * y
+        return np.where(sound, values, np.inf) + effort.pull * (y**2).sum(1) / 2, gradients
 
     curvature, directions = np.linalg.eigh(potential.hessian(known, axes))
-    root = directions * np.sqrt(np.abs(curvature) + PULL)
+    root = directions * np.sqrt(np.abs(curvature) + effort.pull)
     inverse = (directions / (np.abs(curvature) + 1.0)) @ directions.T
     near = (known - start) @ to_axes.T
     (home,), (height,) = descend_together(pulled, near[None].clip(-8, 8), inverse)

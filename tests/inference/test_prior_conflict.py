@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from inference.small_cases import binomial, study_of
+
+import pyro_sealion as sl
+from pyro_sealion.blocks import Classes, Detect, Survive
+from pyro_sealion.inference.density.objective import Objective
+from pyro_sealion.inference.optimisation.modes import posterior_modes
+from pyro_sealion.inference.prior_conflict import against_limits
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
+SHORT = {"warmup": 100, "draws": 500, "chains": 1, "workers": 1, "progress": False}
+
+
+def ordered(first, second, prior="Uniform(0, 1)"):
+    """So many of 400 animals survive in each of two groups. The difference has a standard error of 14."""
+    survival = Classes("survival", {"a": "group == 0", "b": "group == 1"}, prior, increasing=True)
+    study = study_of({"11": first + second, "10": 800 - first - second})
+    groups = np.repeat([0, 1, 0, 1], [first, second, 400 - first, 400 - second])
+    model = sl.Model(transition=Survive(survival), observation=Detect(1.0))
+    return model, study.replace(animals=study.animals.assign(group=groups))
+
+
+def limits(model, study):
+    objective = Objective(model.bind(study))
+    mode = posterior_modes(objective, 1, lambda: None)[0]
+    return against_limits(objective, mode.x, mode.whitening())
+
+
+@pytest.mark.parametrize("prior", ["Uniform(0, 1)", "LogitNormal(0, 2)"])
+@pytest.mark.parametrize("z", [-6, 0, 1.5, 3.5, 12])
+def test_an_order_is_contradicted_by_a_significant_reversal(prior, z):
+    expected = ["survival[a] <= survival[b]"] * (z > 2.5)
+    assert limits(*ordered(200 + round(7 * z), 200 - round(7 * z), prior)) == expected
+
+
+@pytest.mark.parametrize(
+    ("survivors", "prior", "expected"),
+    [
+        (160, "Uniform(0.5, 1)", ["survival >= 0.5"]),
+        (240, "Uniform(0.1, 0.5)", ["survival <= 0.5"]),
+        (190, "Uniform(0.5, 1)", []),
+        (400, "Uniform(0.5, 1)", []),
+        (0, "Uniform(0, 1)", []),
+    ],
+)
+def test_the_end_of_a_uniform_prior_is_contradicted_but_not_that_of_the_range(survivors, prior, expected):
+    model, study = binomial(survivors, 400)
+    assert limits(model.with_priors({"survival": prior}), study) == expected
+
+
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_a_fit_warns_of_a_contradicted_order(method):
+    with pytest.warns(sl.FitWarning, match=r"insists that survival\[a\] <= survival\[b\]"):
+        sl.fit(*ordered(240, 160), method, **SHORT)
+
+
+@pytest.mark.parametrize("method", ["nuts", "map"])
+@pytest.mark.parametrize(
+    ("survivors", "prior", "conflict"),
+    [(50, "Beta(45, 5)", True), (50, "Beta(900, 100)", True), (82, "Beta(45, 5)", False), (100, "Beta(3, 1)", False)],
+)
+def test_data_in_the_tail_of_the_prior_predictive_distribution(method, survivors, prior, conflict):
+    fit = sl.fit(*binomial(survivors, 100), method, priors={"survival": prior}, **SHORT)
+    assert fit.diagnostics["prior_conflicts"] == ["survival"] * conflict
+    assert any("contradict the prior of survival" in warning for warning in fit.diagnostics["warnings"]) == conflict
