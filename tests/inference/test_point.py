@@ -170,7 +170,10 @@ def test_the_profile_of_a_confounded_rate_is_flat_until_its_partner_reaches_one(
 
 
 @pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
-def test_a_flat_ridge_of_starting_numbers_is_no_failure():
-    found = sl.fit(sl.models.edwards_roberts("naive"), sl.datasets.auckland(), "map", progress=False).diagnostics
-    assert found["converged"]
-    assert {name.split("[")[0] for name in found["confounded"]} == {"initial_numbers"}
+def test_weakly_known_starting_numbers_are_no_failure():
+    fit = sl.fit(sl.models.edwards_roberts("naive"), sl.datasets.auckland(), "map", progress=False)
+    assert fit.diagnostics["converged"]
+    assert fit.diagnostics["confounded"] == []
+    assert "survival[immature] = survival[mature]" in fit.diagnostics["boundary"]
+    row = fit.summary().loc["initial_numbers[1]"]
+    assert Constrained(fit).excess(row.name, row["estimate"] + row["sd"]) == pytest.approx(1, abs=0.25)
