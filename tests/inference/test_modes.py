@@ -123,7 +123,7 @@ def test_a_model_fits_no_worse_than_those_nested_in_it(seed):
 )
 def test_states_that_are_misread_both_ways_keep_their_names(method, listed):
     study = lives(1, [0.6, 0.9], [0.7, 0.7], [[0.9, 0.1], [0.1, 0.9]], [[0.85, 0.15], [0.15, 0.85]])
-    model = sl.models.multistate(["A", "B"], detection="~ 1", recorded_as=dict.fromkeys("AB", list(listed)))
+    model = sl.models.multistate(["A", "B"], detection="~ 1", recorded_as=dict.fromkeys("AB", tuple(listed)))
     fit = sl.fit(model, study, method, **SHORT | {"draws": 300})
     assert fit.estimates["survival"] == pytest.approx([0.6, 0.9], abs=0.08)
     read = fit.posterior["classification"].to_series().unstack()
@@ -135,7 +135,7 @@ def test_states_that_are_misread_both_ways_keep_their_names(method, listed):
 def test_three_misread_states_keep_their_names():
     reading, moves = 0.1 + 0.7 * np.eye(3), 0.05 + 0.85 * np.eye(3)
     study = lives(0, [0.6, 0.75, 0.95], [0.8] * 3, moves, reading, animals=900)
-    model = sl.models.multistate(list("ABC"), detection="~ 1", recorded_as=dict.fromkeys("ABC", list("CAB")))
+    model = sl.models.multistate(list("ABC"), detection="~ 1", recorded_as=dict.fromkeys("ABC", tuple("CAB")))
     estimates = sl.fit(model, study, "mle", progress=False).summary().estimate
     assert [estimates[f"classification[{s}->{s}]"] for s in "ABC"] == pytest.approx([0.8] * 3, abs=0.1)
 

@@ -44,7 +44,7 @@ def test_effects_of_ones_own_that_no_reported_rate_shows():
     draws = fit.posterior.isel(chain=0)
     survival = special.expit((draws["mean"] + draws["spread"] * draws["effects"]).values)
     predicted = fit.predict("survival", age=0)
-    assert np.quantile(survival, [0.025, 0.975], axis=0).T == pytest.approx(predicted[ENDS].to_numpy(), abs=0.015)
+    assert pytest.approx(predicted[ENDS].to_numpy(), abs=0.015) == np.quantile(survival, [0.025, 0.975], axis=0).T
     assert special.logit(survival).std(0) == pytest.approx(predicted.eval("sd / estimate / (1 - estimate)"), rel=0.1)
 
 

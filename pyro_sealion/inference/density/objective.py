@@ -170,7 +170,7 @@ class Objective:
         """[point] whether it keeps the conventions."""
         if not len(self.bound.conventions):
             return np.ones(len(points), bool)
-        return (self._mapped(self.margins, points) > -1e-4).all(1)
+        return self._mapped(self.margins, points).min(1) > -1e-4
 
     def values(self, x: Tensor) -> Values:
         """Each reported quantity at `x`, on its natural scale."""
