@@ -70,6 +70,7 @@ def point_fit(objective: Objective, target: Target, settings: Mapping[str, Any],
     optima = [each for each in optima if each is optima[0] or (each.converged and each.value < optima[0].value + RIVAL)]
     potential, optimum, modes = problem.potential, optima[0], np.array([problem.whole(each.x) for each in optima])
     facts: dict[str, Any] = {"modes": [{"excess": float(2 * (each.value - optimum.value))} for each in optima]}
+    facts["searched"] = not isinstance(potential, GroupedMarginal)
     x, axes, curvature, value = optimum.x, optimum.axes, optimum.curvature, optimum.value
     null = curvature < max(NO_CURVATURE, 1e-10 * curvature.max(initial=0.0))
     parameters: float = x.size + sum(weights.numel() for weights in objective.held.values())

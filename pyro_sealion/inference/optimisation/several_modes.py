@@ -41,7 +41,10 @@ class Landscape:
         # The wall is soft, so a few draws lie just beyond it. Each gives way to the last that did not.
         if (kept := np.flatnonzero(objective.conventional(draws))).size:
             draws = draws[kept[np.maximum(kept.searchsorted(np.arange(len(draws)), "right") - 1, 0)]]
-        diagnostics = outcome.diagnostics | {"prior_conflicts": in_the_tails(objective, draws)}
+        diagnostics = outcome.diagnostics | {
+            "searched": bool(self.modes),
+            "prior_conflicts": in_the_tails(objective, draws),
+        }
         outcome = replace(outcome, draws=draws.reshape(shape), diagnostics=diagnostics)
         if self.best is None:
             return outcome
