@@ -14,7 +14,7 @@ from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.schema import SCHEMAS, Column
-from pyro_sealion.study.table import SourceTable, distinct
+from pyro_sealion.study.table import SourceTable
 
 _AND_OVER = re.compile(r"(\d+) ?\+|(?:>=|≥) ?(\d+)")
 FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
@@ -166,10 +166,9 @@ def ranks(column: pd.Series) -> np.ndarray:
         longer = np.diff(column.str.len().to_numpy(int))
         if np.where(longer == 0, before <= after, longer > 0).all():  # in order already, as a study's own tables are
             return np.r_[0, np.cumsum(np.asarray(before != after, bool))]
-    codes, words = distinct(column)
-    order = sorted(range(len(words) - 1), key=words.__getitem__)
-    order.sort(key=[len(word) for word in words[:-1]].__getitem__)
-    return np.argsort([*order, len(order)])[codes]
+    codes, words = pd.factorize(column, sort=True)
+    order = np.argsort(words.str.len().to_numpy(int), kind="stable") if len(words) else np.zeros(0, int)
+    return np.append(np.argsort(order), len(order))[codes]
 
 
 def ordered(name: str, table: SourceTable, findings: Findings) -> SourceTable:
