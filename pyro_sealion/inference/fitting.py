@@ -76,7 +76,8 @@ def fit(
         priors: replacements for the model's priors, by name.
         seed: the same seed repeats a fit, on any number of workers.
         chains, warmup, max_tree_depth: for NUTS; by default 4, 400 and 10.
-        target_accept: for NUTS; by default 0.95, or 0.99 for a model with 1 to 20 random effects.
+        target_accept: for NUTS; by default 0.95, or 0.99 for a model with 1 to 20 random effects; but 0.8 where
+            the gradient is dear and warm-up finds the posterior nearly normal.
         draws: from each chain (1,500), the guide (4,000), or a point fit's normal approximation (1,000).
         guide: for SVI: "full_rank" (the default), "low_rank" (that for over 500 parameters), "mean_field" or "flow".
         steps, particles: the most steps that SVI may take (10,000), and the draws in each (8).
@@ -184,14 +185,17 @@ def _fit(
         gradients = potential.gradients
         if method == "nuts":
             potential = landscape.objective.potential(target)
-            if settings["target_accept"] is None:
+            may_relax = settings["target_accept"] is None
+            if may_relax:
                 settings["target_accept"] = default_target_accept(objective.positions("random").size)
             identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
             store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
             run = store.read() or _first_run(objective, landscape.best, settings["chains"], seed, bar)
             owners = scaling(landscape.objective, run.mode) if isinstance(potential, Compiled) else None
     if method == "nuts":
-        outcome = Sampler(potential, run, settings, seed, owners).sample(store, workers, executor, progress)
+        sampler = Sampler(potential, run, settings, seed, owners, may_relax=may_relax)
+        outcome = sampler.sample(store, workers, executor, progress)
+        settings["target_accept"] = sampler.target_accept
     with EXCLUSIVE:
         if method == "svi":
             outcome = svi.svi(landscape.objective, landscape.best, settings, seed, progress)

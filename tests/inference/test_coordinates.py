@@ -102,3 +102,19 @@ def test_a_task_on_a_thread_is_told_when_nobody_waits_for_it(monkeypatch):
     with workers.Workers(seconds=100, thread_safe=True) as pool, pool.stream(task, [3000, 0]) as results:
         assert next(results) == (1, None)
     assert told == [3000]
+
+
+@pytest.mark.parametrize(("twist", "expected"), [(0.0, 0.8), (3.0, 0.95)])
+def test_only_a_nearly_normal_posterior_is_drawn_at_the_lenient_rate(twist, expected, monkeypatch):
+    monkeypatch.setattr("pyro_sealion.inference.nuts.sampler.DEAR", 0)
+    tape = compile_function(lambda x: (x[1:] - twist * x[0] ** 2 / 3).square().sum() / 2 + x[0] ** 2 / 2, np.zeros(20))
+    potential, settings = Compiled(tape), {"chains": 2, "warmup": 400, "draws": 100, "max_tree_depth": 10}
+
+    def sample(target_accept, may_relax):
+        run = Run(np.zeros(20), np.eye(20), [[], []])
+        sampler = Sampler(potential, run, settings | {"target_accept": target_accept}, 0, may_relax=may_relax)
+        return sampler.sample(Checkpoint(None, {}, potential), 1, None, False).draws, sampler.target_accept
+
+    draws, used = sample(0.95, True)
+    assert used == expected
+    np.testing.assert_array_equal(sample(used, False)[0], draws)  # so a refit with the recorded settings repeats it

@@ -23,6 +23,11 @@ from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
 WINDOWS = (0.15, 0.35, 0.3, 0.2)  # shares of the warm-up, with a new whitening after all but the last
 SHORTEST_WINDOW = 30
 TYPICAL_STEPS = 25
+# Windows that only feed a whitening take longer steps, and the first, whose whitening may be far off, fewer of them.
+LENIENT, FIRST_DEPTH = 0.8, 6
+# At the lenient rate, the step times the fourth root of the dimension is about 1.5 for a normal posterior.
+NEARLY_NORMAL = 1.25
+DEAR = 100_000  # terms
 
 
 def _windows(warmup: int) -> list[int]:
@@ -34,10 +39,20 @@ def _windows(warmup: int) -> list[int]:
 
 
 class Sampler:
-    """One run of several chains. With `owners`, from `centring.scaling`, it centres a compiled model's effects."""
+    """One run of several chains. With `owners`, from `centring.scaling`, it centres a compiled model's effects.
+
+    If it `may_relax`, a dear and nearly normal posterior is drawn at the lenient `target_accept`, in half the steps.
+    """
 
     def __init__(
-        self, potential: Potential, run: Run, settings: Mapping[str, Any], seed: int, owners: np.ndarray | None = None
+        self,
+        potential: Potential,
+        run: Run,
+        settings: Mapping[str, Any],
+        seed: int,
+        owners: np.ndarray | None = None,
+        *,
+        may_relax: bool = False,
     ) -> None:
         self.potential, self.run, self.settings, self.seed = potential, run, settings, seed
         self.windows = _windows(settings["warmup"])
@@ -46,6 +61,9 @@ class Sampler:
         self.failures: dict[int, str] = {}
         self.owners = owners if isinstance(potential, Compiled) and owners is not None and owners.max() >= 0 else None
         self.centring: Centring | None = None
+        self.target_accept: float = settings["target_accept"]
+        dear = isinstance(potential, Compiled) and potential.tape.size > DEAR
+        self.may_relax = may_relax and dear and self.target_accept <= 0.95  # a stricter default has its reason
 
     def _seed(self, *place: int) -> int:
         return int(np.random.SeedSequence(self.seed, spawn_key=place).generate_state(1, np.uint64)[0])
@@ -68,6 +86,7 @@ class Sampler:
         if 0 < place == len(self.windows):
             # A chain that saw only easy ground would go on with too long a step.
             step_size = min(step_size or np.inf, float(np.median([r["step_size"][-1] for r in self._all(place - 1)])))
+        whitening, depth = place + 1 < len(self.windows), self.settings["max_tree_depth"]
         return Segment(
             self.potential,
             done[-1]["x"][-1] if done else self._scatter(chain),
@@ -75,8 +94,8 @@ class Sampler:
             self.lengths[place],
             place < len(self.windows),
             step_size,
-            self.settings["target_accept"],
-            self.settings["max_tree_depth"],
+            min(self.target_accept, LENIENT) if whitening else self.target_accept,
+            min(depth, FIRST_DEPTH) if whitening and not place else depth,
             self._seed(chain, place),
             self.centring,
         )
@@ -123,6 +142,10 @@ class Sampler:
                 tqdm(total=total, initial=done, desc="Warm-up", disable=not progress) as bar,
             ):
                 for place, length in enumerate(self.windows):
+                    if self.may_relax and 0 < place == len(self.windows) - 1:
+                        step_size = min(record["step_size"][-1] for record in self._all(place - 1))
+                        if step_size * self.run.mode.size**0.25 > NEARLY_NORMAL:
+                            self.target_accept = LENIENT
                     self._advance(pool, scale, place + 1, finished)
                     if place + 1 < len(self.windows):
                         settled = slice(length // 4 if place == 0 else 0, None)
