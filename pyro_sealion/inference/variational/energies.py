@@ -67,8 +67,11 @@ def minibatch_energy(objective: Objective, anchor: Tensor | None, seed: int) -> 
     return energy
 
 
-def on_host(energy: Energy, objective: Objective) -> HostEnergy:
-    """An energy of `objective`, for NumPy's arrays."""
+def on_host(objective: Objective, energy: Energy | None = None) -> HostEnergy:
+    """An energy of `objective`, by default the whole, for NumPy's arrays."""
+    if energy is None and isinstance(potential := objective.potential("posterior"), Compiled):
+        return potential.batch
+    energy = energy or whole_energy(objective)
 
     def hosted(points: Array) -> tuple[Array, Array]:
         values, gradients = energy(torch.as_tensor(points, dtype=objective.dtype, device=objective.device))

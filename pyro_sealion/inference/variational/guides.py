@@ -19,6 +19,7 @@ from pyro_sealion.inference.variational.energies import Energy
 from pyro_sealion.inference.variational.training import Approximation, Schedule
 
 LEARNING_RATES = (0.03, 0.01, 0.003)
+BRISK_RATES = (0.08, 0.02)  # for a guide that will be refined unless it is all but exact
 
 
 def _flow(origin: Tensor) -> ComposeTransformModule:
@@ -66,18 +67,18 @@ def _step(guide: Any, energy: Energy, particles: int, optimiser: torch.optim.Opt
     return -(value.double() + log_density.detach()).mean()
 
 
-def _train(guide: Any, energy: Energy, particles: int, schedule: Schedule) -> None:
+def _train(guide: Any, energy: Energy, settings: Mapping[str, Any], schedule: Schedule) -> None:
     """Train until the schedule ends, and leave the guide at its mean over the last window."""
     weights = list(guide.parameters())
     # Adam moves each weight by about its rate, so those of a matrix, which add up, need a lower one.
     groups = [{"params": [w], "share": min(1.0, 2 / w.shape[-1] ** 0.5) if w.dim() > 1 else 1.0} for w in weights]
     optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    for rate, length in schedule.windows(LEARNING_RATES):
+    for rate, length in schedule.windows(BRISK_RATES if settings["refine"] else LEARNING_RATES):
         for group in optimiser.param_groups:
             group["lr"] = rate * group["share"]
         means, elbos = [torch.zeros_like(w) for w in weights], []
         for _ in range(length):
-            elbos.append(_step(guide, energy, particles, optimiser))
+            elbos.append(_step(guide, energy, settings["particles"], optimiser))
             for mean, w in zip(means, weights, strict=True):
                 mean.add_(w.detach(), alpha=1 / length)
             schedule.bar.update()
@@ -100,7 +101,7 @@ def dense_guide(
 
     with pyro.settings.context(module_local_params=True), pyro.validation_enabled(False):
         guide = _guide(settings["guide"], torch.zeros_like(shift))
-        _train(guide, whitened, settings["particles"], schedule)
+        _train(guide, whitened, settings, schedule)
         with torch.no_grad():
             approximation = guide.get_posterior()
             z = approximation.sample((draws,))

@@ -5,6 +5,7 @@ accepted or refused against its start, which makes each gradient a draw (Nishimu
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -51,30 +52,37 @@ class Chains:
     ) -> None:
         self.energy, self.scale, self.owner, self.rng, self.tick = energy, scale, owner, rng, tick
         self.x, self.step_size, self.work = np.resize(draws, (CHAINS, owner.size)), owner.size**-0.25, 0
-        self._seen = draws, gradients
+        self._seen, self._centres = (draws, gradients), owner.max() >= 0
 
     def _at(self, y: Array, centring: Centring) -> _Points:
-        x = centring.uncentred(y)
+        x = centring.uncentred(y) if self._centres else y
         value, gradient = self.energy(x)
         self.work += len(x)
+        if not self._centres:
+            return _Points(y, value[:, None], gradient @ self.scale, x, gradient)
         value = value[:, None] + centring.log_factors(y).sum(axis=1, keepdims=True)
         return _Points(y, value, centring.gradients(x, gradient) @ self.scale, x, gradient)
 
-    def _steps(self, centring: Centring, tuned: float) -> Iterator[_Points]:
-        """A draw from each chain at each leapfrog step, without end. The first `tuned` trajectories adapt."""
-        rng, current = self.rng, self._at(centring.centred(self.x), centring)
+    def _steps(self, centring: Centring, every: int, tuned: float) -> Iterator[_Points]:
+        """A draw from each chain at one leapfrog step in `every`. The first `tuned` trajectories adapt."""
+        rng, taken, current = self.rng, 0, self._at(centring.centred(self.x), centring)
         while True:
             length = min(int(np.ceil(DURATION * rng.uniform(0.5, 1.5) / self.step_size)), LONGEST)
             step = self.step_size * rng.uniform(0.4, 1.4, (CHAINS, 1))  # short ones free a chain from a stiff spot
             momentum, threshold = rng.standard_normal(self.x.shape), -rng.standard_exponential((CHAINS, 1))
             first_energy, point = current.value + (momentum**2).sum(axis=1, keepdims=True) / 2, current
-            for _ in range(length):
+            for left in reversed(range(length)):
                 momentum = momentum - step / 2 * point.force
                 point = self._at(point.y + (self.scale @ (step * momentum).T).T, centring)
                 momentum = momentum - step / 2 * point.force
+                self.tick()
+                if (taken := taken + 1) % every and left:
+                    continue
                 gain = first_energy - point.value - (momentum**2).sum(axis=1, keepdims=True) / 2
                 gain[~np.isfinite(gain)] = -np.inf
-                yield (drawn := point.where(gain > threshold, current))
+                drawn = point.where(gain > threshold, current)
+                if taken % every == 0:
+                    yield drawn
             current = drawn
             if (tuned := tuned - 1) >= 0:
                 self.step_size *= np.exp(1.2 * (np.exp(np.minimum(gain, 0)).mean() - TARGET_ACCEPT))
@@ -84,13 +92,9 @@ class Chains:
         draws, gradients = self._seen
         centring = Centring.learned(self.owner, draws, gradients)
         self.scale = rewhiten(self.scale, centring.centred(draws), centring.gradients(draws, gradients))
-        kept = []
         with np.errstate(all="ignore"):  # a trajectory may diverge, and is then refused
-            for number, drawn in zip(range(1, steps + 1), self._steps(centring, tuned), strict=False):
-                self.tick()
-                if number % every == 0:
-                    kept.append((drawn.x, drawn.gradient))
-        self.x = drawn.x
+            kept = [(each.x, each.gradient) for each in islice(self._steps(centring, every, tuned), steps // every)]
+        self.x = kept[-1][0]
         x, gradient = (np.array(part) for part in zip(*kept, strict=True))
         stride = -(-len(x) * CHAINS // _LEARNED_FROM)
         draws, gradients = (

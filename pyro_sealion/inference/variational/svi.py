@@ -67,7 +67,7 @@ def needs_mode(objective: Objective, settings: Mapping[str, Any]) -> bool:
 
 def rough_posterior(objective: Objective, seed: int, bar: tqdm) -> Approximation:
     """Where NUTS begins in a model too large for a Hessian."""
-    energy, schedule = on_host(whole_energy(objective), objective), Schedule(WINDOW // 2, 1000, bar)
+    energy, schedule = on_host(objective), Schedule(WINDOW // 2, 1000, bar)
     return large_guide(energy, objective.start, _particles(objective), schedule, 100, np.random.default_rng(seed))
 
 
@@ -82,7 +82,7 @@ def _guide(
         energy = whole_energy(objective)
     if mode is None:
         rank, rng = 0 if settings["guide"] == "mean_field" else RANK, np.random.default_rng(seed)
-        return large_guide(on_host(energy, objective), start, settings["particles"], schedule, draws, rng, rank)
+        return large_guide(on_host(objective, energy), start, settings["particles"], schedule, draws, rng, rank)
     with seeded(seed, objective.device):
         return dense_guide(energy, mode, anchor, settings, schedule, draws)
 
@@ -137,7 +137,7 @@ def svi(objective: Objective, mode: Optimum | None, settings: Mapping[str, Any],
         }
         huge = minibatches and not compiled and len(objective.bound.study.animals) > MOST_TRACED_ANIMALS
         if settings["refine"] or not huge:
-            energy = on_host(whole_energy(objective), objective)
+            energy = on_host(objective)
             values, gradients = energy(draws[:weighed])
             finite = np.isfinite(values + gradients.sum(axis=1))
             log_weights = np.where(finite, -values - guide.log_density[:weighed], -np.inf)
