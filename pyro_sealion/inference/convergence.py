@@ -77,7 +77,7 @@ def monte_carlo_errors(draws: Array) -> Array:
     """[chain, draw, element] -> [2, element]: the error of each mean, in SDs, and of each SD, as a share of itself."""
     errors, spread = np.zeros((2, draws.shape[2])), draws.std(axis=(0, 1))
     middle = draws.mean(axis=(0, 1))
-    if (varies := spread > 1e-12 * np.abs(middle)).any():
+    if (varies := np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(middle)).any():
         scores = _split((draws - middle)[..., varies] / spread[varies])
         with np.errstate(divide="ignore", invalid="ignore"):
             errors[:, varies] = _ess(scores) ** -0.5, (scores**2).std(axis=(0, 1)) / 2 * _ess(scores**2) ** -0.5

@@ -213,7 +213,7 @@ def _first_run(objective: Objective, mode: Optimum | None, chains: int, seed: in
     if mode is not None:
         return Run.at(mode, chains)
     guide = svi.rough_posterior(objective, seed, bar)
-    return Run(guide.draws.mean(axis=0), guide.scale @ np.eye(objective.start.size), [[] for _ in range(chains)])
+    return Run(guide.draws.mean(axis=0), guide.scale, [[] for _ in range(chains)])
 
 
 def _assemble(

@@ -60,7 +60,7 @@ def nothing_dense(monkeypatch):
     ("method", "nests", "settings"),
     [
         ("svi", 600, {}),
-        pytest.param("nuts", 600, {"chains": 2, "warmup": 200, "draws": 300}, marks=pytest.mark.slow),
+        ("nuts", 600, {"chains": 2, "warmup": 200, "draws": 300}),
         pytest.param("svi", 3000, {}, marks=pytest.mark.slow),
         pytest.param("nuts", 3000, {}, marks=pytest.mark.slow),
     ],
@@ -95,6 +95,15 @@ def test_a_point_fit_of_many_effects_is_that_by_quadrature_or_says_how_far_off(m
     logits = draws["survival_coef"].values[0] + draws["survival_nest_effect"].values[0, :, :20]
     assert logits.std(axis=0) == pytest.approx(rates.sd / (rates.estimate * (1 - rates.estimate)), rel=0.1)
     assert np.abs(np.corrcoef(draws["survival_nest_effect"].values[0, :, :20].T) - np.eye(20)).max() < 0.2
+
+
+def test_a_checkpoint_keeps_a_scale_of_low_rank(tmp_path):
+    settings = {"chains": 1, "warmup": 10, "draws": 5, "checkpoint": tmp_path / "run.npz", **HERE}
+    study = broods(510, 2)[0]
+    first, resumed = (sl.fit(NESTS, study, **settings) for _ in range(2))
+    assert resumed.posterior.identical(first.posterior)
+    with np.load(tmp_path / "run.npz") as arrays:
+        assert arrays["directions"].shape == (512, 20)
 
 
 def colonies():

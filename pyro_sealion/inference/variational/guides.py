@@ -72,7 +72,7 @@ def _train(guide: Any, energy: Energy, settings: Mapping[str, Any], schedule: Sc
     weights = list(guide.parameters())
     # Adam moves each weight by about its rate, so those of a matrix, which add up, need a lower one.
     groups = [{"params": [w], "share": min(1.0, 2 / w.shape[-1] ** 0.5) if w.dim() > 1 else 1.0} for w in weights]
-    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99))
+    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
     for rate, length in schedule.windows(BRISK_RATES if settings["refine"] else LEARNING_RATES):
         for group in optimiser.param_groups:
             group["lr"] = rate * group["share"]

@@ -28,7 +28,7 @@ WINDOW = 100  # steps; half that where the guide need not be the last word, or e
 EXACT = 0.9  # the efficiency of importance weights from which a guide needs no refining
 # Monte Carlo errors, of a mean in SDs and of an SD as a share of it. Refinement aims for the first pair. At the second,
 # two such errors make 0.3 SD, or a factor of 1.3.
-AIMS, POOR = np.array([[0.07], [0.07]]), np.array([[0.15], [0.13]])
+AIMS, POOR = np.array([[0.08], [0.09]]), np.array([[0.15], [0.13]])
 MOST_REFINED_WEIGHTS = 100
 
 
@@ -92,7 +92,7 @@ def _refined(
 ) -> tuple[Array, dict[str, Any]]:
     """Draws from chains run until each reported quantity is known well enough, and the names of any that is not.
 
-    A positive quantity is judged by its logarithm. If its tail is long, no sampler settles its own SD.
+    A positive quantity may be judged by its logarithm: if its tail is long, no sampler settles its own SD.
     """
     about = elements(
         labelled(objective.quantities(objective.start[None])[None], objective.bound.quantities, ("chain", "draw"))
@@ -102,14 +102,16 @@ def _refined(
     for draws in chains.rounds(settings["draws"], settings["refine"]):
         flat = draws.reshape(-1, draws.shape[2])
         values = objective.quantities(flat)[:, judged].reshape(len(draws), CHAINS, -1).swapaxes(0, 1)
-        errors = monte_carlo_errors(np.log(values, out=values.copy(), where=positive & (values > 0).all(axis=(0, 1))))
+        natural = monte_carlo_errors(values)
+        errors, retried = natural.copy(), positive & (natural > AIMS).any(axis=0) & (values > 0).all(axis=(0, 1))
+        errors[:, retried] = np.minimum(natural[:, retried], monte_carlo_errors(np.log(values[..., retried])))
         if not (errors > AIMS).any():
             break
     excess = (errors / POOR).max(axis=0)
     return rng.permutation(flat), {
         "refined": True,
         "poor": [names[i] for i in np.argsort(-excess) if excess[i] > 1],
-        "long_tailed": list(names[positive][monte_carlo_errors(values[..., positive])[1] > POOR[1]]),
+        "long_tailed": list(names[(natural[1] > POOR[1]) & (excess <= 1)]),
         "mean_error": float(errors[0].max()),
         "sd_error": float(errors[1].max()),
     }
