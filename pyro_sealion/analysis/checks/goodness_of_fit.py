@@ -13,26 +13,37 @@ import pandas as pd
 from scipy import stats
 
 from pyro_sealion.analysis.arguments import grouping, verdict
-from pyro_sealion.analysis.checks import plots
+from pyro_sealion.analysis.checks import multistate_tests, plots
+from pyro_sealion.analysis.checks.multistate_tests import SPARSE, Statistic, expected, independence
+from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.histories import last_years
+from pyro_sealion.engine.observations.base import Record
+from pyro_sealion.engine.observations.first_capture import StartAs
 from pyro_sealion.engine.simulation.histories import known_fates
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.settings import whole_number
-from pyro_sealion.study import Study
+from pyro_sealion.models.sea_lions.statuses import FOUND_DEAD
+from pyro_sealion.study import Study, normalise_label
 
 TESTS = ("3.SR", "3.SM", "2.CT", "2.CL")
-_SPARSE = 2  # the least expected count for Pearson's test
 _MEANINGS = {  # for a positive direction, and for a negative one
     "3.SR": ("new animals return less (transients, or the young)", "new animals return more than those marked earlier"),
     "2.CT": ("trap-shy", "trap-happy, or unequal detection"),
 }
+_MEANINGS["3G.SR"] = _MEANINGS["3.SR"]
+_WITHOUT_RECAPTURES = ("known_fate", "dead_recovery")
+_OTHER_DESIGN = "These tests are of live recaptures, and do not apply to this model. Use sl.predictive_check."
+_HIDDEN = (
+    "These tests and their c-hat do not apply to this model: they take all animals to be in one state, and the "
+    "multistate tests need each sighting to show its state. Use sl.predictive_check, and do not use this c-hat to rank."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GoodnessOfFit:
-    """`table` has the four tests and their sum, and `components` each group's and year's part of them."""
+    """`table` has the tests and their sum, and `components` each group's and year's part of them."""
 
     table: pd.DataFrame
     components: pd.DataFrame
@@ -46,7 +57,7 @@ class GoodnessOfFit:
 
     def plot(self, ax: Any = None) -> Any:
         """Each test's chi-squared by year."""
-        return plots.by_year(self.components, TESTS, self.simulated, ax)
+        return plots.by_year(self.components, list(self.table.index[:-1]), self.simulated, ax)
 
     def __repr__(self) -> str:
         table = self.table.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="")
@@ -55,51 +66,104 @@ class GoodnessOfFit:
         )
 
 
-def goodness_of_fit(source: Study | Fit, *, by: str | Sequence[str] = (), from_age: int | None = None) -> GoodnessOfFit:
-    """Tests 3.SR, 3.SM, 2.CT and 2.CL of whether all animals share each year's survival and detection, and c-hat.
+def goodness_of_fit(
+    source: Study | Fit,
+    *,
+    by: str | Sequence[str] = (),
+    from_age: int | None = None,
+    states: Sequence[Any] | None = None,
+) -> GoodnessOfFit:
+    """Tests of whether all animals share each year's survival and detection, and c-hat.
 
-    They judge the histories, not the model of a fit: effects of age or state show as misfit even if it has them.
+    With one state they are 3.SR, 3.SM, 2.CT and 2.CL; with several, 3G.SR, 3G.SM, WBWA, M.ITEC and M.LTEC. They judge
+    the histories, not the formulas of a fit: effects of age show as misfit even if it has them.
 
     Args:
         source: a study, or a fit for its study.
         by: columns of `animals`, such as "sex". Each group is tested apart, and the tests are summed.
-        from_age: begin each history at her first sighting at this age or later, to set the young aside.
+        from_age: begin each history at its first sighting at this age or later, to set the young aside.
+        states: the statuses that are states, for the multistate tests. By default a fit's, if its sightings show them.
 
     >>> import pyro_sealion as sl
     >>> goodness_of_fit(sl.datasets.auckland(), by="mark").table.loc["3.SR", "verdict"]
     'does not fit: new animals return less (transients, or the young)'
     """
-    study = source.study if isinstance(source, Fit) else source
+    study = source.bound.setup.study if isinstance(source, Fit) else source
     if not isinstance(study, Study):
         raise TypeError(f"Expected a study or a fit, not {type(source).__name__}.")
     if study.animals is None:
         raise ValueError("The goodness-of-fit tests need individual histories, and this study has none.")
     animals, years, columns = study.animals, np.array(study.years), grouping(study, by)
     seen, looked, notes = _histories(study, from_age)
-    fated = (
-        animals["mark"].eq("phantom").to_numpy(bool, na_value=False) if "mark" in animals else np.zeros(len(seen), bool)
-    )
+    fated = animals.reindex(columns=["mark"])["mark"].isin(FOUND_DEAD).to_numpy()
     if isinstance(source, Fit):
         fated = fated | known_fates(source.model, study)
     if fated.any():
         notes.append(f"{fated.sum()} animals that were marked because of their fate (phantoms) are left out.")
+    levels, state = _states(study, source.model if isinstance(source, Fit) else None, states)
+    shown = np.unique(state[seen & ~fated[:, None]])
+    if len(levels) > 1 and (len(shown) < 2 or shown[0] < 0):
+        if states is not None:
+            raise ValueError(
+                f"Each animal needs one of the states {list(states)} at marking and at each live sighting."
+            )
+        levels, notes = [], [_HIDDEN, *notes]
 
+    if len(levels) > len(shown):
+        notes.append("A state is never seen. The tests take all to be observable, so time spent in it shows as misfit.")
+    if isinstance(source, Fit) and source.model.made_by in _WITHOUT_RECAPTURES:
+        notes.insert(0, _OTHER_DESIGN)
     released, rows = years < last_years(study)[:, None], []
     for labels, members in animals[~fated].groupby(columns, dropna=False) if columns else [((), animals[~fated])]:
-        for test, occasion, counts in _tables(seen[members.index], released[members.index], looked):
-            if found := _independence(counts):
-                rows.append((*labels, test, years[occasion], *found))
-    components = pd.DataFrame(rows, columns=[*columns, "test", "year", "chi2", "df", "direction", "method"])
-    components = components.astype({"chi2": float, "df": int, "direction": float})
+        who = members.index
+        if len(levels) > 1:
+            parts = multistate_tests.components(np.where(seen, state, -1)[who], released[who], looked)
+        else:
+            parts = ((test, at, None, _independence(n)) for test, at, n in _tables(seen[who], released[who], looked))
+        rows += [
+            (*labels, test, years[at], None if s is None else levels[s], *each) for test, at, s, each in parts if each
+        ]
+    keys = [*columns, "test", "year", "state"]
+    components = pd.DataFrame(rows, columns=[*keys, "chi2", "df", "direction", "method"])
+    sums = {"chi2": "sum", "df": "sum", "direction": "first", "method": lambda used: ", ".join(sorted(set(used)))}
+    components = components.groupby(keys, sort=False, dropna=False, as_index=False).agg(sums)
+    components = components.drop(columns=[] if len(levels) > 1 else "state").astype(
+        {"chi2": float, "df": int, "direction": float}
+    )
     components["direction"] = components["direction"].where(components["test"].isin(_MEANINGS))
-    components.insert(len(columns) + 4, "p_value", stats.chi2.sf(components["chi2"], components["df"]))
-    table = _summed(components)
+    components.insert(components.shape[1] - 2, "p_value", stats.chi2.sf(components["chi2"], components["df"]))
+    table = _summed(components, multistate_tests.TESTS if len(levels) > 1 else TESTS)
     table.attrs["simulated"] = components.attrs["simulated"] = study.simulated
     return GoodnessOfFit(table, components, tuple(notes), study.simulated)
 
 
+def _states(study: Study, model: Model | None, named: Sequence[Any] | None) -> tuple[list[Any], np.ndarray]:
+    """The states, and [animal, year] the one that each marking and sighting shows, or -1."""
+    levels = list(named if named is not None else model.state_space.levels("state") if model else [])
+    meanings, at_marking, default = {normalise_label(level): [level] for level in levels}, {}, None
+    if named is None and model is not None:
+        meanings = {}
+        for block in (*model.start, *model.observation):
+            if isinstance(block, Record) and (block.columns, block.by) == (("status",), "state"):
+                codes = {label: {block.codes[n] for n in numbers} for label, numbers in block.meanings.items()}
+                meanings = {
+                    label: [s for s, row in block.chances.items() if codes[label] & set(row)] for label in codes
+                }
+            elif isinstance(block, StartAs) and block.by == "state":
+                at_marking, default = block.codes, block.default
+    shown = {label: levels.index(each[0]) for label, each in meanings.items() if len(each) == 1}
+    first = shown | {label: levels.index(level) for label, level in at_marking.items()}
+    sightings, marked = study.sightings, study.animals["marked"].to_numpy()
+    who, status = pd.Index(study.animals["id"]).get_indexer(sightings["id"]), sightings["status"]
+    state = np.full((len(marked), len(study.years)), -1)
+    state[np.arange(len(marked)), marked - study.years[0]] = -1 if default is None else levels.index(default)
+    numbers = status.map(shown).mask(sightings["year"] == marked[who], status.map(first))
+    state[who, sightings["year"] - study.years[0]] = numbers.fillna(-1).to_numpy(int)
+    return levels, state
+
+
 def _histories(study: Study, from_age: int | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """[animal, year] whether she was marked or seen alive; [year] whether anyone looked; and any cautions."""
+    """[animal, year] whether it was marked or seen alive; [year] whether anyone looked; and any cautions."""
     animals, years, sightings, notes = study.animals, np.array(study.years), study.sightings, []
     live = sightings[sightings["status"] != DEAD]
     seen = years == animals["marked"].to_numpy()[:, None]
@@ -123,42 +187,32 @@ def _tables(seen: np.ndarray, released: np.ndarray, looked: np.ndarray) -> Itera
         if not again.any():
             continue
         wait = later.argmax(1)
-        old, new, missed, found = (
+        old, new, missed, taken = (
             np.bincount(wait[these & again], minlength=later.shape[1])
             for these in (caught & before, caught & ~before, before & ~seen[:, now], caught)
         )
         never = [(caught & these & ~again).sum() for these in (before, ~before)]
         yield "3.SR", now, np.array([[old.sum(), never[0]], [new.sum(), never[1]]])
         yield "3.SM", now, np.array([old, new])
-        yield "2.CT", now, np.array([[missed[0], missed[1:].sum()], [found[0], found[1:].sum()]])
-        yield "2.CL", now, np.array([missed[1:], found[1:]])
+        yield "2.CT", now, np.array([[missed[0], missed[1:].sum()], [taken[0], taken[1:].sum()]])
+        yield "2.CL", now, np.array([missed[1:], taken[1:]])
 
 
-def _expected(counts: np.ndarray) -> np.ndarray:
-    return np.outer(counts.sum(1), counts.sum(0)) / counts.sum()
-
-
-def _independence(counts: np.ndarray) -> tuple[float, int, float, str] | None:
-    """Chi-squared, its degrees of freedom, its signed root and the method; None if the table can show nothing."""
+def _independence(counts: np.ndarray) -> Statistic | None:
+    """The test of a two-row table, with its sparse columns pooled."""
     if not counts.sum(1).all():
         return None
-    while counts.shape[1] > 2 and _expected(counts).min() < _SPARSE:
+    while counts.shape[1] > 2 and expected(counts).min() < SPARSE:
         counts = np.column_stack([counts[:, :-2], counts[:, -2:].sum(1)])
         if counts[:, 0].sum() < counts[:, -1].sum():
             counts = counts[:, ::-1]
-    counts = counts[:, counts.sum(0) > 0]
-    if counts.shape[1] < 2:
-        return None
-    expected = _expected(counts)
-    chi2, method = float(((counts - expected) ** 2 / expected).sum()), "Pearson"
-    if expected.min() < _SPARSE:
-        chi2, method = float(stats.chi2.isf(stats.fisher_exact(counts).pvalue, 1)), "Fisher"
-    return round(chi2, 3), counts.shape[1] - 1, np.sign(counts[0, 0] - expected[0, 0]) * np.sqrt(chi2), method
+    statistic = independence(counts)
+    return statistic and (round(statistic[0], 3), *statistic[1:])
 
 
-def _summed(components: pd.DataFrame) -> pd.DataFrame:
+def _summed(components: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     tests = components.groupby("test")
-    table = tests[["chi2", "df"]].sum().reindex(pd.Index(TESTS, name="test"), fill_value=0)
+    table = tests[["chi2", "df"]].sum().reindex(pd.Index(names, name="test"), fill_value=0)
     table.loc["overall"] = table.sum()
     table = table.astype({"df": int})
     freedom = table["df"].where(table["df"] > 0)
@@ -166,6 +220,6 @@ def _summed(components: pd.DataFrame) -> pd.DataFrame:
     table["direction"] = tests["direction"].sum(min_count=1) / np.sqrt(freedom)
     table["verdict"] = table["p_value"].map(verdict)
     for test, meanings in _MEANINGS.items():
-        if table["p_value"][test] < 0.05 and abs(direction := table["direction"][test]) > 2:
+        if test in names and table["p_value"][test] < 0.05 and abs(direction := table["direction"][test]) > 2:
             table.loc[test, "verdict"] = f"{table['verdict'][test]}: {meanings[int(direction < 0)]}"
     return table
