@@ -15,6 +15,7 @@ from pyro_sealion.engine.observations.counts import (
     YesNo as YesNo,
 )
 from pyro_sealion.engine.observations.first_capture import StartAs as StartAs, StartShares as StartShares
+from pyro_sealion.engine.observations.surveys import Surveys as Surveys
 from pyro_sealion.engine.population.population import Population as Population
 from pyro_sealion.engine.rates.base import Apply as Apply, Cases as Cases, Estimated as Estimated, Known as Known
 from pyro_sealion.engine.rates.curves import domed as domed, u_shaped as u_shaped
@@ -26,6 +27,8 @@ from pyro_sealion.engine.terms.age_composition import AgeComposition as AgeCompo
 from pyro_sealion.engine.terms.base import Data as Data
 from pyro_sealion.engine.terms.census import Census as Census
 from pyro_sealion.engine.terms.resight_totals import ResightTotals as ResightTotals
+from pyro_sealion.engine.terms.sessions import AbundanceBySession as AbundanceBySession
+from pyro_sealion.engine.terms.superpopulation import Superpopulation as Superpopulation
 from pyro_sealion.engine.terms.tag_counts import TagCounts as TagCounts
 from pyro_sealion.engine.transitions.steps import Breed as Breed, Move as Move, Step as Step, Survive as Survive
 from pyro_sealion.engine.transitions.tag_loss import LoseTags as LoseTags

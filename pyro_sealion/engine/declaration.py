@@ -22,6 +22,7 @@ from pyro_sealion.engine.observations.first_capture import Start, StartAs
 from pyro_sealion.engine.population.population import Population
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas.mixtures import ordering_rate
+from pyro_sealion.engine.terms.abundance import Abundance
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.transitions.hidden_factors import AtBirth, Changing, HiddenFactor, Mixture
 from pyro_sealion.engine.transitions.steps import BREEDER, Step
@@ -60,6 +61,11 @@ class Declaration:
         started = {block.by for block in start if isinstance(block, Start)}
         unnamed = (StartAs(default=levels[0], by=by) for by, levels in factors.items() if by not in started)
         self.start: tuple[Observation, ...] = (*unnamed, *start)
+        self.abundance = next((term for term in self.terms if isinstance(term, Abundance)), None)
+        self.start += tuple(block.at_marking for block in self.observation[:1] if block.at_marking)
+        if self.abundance:  # the first capture is explained, and so is what it records
+            self.conditions_on = self.abundance.conditions_on
+            self.start += tuple(block for block in self.observation[1:] if block not in start)
         self.known_fate = None if known_fate is None else Expression(known_fate)
         self.conventions = tuple(conventions)
         self._priors: dict[str, PriorLike] = {}

@@ -16,8 +16,10 @@ from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.observations.base import encode_observations
+from pyro_sealion.engine.observations.base import Observation, encode_observations
+from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.rates.base import combine
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.hmm.mixture import MixturePlan
@@ -79,6 +81,19 @@ def reads_seen_last(setup: ProcessSetup) -> bool:
     return any(SEEN_LAST in rate.variables for rate in setup.model.rates) and all(SEEN_LAST not in t for t in tables)
 
 
+def encode_start(blocks: Sequence[Observation], marking: AnimalYears, setup: ProcessSetup) -> Encoded:
+    """[context, state] probabilities at marking. In a model of abundance they include that of being marked then."""
+    model, records = setup.model, [block for block in blocks if not isinstance(block, Start)]
+    if model.abundance is None:
+        return encode_observations(blocks, model.state_space, marking, setup, detects=False)
+    first = model.abundance.first_capture(marking, setup)
+    return (
+        combine(torch.mul, [first, encode_observations(records, model.state_space, marking, setup, detects=False)])
+        if records
+        else first
+    )
+
+
 def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Histories, tuple[Encoded, Encoded, Encoded]]:
     """The histories, and the initial, transition and emission tables that they index."""
     model, states, setup = setup.model, setup.model.state_space, setup.with_effects()
@@ -94,12 +109,29 @@ def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Historie
     occasions = follow_up.occasions.with_sightings(column for block in model.observation for column in block.columns)
     transition = encode_transitions(model.transition, states, follow_up.intervals, setup)
     emission = encode_observations(model.observation, states, occasions, setup)
-    initial = encode_observations(model.start, states, marking, setup, detects=False)
+    initial = encode_start(model.start, marking, setup)
     seen, sighted = np.zeros(len(marking), np.int64), np.flatnonzero(occasions.values("seen"))
     owner = np.repeat(np.arange(len(marking)), follow_up.length)[sighted]
     seen[owner] = sighted - follow_up.offset[owner] + 1
     histories = Histories(initial.index, follow_up.length, transition.index, emission.index, seen)
     return histories, (initial, transition, emission)
+
+
+class _Caught(torch.nn.Module):
+    """[animal] the log probability of being caught at all, on which a model of abundance conditions each history."""
+
+    kind: Tensor
+
+    def __init__(self, caught: Encoded) -> None:
+        super().__init__()
+        self.table = caught.table
+        self.register_buffer("kind", torch.tensor(caught.index), persistent=False)
+
+    def forward(self, values: Values, rule: Rule | None = None) -> Tensor:
+        if rule is None:
+            return self.table(values).log().index_select(0, self.kind)
+        by_node = over_nodes(self.table, values, rule.nodes)
+        return (by_node * rule.log_weights.exp()[:, None]).sum(0).log().index_select(0, self.kind)
 
 
 class Chunk(torch.nn.Module):
@@ -111,9 +143,11 @@ class Chunk(torch.nn.Module):
     def __init__(self, animals: np.ndarray, setup: ProcessSetup) -> None:
         super().__init__()
         self.animals = animals
-        self.histories, encodings = encode_follow_up(FollowUp.in_study(setup.study, animals), setup)
+        follow_up, abundance = FollowUp.in_study(setup.study, animals), setup.model.abundance
+        self.histories, encodings = encode_follow_up(follow_up, setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
         self.axes = axes_in(self.tables)
+        self.caught = abundance and _Caught(abundance.caught(follow_up.marking, setup.with_effects()))
 
     def probabilities(self, values: Values, rule: Rule | None = None) -> list[Tensor]:
         """The initial, transition and emission tables; with a `rule`, by its nodes."""
@@ -134,16 +168,21 @@ class Chunk(torch.nn.Module):
         return Rule({axis: nodes[axis] for axis in self.axes}, len(nodes)).to(self.plan.counts)
 
     def forward(self, values: Values, backend: Backend) -> Tensor:
-        if not self.axes:
-            return self.plan(*self.probabilities(values), backend)
-        return self.plan.mixed(*self.probabilities(values, self.rule), self.rule.log_weights, backend)
+        rule = self.rule if self.axes else None
+        tables = self.probabilities(values, rule)
+        total = self.plan(*tables, backend) if rule is None else self.plan.mixed(*tables, rule.log_weights, backend)
+        return total - self.caught(values, rule).sum() if self.caught else total
 
     def each(self, values: Values, backend: Backend, rule: Rule | None = None) -> Tensor:
         """[animal] log-likelihoods."""
-        if not self.axes:
-            return self.plan.each(*self.probabilities(values), backend)
-        rule = rule or self.rule
-        return self.plan.mixed_each(*self.probabilities(values, rule), rule.log_weights, backend)
+        rule = rule or self.rule if self.axes else None
+        tables = self.probabilities(values, rule)
+        each = (
+            self.plan.each(*tables, backend)
+            if rule is None
+            else self.plan.mixed_each(*tables, rule.log_weights, backend)
+        )
+        return each - self.caught(values, rule) if self.caught else each
 
     def node_weights(self, values: Values, backend: Backend) -> Tensor:
         """[distinct history, node] the probability of each node given the history; `plan.pattern` has each animal's."""

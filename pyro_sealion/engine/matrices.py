@@ -59,6 +59,8 @@ def rates_in(probabilities: Iterable[Chance]) -> tuple[Rate, ...]:
 
 def encode_matrix(block: Block, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
     """A block's [context, state, column] matrices, and each cell's context."""
+    if own_way := getattr(block, "encode", None):
+        return own_way(states, cells, setup)
     entries = block.entries(states)
     by_rate: dict[Rate, list[Entry]] = {}
     for entry in entries:

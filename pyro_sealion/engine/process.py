@@ -1,6 +1,6 @@
 """The hidden Markov process of one animal, which the histories, the population and the data terms all follow."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.setup import Declared, Setup
@@ -14,6 +14,7 @@ class Process(Declared, Protocol):
     transition: tuple[Step, ...]
     observation: tuple[Observation, ...]
     known_fate: Expression | None
+    abundance: Any  # the term that explains first captures, if there is one
 
     @property
     def life_steps(self) -> list[Step]: ...

@@ -13,6 +13,7 @@ from pyro_sealion.engine import Model
 P = ParamSpec("P")
 FACTORIES: dict[str, Callable[..., Model]] = {}
 _HIDDEN = {name: inspect.signature(Model).parameters[name] for name in ("mixture", "changing")}
+_LATER = {"fidelity": None} | {name: each.default for name, each in _HIDDEN.items()}  # not in the first release
 
 
 def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
@@ -33,7 +34,7 @@ def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
         model._hide(*(settings[name] for name in _HIDDEN))
         model = model.with_priors(settings.pop("priors"))
         # Left out unless used, so that the recipes of fits saved without them stay equal to new ones.
-        model.settings = {k: v for k, v in settings.items() if k not in _HIDDEN or v != _HIDDEN[k].default}
+        model.settings = {k: v for k, v in settings.items() if k not in _LATER or v != _LATER[k]}
         model.made_by = declare.__name__
         return model
 

@@ -28,6 +28,12 @@ RATES = {
     "chip_read": "The probability that a chip is read.",
     "classified": "The probability that a sighting says whether the animal was breeding.",
     "recovery": "The probability that an animal that dies is found.",
+    "recapture": "The probability of catching an animal that has been caught before.",
+    "emigration": "The probability that a living animal is away from the study area in the next session.",
+    "fidelity": "The probability that a survivor stays where it can be seen.",
+    "entry_odds": "The number of animals that enter at an occasion, for each one present at the first.",
+    "growth": "The factor by which the population changes in a year. Under 1 is a decline.",
+    "seniority": "The probability that an animal was already present a year earlier.",
     "tag_loss": "The probability that a tag is lost in a year.",
 }
 CHECKS = {
@@ -41,6 +47,7 @@ CHECKS = {
     "breeding_by_age": "The share breeding at each age",
     "years_seen": "The number of years in which each animal was seen",
     "next_sighting": "The wait until an animal is next seen",
+    "first_captures": "The numbers caught for the first time",
     "least_likely": "The oddest single record",
     "resight_totals": "Numbers seen again, by year and mark",
     **{name: TABLES[name] for name in ("census", "tag_counts", "age_composition")},

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyro_sealion import plots
-from pyro_sealion.analysis.population.growth import growth_rate
+from pyro_sealion.analysis.population.growth import abundance, growth_rate
 from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
 from pyro_sealion.inference import Fit
@@ -63,6 +63,9 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
 
 
 def population(section: Section, fit: Fit) -> None:
+    if fit.model.abundance:
+        _abundance(section, fit)
+        return
     if fit.model.population is None:
         section.add(Text("This model has no fecundity term, so it gives no numbers of animals and no growth rate."))
         return
@@ -84,6 +87,31 @@ def population(section: Section, fit: Fit) -> None:
             f"(95% interval of the yearly change: {interval(percent, '{:+.1f}%'.format)}).{unsure}"
         )
     section.add(section.finding)
+
+
+def _abundance(section: Section, fit: Fit) -> None:
+    numbers, total = abundance(fit), abundance(fit, by=())
+    last, yearly = total.iloc[-1], "year" in total.index.names
+    when = f"At the last occasion, {fit.study.labels(total.index[-1:])[0]}, there were" if yearly else "There were"
+    if pd.isna(last["lower"]):
+        section.finding = Text(
+            f"{when} at least {_whole(last['seen'])} animals; the fit gives no interval.", tone="caution"
+        )
+    else:
+        section.finding = Text(
+            f"{when} about {_whole(last['estimate'])} animals (95% interval {interval(last, _whole)})."
+        )
+    rows = numbers.index.to_frame(index=False)
+    labels = (rows.assign(year=fit.study.labels(rows["year"])) if yearly else rows).astype(str).agg(", ".join, axis=1)
+    section.add(
+        section.finding,
+        Text("Animals that differ in how easily they are caught, in ways that the model lacks, make this too low."),
+        estimates(
+            pd.DataFrame(numbers).set_axis(labels), "Animals", f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)
+        ),
+    )
+    if len(numbers) > 1:
+        section.draw("abundance", numbers.plot, "The number of animals, with its 95% interval.")
 
 
 def projection(section: Section, future: Projection | str, threshold: Mapping[str, float]) -> None:

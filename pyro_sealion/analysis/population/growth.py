@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import spans
+from pyro_sealion.analysis.population.caught import from_captures
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws
 from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, ages_and_states, warn
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.transitions.steps import Survive
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
+from pyro_sealion.inference.results.draws import require_fit
 
 By = str | Iterable[str]
+_EVERYTHING = ("age", "state")
 _STEP = 1e-4  # of a central difference, which is exact for a rate that enters at most twice
 
 
@@ -23,8 +26,11 @@ def fitted_numbers(sample: ParameterDraws) -> Array | None:
     return sample(bound.population)[:, 1:] if bound.population and bound.population.counted else None
 
 
-def abundance(fit: Fit, by: By = ("age", "state"), *, draws: int = 1000) -> Estimates:
+def abundance(fit: Fit, by: By = _EVERYTHING, *, draws: int = 1000) -> Estimates:
     """Females in each year, `by` "age", "state", both, or `()` for the total. It needs a fitted census.
+
+    For `closed`, `popan`, `pradel` and `robust_design` it is the number of animals, with its `sd` and the number
+    `seen`, `by` any of the model's groups.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
@@ -32,6 +38,9 @@ def abundance(fit: Fit, by: By = ("age", "state"), *, draws: int = 1000) -> Esti
     >>> sl.abundance(fit, by="state").loc[2019].index.tolist()
     ['nonbreeder', 'breeder']
     """
+    require_fit(fit)
+    if fit.model.abundance:
+        return from_captures(fit, None if by is _EVERYTHING else [by] if isinstance(by, str) else by, draws)
     sample = ParameterDraws.of(fit, draws)
     numbers, population = fitted_numbers(sample), fit.bound.population
     if numbers is None or population is None:

@@ -19,6 +19,7 @@ from pyro_sealion.analysis.predictive.histograms import histogram_checks, tallie
 from pyro_sealion.analysis.predictive.outliers import least_likely
 from pyro_sealion.analysis.predictive.sightings import counted, expected_counts, m_array, sighting_checks
 from pyro_sealion.analysis.predictive.terms import term_check
+from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.simulation.histories import Simulator, known_fates
 from pyro_sealion.engine.simulation.trap_dependence import at_values
@@ -111,7 +112,7 @@ def predictive_check(
                     f"{left_out} animals that were marked because of their fate are left out. Their deaths "
                     "are allowed for in replicating the rest of their cohorts."
                 )
-        for name, term in fit.bound.setup.terms.items():
+        for name, term in _replicated(fit).items():
             checks[f"{name}_data" if name in checks else name] = term_check(name, term, study, chosen)
     if not checks:
         raise StudyError(notes)
@@ -130,6 +131,10 @@ def predictive_check(
     compared = {data: part for data, name in sources.items() if isinstance(part := parts.get(name), Comparison)}
     errors = _errors({data: (part.observed, part.expected) for data, part in compared.items()}, study.simulated)
     return PredictiveCheck(table, outliers, errors, tuple(notes), study.simulated, parts)
+
+
+def _replicated(fit: Fit) -> dict[str, Term]:
+    return {name: term for name, term in fit.bound.setup.terms.items() if term.replicated}
 
 
 def _parameters(fit: Fit, draws: int, seed: int) -> list[Values]:
@@ -181,7 +186,7 @@ def prediction_error(fit: Fit, draws: int = 50, seed: int = 0) -> pd.DataFrame:
             simulator = Simulator(fit.bound, ["mark"] * ("mark" in setup.study.animals))
             expected = np.array([expected_counts(at_values(simulator, values)).ravel() for values in chosen])
             compared["histories"] = counted(simulator, simulator.observed).ravel(), expected
-        for name, term in setup.terms.items():
+        for name, term in _replicated(fit).items():
             part = term_check(name, term, setup.study, chosen)[0]
             assert isinstance(part, Comparison)
             compared[name] = part.observed, part.expected

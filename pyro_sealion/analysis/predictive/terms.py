@@ -13,6 +13,7 @@ from pyro_sealion.engine.core.values import Values
 from pyro_sealion.study import Study
 
 _QUANTITIES = {"census": "Pups", "tag_counts": "Animals", "age_composition": "Breeders", "resight_totals": "Resighted"}
+_QUANTITIES["first_captures"] = "Animals first caught"
 _FAULTS = ("deviance", "largest error", "runs of errors")
 
 
@@ -58,6 +59,8 @@ def _faults(distribution: Any, series: Tensor, order: np.ndarray) -> tuple[float
 def _crossed(term: Term) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """Labels for a term that has several counts in each row, and how to plot them."""
     first = str(term.rows.columns[0])
+    if hasattr(term, "years"):
+        return term.rows.merge(pd.DataFrame({"year": term.years}), "cross"), (*term.rows, "year")
     if hasattr(term, "ages"):
         return term.rows[[first]].merge(pd.DataFrame({"age": term.ages}), "cross"), (first, "age")
     name, labels = ("tags", term.columns) if hasattr(term, "columns") else ("class", range(term.observed.shape[1]))

@@ -92,6 +92,11 @@ class TrueValues:
         with EXCLUSIVE:
             bound, notes = _design(fit, source)
         sampled = {name: quantity for name, quantity in bound.quantities.items() if quantity.sampled}
+        if "never_seen" in sampled:
+            raise ValueError(
+                "Calibration draws from the priors, but that of never_seen is for a number that depends on the data. "
+                'Use sl.validate, which checks the coverage of abundance, or likelihood="huggins".'
+            )
         improper = [
             name
             for name, quantity in sampled.items()

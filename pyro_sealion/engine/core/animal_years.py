@@ -21,7 +21,7 @@ Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each c
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
 SEEN_LAST = "seen_last"  # whether an animal was seen at the occasion that starts the interval
 _BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
-_UNLESS_OWN = ("occasion", "time")  # built in, unless the study has a column of that name
+_UNLESS_OWN = ("caught_before", "occasion", "time")  # built in, unless the study has a column of that name
 _TABLES = ("animals", "covariates", "animal_years")
 _INDICES: WeakKeyDictionary[Study, dict[str, pd.Index]] = WeakKeyDictionary()  # made once, for all chunks
 
@@ -244,6 +244,8 @@ class AnimalYears:
     def _built_in(self, name: str) -> np.ndarray:
         if name == "year":
             return self.year
+        if name == "caught_before":
+            return self.year > self.animals["marked"].to_numpy()[self.animal]
         if name == "occasion":
             return self.year - self.study.years[0] + 1
         if name == "time":

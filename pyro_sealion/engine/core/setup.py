@@ -117,6 +117,12 @@ class Setup:
         self.axes.setdefault(name, effect)
         return list(self.axes).index(name)
 
+    def for_study(self, study: Study) -> Self:
+        """This setup, with its parameters and levels, for other animals."""
+        changed = copy(self)
+        changed.study, changed._made = study, {owner: made for owner, made in self._made.items() if owner != "ids"}
+        return changed
+
     def changes(self, rate: Encodable) -> bool:
         """Whether any part of a rate is replaced."""
         return any(part in self._changes for part in rate.walk() if part is not rate)

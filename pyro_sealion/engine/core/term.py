@@ -14,6 +14,7 @@ class Term(torch.nn.Module):
     """Observed numbers and their distribution. `rows` labels the first axis of `observed`."""
 
     observed: Tensor
+    replicated = True  # whether simulations and checks draw it
 
     def __init__(self, rows: pd.DataFrame, observed: Any) -> None:
         super().__init__()

@@ -31,6 +31,7 @@ class Quantity(torch.nn.Module):
     """A scalar or labelled vector that a fit reports. `listed` says whether its summary shows it."""
 
     sampled = False
+    floor: np.ndarray | None = None  # what each element cannot go under, if it is that plus something positive
     settable = True  # whether a value given in `params` is used
 
     def __init__(

@@ -35,6 +35,11 @@ class Observation(Block):
     recovers = False  # whether it can see the dead
     sees_alone = False  # whether it can see an animal that the blocks before it missed
 
+    @property
+    def at_marking(self) -> "Observation | None":
+        """For a block that decides whether an animal is seen: what explains its record at marking, given that it is."""
+        return None
+
     def read(self, row: Row, states: States) -> Sequence[float]:
         """The numbers that stand for a record in `chance`."""
         raise NotImplementedError

@@ -17,9 +17,9 @@ from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears, unlagg
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.histories import FollowUp, last_years, reads_seen_last
+from pyro_sealion.engine.histories import FollowUp, encode_start, last_years, reads_seen_last
 from pyro_sealion.engine.individuals import Conditional
-from pyro_sealion.engine.observations.base import choose, encode_observations
+from pyro_sealion.engine.observations.base import choose
 from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import Process
 from pyro_sealion.engine.simulation.ambiguous_codes import shares
@@ -29,6 +29,7 @@ from pyro_sealion.hmm.decoding import leave_one_out
 from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.study import Study, StudyError
 
+_TRIES = 128  # draws of an animal's latent variables, of which one is kept by its weight
 _STRATA = 8  # of each animal's latent variables, for an expectation
 
 
@@ -89,9 +90,9 @@ class Simulator:
 
         starts = [block for block in model.start if isinstance(block, Start)]
         marking = follow_up.marking.with_sightings(column for block in starts for column in block.columns)
-        self.start = encode_observations(starts, states, marking, setup)
+        self.start = encode_start(starts, marking, setup)
         intervals, self.bound = follow_up.intervals.take(order), bound
-        _refuse_copied_sightings(model, intervals, self.cells)
+        _refuse_copied_sightings(bound, intervals, self.cells)
 
         def blocks(given: dict[str, np.ndarray]) -> tuple[Encoded, Observer]:
             move = encode_transitions(model.transition, states, intervals.with_values(given), setup)
@@ -108,14 +109,24 @@ class Simulator:
         lost = ((year == self.observed.last[self.owner]) & (year < self.last[self.owner]))[at]
         self.loss = shares(lost, stratum[at], len(self.strata))[stratum] * np.isin(year, year[at][lost])  # [cell]
 
+    def draw_latent(self, values: Values) -> torch.Tensor:
+        """[animal, axis] latent variables. Where first captures are explained, an early one speaks of a bold animal."""
+        shape = len(self.bound.setup.study.animals), len(self.bound.setup.axes)
+        if self.bound.model.abundance is None:
+            return torch.randn(shape, dtype=torch.float64)
+        tries = torch.randn(_TRIES, *shape, dtype=torch.float64)
+        weights = torch.vmap(lambda each: self.start.table(values.at(each)).sum(1), chunk_size=32)(tries)
+        tries[0, self.animals] = tries[choose(weights.T[self.start.index]), self.animals]
+        return tries[0]
+
 
 def _each_in(study: Study, year: np.ndarray) -> AnimalYears:
     return AnimalYears(study, study.animals, np.arange(len(year)), year)
 
 
-def _refuse_copied_sightings(model: Process, intervals: AnimalYears, occasions: AnimalYears) -> None:
+def _refuse_copied_sightings(bound: BoundModel, intervals: AnimalYears, occasions: AnimalYears) -> None:
     """A covariate that only repeats the sightings would be kept as observed, and no longer match a replicate's."""
-    own = set(intervals.study.tables.get("animal_years", ())) - {"id", "year"}
+    model, own = bound.model, set(bound.study.tables.get("animal_years", ())) - {"id", "year"}
     used = {name for rate in model.rates for name in rate.variables if own & {name, unlagged(name)[0]}}
     if used and ((seen := intervals.seen()) & (intervals.values("time_since_marking") > 0)).any() and not seen.all():
         for name, cells in product(sorted(used), (intervals, occasions)):
@@ -159,7 +170,7 @@ class AtValues:
     def __init__(self, simulator: Simulator, values: Values) -> None:
         setup = simulator.bound.setup
         if setup.axes and values.latent is None:
-            values = values.at(torch.randn(len(setup.study.animals), len(setup.axes), dtype=torch.float64))
+            values = values.at(simulator.draw_latent(values))
         self.of, self.values, self.live = simulator, values, len(simulator.observer.states.live)
         self.start = simulator.start.table(values).numpy()[simulator.start.index]
         self.matrices = simulator.move.table(values).numpy()
@@ -227,7 +238,8 @@ class AtValues:
             return
         strata = torch.rand(_STRATA, *latent.shape).argsort(0)
         for uniform in (strata + torch.rand(strata.shape, dtype=latent.dtype).clamp(min=1e-12)) / _STRATA:
-            for part in type(self)(self.of, self.values.at(torch.special.ndtri(uniform)))._expectations():
+            drawn = self.of.draw_latent(self.values) if self.of.bound.model.abundance else torch.special.ndtri(uniform)
+            for part in type(self)(self.of, self.values.at(drawn))._expectations():
                 yield part._replace(seen=part.seen / _STRATA)
 
     def _expectations(self) -> Iterator[Expectation]:

@@ -13,6 +13,7 @@ from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.model import Model, bind_at
 from pyro_sealion.engine.simulation.histories import Simulator, known_fates
+from pyro_sealion.engine.simulation.new_animals import with_new_animals
 from pyro_sealion.engine.simulation.trap_dependence import at_values
 from pyro_sealion.study import Study
 
@@ -21,6 +22,8 @@ _ANIMALS_AT_A_TIME = 50_000
 
 def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 0) -> Study:
     """A study with the same animals marked and the same effort, and all that the model explains drawn anew.
+
+    A model with a superpopulation, such as `closed` or `popan`, explains first captures, and so catches new animals.
 
     >>> import pyro_sealion as sl
     >>> from pyro_sealion.blocks import Constant, Detect, Survive
@@ -34,11 +37,12 @@ def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 
 
 def replicate(bound: BoundModel, values: Values, seed: int) -> Study:
     """`simulate`, for a model that is already bound."""
-    study, changed = bound.study, {}
     with seeded(seed), torch.no_grad():
+        design, changed = with_new_animals(bound, values), {}
+        study = design.study
         if bound.histories is not None:
-            changed = _histories(bound, values) | {"effort": _effort_to_the_end(study)}
-        for term in bound.setup.terms.values():
+            changed = _histories(design, values) | {"effort": _effort_to_the_end(study)}
+        for term in (term for term in bound.setup.terms.values() if term.replicated):
             changed |= term.written(term.replicate(values), study.tables | changed)
     return study.replace(**changed, simulated=True, description=f"Simulated from {bound.model.name}.")
 

@@ -190,3 +190,20 @@ class AtBirth(Step):
             for number, state in enumerate(states.live)
             for to in states.levels(self.by)
         ]
+
+
+class Redraw(Step):
+    """The survivors are dealt a factor's levels afresh, as at marking."""
+
+    def __init__(self, factor: HiddenFactor) -> None:
+        self.by, self.rates = factor.name, (factor.shares,)
+
+    def entries(self, states: States) -> list[Entry]:
+        return [Entry(number, number, 1.0) for number in range(len(states.live), len(states))] + [
+            Entry(number, states.moved(number, self.by, to), self.rates[0], {**state, self.by: to})
+            for number, state in enumerate(states.live)
+            for to in states.levels(self.by)
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.by} is drawn afresh"

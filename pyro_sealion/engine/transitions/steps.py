@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 import torch
 
 from pyro_sealion._wording import listing
@@ -13,7 +14,7 @@ from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.core.values import Table
 from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
-from pyro_sealion.engine.rates.base import Cases, Known, RateLike, combine, rate_of
+from pyro_sealion.engine.rates.base import Cases, Known, Rate, RateLike, combine, interior, rate_of
 
 BREEDER, NONBREEDER = "breeder", "nonbreeder"  # the states between which `Breed` moves
 ONE_YEAR = "abs(interval - 1) < 1e-9"
@@ -65,6 +66,34 @@ class Survive(Step):
 
     def __str__(self) -> str:
         return f"survive with probability {self.rates[0]}"
+
+
+class SurviveOrBeReported(Survive):
+    """`recovery` is the probability that the animal dies and is reported; with `given_death`, that its death is.
+
+    The reported are "just dead", so follow it with `Detect(..., recovery=1.0)`.
+    """
+
+    def __init__(self, survival: RateLike, recovery: RateLike, *, given_death: bool) -> None:
+        super().__init__(survival)
+        self.rates, self.given_death = (*self.rates, rate_of(recovery)), given_death
+        reported = (1 - self._lives) * recovery if given_death else rate_of(recovery)
+        self._deaths = reported, _Possible(1 - self._lives - reported)
+
+    def __str__(self) -> str:
+        how = "be reported if dead" if self.given_death else "die and be reported"
+        return f"{super().__str__()}, or {how} with probability {self.rates[1]}"
+
+
+class _Possible(Rate):
+    """A rate that is no structural zero, though it may be 0 at the starting values."""
+
+    def __init__(self, rate: Rate) -> None:
+        self.parts = (rate,)
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        index, table = setup.encode(self.parts[0], frame)
+        return Encoded(index, interior(table))
 
 
 class Move(Step):

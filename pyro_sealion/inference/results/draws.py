@@ -14,7 +14,7 @@ from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference.convergence import convergence
 from pyro_sealion.inference.delta_method import Array, Axes
 from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
-from pyro_sealion.inference.results.labels import describe, elements, flattened
+from pyro_sealion.inference.results.labels import describe, elements, flattened, floors
 
 
 class Fitted:
@@ -37,7 +37,9 @@ class Fitted:
         about, values = elements(self._groups["posterior"]), flattened(self._groups["posterior"], 2)
         pooled = values.reshape(-1, values.shape[2])
         if axes := point_axes(self):
-            table = axes.table(flattened(self._groups["nudged"], 1), about["kind"].to_numpy(), pooled)
+            floor = floors(self._groups["posterior"])
+            table = axes.table(flattened(self._groups["nudged"], 1) - floor, about["kind"].to_numpy(), pooled - floor)
+            table[["estimate", "lower", "upper"]] += floor[:, None]
         else:
             table = describe(pooled)
             table = table.assign(**convergence(values)) if "sample_stats" in self._groups else table

@@ -18,7 +18,8 @@ def labelled(flat: Array, quantities: Mapping[str, "Quantity"], leading: Sequenc
     coordinates = {dim: np.arange(size) for dim, size in zip(leading, flat.shape, strict=False)}
     variables, start = {}, 0
     for name, quantity in quantities.items():
-        attributes = {"kind": quantity.kind, "listed": int(quantity.listed)}
+        attributes: dict[str, object] = {"kind": quantity.kind, "listed": int(quantity.listed)}
+        attributes |= {} if quantity.floor is None else {"floor": quantity.floor}
         if quantity.labels is None or quantity.dim is None:
             variables[name] = xr.Variable(leading, flat[..., start], attributes)
             start += 1
@@ -42,6 +43,11 @@ def elements(posterior: xr.Dataset) -> pd.DataFrame:
         labels = [f"[{label}]" for label in posterior[variable.dims[2]].values] if variable.ndim > 2 else [""]
         rows += [(f"{name}{label}", variable.attrs["kind"], bool(variable.attrs["listed"])) for label in labels]
     return pd.DataFrame(rows, columns=["parameter", "kind", "listed"]).set_index("parameter")
+
+
+def floors(posterior: xr.Dataset) -> Array:
+    """[element] what each of `flattened` is known to exceed, as abundance does the number seen; or 0."""
+    return np.concatenate([np.zeros(v.shape[2:] or 1) + v.attrs.get("floor", 0) for v in posterior.data_vars.values()])
 
 
 def describe(draws: Array) -> pd.DataFrame:

@@ -3,17 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
-from pyro_sealion.blocks import Model, Record
+from pyro_sealion.blocks import REST, Cases, Known, Model, Move, Record
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
-from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
-from pyro_sealion.models.standard.shared import Extras, declare
-from pyro_sealion.study import Study, normalise_label
-from pyro_sealion.study.schema import STATUSES
-
-_SEEN = "1"
+from pyro_sealion.models.standard.shared import SEEN, Extras, declare, pooled
+from pyro_sealion.study import normalise_label
 
 
 @ready_made
@@ -24,6 +20,7 @@ def cjs(
     alive: Sequence[Level] | None = None,
     recovery: RateSpec = None,
     recovery_needs_effort: bool = False,
+    fidelity: RateSpec = None,
     intervals: Sequence[float] | None = None,
     tag_loss: RateSpec = None,
     tags: int | Sequence[str] = 2,
@@ -41,6 +38,8 @@ def cjs(
         alive: the statuses that mean seen alive. By default 1 and the built-in statuses, or the only one in the study.
         recovery: the probability of being reported, with the status "dead", at the first occasion after death.
         recovery_needs_effort: whether that probability is 0 where there was no effort.
+        fidelity: with `recovery`, the yearly probability that a survivor stays where it can be seen alive (Burnham's
+            model). Those that leave survive and are recovered like the rest.
         intervals: the years between occasions, in place of `interval` in the study's `effort`.
         tag_loss: the yearly probability of losing each tag. Without tags an animal is not recognised.
         tags: how many each is given, 1 or 2, unless `tags` in its sighting at marking says otherwise. Or the names of
@@ -59,29 +58,19 @@ def cjs(
     extras = Extras(recovery, recovery_needs_effort, intervals, tag_loss, tags, tag_dependence, permanent)
     if isinstance(alive, str | int) or DEAD in map(normalise_label, alive or ()):
         raise ValueError(f"alive must list the statuses of live animals, such as [1, 2], not {alive!r}.")
+    seen, states, moves = as_rate("detection", detection), ["alive"], []
+    if fidelity is not None:
+        if recovery is None:
+            raise ValueError('Only dead recoveries can tell leaving from dying. Add recovery="~ 1", or drop fidelity.')
+        seen, states = Cases({"state == 'emigrated'": 0.0}, seen), ["alive", "emigrated"]
+        moves = [Move({"alive": {"alive": as_rate("fidelity", fidelity) ** Known("interval"), "emigrated": REST}})]
     return declare(
         "cjs",
         extras,
         as_rate("survival", survival),
-        as_rate("detection", detection),
-        records=[] if recovery is None else [Record("status", {"alive": {_SEEN: 1.0}})],
-        check=partial(_pooled, alive=alive, recodes=recovery is not None),
+        seen,
+        states=states,
+        moves=moves,
+        records=[] if recovery is None else [Record("status", {"alive": {SEEN: 1.0}})],
+        check=partial(pooled, alive=alive, recodes=recovery is not None),
     )
-
-
-def _pooled(study: Study, alive: Sequence[Level] | None, recodes: bool) -> Study:
-    """Check that each status means seen alive, and write them all alike if the model reads them."""
-    sightings = study.sightings
-    live = sightings[sightings["status"] != DEAD]
-    if alive is not None or len(set(live["status"]) - ({_SEEN} if study.simulated else set())) > 1:
-        # A simulated sighting is always "1".
-        known = [*map(normalise_label, alive), *[_SEEN] * study.simulated] if alive is not None else [_SEEN, *STATUSES]
-        strange = live[~live["status"].isin(known)].drop_duplicates("status")
-        message = (
-            "{id} has the status {status!r} in {year}, which cjs does not know. If it means seen alive, list it with "
-            "the others in alive=[...]. If it means unseen or dead, read the study with unseen= or codes=."
-        )
-        raise_any(name_rows(study, "sightings", strange, message))
-    if not recodes or (live["status"] == _SEEN).all():
-        return study
-    return study.replace(sightings=sightings.assign(status=sightings["status"].where(lambda s: s == DEAD, _SEEN)))

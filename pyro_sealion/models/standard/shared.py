@@ -1,4 +1,4 @@
-"""What `cjs` and `multistate` share: recoveries, tag loss, intervals, and the checks of a study that these need."""
+"""What the standard models share: recoveries, tag loss, intervals, and the checks of a study that these need."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,10 @@ from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.transitions.steps import Step
 from pyro_sealion.models.problems import name_rows, raise_any
-from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study import Study, StudyError, normalise_label
+from pyro_sealion.study.schema import STATUSES
+
+SEEN = "1"
 
 
 @dataclass(frozen=True)
@@ -110,9 +113,7 @@ def _prepare(study: Study, extras: Extras, check: Callable[[Study], Study]) -> S
     raise_any(_unusable_dead(study, extras))
     if extras.tag_loss is not None and extras.column not in study.sightings:
         study = _with_tags(study, extras)
-    if extras.intervals is not None:
-        study = _with_intervals(study, extras.intervals)
-    return check(study)
+    return check(with_intervals(study, extras.intervals))
 
 
 def _unusable_dead(study: Study, extras: Extras) -> list[str]:
@@ -141,7 +142,9 @@ def _with_tags(study: Study, extras: Extras) -> Study:
     return study
 
 
-def _with_intervals(study: Study, intervals: Sequence[float]) -> Study:
+def with_intervals(study: Study, intervals: Sequence[float] | None) -> Study:
+    if intervals is None:
+        return study
     years = study.years
     if len(intervals) != len(years) - 1:
         raise StudyError(
@@ -155,3 +158,43 @@ def _with_intervals(study: Study, intervals: Sequence[float]) -> Study:
     if "interval given" in effort and ((effort.pop("interval given") - effort["interval"]).abs() > 1e-9).any():
         raise StudyError("The model's intervals differ from the `interval` column of effort. Keep only one of them.")
     return study.replace(effort=effort)
+
+
+def pooled(study: Study, alive: Sequence[Level] | None, recodes: bool) -> Study:
+    """Check that each status means seen alive, and write them all alike if the model reads them."""
+    sightings = study.sightings
+    live = sightings[sightings["status"] != DEAD]
+    if alive is not None or len(set(live["status"]) - ({SEEN} if study.simulated else set())) > 1:
+        # A simulated sighting is always "1".
+        known = [*map(normalise_label, alive), *[SEEN] * study.simulated] if alive is not None else [SEEN, *STATUSES]
+        strange = live[~live["status"].isin(known)].drop_duplicates("status")
+        message = (
+            "{id} has the status {status!r} in {year}, which the model does not know. If it means seen alive, list "
+            "it with the others in alive=[...]. If it means unseen or dead, read the study with unseen= or codes=."
+        )
+        raise_any(name_rows(study, "sightings", strange, message))
+    if not recodes or (live["status"] == SEEN).all():
+        return study
+    return study.replace(sightings=sightings.assign(status=sightings["status"].where(lambda s: s == DEAD, SEEN)))
+
+
+def live_captures(study: Study, alive: Sequence[Level] | None, intervals: Sequence[float] | None) -> Study:
+    """The study, checked for a model that sees only live animals."""
+    if study.animals is None:
+        return study
+    message = "{id} is 'dead' in {year}, but this model has no recoveries. For a death on capture, use `removed`."
+    raise_any(name_rows(study, "sightings", study.sightings[study.sightings["status"] == DEAD], message))
+    return pooled(with_intervals(study, intervals), alive, recodes=False)
+
+
+def count_captures(study: Study) -> int:
+    return len(study.sightings)
+
+
+def count_captures_in_surveys(study: Study) -> int:
+    sightings = study.sightings
+    return (
+        int(sightings["survey_history"].str.count("1").fillna(1).sum())
+        if "survey_history" in sightings
+        else len(sightings)
+    )

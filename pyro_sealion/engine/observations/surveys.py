@@ -1,0 +1,100 @@
+"""Several surveys within an occasion, between which the population is closed."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.core.setup import Encoded, Setup
+from pyro_sealion.engine.core.states import States
+from pyro_sealion.engine.core.values import Table, Values
+from pyro_sealion.engine.matrices import Entry, encode_matrix
+from pyro_sealion.engine.observations.base import Detect, Observation, Row
+from pyro_sealion.engine.rates.base import RateLike, rate_of
+from pyro_sealion.study import StudyError
+from pyro_sealion.study.cleaning.encounters import survey_histories
+
+_MOST_SURVEYS = 200  # in one session
+
+
+class Surveys(Observation):
+    """The animal may be caught in each survey of a session, as `survey_history` records. Use it in place of `Detect`.
+
+    `detection` can also read `session` and `survey`, which count from 1, `occasion`, which counts all the surveys, and
+    `caught_before`, which is within the session.
+
+    >>> print(Surveys(0.3))
+    caught in each survey of the session with probability 0.3
+    """
+
+    columns = ("survey_history",)
+
+    def __init__(self, detection: RateLike) -> None:
+        self.rates, self._each, self._given_caught = (rate_of(detection),), Detect(detection), False
+
+    @property
+    def at_marking(self) -> "Surveys":
+        first = copy(self)
+        first._given_caught = True
+        return first
+
+    def entries(self, states: States) -> list[Entry]:
+        return self._each.entries(states)
+
+    def encode(self, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
+        """[context, state, column]: each survey's probability of capture, then of recapture, and then their number."""
+        study, counts = setup.study, setup.study.surveys
+        if not 1 < (most := counts.max()) <= _MOST_SURVEYS:
+            raise StudyError(
+                f"This model needs sessions of 2 to {_MOST_SURVEYS} surveys, and the study's have at most {most}. Name "
+                "the columns by session and survey, as in 2007_1 and 2007_2, or read the study with surveys=."
+            )
+        own = {"session", "survey", "occasion", "caught_before"} - study.own_variables
+        place, frame = cells.distinct(setup.variables(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
+        each = cells.take(np.repeat(frame.index, 2 * most))
+        session, survey = each.year - study.years[0], np.arange(len(each)) % most
+        again = np.arange(len(each)) // most % 2 == 1
+        variables = {"session": np.cumsum(counts > 0)[session], "survey": survey + 1, "caught_before": again}
+        variables["occasion"] = (np.cumsum(counts) - counts)[session] + survey + 1
+        held = each.values("looked") & (survey < counts[session]) & (survey >= again)
+        each = each.with_values({name: variables[name] for name in own} | {"looked": held})
+        detection = encode_matrix(self._each, states, each, setup).at(np.arange(len(each)).reshape(len(frame), -1))
+
+        def matrix(values: Values, detection: Tensor, counts: Tensor) -> Tensor:
+            return torch.cat([detection[..., 1].transpose(1, 2), counts[:, None, None].expand(-1, len(states), 1)], 2)
+
+        return Encoded(place, Table(matrix, detection, counts=counts[session[:: 2 * most]].astype(float)))
+
+    def read(self, row: Row, states: States) -> Sequence[float]:
+        """Whether the record is blank, and then whether the animal was caught in each survey."""
+        text = row[self.columns[0]] if row["seen"] else ""
+        caught = [] if pd.isna(text) else [mark == "1" for mark in text]
+        return [pd.isna(text) or (self._given_caught and not caught), *caught, *[False] * (_MOST_SURVEYS - len(caught))]
+
+    def chance(self, matrix: Tensor, record: Tensor) -> Tensor:
+        first, again = matrix[..., :-1].chunk(2, -1)
+        caught = record[:, None, 1 : 1 + first.shape[-1]]
+        detection = torch.where(caught.cumsum(-1) > caught, again, first)
+        history = reduce(torch.mul, torch.where(caught > 0, detection, 1 - detection).unbind(-1))
+        at_all = 1 - reduce(torch.mul, (1 - first).unbind(-1))
+        probability = torch.where(record[:, :1] > 0, at_all, history)
+        return probability / at_all.clamp(min=1e-30) if self._given_caught else probability
+
+    def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
+        first, again = np.split(rows[:, :-1].numpy(), 2, 1)
+        by_then = 1 - np.cumprod(1 - first, 1)
+        uniform = torch.rand(len(rows), 1 + first.shape[1], dtype=rows.dtype).numpy()
+        before = (by_then <= uniform[:, :1] * (by_then[:, -1:] if self._given_caught else 1)).sum(1, keepdims=True)
+        survey = np.arange(first.shape[1])
+        caught = (survey == before) | ((survey > before) & (uniform[:, 1:] < again))
+        histories = survey_histories(caught, rows[:, -1].numpy().astype(int))
+        return {"seen": caught.any(1), self.columns[0]: histories.to_numpy(object)}
+
+    def __str__(self) -> str:
+        given = ", given that it is caught in one" * self._given_caught
+        return f"caught in each survey of the session with probability {self.rates[0]}{given}"

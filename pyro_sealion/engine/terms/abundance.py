@@ -1,0 +1,192 @@
+"""What models of abundance share: conditioning on being caught, and the animals that never were.
+
+With n animals caught, each with probability p*, the histories are divided by p*. That is Huggins's likelihood, whose
+abundance is the sum of 1 / p*. The full likelihood adds that n is binomial, out of n and the number never seen.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion.engine.core.animal_years import RECORDED, SEEN_LAST, AnimalYears
+from pyro_sealion.engine.core.latent import TYPICAL, Rule, axes_in, over_nodes
+from pyro_sealion.engine.core.parameters import Parameter
+from pyro_sealion.engine.core.setup import Encoded
+from pyro_sealion.engine.core.term import Term
+from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.observations.base import encode_observations
+from pyro_sealion.engine.observations.first_capture import Start
+from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.study import Study, StudyError
+
+_MOST_GROUPS = 50
+_NODES = (1, 128, 32, 16)  # on each axis, by the number of an animal's effects
+
+
+class Counts(NamedTuple):
+    """The rows in which a model gives abundance."""
+
+    rows: pd.DataFrame
+    seen: np.ndarray  # [row] the animals caught
+    table: torch.nn.Module  # [2, row] the number, and the variance that it would have even if the rates were known
+    whole: bool  # whether the number is those caught plus an estimate of the rest, and not an expected value
+
+
+class Abundance(Data):
+    """A part of a model that explains how the animals came to be caught for the first time."""
+
+    conditions_on: str
+
+    def __init__(self, by: str | Sequence[str] | None, likelihood: str) -> None:
+        require_choice("likelihood", likelihood, ("full", "huggins"))
+        self.by, self.full = [by] if isinstance(by, str) else list(by or ()), likelihood == "full"
+        self.parameters = (
+            Parameter("never_seen", "HalfCauchy(the number seen)", kind="positive", listed=False),
+        ) * self.full
+
+    def applies(self, study: Study) -> bool:
+        return study.animals is not None
+
+    def first_capture(self, marking: AnimalYears, setup: ProcessSetup) -> Encoded:
+        """[context, state] the probability of being first caught at `marking`, in each state."""
+        raise NotImplementedError
+
+    def caught(self, marking: AnimalYears, setup: ProcessSetup) -> Encoded:
+        """[context] the probability of the event that the histories are conditional on."""
+        raise NotImplementedError
+
+    def traits(self, setup: ProcessSetup) -> list[str]:
+        """The columns of `animals` that tell apart the groups, or the animals' rates."""
+        allowed = [name for name in setup.study.animals if name not in ("id", "marked", "removed")]
+        for name in set(self.by) - set(allowed):
+            raise StudyError(f"by cannot be {name!r}: it must name a trait in animals. {suggest(name, allowed)}")
+        read = {name for rate in setup.model.rates for name in rate.variables} - {"id", "marked", "cohort", "age"}
+        return [*self.by, *(name for name in setup.study.animals if name in read and name not in self.by)]
+
+    def groups(self, setup: ProcessSetup) -> tuple[np.ndarray, pd.DataFrame]:
+        """Each animal's group, and the groups. The full likelihood needs those of a group to be alike."""
+        animals, names = setup.study.animals, self.traits(setup) if self.full else self.by
+        for name in names:
+            if animals[name].isna().any():
+                raise StudyError(
+                    f"Some animals have no {name}, so their group is unknown. Fill it in, as with 'unknown'."
+                )
+        if any(rate.imputed for rate in setup.model.rates):
+            raise ValueError(
+                "imputed() cannot be used for abundance: the animals caught are no fair sample of the rest."
+            )
+        measured = [
+            name
+            for name in names[len(self.by) :]
+            if pd.api.types.is_numeric_dtype(animals[name]) and animals[name].nunique() > 2
+        ]
+        if self.full and (unknown := measured + by_animal_year(setup)):
+            raise ValueError(
+                f"A rate reads {listing(unknown)}, which is unknown for the animals never seen. Use "
+                'likelihood="huggins", which needs only those caught. If it stands for a group, name it in by=.'
+            )
+        if not names:
+            return np.zeros(len(animals), np.int64), pd.DataFrame(index=[0])
+        grouped = animals.groupby(names, observed=True)
+        if grouped.ngroups > _MOST_GROUPS:
+            raise ValueError(f"{listing(names)} make {grouped.ngroups} groups, and at most {_MOST_GROUPS} can be used.")
+        return grouped.ngroup().to_numpy(), grouped.size().index.to_frame(index=False)
+
+    def add_total(self, name: str, rows: pd.DataFrame, seen: np.ndarray, setup: ProcessSetup) -> None:
+        """Give the full likelihood its numbers never seen, and the totals `name` that follow."""
+        labels, dim = row_labels(rows, setup.study)
+        scale = seen.clip(min=1).astype(float).reshape(() if labels is None else -1)
+        never = replace(self.parameters[0], prior=f"HalfCauchy({scale.tolist()})", labels=labels, dim=dim)
+        setup.draw(replace(never, start=(scale / 2).tolist()))
+        table = Table(lambda values, seen: seen + values["never_seen"], seen=seen.reshape(scale.shape).astype(float))
+        setup.add(Derived(name, table, "positive", labels, dim)).floor = seen
+
+
+def by_animal_year(setup: ProcessSetup) -> list[str]:
+    """What the rates read of `animal_years`."""
+    read = {"effort", *(name for rate in setup.model.rates for name in rate.variables)} - {"id", "year"}
+    return [name for name in setup.study.tables.get("animal_years", ()) if name in read]
+
+
+def row_labels(rows: pd.DataFrame, study: Study) -> tuple[list[int | str] | None, str | None]:
+    """A quantity's labels and dimension, from a table with a column for each group and perhaps the year."""
+    columns = [[study.label(str(name), value) for value in column.tolist()] for name, column in rows.items()]
+    if list(rows) == ["year"]:
+        return columns[0], "year"
+    return [", ".join(map(str, row)) for row in zip(*columns, strict=True)] or None, None
+
+
+def alike(cells: AnimalYears, setup: ProcessSetup) -> AnimalYears:
+    """Animals whose own effects are integrated out differ only in what is known of them."""
+    return cells.with_values({"id": TYPICAL}) if setup.integrates else cells
+
+
+def unseen(cells: AnimalYears, setup: ProcessSetup) -> AnimalYears:
+    """These cells for animals that have never been caught."""
+    blank = {
+        RECORDED + name: np.nan for block in (*setup.model.start, *setup.model.observation) for name in block.columns
+    }
+    flags = {name: False for name in ("seen", "caught_before", SEEN_LAST) if name not in setup.study.own_variables}
+    return cells.with_values(blank | flags)
+
+
+def starting_states(cells: AnimalYears, setup: ProcessSetup) -> Encoded:
+    """[context, state] the states in which animals join the population."""
+    starts = [block for block in setup.model.start if isinstance(block, Start)]
+    return encode_observations(starts, setup.model.state_space, cells, setup, detects=False)
+
+
+class Nodes(torch.nn.Module):
+    """Some tables at each node of the animals' own effects, after the nodes' weights."""
+
+    def __init__(self, tables: Sequence[torch.nn.Module], setup: ProcessSetup) -> None:
+        super().__init__()
+        self.tables, axes = torch.nn.ModuleList(tables), axes_in(torch.nn.ModuleList(tables))
+        self.rule = Rule(dict.fromkeys(axes, _NODES[len(axes)]), max(len(setup.axes), 1))
+
+    def forward(self, values: Values) -> list[Tensor]:
+        return [self.rule.log_weights.exp(), *(over_nodes(table, values, self.rule.nodes) for table in self.tables)]
+
+
+class AbundanceTerm(Term):
+    """What the full likelihood adds to Huggins's. A unit is some animals of a row that are alike."""
+
+    counts: Counts
+    number: Tensor
+    member: Tensor
+
+    def __init__(
+        self,
+        rows: pd.DataFrame,
+        observed: np.ndarray,
+        caught: Table,
+        number: np.ndarray,
+        row: np.ndarray,
+        total: str | None,
+    ) -> None:
+        super().__init__(rows, observed)
+        self.caught, self.total, self.constant = caught, total, 0.0
+        self.register_buffer("number", torch.tensor(number, dtype=torch.float64), persistent=False)
+        self.register_buffer("member", torch.tensor(row), persistent=False)
+
+    def sizes(self, values: Values) -> tuple[Tensor, Tensor]:
+        """[unit] the number of animals, caught or not, and its variance given the rates."""
+        if self.total:
+            return values[self.total].reshape(-1).index_select(0, self.member), 0 * self.number
+        caught = self.caught(values)
+        return self.number / caught, self.number * (1 - caught) / caught**2
+
+    def forward(self, values: Values) -> Tensor:
+        if not self.total:
+            return 0 * self.number.sum()
+        caught, total = self.caught(values), self.sizes(values)[0]
+        never, missed = total - self.number, (1 - caught).clamp(min=torch.finfo(caught.dtype).tiny)
+        ways = torch.where(never < 0, -torch.inf, (total + 1).lgamma() - (never.clamp(min=0) + 1).lgamma())
+        return (ways + self.number * (caught + (self.number == 0)).log() + never * missed.log()).sum() + self.constant

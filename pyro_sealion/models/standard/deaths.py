@@ -1,0 +1,142 @@
+"""Survival from deaths: of animals whose fates are known, or from the marks that are reported."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import require_choice
+from pyro_sealion.blocks import Cases, Detect, Known, Model, Record, Survive
+from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.setup import Setup
+from pyro_sealion.engine.core.states import DEAD, Level
+from pyro_sealion.engine.histories import last_years
+from pyro_sealion.engine.rates.base import Remarked
+from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.engine.transitions.steps import SurviveOrBeReported
+from pyro_sealion.models.problems import name_rows, raise_any
+from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.standard.shared import SEEN, pooled, with_intervals
+from pyro_sealion.study import Study
+
+_TRACKED, _LOCATED, _SCORED = "is_tracked", "is_located", "is_at_risk"  # columns that known_fate adds to animal_years
+
+
+@ready_made
+def known_fate(
+    survival: RateSpec = "~ 1",
+    *,
+    alive: Sequence[Level] | None = None,
+    intervals: Sequence[float] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
+) -> Model:
+    """Survival of tracked animals, which may join at any occasion and be censored for any interval.
+
+    In live-dead pairs, an interval counts if its L is 1. In a table of sightings it counts if the animal has a record
+    at both of its ends. The settings are those of `cjs`.
+
+    >>> list(known_fate("~ 1").parameters)
+    ['survival']
+    """
+    survives = Remarked(as_rate("survival", survival), _reading)
+    return Model(
+        name="known_fate",
+        transition=Survive(Cases({f"{_TRACKED} == 1": survives}, 1.0)),
+        observation=[Detect(Known(_LOCATED), recovery=1.0, recovery_needs_effort=False), _status()],
+        prepare=partial(_tracked, alive=alive, intervals=intervals),
+        conditions_on="when each animal was tracked",
+        sample_size=_intervals_at_risk,
+    )
+
+
+@ready_made
+def dead_recovery(
+    survival: RateSpec = "~ 1",
+    recovery: RateSpec = "~ 1",
+    form: str = "seber",
+    *,
+    alive: Sequence[Level] | None = None,
+    intervals: Sequence[float] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
+) -> Model:
+    """Survival of animals that are marked once and then only ever reported dead, as in bird banding.
+
+    Args:
+        recovery: by the `year` and `age` at the start of the interval, like survival.
+        form: for "seber", recovery is the probability that a death is reported. For "brownie" it is the probability
+            that an animal alive at the start dies and is reported.
+        survival, alive, intervals, priors: as in `cjs`.
+
+    >>> print(dead_recovery(form="brownie").transition[0])
+    survive with probability survival, or die and be reported with probability recovery
+    """
+    require_choice("form", form, ("seber", "brownie"))
+    rates = as_rate("survival", survival), as_rate("recovery", recovery)
+    return Model(
+        name=f"dead_recovery ({form})",
+        transition=SurviveOrBeReported(*rates, given_death=form == "seber"),
+        observation=[Detect(0.0, recovery=1.0, recovery_needs_effort=False), _status()],
+        prepare=partial(_recovered, alive=alive, intervals=intervals),
+    )
+
+
+def _status() -> Record:
+    return Record("status", {"alive": {SEEN: 1.0}})
+
+
+def _recovered(study: Study, alive: Sequence[Level] | None, intervals: Sequence[float] | None) -> Study:
+    if study.animals is None:
+        return study
+    seen = study.sightings
+    later = seen[(seen["status"] != DEAD) & (seen["year"] > seen["id"].map(study.animals.set_index("id")["marked"]))]
+    message = "{id} is seen alive in {year}, after its marking. Remove the row, or use cjs with recovery and fidelity."
+    raise_any(name_rows(study, "sightings", later, message))
+    return pooled(with_intervals(study, intervals), alive, recodes=True)
+
+
+def _in_pairs(study: Study) -> bool:
+    """Live-dead pairs end with an occasion at which only deaths are recorded."""
+    return study.years[-1] in study.years_without_effort
+
+
+def _reading(setup: Setup) -> Iterator[str]:
+    ends = (
+        "a live record at its start, as in live-dead pairs" if _in_pairs(setup.study) else "a record at both its ends"
+    )
+    yield f"Survival rests on {_intervals_at_risk(setup.study)} intervals. One counts if the animal has {ends}."
+
+
+def _intervals_at_risk(study: Study) -> int:
+    return int(study.animal_years[_SCORED].sum())
+
+
+def _tracked(study: Study, alive: Sequence[Level] | None, intervals: Sequence[float] | None) -> Study:
+    """With the design in `animal_years`."""
+    if study.animals is None:
+        return study
+    study = pooled(with_intervals(study, intervals), alive, recodes=True)
+    animals, seen, years = study.animals, study.sightings, np.array(study.years)
+    who, when, died = pd.Index(animals["id"]).get_indexer(seen["id"]), seen["year"] - years[0], seen["status"] == DEAD
+    live, dead = years == animals["marked"].to_numpy()[:, None], np.zeros((len(animals), len(years)), bool)
+    live[who[~died], when[~died]], dead[who[died], when[died]] = True, True
+    message = (
+        "{id} is 'dead' in {year}, but has no record at the occasion before, so the interval of its death is unknown. "
+        "Add that record, or remove the row to censor the animal."
+    )
+    raise_any(name_rows(study, "sightings", seen[died & ~live[who, (when - 1).clip(lower=0)]], message))
+    scored = live & (years < last_years(study)[:, None]) & (_in_pairs(study) | np.roll(live | dead, -1, 1))
+    design = {_TRACKED: scored.copy(), _LOCATED: live.copy(), _SCORED: scored}
+    # A simulation needs to know how the dead would have been tracked: like one that survived that interval.
+    marked, rng = animals["marked"].to_numpy(), np.random.default_rng(0)
+    for now, animal in reversed(np.argwhere(dead.T)):
+        survivors = np.flatnonzero(scored[:, now - 1] & ~dead[:, now])
+        alike = survivors[marked[survivors] == marked[animal]]
+        other = rng.choice(alike if len(alike) else survivors) if len(survivors) else None
+        for name in (_TRACKED, _LOCATED):
+            design[name][animal, now:] = True if other is None else design[name][other, now:]
+    table = pd.DataFrame({"id": animals["id"].repeat(len(years)).to_numpy(), "year": np.tile(years, len(animals))})
+    table = table.assign(**{name: flags.ravel().astype(float) for name, flags in design.items()})
+    if study.animal_years is not None:
+        table = table.merge(study.animal_years.drop(columns=list(design), errors="ignore"), "left", ["id", "year"])
+    return study.replace(animal_years=table)

@@ -1,0 +1,106 @@
+"""Jolly-Seber models, which explain when animals are first caught as well as when they are caught again."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import torch
+
+from pyro_sealion.blocks import Apply, Detect, Known, Model, Superpopulation, Survive
+from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.states import Level
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.specs import RateSpec, as_rate
+from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.standard.shared import count_captures, live_captures
+
+
+@ready_made
+def popan(
+    survival: RateSpec = "~ 1",
+    detection: RateSpec = "~ 1",
+    entry: RateSpec = "~ C(occasion)",
+    by: str | Sequence[str] | None = None,
+    *,
+    likelihood: str = "full",
+    alive: Sequence[Level] | None = None,
+    intervals: Sequence[float] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
+) -> Model:
+    """Schwarz and Arnason's superpopulation: how many animals were ever present, when they entered, and their survival.
+
+    Args:
+        entry: the log odds of entering at each later occasion, against being there at the first.
+        by: columns of `animals` whose groups each have a superpopulation. Those that a formula reads are added.
+        likelihood: "huggins" conditions on being caught, which allows individual covariates.
+        survival, detection, alive, intervals, priors: as in `cjs`.
+
+    >>> list(popan().parameters)
+    ['survival', 'detection', 'entry_odds', 'never_seen']
+    """
+    return Model(
+        name="popan",
+        transition=Survive(as_rate("survival", survival)),
+        observation=Detect(as_rate("detection", detection)),
+        terms=[
+            Superpopulation(
+                as_rate("entry_odds", entry, "~ C(occasion)", kind="positive"), by=by, likelihood=likelihood
+            )
+        ],
+        prepare=partial(live_captures, alive=alive, intervals=intervals),
+        sample_size=count_captures,
+    )
+
+
+@ready_made
+def pradel(
+    survival: RateSpec = "~ 1",
+    detection: RateSpec = "~ 1",
+    growth: RateSpec = None,
+    *,
+    seniority: RateSpec = None,
+    recruitment: RateSpec = None,
+    by: str | Sequence[str] | None = None,
+    alive: Sequence[Level] | None = None,
+    intervals: Sequence[float] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
+) -> Model:
+    """Pradel's model of a population's growth, given that each animal was caught at least once.
+
+    Give one of three rates, each by the occasion that starts its interval. `fit.predict` gives the other two.
+
+    Args:
+        growth: the yearly factor by which the population changes. It is constant unless one of the three is given.
+        seniority: the probability that an animal present at the end of a year was there at its start.
+        recruitment: the new animals in a year for each one present, which is growth less survival.
+        by: columns of `animals` whose groups have their own shares lost on capture, and their own abundance.
+        survival, detection, alive, intervals, priors: as in `cjs`.
+
+    >>> print(pradel(seniority="~ 1").rate("growth").definition())
+    survival / seniority
+    """
+    if sum(rate is not None for rate in (growth, seniority, recruitment)) > 1:
+        raise ValueError("Give only one of growth, seniority and recruitment: each follows from the others.")
+    survives = as_rate("survival", survival)
+    grows: Rate
+    recruits: Rate
+    if seniority is not None:
+        senior = as_rate("seniority", seniority)
+        grows = Apply(torch.div, survives, senior, text="{} / {}", name="growth", kind="positive")
+    if recruitment is not None:
+        recruits = as_rate("recruitment", recruitment, kind="positive")
+        grows = Apply(torch.add, survives, recruits, text="{} + {}", name="growth", kind="positive")
+    else:
+        grows = grows if seniority is not None else as_rate("growth", growth, "~ 1", kind="positive")
+        recruits = Apply(torch.sub, grows, survives, text="{} − {}", name="recruitment", kind="real")
+    if seniority is None:
+        senior = Apply(torch.div, survives, grows, text="{} / {}", name="seniority")
+    # Growth over the interval, less its survivors. It is written with all three rates, so that a fit gives each.
+    entries = (survives + recruits) ** Known("interval") - (senior * grows) ** Known("interval")
+    return Model(
+        name="pradel",
+        transition=Survive(survives),
+        observation=Detect(as_rate("detection", detection)),
+        terms=[Superpopulation(recruitment=entries, by=by, likelihood="huggins")],
+        prepare=partial(live_captures, alive=alive, intervals=intervals),
+        sample_size=count_captures,
+    )
