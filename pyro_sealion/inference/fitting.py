@@ -16,6 +16,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
+from pyro_sealion._progress import progress_bar
 from pyro_sealion._wording import listing
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.inference import quadrature
@@ -166,7 +167,7 @@ def _fit(
 ) -> Fit:
     model, study, target = cast(Model, bound.model), bound.study, TARGETS[method]
     allowed = devices.candidates(settings["device"])
-    with EXCLUSIVE, tqdm(desc="Optimising", unit=" steps", disable=not progress, leave=False) as bar:
+    with EXCLUSIVE, progress_bar(desc="Optimising", unit=" steps", disable=not progress, leave=False) as bar:
         objective = Objective(bound, compile=settings["compile"])
         if not objective.start.size:
             raise ValueError("This model has nothing to estimate. sl.log_likelihood evaluates it as it stands.")

@@ -15,8 +15,9 @@ from typing import Any, TypeVar
 import cloudpickle
 import loky
 from threadpoolctl import ThreadpoolController
-from tqdm import auto, tqdm
+from tqdm import tqdm
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion._threads import alone
 
 Task = TypeVar("Task")
@@ -245,7 +246,7 @@ def run_tasks(
     with (
         Workers(workers, executor, seconds) as pool,
         pool.stream(function, tasks) as finished,
-        auto.tqdm(total=len(tasks), desc=description, disable=not progress) as bar,
+        progress_bar(total=len(tasks), desc=description, disable=not progress) as bar,
     ):
         for position, result in finished:
             results[position] = result

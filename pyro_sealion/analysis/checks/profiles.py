@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from tqdm.auto import tqdm
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion.analysis.arguments import estimated
 from pyro_sealion.analysis.checks import plots
 from pyro_sealion.analysis.checks.constrained import Constrained
@@ -63,7 +63,7 @@ def profile(
     summary, kinds, threshold = fit.summary(), stored_elements(fit)["kind"], c_hat * Z**2
     with EXCLUSIVE:
         constrained = Constrained(fit)
-        for name in tqdm(names, "Profiling", disable=not progress, leave=False):
+        for name in progress_bar(names, "Profiling", disable=not progress, leave=False):
             search = _Search(constrained, name, kinds[name], summary.loc[name], threshold)
             rows.append((summary.loc[name, "estimate"], search.end(-1), search.end(1)))
             curves += [(name, search.natural(at), excess) for at, excess in sorted(search.tried.items())]

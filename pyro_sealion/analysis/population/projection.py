@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion._wording import spans
 from pyro_sealion.analysis.population import demographic_noise
 from pyro_sealion.analysis.population.environmental_noise import BIRTHS, DEATHS, FATES, START, ResampledYears, stream
@@ -80,7 +81,7 @@ def project(
     expected = every[rows]
     _require_countable(expected, "The fit's last year")
     start = demographic_noise.apportion(expected, expected.sum((1, 2)), stream(seed, START).random(draws))
-    with tqdm(desc="Projecting", total=years * len(futures), unit="year", disable=not progress, delay=2) as bar:
+    with progress_bar(desc="Projecting", total=years * len(futures), unit="year", disable=not progress, delay=2) as bar:
         totals = np.stack([_run(future, start, bar) for future in futures], 1)  # [quantity, scenario, draw, year]
     cautions = [*_cautions(yearly, futures[0].pool, years, every), *(c for future in futures for c in future.cautions)]
     warn(cautions)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from tqdm.auto import tqdm
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion._random import seeded
 from pyro_sealion._wording import suggest
 from pyro_sealion.analysis.arguments import grouping, verdict
@@ -150,7 +150,7 @@ def _history_checks(
 ) -> tuple[dict[str, Checked], pd.DataFrame]:
     simulated, previous = fit.study.simulated, None
     deviances, lowest, means, counts, spreads, probabilities = [], [], [], [], [], np.zeros(len(simulator.cells))
-    for values in tqdm(chosen, "Replicating", disable=not progress, leave=False):
+    for values in progress_bar(chosen, "Replicating", disable=not progress, leave=False):
         if values is not previous or fit.bound.setup.axes:  # each replicate has its own latent variables
             at = at_values(simulator, values)
             ours = at.given_histories().leave_one_out(simulator.observed)

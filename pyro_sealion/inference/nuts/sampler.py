@@ -9,8 +9,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion.inference.centring import Centring
 from pyro_sealion.inference.density.devices import seconds_for
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
@@ -139,7 +139,7 @@ class Sampler:
         try:
             with (
                 Workers(workers, executor, seconds, thread_safe=thread_safe) as pool,
-                tqdm(total=total, initial=done, desc="Warm-up", disable=not progress) as bar,
+                progress_bar(total=total, initial=done, desc="Warm-up", disable=not progress) as bar,
             ):
                 for place, length in enumerate(self.windows):
                     if self.may_relax and 0 < place == len(self.windows) - 1:

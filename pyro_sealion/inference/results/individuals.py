@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
-from tqdm.auto import tqdm
 from xarray.core import indexing
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.individuals import Conditional
@@ -42,7 +42,7 @@ class LatentDraws:
 
     def evaluate(self, function: Callable[[Values], Tensor], places: list[tuple[int, int]]) -> Array:
         """[place, ...] a function of the values at some (chain, draw) places."""
-        shown = tqdm(places, "Drawing each animal's effects", delay=_LONG, leave=False)
+        shown = progress_bar(places, "Drawing each animal's effects", delay=_LONG, leave=False)
         with torch.no_grad():
             return np.array([function(self.values(*place)).numpy() for place in shown])
 
@@ -89,7 +89,7 @@ def summaries(bound: BoundModel, chosen: list[Values], names: list[str]) -> dict
     tables = {name: bound.setup.effects[name] for name in names}
     sobol = torch.quasirandom.SobolEngine(1 + len(bound.setup.axes), scramble=True, seed=0)
     drawn: dict[str, list[Tensor]] = {name: [] for name in tables}
-    for values in tqdm(chosen, "Estimating each animal's effects", delay=_LONG, leave=False):
+    for values in progress_bar(chosen, "Estimating each animal's effects", delay=_LONG, leave=False):
         conditional = Conditional(bound, values)
         for uniform in sobol.draw(-(-_SUMMARISED // len(chosen)), dtype=torch.float64).numpy():
             at = values.at(conditional.at(uniform))

@@ -8,6 +8,7 @@ import torch
 from scipy import special
 from tqdm.auto import tqdm
 
+from pyro_sealion._progress import progress_bar
 from pyro_sealion._random import seeded
 from pyro_sealion.inference.centring import scaling
 from pyro_sealion.inference.convergence import monte_carlo_errors, pareto_k
@@ -122,7 +123,7 @@ def svi(objective: Objective, mode: Optimum | None, settings: Mapping[str, Any],
     working = objective.to(objective.device, getattr(torch, settings["dtype"]))
     compiled, minibatches = _compiled(objective), _in_minibatches(objective, settings)
     weighed = 100 if _large_networks(objective) else 1000 if compiled else 500
-    with tqdm(desc="SVI", unit=" steps", disable=not progress) as bar:
+    with progress_bar(desc="SVI", unit=" steps", disable=not progress) as bar:
         schedule = Schedule(WINDOW // 2 if settings["refine"] or mode is None else WINDOW, settings["steps"], bar)
         guide = _guide(working, mode, settings, seed, schedule, max(settings["draws"], weighed))
         draws, steps = guide.draws, len(guide.elbo)
