@@ -13,13 +13,25 @@ from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
 from pyro_sealion.engine.core.contexts import cross, distinct
 from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.decoding import state_probabilities as state_probabilities
+from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas import Formula
 from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
 
 _MOST_ROWS = 5000
+
+
+def vital_rates(model: Declaration) -> list[str]:
+    """The names of the rates that describe the animals' lives, and not how they are observed."""
+
+    def outermost(rate: Rate) -> list[str]:
+        return [rate.name] if rate.name else [name for part in rate.parts for name in outermost(part)]
+
+    names = [name for step in model.life_steps for rate in step.rates for name in outermost(rate)]
+    return list(dict.fromkeys(names + [rate.name for rate in model.rates if rate.name in ("growth", "recruitment")]))
 
 
 def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> tuple[pd.DataFrame, Callable[[Values], Tensor]]:

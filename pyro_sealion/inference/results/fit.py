@@ -18,7 +18,7 @@ from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.prediction import rate_table, state_probabilities
+from pyro_sealion.engine.prediction import rate_table, state_probabilities, vital_rates
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
 from pyro_sealion.inference.results.arviz_adapter import from_groups
@@ -274,7 +274,11 @@ class Fit(Fitted):
             style = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}.get(str(column.name), ".4g")
             return column.map(lambda v: "" if np.isnan(v) else format(v, ".0f" if abs(v) >= 1000 else style))
 
-        return self.summary().apply(text).rename_axis(None)
+        summary = self.summary()
+        vital = [] if isinstance(self._model, _Absent) else vital_rates(self._model)
+        owners, kinds = summary.index.str.split("[").str[0], self._table["kind"][summary.index]
+        order = np.lexsort([kinds != "probability", ~owners.isin(vital)])  # vital rates, other probabilities, the rest
+        return summary.iloc[order].apply(text).rename_axis(None)
 
     def __repr__(self) -> str:
         return "\n".join([*self._heading(), self._shown().to_string(max_rows=_MOST_ROWS)])
