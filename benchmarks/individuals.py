@@ -72,7 +72,7 @@ def ours(kind: str, job: str, path: str, animals: int) -> dict[str, Any]:
         return measured | {"elbo": result.diagnostics["elbo"]}
     measured["sd"] = summary.loc[{"mass": "survival_year_sd", "id": "detection_id_sd"}[kind], "estimate"]
     if job == "mle":
-        return measured | {"deviance": -2 * result.diagnostics["log_likelihood"]}
+        return measured | {"deviance": result.deviance}
     return measured | {"worst_ess": summary["ess_bulk"].min()}
 
 
