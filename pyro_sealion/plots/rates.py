@@ -44,7 +44,7 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     require_fit(fit)
     at = {variable: list(v) if pd.api.types.is_list_like(v) and np.ndim(v) else v for variable, v in at.items()}
     along = along or next((variable for variable, v in at.items() if isinstance(v, list) and len(v) > 1), None)
-    for variable, values in _continuous(fit, name).items():
+    for variable, values in continuous(fit, name).items():
         if variable not in at:
             along = along or variable
             at[variable] = np.linspace(values.min(), values.max(), 60) if variable == along else values.median()
@@ -53,11 +53,11 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     if along is not None and along not in variables:
         raise ValueError(f"{name!r} does not vary along {along!r}. {suggest(along, variables)}")
     held = [variable for variable in variables if variable != along and table[variable].nunique() == 1]
-    title = listing(_described(variable, table[variable], table[variable]) for variable in held if variable in at)
+    title = listing(described(variable, table[variable], table[variable]) for variable in held if variable in at)
     if not (varying := [variable for variable in variables if variable not in held]):
         table, varying = table.assign(animals="all"), ["animals"]
     varying.sort(key=lambda v: (_TIMES.index(v) if v in _TIMES else len(_TIMES), not _numeric(table[v])))
-    choices = {x: _series(table, x, varying) for x in ([along] if along else varying)}
+    choices = {x: distinct_series(table, x, varying) for x in ([along] if along else varying)}
     along = min(choices, key=lambda x: (len(choices[x]) > len(plot_style.COLOURS), x not in _TIMES, len(choices[x])))
     series = list(choices[along].items())
     if len(series) > _MOST_SERIES:
@@ -72,6 +72,9 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     label = {"age": f"Age ({unit})", "time_since_marking": f"{words(unit)} since marking", "to": "State moved to"}
     label |= {} if "time" in study.own_variables else {"time": "Years since the first occasion"}
     per = f" per {study.period}" * (name in OVER_TIME and not study.is_yearly and study.occasions is not None)
+    for panel in panels[1:] if ax is None else ():
+        panel.sharex(panels[0])
+        panel.sharey(panels[0])
     for number, panel in enumerate(panels):
         _draw(panel, table[along], series[number * each :][:each])
         simulated = fit.study.simulated and not number
@@ -86,15 +89,21 @@ def _numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "iuf"
 
 
-def _continuous(fit: Fit, name: str) -> dict[str, pd.Series]:
+def over_time(fit: Fit, variable: str) -> bool:
+    """Whether a variable describes the occasion, and not the animal."""
+    columns = [column for table in ("covariates", "occasions") for column in fit.study.tables.get(table, ())]
+    return unlagged(variable)[0] in {"year", "occasion", "time", "effort", "interval", *columns}
+
+
+def continuous(fit: Fit, name: str) -> dict[str, pd.Series]:
     """The values of each covariate of the animal that has too many to draw a series for each."""
-    frame, yearly = fit.bound.setup.frame(fit.model.rate(name)), {*_TIMES, "effort"}
-    yearly |= set(fit.study.tables.get("covariates", ()))
-    columns = {str(v): frame[v].dropna() for v in frame if unlagged(str(v))[0] not in yearly and _numeric(frame[v])}
+    frame = fit.bound.setup.frame(fit.model.rate(name))
+    own = [str(variable) for variable in frame if variable not in _TIMES and not over_time(fit, str(variable))]
+    columns = {variable: frame[variable].dropna() for variable in own if _numeric(frame[variable])}
     return {variable: values for variable, values in columns.items() if values.nunique() > _MOST_LEVELS}
 
 
-def _series(table: pd.DataFrame, along: str, variables: list[str]) -> dict[str, pd.DataFrame]:
+def distinct_series(table: pd.DataFrame, along: str, variables: list[str]) -> dict[str, pd.DataFrame]:
     """Labelled series, indexed by `along`. Those that agree wherever they meet are one."""
     others = [variable for variable in variables if variable != along]
     for variable in reversed(others.copy()):  # one that follows from the rest, as a yearly covariate does, adds nothing
@@ -129,7 +138,7 @@ def _label(rows: pd.DataFrame, among: pd.DataFrame) -> str:
     def exact(some: pd.DataFrame) -> str | None:
         telling = [str(v) for v in among if some[v].nunique() < among[v].nunique()]
         matched = np.logical_and.reduce([among[v].isin(some[v]) for v in among])
-        return "; ".join(_described(v, some[v], among[v]) for v in telling) if matched.sum() == len(some) else None
+        return "; ".join(described(v, some[v], among[v]) for v in telling) if matched.sum() == len(some) else None
 
     for pieces in [[rows], *([piece for _, piece in rows.groupby(v, observed=True)] for v in rows)]:
         if len(pieces) <= _MOST_ALTERNATIVES and None not in (labels := [exact(piece) for piece in pieces]):
@@ -137,7 +146,7 @@ def _label(rows: pd.DataFrame, among: pd.DataFrame) -> str:
     return "other classes"
 
 
-def _described(variable: str, values: pd.Series, among: pd.Series) -> str:
+def described(variable: str, values: pd.Series, among: pd.Series) -> str:
     """Such as "age 1–3, 8"."""
     own, name = values.drop_duplicates().sort_values(), variable.replace("_", " ")
     if not _numeric(own):

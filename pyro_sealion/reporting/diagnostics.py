@@ -18,6 +18,30 @@ _ALWAYS_DRAWN = ("sightings_by_year", "census", "resight_totals", "age_compositi
 # Their figures are for analysts, and the misfit that they find shows in the others.
 _NEVER_DRAWN = ("deviance", "m_array", "discrepancy", "freeman_tukey", "least_likely")
 _TRACES = 3
+_MEANINGS = {
+    ("years_seen", "deviance"): "Some animals are seen in many more years than others, which is heterogeneity in "
+    "detection and biases survival and abundance low. Add (1 | id) to detection, or try mixture=2.",
+    ("next_sighting",): "Being seen at one occasion changes the probability of being seen at the next: trap "
+    "dependence, or temporary emigration. Add seen_last to detection.",
+    ("m_array", "discrepancy", "freeman_tukey"): "Some cohorts return more or less often than the model allows, as "
+    "with transients or rates that vary by year. Try bins(time_since_marking, [0, 1]) in survival, or (1 | year).",
+    ("sightings_by_year", "resight_totals"): "Detection or survival varies by year more than the model allows. Try "
+    "C(year) or effort in detection, and (1 | year) in survival.",
+    ("sightings_by_age",): "Detection or survival varies with age more than the model allows. Try finer age classes, "
+    "or s(age).",
+    ("breeding_by_year",): "Breeding varies by year. Try a model with (1 | year) in the breeding probability.",
+    ("breeding_by_age",): "Breeding varies with age more than the model allows. Try finer age classes.",
+    ("first_captures",): "New animals appear at other times than the model expects. Let entry or detection vary by "
+    "occasion; in a closed model, question closure.",
+    ("census",): "The counts vary more than their stated error and the vital rates explain, so intervals for abundance "
+    "and projections are too narrow. Try a larger census error, or breeding that varies by year.",
+    ("tag_counts",): "Tags are not lost independently at the modelled rates, or the counts are overdispersed. Survival "
+    "depends on tag loss, so compare a model in which loss is dependent or changes with age.",
+    ("age_composition",): "The ages of breeders disagree with the survival and breeding rates. Check the ageing, and "
+    "try survival that varies by cohort.",
+    ("least_likely",): "A single record is very unlikely. Look for a misread mark or a data-entry error.",
+}
+_MISFIT = {name: meaning for names, meaning in _MEANINGS.items() for name in names}
 
 
 def computation(section: Section, fit: Fit) -> None:
@@ -82,6 +106,8 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
         "p-value": table["p_value"].map("{:.3f}".format),
     }
     section.add(HtmlTable(pd.DataFrame(cells), 1))
+    if advice := [_MISFIT[name] for name in table.index[failed | doubtful] if name in _MISFIT]:
+        section.add(Text("What such misfit usually means, and what to try:", list(dict.fromkeys(advice))))
     if notes := [note for note in check.notes if not note.startswith("The fit warns")]:
         section.add(Text("Notes on the checks:", notes))
     for name in table.index:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
-from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
 from pyro_sealion._files import replacing
+from pyro_sealion._progress import progress_bar
 from pyro_sealion.analysis.population.projection import project
 from pyro_sealion.analysis.population.projection_result import Projection, read_threshold
 from pyro_sealion.inference import Fit, FitWarning
@@ -19,6 +19,9 @@ from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.reporting import diagnostics, inputs, results
 from pyro_sealion.reporting.elements import Section, Text
+from pyro_sealion.reporting.methods import methods
+
+_TRUST, _CHECKS = "Can the fit be trusted?", "Does the model match the data?"
 
 
 def report(
@@ -34,7 +37,7 @@ def report(
     seed: int = 0,
     progress: bool = True,
 ) -> Path:
-    """Write one HTML file for a reader who does not code: data, model, trust, checks, rates and projection.
+    """Write one HTML file for a reader who does not code: the estimates, how far to trust them, and methods.
 
     It replaces `path` whole or not at all. A part that does not apply says so. One that fails says so too, and warns.
 
@@ -61,21 +64,24 @@ def report(
 
     # What was asked for comes first, so that a slip in it is refused before the long work.
     asked = projected() if scenario is not None or start_pups is not None or limits else None
+    sections: dict[str, Section] = {}
     makers: dict[str, Callable[[Section], None]] = {
-        "The data": lambda section: inputs.data(section, fit),
-        "The model": lambda section: inputs.model(section, fit),
-        "Can the fit be trusted?": lambda section: diagnostics.computation(section, fit),
-        "Does the model match the data?": lambda section: diagnostics.checks(section, fit, replicates, seed, progress),
         "The rates": lambda section: results.rates(section, fit),
         "The population": lambda section: results.population(section, fit),
         "The projection": lambda section: results.projection(section, asked or _obstacle(fit) or projected(), limits),
+        _TRUST: lambda section: diagnostics.computation(section, fit),
+        _CHECKS: lambda section: diagnostics.checks(section, fit, replicates, seed, progress),
+        "The data": lambda section: inputs.data(section, fit),
+        "The model": lambda section: inputs.model(section, fit),
+        "Methods": lambda section: methods(section, fit, replicates * (sections[_CHECKS].finding is not None)),
         "For the record": lambda section: inputs.record(section, fit),
     }
     with replacing(path) as partial:
         partial.touch()  # a place that cannot be written fails now
-        sections = [_section(*each) for each in tqdm(makers.items(), "Reporting", disable=not progress, leave=False)]
+        for heading, make in progress_bar(makers.items(), "Reporting", disable=not progress, leave=False):
+            sections[heading] = _section(heading, make)
         partial.write_text(_page(fit, title, sections), encoding="utf-8", errors="replace")
-    for failure in (failure for section in sections for failure in section.failures):
+    for failure in (failure for section in sections.values() for failure in section.failures):
         warnings.warn(f"The report is incomplete. {failure}", FitWarning, stacklevel=2)
     return path
 
@@ -104,9 +110,10 @@ def _section(title: str, make: Callable[[Section], None]) -> Section:
     return section
 
 
-def _page(fit: Fit, title: str | None, sections: list[Section]) -> str:
+def _page(fit: Fit, title: str | None, sections: Mapping[str, Section]) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
     study = fit.study
     title = str(title or f"Marked animals, {study.years[0]} to {study.years[-1]}")
-    return template.render(title=title, study=study, sections=sections, version=__version__)
+    warned = bool(fit.diagnostics["warnings"]) and list(sections).index(_TRUST) + 1  # the part that gives them
+    return template.render(title=title, study=study, sections=[*sections.values()], warned=warned, version=__version__)

@@ -58,10 +58,11 @@ Part = Heading | Text | Listing | HtmlTable | Picture
 
 @dataclass
 class Section:
-    """`finding` is its line in the summary at the top, and `failures` says what could not be made."""
+    """`headline` and `finding` go in the summary at the top, and `failures` says what could not be made."""
 
     title: str
     parts: list[Part] = field(default_factory=list)
+    headline: list[HtmlTable] = field(default_factory=list)
     finding: Text | None = None
     failures: list[str] = field(default_factory=list)
 

@@ -4,9 +4,12 @@ import pandas as pd
 
 from pyro_sealion import plots
 from pyro_sealion._wording import listing, spans
+from pyro_sealion.engine.prediction import vital_rates
 from pyro_sealion.inference import Fit
 from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.elements import HtmlTable, Listing, Section, Text
+from pyro_sealion.reporting.methods import model_in_words
+from pyro_sealion.reporting.vital_rates import is_apparent
 
 
 def data(section: Section, fit: Fit) -> None:
@@ -27,13 +30,13 @@ def data(section: Section, fit: Fit) -> None:
 
 def model(section: Section, fit: Fit) -> None:
     declared, used = fit.model, fit.bound.terms
+    apparent = "survival" in vital_rates(declared) and is_apparent(fit)
     states = listing(declared.state_space.levels("state"))
     section.add(
         Text(
-            f"The model is {declared.name}. It describes animals' lives year by year. One that is not seen may be dead "
-            "or may have been missed, so the model estimates the probabilities of detection and of survival."
-            + f" A living animal is in one of these states: {states}."
-            * (len(declared.state_space.levels("state")) > 1)
+            f"This is {model_in_words(fit)}."
+            + " It estimates apparent survival: an animal that leaves for good counts as dead." * apparent
+            + f" A living animal is in one of these states: {states}." * (len(declared.state_space.levels("state")) > 1)
         ),
         Text(f"It was fitted to: {listing(name.replace('_', ' ') for name in used)}."),
     )

@@ -10,11 +10,14 @@ from pyro_sealion import plots
 from pyro_sealion.analysis.population.growth import abundance, growth_rate
 from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
+from pyro_sealion.engine.population.population import YOUNG
+from pyro_sealion.engine.prediction import vital_rates
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
 from pyro_sealion.plots.rates import OVER_TIME, words
 from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.elements import Heading, HtmlTable, Listing, Section, Text, estimates, interval, percentage
+from pyro_sealion.reporting.vital_rates import headline, is_apparent, title
 
 _UNFOLDED = 12  # rows
 _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
@@ -24,14 +27,12 @@ def rates(section: Section, fit: Fit) -> None:
     summary = fit.summary()
     owners = summary.index.str.split("[").str[0]
     section.add(
-        Text(
-            "A probability of 0.9 means 9 animals in 10. The 95% interval is the range in which the true value "
-            "probably lies, if the model is right; figures show it as a band or a bar. An animal that leaves for good "
-            "counts as dead, unless the model allows for leaving."
-        )
+        Text("Each estimate has a 95% interval, which holds if the model is right; figures show it as a band or a bar.")
     )
     with section.attempt("The list of rates"):
-        named = [fit.model.rate(name) for name in dict.fromkeys(rate.name for rate in fit.model.rates) if name]
+        headline(section, fit)
+        names = dict.fromkeys([*vital_rates(fit.model), *(rate.name for rate in fit.model.rates)])
+        named = [fit.model.rate(name) for name in names if name]
         # The odds and effects within a rate mean little alone, and are left to the table of everything.
         inner = {part.name for rate in named for part in rate.walk() if part.name != rate.name}
         for name in (str(rate.name) for rate in named if rate.kind == "probability" or rate.name not in inner):
@@ -44,7 +45,9 @@ def rates(section: Section, fit: Fit) -> None:
 def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
     """`rows` are the rate's own in the summary, if it has any."""
     variables = fit.model.rate(name).variables
-    section.add(Heading(words(name)))
+    section.add(Heading(title(fit, name)))
+    if name == "survival" and is_apparent(fit):
+        section.add(Text("An animal that leaves for good counts as dead, so true survival may be higher."))
     if name in OVER_TIME and not fit.study.is_yearly:
         section.add(Text(glossary.OVER_TIME.format(rate=words(name), period=fit.study.period)))
     elif name in glossary.RATES:
@@ -70,9 +73,11 @@ def population(section: Section, fit: Fit) -> None:
         section.add(Text("This model has no fecundity term, so it gives no numbers of animals and no growth rate."))
         return
     if "census" in fit.bound.terms:
-        section.draw("the pup counts", lambda: plots.census(fit), "Female pups born each year, and all mothers.")
+        young = fit.summary().filter(regex=rf"^{YOUNG}\[", axis=0).tail(1)
+        section.headline.append(estimates(young.rename(lambda label: label[len(YOUNG) + 1 : -1]), LABELS[YOUNG]))
+        section.draw("the counts", lambda: plots.census(fit), "Female young born each year, and all mothers.")
     else:
-        section.add(Text("No count of pups was fitted, so the size of the population is not known."))
+        section.add(Text("No count of young was fitted, so the size of the population is not known."))
     growth = growth_rate(fit)
     percent = (growth.loc["asymptotic"] - 1) * 100
     if pd.isna(percent["lower"]):
@@ -103,12 +108,13 @@ def _abundance(section: Section, fit: Fit) -> None:
         )
     rows = numbers.index.to_frame(index=False)
     labels = (rows.assign(year=fit.study.labels(rows["year"])) if yearly else rows).astype(str).agg(", ".join, axis=1)
+    table = pd.DataFrame(numbers).set_axis(labels)
+    if len(table) > 1:
+        section.headline.append(estimates(table.tail(_UNFOLDED), "Abundance"))
     section.add(
         section.finding,
-        Text("Animals that differ in how easily they are caught, in ways that the model lacks, make this too low."),
-        estimates(
-            pd.DataFrame(numbers).set_axis(labels), "Animals", f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)
-        ),
+        Text("Heterogeneity in detection that the model lacks would make this too low."),
+        estimates(table, "Abundance", f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)),
     )
     if len(numbers) > 1:
         section.draw("abundance", numbers.plot, "The number of animals, with its 95% interval.")
@@ -117,8 +123,7 @@ def _abundance(section: Section, fit: Fit) -> None:
 def projection(section: Section, future: Projection | str, threshold: Mapping[str, float]) -> None:
     """`future` is a projection, or the reason why there is none."""
     if isinstance(future, str):
-        section.finding = Text(future)
-        section.add(section.finding)
+        section.add(Text(future))
         return
     about, end, risks = future.attrs, int(future["year"][-1]), future.summary(threshold)
     base = risks.loc[BASELINE, "mature"]

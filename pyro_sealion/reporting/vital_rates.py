@@ -1,0 +1,78 @@
+"""The opening of the report: each vital rate on its natural scale, by the classes that the model has."""
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import listing
+from pyro_sealion.analysis.population.estimates import ParameterDraws
+from pyro_sealion.engine.prediction import rate_table, vital_rates
+from pyro_sealion.inference import Fit
+from pyro_sealion.plots.rates import continuous, described, distinct_series, over_time, words
+from pyro_sealion.reporting.elements import Section, estimates
+
+_MOST_ROWS = 12
+_DRAWS = 2000
+
+
+def headline(section: Section, fit: Fit) -> None:
+    for name in vital_rates(fit.model):
+        if fit.bound.setup.covers(fit.model.rate(name)):
+            with section.attempt(f"The table of {name}"):
+                rows, remarks = by_class(fit, name)
+                if len(rows):
+                    section.headline.append(estimates(rows, listing([title(fit, name), *remarks])))
+
+
+def is_apparent(fit: Fit) -> bool:
+    """Unless deaths are observed, leaving for good looks like dying."""
+    return len(fit.model.state_space.dead) == 1
+
+
+def title(fit: Fit, name: str) -> str:
+    if name != "survival":
+        return words(name)
+    return f"{'Apparent survival' if is_apparent(fit) else 'Survival'} per {fit.study.period}"
+
+
+def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """At most a dozen labelled estimates of a rate, and what was done to get so few. Fixed values are left out."""
+    summary, remarks = fit.summary(), list[str]()
+    rows = summary[summary.index.str.split("[").str[0] == name]
+    rows = rows.set_axis([label.removeprefix(name)[1:-1].replace("_", " ") or "all" for label in rows.index])
+    moves = [label.split(" ")[0].split("->") for label in rows.index]
+    rows = rows[[len(move) < 2 or move[0] != move[1] for move in moves]]  # staying is what the moves leave
+    if not 0 < len(rows) <= _MOST_ROWS:
+        rows, remarks = _averaged(fit, name)
+    rows = rows[rows["lower"] != rows["upper"]]
+    if len(rows) > _MOST_ROWS:
+        remarks.append(f"{_MOST_ROWS} of {len(rows)} classes")
+        rows = rows.iloc[np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int)]
+    return rows.rename(lambda label: label.replace("->", " → ").replace("..", "–")), remarks
+
+
+def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """Each class's mean over the occasions at which the data determine it, at the median of continuous covariates."""
+    held = {variable: values.median() for variable, values in continuous(fit, name).items()}
+    rows, function = rate_table(fit.bound, name, held)
+    draws = ParameterDraws.of(fit, _DRAWS)
+    values = draws(function)  # [draw, row]
+    timing = [variable for variable in rows if over_time(fit, variable)]
+    classes = [variable for variable in rows if variable not in (*timing, *held)]
+    confounded = draws.confounded(values)
+    rows = rows.assign(
+        _when=rows.groupby(timing, dropna=False).ngroup() if timing else 0,
+        _row=np.arange(len(rows)),
+        estimate=values.mean(0),
+        sd=values.std(0),
+    )
+    if {"state", "to"} <= set(classes):
+        rows = rows[rows["state"].astype(str) != rows["to"].astype(str)]
+    means, varies = {}, False
+    for label, members in distinct_series(rows, "_when", ["_when", *classes]).items():
+        chosen = members["_row"].to_numpy()
+        chosen = chosen if confounded[chosen].all() else chosen[~confounded[chosen]]
+        means[label.replace("\n", " ") or "all"] = values[:, chosen].mean(1)
+        varies |= members["estimate"].round(10).nunique() > 1
+    remarks = [f"at {described(variable, rows[variable], rows[variable])}" for variable in held]
+    remarks += [f"mean over the {'estimable ' * bool(confounded.any())}occasions"] * varies
+    return pd.DataFrame(draws.table(np.column_stack(list(means.values())), pd.Index(list(means)), name)), remarks
