@@ -49,7 +49,7 @@ def _require_free(paths: Sequence[Path], force: bool) -> None:
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
         if path.exists() and not force:
-            raise FileExistsError(f"{path} already exists. Choose another place, or set force=True (--force).")
+            raise FileExistsError(f"{path} already exists. Choose another place, or set force=True.")
 
 
 @contextmanager

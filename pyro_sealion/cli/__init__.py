@@ -10,9 +10,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 from pyro_sealion import __version__
+from pyro_sealion.cli.messages import with_flags
 
 __all__ = ["main"]
 
@@ -37,8 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(arguments: argparse.Namespace, message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {with_flags(message, arguments)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a console's code page may lack a letter of an id
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, arguments)
             status = arguments.run(arguments)
         sys.stdout.flush()
         return status
@@ -65,5 +67,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
         if arguments.debug:
             raise
-        print(f"Error: {str(error) or type(error).__name__}", file=sys.stderr)
+        print(f"Error: {with_flags(error, arguments) or type(error).__name__}", file=sys.stderr)
         return REFUSED

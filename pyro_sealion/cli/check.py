@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
+from pyro_sealion.cli.messages import printed
 from pyro_sealion.cli.output import png_bytes, require_writable
 
 _SHOWN = 5  # of the least likely histories
@@ -32,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
+    from pyro_sealion.analysis.checks.goodness_of_fit import WITHOUT_RECAPTURES
     from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     path = saved_fit(arguments.fit)
@@ -43,7 +45,7 @@ def run(arguments: Namespace) -> int:
 
     # The quick ones come first, so that a wrong argument is refused before the long work.
     others: dict[str, Any] = {}
-    if animals is not None:
+    if animals is not None and fit.model.made_by not in WITHOUT_RECAPTURES:
         others["goodness_of_fit"] = sl.goodness_of_fit(fit, by=by, from_age=arguments.from_age)
     if arguments.profile:
         others["profile"] = sl.profile(fit, arguments.profile, progress=progress)
@@ -56,13 +58,13 @@ def run(arguments: Namespace) -> int:
     parts = {"predictive_" + re.sub(r"\W", "_", name): check[name] for name in check}
     results = {"checks": check, **parts, **others}
     tables = {name: result.table for name, result in results.items()} | {"prediction_error": check.prediction_error}
-    print(f"Predictive checks\n{check!r}")
+    print(f"Predictive checks\n{printed(check, arguments)}")
     if check.least_likely is not None:
         tables["least_likely"] = check.least_likely
         worst = check.least_likely.head(_SHOWN).drop(columns=["marked", "seen"])
         print(f"\nLeast likely histories\n{worst.to_string(index=False, float_format='{:.2g}'.format)}")
     for name, result in others.items():
-        print(f"\n{_TITLES[name]}\n{result!r}")
+        print(f"\n{_TITLES[name]}\n{printed(result, arguments)}")
 
     tables = {name: table.reset_index(drop=table.index.name is None) for name, table in tables.items()}
     files = {folder / f"{name}.csv": csv_bytes(table, fit.study.simulated) for name, table in tables.items()}

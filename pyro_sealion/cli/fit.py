@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from pyro_sealion._files import replacing_together
 from pyro_sealion.cli import INTERRUPTED
 from pyro_sealion.cli.arguments import add_force, add_source
+from pyro_sealion.cli.messages import printed
 from pyro_sealion.cli.output import require_writable
 
 if TYPE_CHECKING:
@@ -61,14 +62,14 @@ def run(arguments: Namespace) -> int:
         if Path(checkpoint).resolve() in [path.resolve() for path in (*paths, folder)]:
             raise ValueError(f"The checkpoint needs a file of its own, such as {folder / 'checkpoint'}.")
         require_writable([Path(checkpoint).expanduser()], force=True)
-    print(study, end="\n\n", file=sys.stderr)
+    print(printed(study, arguments), end="\n\n", file=sys.stderr)
     # A scheduler ends a job with SIGTERM, which should keep the draws as Ctrl-C does.
     with _handling(signal.default_int_handler, signal.SIGTERM), warnings.catch_warnings():
         warnings.simplefilter("ignore", sl.FitWarning)  # printed with the fit
         fit = sl.fit(model, study, **settings)
     with _handling(signal.SIG_IGN, signal.SIGINT, signal.SIGTERM):
         _keep(fit, folder, arguments.force)
-    print(f"{fit!r}\n\nWrote {paths[0]} and {paths[1]}.")
+    print(f"{printed(fit, arguments)}\n\nWrote {paths[0]} and {paths[1]}.")
     if fit.diagnostics["complete"]:
         return 0
     print(

@@ -1,8 +1,10 @@
 """Write a small simulated study and a config, to run and then to edit."""
 
 import shlex
+import tomllib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from string import Template
 
 from pyro_sealion.cli.arguments import add_force
 from pyro_sealion.cli.output import require_writable
@@ -10,27 +12,37 @@ from pyro_sealion.cli.output import require_writable
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="where to write them")
+    parser.add_argument(
+        "--model",
+        default="edwards_roberts",
+        metavar="NAME",
+        help="edwards_roberts (the default), cjs, multistate, closed, popan, pradel, robust_design, known_fate or "
+        "dead_recovery",
+    )
     add_force(parser)
 
 
 def run(arguments: Namespace) -> int:
-    from pyro_sealion import datasets
-    from pyro_sealion.study import Study, write_study
+    from pyro_sealion import models
+    from pyro_sealion._wording import require_choice
+    from pyro_sealion.cli.starters import STARTERS
+    from pyro_sealion.study import write_study
     from pyro_sealion.study.io.writing import write_files
 
-    whole = datasets.auckland()
-    # Only what every study has: a census left over from an example would be fitted as the user's own.
-    animals = whole.animals.query("cohort >= 2000 and mark in ['brand', 'chip']").iloc[::5].drop(columns="marked")
-    sightings = whole.sightings[whole.sightings["id"].isin(animals["id"])]
-    about = "A simulated example. Delete study.toml once the tables hold your own data."
-    study = Study(sightings, animals, simulated=True, description=about)
+    require_choice("--model", arguments.model, STARTERS)
+    starter = STARTERS[arguments.model]()
+    template = Template(Path(__file__).with_name("starter.toml").read_text("utf-8"))
+    config = template.substitute(name=arguments.model, settings=starter.settings)
+    model = models.build(arguments.model, **tomllib.loads(starter.settings))
+    study = starter.study(model)
 
     folder = arguments.folder.expanduser()
     names = [*(f"{name}.csv" for name in study.tables), "study.toml", "config.toml"]
     require_writable([folder / name for name in names], arguments.force)
     write_study(study, folder, force=True)
-    write_files({folder / "config.toml": Path(__file__).with_name("starter.toml").read_bytes()}, force=True)
-    config, out = (shlex.quote(str(folder / name)) for name in ("config.toml", "run"))
-    print(f"Wrote {', '.join(names)} in {folder}. The animals are simulated. Next:")
-    print(f"  sealion inspect {config}\n  sealion fit {config} --out {out}")
+    write_files({folder / "config.toml": config.encode()}, force=True)
+    source, out, future = (shlex.quote(str(folder / name)) for name in ("config.toml", "run", "run/projection"))
+    steps = [f"inspect {source}", f"fit {source} --out {out}", f"check {out}"]
+    steps += [f"project {out} --out {future}"] * (model.population is not None) + [f"report {out}"]
+    print(f"Wrote {', '.join(names)} in {folder}. The data are simulated. Next:", *steps, sep="\n  sealion ")
     return 0

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from pyro_sealion.cli.arguments import add_source
+from pyro_sealion.cli.messages import printed
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +18,7 @@ def run(arguments: Namespace) -> int:
     config = Config.of(arguments.source, arguments.set)
     config.require_only_study()
     study = config.study()
-    print(study)
+    print(printed(study, arguments))
     if study.animals is not None:
         counts, unit = by_year(study), "occasion" if study.own_labels() else "year"
         counts.insert(0, unit, study.labels(counts.pop("year")))

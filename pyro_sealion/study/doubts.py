@@ -246,3 +246,13 @@ def review_gaps(tables: Mapping[str, SourceTable], given_effort: np.ndarray, fin
         f"Nobody was seen or marked in {abridged(empty if labels is None else labels[empty - years[0]])}, which still "
         "counts as surveyed. Give it a row in `effort`: 0 if nobody looked, or else the effort."
     )
+
+
+def review_simulated(tables: Mapping[str, SourceTable], findings: Findings) -> None:
+    """Doubt a table of a real study whose `note` says that it is simulated, as a starter's census does."""
+    for table in tables.values():
+        if "note" in table and table.texts("note").str.startswith("simulated data").any():
+            findings.warn(
+                f"{table.source} is noted as simulated data, and the study is not. Delete the table if it is left "
+                "over from an example, or set simulated=True."
+            )

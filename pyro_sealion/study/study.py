@@ -115,6 +115,8 @@ class Study:
             doubts.review_ids(tables, listed, options, findings)
             explained = tables["effort"].floats("year") if effort and "effort" in tables else np.zeros(0)
             doubts.review_gaps(tables, explained, findings)
+        if not simulated:
+            doubts.review_simulated(tables, findings)
         findings.warnings += options.without_effect(findings.used)
         self._hold(tables, simulated, description, findings.notes + findings.warnings)
         vars(self).update(unusable=unusable | ({} if before is None else before._still_unusable(tables)))

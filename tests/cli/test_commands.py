@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from argparse import Namespace
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 import pyro_sealion as sl
 from pyro_sealion.cli import main
 from pyro_sealion.cli.config import Config
+from pyro_sealion.cli.messages import with_flags
 
 SEALION = [sys.executable, "-c", "import sys; from pyro_sealion.cli import main; sys.exit(main())"]
 
@@ -157,3 +159,17 @@ def test_ctrl_c_saves_the_draws_so_far(starter, tmp_path):
     assert 0 < diagnostics["draws"] < 1000000
     assert "incomplete fit" in pd.read_csv(tmp_path / "summary.csv")["note"][0]
     assert "Traceback" not in log.read_text()
+
+
+@pytest.mark.parametrize(
+    ("python", "flags"),
+    [
+        ("Give start_pups=500, or start_pups alone.", "Give --start-pups 500, or --start-pups alone."),
+        ("Try more draws=, or set force=True.", "Try more --draws, or add --force."),
+        ('Set missing={"mass": [-999]} if so.', """Add --set 'missing={"mass": [-999]}' if so."""),
+        ("Write (1 | id, by=sex), s(age, k=5) or 'a b=c'.", "Write (1 | id, by=sex), s(age, k=5) or 'a b=c'."),
+        ("The years of the draws.", "The years of the draws."),
+    ],
+)
+def test_messages_name_flags(python, flags):
+    assert with_flags(python, Namespace(start_pups=None, draws=1, years=1, force=False, set=[])) == flags
