@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The development version of PyTorch. The package itself accepts the range in pyproject.toml.
 TORCH := torch==2.13.0
 
-.PHONY: demo test calibrate lint benchmark notebooks
+.PHONY: demo test calibrate lint benchmark notebooks docs
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -27,11 +27,15 @@ notebooks: .venv/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 	$(BIN)/python notebooks/shrink.py
 
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+	@echo "Open site/index.html in a browser."
+
 .venv/.base: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet $(TORCH) --editable .
 	touch $@
 
-.venv/.dev .venv/.benchmark: .venv/.%: .venv/.base
+.venv/.dev .venv/.benchmark .venv/.docs: .venv/.%: .venv/.base
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,0 +1,30 @@
+"""Sphinx settings for `make docs`. The source folder is the project's root, so links work as they do in a clone."""
+
+from pathlib import Path
+
+project = html_title = "pyro-sealion"
+root_doc = "docs/index"
+include_patterns = ["*.md", "docs/**.md", "docs/**.rst", "data/README.md", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "site", "jupyter_execute"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # the notebooks hold their output
+nb_output_stderr = "remove"
+
+default_role = "literal"
+add_module_names = False
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_default_options = {"members": True, "imported-members": True}
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+
+
+def setup(app):
+    def front_page(app, error):
+        Path(app.outdir, "index.html").write_text(f'<meta http-equiv="refresh" content="0; url={root_doc}.html">')
+
+    app.connect("build-finished", front_page)
