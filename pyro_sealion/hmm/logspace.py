@@ -5,11 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+# Stands for the log of zero. Being finite, it allows torch's own logsumexp, which takes fewer operators than ours.
+NEVER = -1e30
+
 
 def log(probability: Tensor) -> Tensor:
     """The logarithm, with a zero gradient at zero."""
     zero = probability == 0
     return probability.masked_fill(zero, 1.0).log().masked_fill(zero, -math.inf)
+
+
+def finite_log(probability: Tensor) -> Tensor:
+    """`log`, with `NEVER` at zero."""
+    zero = probability == 0
+    return probability.masked_fill(zero, 1.0).log().masked_fill(zero, NEVER)
 
 
 def logsumexp(x: Tensor, dim: int) -> Tensor:

@@ -5,13 +5,15 @@ pieces that begin alike share those steps, and the unseen years that end a histo
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_sealion.hmm import kernel, portable
+from pyro_sealion.hmm import kernel, portable, products
 from pyro_sealion.hmm.likelihood import Backend, uses_kernel
+from pyro_sealion.hmm.rows import distinct
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,13 @@ class Plan(torch.nn.Module):
             np.concatenate([reached[who, at], leaving[unfinished, turn[unfinished]]]),
             np.concatenate([certain[who, at], tail[unfinished]]),
         )
-        pieces, piece = _distinct(*ends)
+        pieces, piece = distinct(*ends)
         steps = forward.steps(), backward.steps()
         self.levels = portable.level_sizes(steps[0], count + size), portable.level_sizes(steps[1], size + 1)
+        self.products: products.Products | None = None
+        # Made only when needed, since the CPU's kernel has no use for them.
+        small = (len(steps[0]) + len(steps[1]) + len(pieces)) * size**3 <= products.MOST_WORK
+        self._for_products = (*steps, pieces, count, size) if small else None
         members = np.stack([np.concatenate([who, unfinished]), piece])
         for name, array in {"ahead": steps[0], "behind": steps[1], "pieces": pieces, "members": members}.items():
             self.register_buffer(name, torch.from_numpy(array.astype(np.int32)), persistent=False)
@@ -105,7 +111,20 @@ class Plan(torch.nn.Module):
 
     def _pieces(self, initial: Tensor, transition: Tensor, emission: Tensor, backend: Backend) -> Tensor:
         inputs = initial, transition, emission, self.ahead, self.behind, self.pieces
-        return kernel.sweep(*inputs) if uses_kernel(backend, initial) else portable.sweep(*inputs, self.levels)
+        if uses_kernel(backend, initial):
+            return kernel.sweep(*inputs)
+        self._make_products()
+        return self.products(*inputs[:3]) if self.products else portable.sweep(*inputs, self.levels)
+
+    def _make_products(self) -> None:
+        if self._for_products:
+            with torch._C._DisableFuncTorch(), torch.inference_mode(False):  # its buffers outlive this call
+                self.products, self._for_products = products.Products(*self._for_products), None
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Plan":
+        if self._for_products and not fn(self.pieces[:0]).is_cpu:
+            self._make_products()
+        return super()._apply(fn, recurse)
 
 
 class _Tree:
@@ -116,21 +135,13 @@ class _Tree:
         self.levels = [np.zeros((0, 3), np.int64)]
 
     def extend(self, parents: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        level, node = _distinct(parents, self.histories.transition[steps], self.histories.emission[steps])
+        level, node = distinct(parents, self.histories.transition[steps], self.histories.emission[steps])
         self.levels.append(level)
         self.nodes += len(level)
         return self.nodes - len(level) + node
 
     def steps(self) -> np.ndarray:
         return np.concatenate(self.levels)
-
-
-def _distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of integer columns, and each row's place among them."""
-    place = columns[0].astype(np.int64)
-    for column in columns[1:]:
-        _, first, place = np.unique(place * (int(column.max()) + 1) + column, return_index=True, return_inverse=True)
-    return np.stack([column[first] for column in columns], 1), place
 
 
 def _certain_states(

@@ -6,10 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_sealion.hmm import logspace
-
-# Stands for the log of zero. Being finite, it lets each level use torch's own logsumexp, which takes fewer operators.
-_NEVER = -1e30
+from pyro_sealion.hmm.logspace import NEVER, finite_log
 
 
 def level_sizes(steps: np.ndarray, roots: int) -> list[int]:
@@ -34,15 +31,11 @@ def sweep(
 ) -> Tensor:
     """What `kernel.sweep` computes, given the `level_sizes` of `ahead` and `behind`."""
     certain = torch.eye(initial.shape[-1], dtype=initial.dtype, device=initial.device)
-    tables = _log(transition), _log(emission)
+    tables = finite_log(transition), finite_log(emission)
     forward = _grow(_ahead, torch.cat([initial, certain]), *tables, ahead, levels[0])
     backward = _grow(_behind, torch.cat([certain, torch.ones_like(certain[:1])]), *tables, behind, levels[1])
     log_pieces = (forward.index_select(0, pieces[:, 0]) + backward.index_select(0, pieces[:, 1])).logsumexp(-1)
-    return log_pieces.masked_fill(log_pieces < _NEVER / 2, -torch.inf)
-
-
-def _log(probability: Tensor) -> Tensor:
-    return logspace.log(probability).clamp(min=_NEVER)
+    return log_pieces.masked_fill(log_pieces < NEVER / 2, -torch.inf)
 
 
 def _ahead(vector: Tensor, step: Tensor) -> Tensor:
@@ -61,7 +54,7 @@ def _grow(
     steps: Tensor,
     sizes: Sequence[int],
 ) -> Tensor:
-    vectors, offset = [_log(roots)], 0
+    vectors, offset = [finite_log(roots)], 0
     if sizes:
         # One gather for all levels, so that the backward pass scatters into each table once.
         matrices = transition.index_select(0, steps[:, 1]) + emission.index_select(0, steps[:, 2]).unsqueeze(-2)
