@@ -1,8 +1,13 @@
 """Priors, written as text such as "Beta(2, 2)" or given as distributions."""
 
 import ast
+import io
+import pickle
+from collections.abc import Callable
+from operator import is_
 from typing import Any
 
+import cloudpickle
 import pyro
 import pyro.distributions as dist
 import torch
@@ -59,15 +64,15 @@ class Prior(torch.nn.Module):
                 raise ValueError(f"{self.source} is not a valid prior: {error}") from None
         elif not isinstance(self.source, dist.Distribution):
             raise TypeError(f"A prior is text such as 'Beta(2, 2)' or a pyro.distributions object, not {prior!r}.")
-        self._made = self._make()
+        self._made = self._make() if self.family else self.source
 
     def forward(self) -> Any:
         """The distribution. For "LogitNormal" it is that of the logit, and for "Flat" there is none."""
         return self._made
 
     def _make(self, validate: bool = False) -> Any:
-        if self.family in ("", "Flat"):
-            return None if self.family else self.source
+        if self.family == "Flat":
+            return None
         arguments = [getattr(self, name) for name in FAMILIES[self.family]]
         with pyro.validation_enabled(validate):  # some families make others, without passing the flag on
             return getattr(dist, self.family.removeprefix("Logit"))(*arguments, validate_args=validate)
@@ -75,8 +80,28 @@ class Prior(torch.nn.Module):
     def _apply(self, fn: Any, recurse: bool = True) -> "Prior":
         # Made once for each move, since making some distributions copies a number from the host.
         super()._apply(fn, recurse)
-        self._made = self._make()
+        self._made = self._make() if self.family else _moved(self._made, fn)
         return self
+
+
+def _moved(prior: Any, move: Callable[[Tensor], Tensor]) -> Any:
+    """A distribution with `move` applied to every tensor in it, however deep. The original is left as it was."""
+    tensors: list[Tensor] = []
+
+    class Writer(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if not isinstance(part, Tensor):
+                return None
+            tensors.append(part)
+            return len(tensors) - 1
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Tensor:
+            return moved[place]
+
+    Writer(copy := io.BytesIO()).dump(prior)
+    moved = [move(tensor) for tensor in tensors]
+    return prior if all(map(is_, moved, tensors)) else Reader(io.BytesIO(copy.getvalue())).load()
 
 
 def _parse(text: str) -> tuple[str, list[Tensor]]:
