@@ -6,10 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
-from multiprocessing import current_process
+from multiprocessing import Pipe, current_process
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -38,6 +38,10 @@ class Failure:
 
     message: str
 
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        return cls(f"{type(error).__name__}: {error}")
+
 
 @cache
 def _libraries() -> ThreadpoolController:
@@ -55,7 +59,7 @@ def _guarded(function: Callable[[Task], Result], task: Task) -> Result | Failure
     try:
         return function(task)
     except Exception as error:
-        return Failure(f"{type(error).__name__}: {error}")
+        return Failure.of(error)
     finally:
         _thread.busy = outer
 
@@ -92,14 +96,19 @@ def _attempt_packed(call: bytes) -> bytes:
     return cloudpickle.dumps(_attempt(*cloudpickle.loads(call)))
 
 
-def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
+def _serve(parent: int, lifeline: Any) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it even if it is killed.
+
+    The parent's end of the `lifeline` closes as it dies. That is the only sign on Windows, where an orphan keeps its
+    parent's id; elsewhere a fork of the parent may hold the pipe open, but the id changes.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(OSError):  # how Windows reports a closed pipe
+            while os.getppid() == parent and not lifeline.poll(0.5):
+                pass
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -111,10 +120,13 @@ class _Processes:
     def __init__(self) -> None:
         self.idle: list[Any] = []
         self.busy: dict[futures.Future, Any] = {}
+        self.lifeline: tuple[Any, ...] = ()  # the workers' end, and ours
 
     def submit(self, *call: Any) -> futures.Future:
         if not self.idle:
-            self.idle.append(loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD))
+            self.lifeline = self.lifeline or Pipe(duplex=False)
+            signs = os.getpid(), self.lifeline[0]
+            self.idle.append(loky.ProcessPoolExecutor(1, initializer=_serve, initargs=signs, env=ONE_THREAD))
         try:
             future = self.idle[-1].submit(*call)
         except futures.BrokenExecutor:  # it died between tasks
@@ -129,6 +141,8 @@ class _Processes:
     def close(self) -> None:
         for pool in [*self.idle, *self.busy.values()]:
             pool.shutdown(kill_workers=True)
+        for end in self.lifeline:
+            end.close()
 
 
 def _result(future: futures.Future) -> Any:
@@ -137,7 +151,7 @@ def _result(future: futures.Future) -> Any:
     except futures.BrokenExecutor:
         return Failure("its worker process died, perhaps killed or out of memory")
     except (Exception, futures.CancelledError) as error:
-        return Failure(f"{type(error).__name__}: {error}")
+        return Failure.of(error)
 
 
 class Workers:

@@ -101,7 +101,7 @@ class Record(Observation):
     `when`, and for levels without a row, the column says nothing. In the column "status", the dead are "dead".
 
     >>> print(Record("status", {"breeder": {"breeder": 0.9, "unknown": REST}}))
-    status: breeder → breeder: 0.9, unknown: the rest
+    status: breeder -> breeder: 0.9, unknown: the rest
     """
 
     def __init__(
@@ -161,7 +161,7 @@ class Record(Observation):
 
     def __str__(self) -> str:
         rows = (
-            f"{level} → {listing(f'{code}: {c}' for code, c in row.items())}" for level, row in self.chances.items()
+            f"{level} -> {listing(f'{code}: {c}' for code, c in row.items())}" for level, row in self.chances.items()
         )
         return f"{self.columns[0]}{f' (where {self.when})' if self.when else ''}: {'; '.join(rows)}"
 

@@ -66,7 +66,7 @@ class Rate:
         return Apply(torch.add, self, other, text="({} + {})")
 
     def __sub__(self, other: "RateLike") -> "Rate":
-        return Apply(torch.sub, self, other, text="({} − {})")
+        return Apply(torch.sub, self, other, text="({} - {})")
 
     def __rsub__(self, other: float) -> "Rate":
         return Fixed(other) - self

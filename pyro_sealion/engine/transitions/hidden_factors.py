@@ -123,7 +123,7 @@ class _Normal(Estimated):
 
     def definition(self) -> str:
         mean, sd, *persistence = (parameter.name for parameter in self.parameters)
-        towards = f" + {persistence[0]} × ({self.column} − {mean})" if persistence else ""
+        towards = f" + {persistence[0]} × ({self.column} - {mean})" if persistence else ""
         return f"Normal({mean}{towards}, {sd}), over {len(self.edges) - 1} bins"
 
 

@@ -100,7 +100,7 @@ class Move(Step):
     """One factor of the state changes: `{from: {to: probability}}`. Levels without a row stay, and rates can read `to`.
 
     >>> print(Move({"young": {"adult": 0.3, "young": REST}}))
-    young → adult: 0.3, young: the rest
+    young -> adult: 0.3, young: the rest
     """
 
     def __init__(self, chances: Mapping[Level, Mapping[Level, Chance]], *, by: str = "state") -> None:
@@ -118,7 +118,7 @@ class Move(Step):
     def __str__(self) -> str:
         if self.rates and {each for row in self.chances.values() for each in row.values()} == {self.rates[0]}:
             return f"change {self.by} with probability {self.rates[0]}"
-        rows = (f"{level} → {listing(f'{to}: {c}' for to, c in row.items())}" for level, row in self.chances.items())
+        rows = (f"{level} -> {listing(f'{to}: {c}' for to, c in row.items())}" for level, row in self.chances.items())
         return ("" if self.by == "state" else f"{self.by} ") + "; ".join(rows)
 
 

@@ -56,7 +56,7 @@ def recruitment_lifetime(
     ['mean_lifetime', 'log_recruitment_age', 'detection', 'pup_detection']
     """
     lifetime = as_rate("mean_lifetime", mean_lifetime, _LIFETIME, kind="positive")
-    survival = Apply(lambda mean: (-1 / mean).exp(), lifetime, text="exp(−1 / {})", name="survival")
+    survival = Apply(lambda mean: (-1 / mean).exp(), lifetime, text="exp(-1 / {})", name="survival")
     recruitment = Apply(
         _hazard,
         as_rate("log_recruitment_age", log_recruitment_age, _LOG_AGE, kind="real"),

@@ -91,7 +91,7 @@ def pradel(
         grows = Apply(torch.add, survives, recruits, text="{} + {}", name="growth", kind="positive")
     else:
         grows = grows if seniority is not None else as_rate("growth", growth, "~ 1", kind="positive")
-        recruits = Apply(torch.sub, grows, survives, text="{} − {}", name="recruitment", kind="real")
+        recruits = Apply(torch.sub, grows, survives, text="{} - {}", name="recruitment", kind="real")
     if seniority is None:
         senior = Apply(torch.div, survives, grows, text="{} / {}", name="seniority")
     # Growth over the interval, less its survivors. It is written with all three rates, so that a fit gives each.
