@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any, cast
 
@@ -21,14 +22,14 @@ from pyro_sealion._wording import listing
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.inference import quadrature
 from pyro_sealion.inference.centring import scaling
-from pyro_sealion.inference.density import devices
+from pyro_sealion.inference.density import devices, workloads
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Compiled
 from pyro_sealion.inference.limits import check_size
 from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run
 from pyro_sealion.inference.nuts.sampler import Sampler
 from pyro_sealion.inference.optimisation.minimise import Optimum
-from pyro_sealion.inference.optimisation.modes import hold_weights
+from pyro_sealion.inference.optimisation.modes import Tick, hold_weights, posterior_modes, weights_to_hold
 from pyro_sealion.inference.optimisation.point import point_fit
 from pyro_sealion.inference.optimisation.several_modes import Landscape
 from pyro_sealion.inference.outcome import Outcome
@@ -85,11 +86,11 @@ def fit(
         refine: the most steps of the Hamiltonian chains that mend a guide's draws (4,000); 0 keeps the guide's own.
         batch_size: the animals in each step of SVI; by default all.
         starts: the starting points of the search for other modes; by default as many as the model calls for.
-        device: "cpu", "cuda", or "auto" for the faster of those present.
+        device: "cpu", "cuda", or "auto" for whichever does this fit's work sooner, and the CPU if the GPU fails.
         dtype: "float32" is allowed for SVI.
         compile: False runs the model eagerly in torch, as happens anyway where it cannot be compiled.
         workers, executor: chains run in so many local processes, or on any `concurrent.futures.Executor`.
-        checkpoint: a file in which NUTS keeps its progress. The same call resumes from it.
+        checkpoint: a file in which NUTS keeps its progress. The same call resumes from it, on any device.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts(variant="base")
@@ -120,13 +121,17 @@ def refit(
     """Repeat a fit with something changed, in this process and in silence: see its `diagnostics["warnings"]`."""
     method = method or fit.method
     kept = fit.settings if method == fit.method else {name: fit.settings[name] for name in ("device", "compile")}
-    return _run(
+    moved = settings.get("device") is None and not devices.is_present(kept["device"])
+    result = _run(
         fit.model if model is None else model,
         fit.study if study is None else study,
         method,
-        resolve(method, {**kept, **settings}),
+        resolve(method, {**kept, **settings, **({"device": "auto"} if moved else {})}),
         fit.seed if seed is None else seed,
     )
+    if moved:
+        result._diagnostics["notes"].append(f"The earlier fit ran on {kept['device']}, which this machine lacks.")
+    return result
 
 
 @torch.enable_grad()
@@ -146,11 +151,15 @@ def _run(
         raise ValueError(f"checkpoint= is for method='nuts', not {method!r}.")
     with EXCLUSIVE:
         bound = model.for_values(()).bind(study, batch_size=settings.get("batch_size"))
+    choice = devices.Choice(settings["device"])
     while True:
-        result = _fit(bound, method, settings, seed, progress, workers, executor, checkpoint)
+        store = Checkpoint(checkpoint)
+        result = choice.run(partial(_fit, bound, method, settings, seed, progress, workers, executor, store, choice))
+        settings = dict(result._settings)
         with EXCLUSIVE:
             if not quadrature.must_repeat(result, may=checkpoint is None):
                 break
+    result._diagnostics["notes"] += choice.notes
     result._diagnostics["seconds"] = time.perf_counter() - began
     return result
 
@@ -163,10 +172,10 @@ def _fit(
     progress: bool,
     workers: int | None,
     executor: Executor | None,
-    checkpoint: str | os.PathLike[str] | None,
+    store: Checkpoint,
+    choice: devices.Choice,
 ) -> Fit:
-    model, study, target = cast(Model, bound.model), bound.study, TARGETS[method]
-    allowed = devices.candidates(settings["device"])
+    model, study, target, settings = cast(Model, bound.model), bound.study, TARGETS[method], dict(settings)
     with EXCLUSIVE, progress_bar(desc="Optimising", unit=" steps", disable=not progress, leave=False) as bar:
         objective = Objective(bound, compile=settings["compile"])
         if not objective.start.size:
@@ -174,25 +183,34 @@ def _fit(
         check_size(objective, method, settings)
         if target == "posterior":
             objective = quadrature.settled(objective, bar.update)
-        objective = hold_weights(devices.fastest(objective, allowed, target), target, bar.update)
+        if method == "nuts":
+            if may_relax := settings["target_accept"] is None:
+                settings["target_accept"] = default_target_accept(objective.positions("random").size)
+            size = objective.start.size - objective.positions("point").size
+            store.identity = {"study": study.fingerprint, "model": size, "seed": seed, "version": __version__}
+            store.identity |= {name: value for name, value in settings.items() if name not in ("device", "compile")}
+        earlier = store.read()
+        objective = _with_trained_weights(objective, target, earlier, store, choice, bar.update)
+        if target == "posterior" and not objective.start.size:
+            raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
+        timed = settings | {"particles": settings.get("particles") or svi.particles(objective)}
+        objective = choice.place(objective, partial(workloads.fitting, target=target, settings=timed, workers=workers))
         potential = objective.potential(target)
         if target != "posterior":
             outcome = point_fit(objective, target, settings, seed, bar.update)
-        elif not objective.start.size:
-            raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
         else:
             settings |= svi.defaults(objective, settings) if method == "svi" else {}
-            landscape = Landscape(objective, settings["starts"], bar.update, svi.needs_mode(objective, settings))
+            if (modes := earlier.modes if earlier else None) is None:
+                dense = svi.needs_mode(objective, settings)
+                modes = posterior_modes(objective, settings["starts"], bar.update) if dense else []
+            landscape = Landscape(objective, modes)
         gradients = potential.gradients
         if method == "nuts":
             potential = landscape.objective.potential(target)
-            may_relax = settings["target_accept"] is None
-            if may_relax:
-                settings["target_accept"] = default_target_accept(objective.positions("random").size)
-            identity = {"study": study.fingerprint, "model": objective.start.size, "seed": seed, **settings}
-            store = Checkpoint(checkpoint, identity | {"version": __version__}, potential)
-            run = store.read() or _first_run(objective, landscape.best, settings["chains"], seed, bar)
-            owners = scaling(landscape.objective, run.mode) if isinstance(potential, Compiled) else None
+            run = earlier or _first_run(objective, landscape.best, settings["chains"], seed, bar)
+            run.modes, run.held = modes, {name: weights.cpu().numpy() for name, weights in objective.held.items()}
+            store.use(potential, run)
+            owners = scaling(landscape.objective, run.mode)
     if method == "nuts":
         sampler = Sampler(potential, run, settings, seed, owners, may_relax=may_relax)
         outcome = sampler.sample(store, workers, executor, progress)
@@ -207,6 +225,22 @@ def _fit(
             facts["not_compiled"] = objective.not_compiled or "minibatches and float32 run in torch"
         facts["gradients"] = gradients + facts.get("gradients", 0)
         return _assemble(model, bound, objective, replace(outcome, diagnostics=facts), method, settings, seed)
+
+
+def _with_trained_weights(
+    objective: Objective, target: Target, run: Run | None, store: Checkpoint, choice: devices.Choice, tick: Tick
+) -> Objective:
+    """Any point-valued weights held: as a run that is being resumed had them, or else as training leaves them."""
+    if not (sites := weights_to_hold(objective, target)):
+        return objective
+    if run is None or not run.held:
+        return hold_weights(choice.place(objective, partial(workloads.training, target=target)), target, tick)
+    if {site.name: site.shape for site in sites} != {name: weights.shape for name, weights in run.held.items()}:
+        raise store.refusal("model")
+    x = objective.start.copy()
+    for site in sites:
+        x[site.span] = run.held[site.name].ravel()
+    return objective.holding(sites, x)
 
 
 def _first_run(objective: Objective, mode: Optimum | None, chains: int, seed: int, bar: tqdm) -> Run:

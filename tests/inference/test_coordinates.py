@@ -42,7 +42,7 @@ def test_centring_finds_the_exact_posterior_of_an_sd_for_far_fewer_gradients(pot
     def sample(owners, draws):
         settings = {"chains": 2, "warmup": 300, "draws": draws, "target_accept": 0.9, "max_tree_depth": 10}
         run = Run(np.r_[0.0, READINGS], ERROR * np.eye(9), [[], []])
-        return Sampler(potential, run, settings, 0, owners).sample(Checkpoint(None, {}, potential), 1, None, False)
+        return Sampler(potential, run, settings, 0, owners).sample(Checkpoint(None), 1, None, False)
 
     centred, plain = sample(OWNERS, 2000), sample(None, 200)
     assert centred.draws[..., 0].mean() == pytest.approx(mean, abs=0.08 * sd)
@@ -113,7 +113,7 @@ def test_only_a_nearly_normal_posterior_is_drawn_at_the_lenient_rate(twist, expe
     def sample(target_accept, may_relax):
         run = Run(np.zeros(20), np.eye(20), [[], []])
         sampler = Sampler(potential, run, settings | {"target_accept": target_accept}, 0, may_relax=may_relax)
-        return sampler.sample(Checkpoint(None, {}, potential), 1, None, False).draws, sampler.target_accept
+        return sampler.sample(Checkpoint(None), 1, None, False).draws, sampler.target_accept
 
     draws, used = sample(0.95, True)
     assert used == expected

@@ -25,11 +25,12 @@ class Folded(Objective):
         symmetric = np.array([(turn * size) @ turn.T for turn, size, _ in map(np.linalg.svd, roots)])
         inverses = np.linalg.inv(symmetric)
         maps = symmetric @ inverses[0]
-        self._arrays = modes, maps, inverses, values - values[0], np.linalg.slogdet(maps)[1]
+        arrays = modes, maps, inverses, values - values[0], np.linalg.slogdet(maps)[1]
+        self._arrays = [torch.as_tensor(array).to(self.device) for array in arrays]
 
     def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """[mode, coordinate] the points that are folded onto `x`, and [mode] the log of the weight of each."""
-        modes, maps, inverses, values, volumes = (torch.as_tensor(array).to(x) for array in self._arrays)
+        modes, maps, inverses, values, volumes = (array.to(x) for array in self._arrays)
         images = torch.stack(
             [x, *(mode + each @ (x - modes[0]) for mode, each in zip(modes[1:], maps[1:], strict=True))]
         )

@@ -31,6 +31,8 @@ MOST_TRACED_ANIMALS = 100_000
 MOST_STEPS_AT_ONCE = 300_000  # with more, each chunk is traced apart, so that tracing holds only one in memory
 MOST_TERMS = 8_000_000
 DRAWS_AT_ONCE = 250
+ROWS_AT_ONCE = 100_000  # points times animals, in a batch of gradients on the CPU
+GPU_STEPS_AT_ONCE = 4_000_000  # points times steps; a GPU that runs out of memory takes fewer
 SURVEYED_ROWS = 500
 WALL_WIDTH = 0.01  # in the units of a rate
 
@@ -137,14 +139,14 @@ class Objective:
         return other
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "Objective":
-        """The same objective on another device or at another precision, where it runs eagerly."""
+        """The same objective on another device or at another precision. Only float64 on the CPU is compiled."""
         if (device, dtype) == (self.device, self.dtype):
             return self
         other = self._fresh()
         # Unlike deepcopy, this also copies the modules that closures hold.
         other.bound = cloudpickle.loads(cloudpickle.dumps(self.bound)).to(device, dtype)
         other.held = {name: value.to(device, dtype) for name, value in self.held.items()}
-        other.device, other.dtype, other.compile = device, dtype, False
+        other.device, other.dtype = device, dtype
         return other
 
     def _split(self, x: Tensor) -> dict[str, Tensor]:
@@ -186,7 +188,15 @@ class Objective:
         """The potential in torch: exact by default, or estimated from some chunks."""
         chunks = range(self.bound.chunks) if chunks is None else chunks
         parts = [partial(self.energy, target=target, chunk=i if self.bound.chunks > 1 else None) for i in chunks]
-        return Eager(parts, self.device, self.dtype)
+        return Eager(parts, self.device, self.dtype, self._points_at_once())
+
+    def _points_at_once(self) -> int:
+        bound = self.bound
+        if bound.histories is None:
+            return 64
+        if self.device.type == "cpu":
+            return int(np.clip(ROWS_AT_ONCE * bound.chunks // len(bound.study.animals), 1, 64))
+        return int(np.clip(GPU_STEPS_AT_ONCE * bound.chunks // max(bound.histories.steps, 1), 1, 512))
 
     def potential(self, target: Target) -> Potential:
         """The exact potential, compiled where it can be."""

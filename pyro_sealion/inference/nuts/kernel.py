@@ -11,7 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyro_sealion.compiler import Tape
 from pyro_sealion.inference.centring import Centring
-from pyro_sealion.inference.nuts.trajectory import Trajectories
+from pyro_sealion.inference.nuts.trajectory import Trajectories, Untaped
 from pyro_sealion.inference.whitening import LowRank
 
 Params = dict[str, torch.Tensor]
@@ -61,7 +61,7 @@ class TapeNUTS(MCMCKernel):
 
     def __init__(
         self,
-        tape: Tape,
+        tape: Tape | Untaped,
         shift: ArrayLike,
         scale: ArrayLike | LowRank,
         target_accept: float = 0.95,

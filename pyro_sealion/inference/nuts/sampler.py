@@ -1,11 +1,12 @@
 """NUTS: whiten at the mode, whiten again from the warm-up of all chains, then draw.
 
 Chains advance in short segments, each seeded by its place in the run. So a run can stop and resume between any two,
-and the draws do not depend on where the segments ran.
+and the draws do not depend on where the segments ran. On a GPU the chains take their segments together.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ import numpy as np
 from pyro_sealion._progress import progress_bar
 from pyro_sealion.inference.centring import Centring
 from pyro_sealion.inference.density.devices import seconds_for
-from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
-from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, run_segment
-from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run, SegmentDraws
+from pyro_sealion.inference.density.potentials import Array, Compiled, Potential
+from pyro_sealion.inference.nuts.chains import STATISTICS, Segment, SegmentDraws, run_segment, run_together
+from pyro_sealion.inference.nuts.checkpoint import Checkpoint, Run
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.whitening import Scale, rewhiten
 from pyro_sealion.inference.workers import EXCLUSIVE, Failure, Workers
@@ -38,8 +39,12 @@ def _windows(warmup: int) -> list[int]:
     return np.diff([*ends, warmup]).tolist() if warmup else []
 
 
+def _in_turn(segments: list[Segment]) -> list[SegmentDraws | Failure]:
+    return [run_segment(segment) for segment in segments]
+
+
 class Sampler:
-    """One run of several chains. With `owners`, from `centring.scaling`, it centres a compiled model's effects.
+    """One run of several chains. With `owners`, from `centring.scaling`, it centres the model's effects.
 
     If it `may_relax`, a dear and nearly normal posterior is drawn at the lenient `target_accept`, in half the steps.
     """
@@ -56,29 +61,34 @@ class Sampler:
     ) -> None:
         self.potential, self.run, self.settings, self.seed = potential, run, settings, seed
         self.windows = _windows(settings["warmup"])
-        whole, rest = divmod(settings["draws"], length := 100 if isinstance(potential, Compiled) else 10)
-        self.lengths = self.windows + [length] * whole + [rest] * (rest > 0)
+        if isinstance(potential, Compiled):
+            run.pace = run.pace or {"length": 100, "dear": potential.tape.size > DEAR}
+        else:
+            run.pace = run.pace or {"length": 10, "dear": potential.on_gpu}
+        whole, rest = divmod(settings["draws"], run.pace["length"])
+        self.lengths = self.windows + [run.pace["length"]] * whole + [rest] * (rest > 0)
         self.failures: dict[int, str] = {}
-        self.owners = owners if isinstance(potential, Compiled) and owners is not None and owners.max() >= 0 else None
+        self.owners = owners if owners is not None and owners.max() >= 0 else None
         self.centring: Centring | None = None
         self.target_accept: float = settings["target_accept"]
-        dear = isinstance(potential, Compiled) and potential.tape.size > DEAR
-        self.may_relax = may_relax and dear and self.target_accept <= 0.95  # a stricter default has its reason
+        # A stricter default has its reason.
+        self.may_relax = may_relax and run.pace["dear"] and self.target_accept <= 0.95
 
     def _seed(self, *place: int) -> int:
         return int(np.random.SeedSequence(self.seed, spawn_key=place).generate_state(1, np.uint64)[0])
 
-    def _scatter(self, chain: int) -> Array:
-        """A start drawn from the normal approximation, and drawn back in where that is far off the mark."""
-        mode, scale = self.run.mode, self.run.scale
-        move = scale @ np.random.default_rng(self._seed(chain)).standard_normal(mode.size)
+    @cached_property
+    def _starts(self) -> Array:
+        """[chain, coordinate] drawn from the normal approximation, and drawn back in where that is far off the mark."""
+        mode, scale, far = self.run.mode, self.run.scale, np.arange(len(self.run.chains))
+        moves = np.array([scale @ np.random.default_rng(self._seed(int(c))).standard_normal(mode.size) for c in far])
         with EXCLUSIVE:
             ceiling = self.potential(mode)[0] + 2 * mode.size + 20
             for _ in range(30):
-                if self.potential(mode + move)[0] < ceiling:
+                if not (far := far[~(self.potential.batch(mode + moves[far])[0] < ceiling)]).size:
                     break
-                move *= 0.7
-        return mode + move
+                moves[far] *= 0.7
+        return mode + moves
 
     def _segment(self, chain: int, scale: Scale) -> Segment:
         done = self.run.chains[chain]
@@ -89,7 +99,7 @@ class Sampler:
         whitening, depth = place + 1 < len(self.windows), self.settings["max_tree_depth"]
         return Segment(
             self.potential,
-            done[-1]["x"][-1] if done else self._scatter(chain),
+            done[-1]["x"][-1] if done else self._starts[chain],
             scale,
             self.lengths[place],
             place < len(self.windows),
@@ -105,19 +115,26 @@ class Sampler:
 
     def _advance(self, pool: Workers, scale: Scale, until: int, finished: Callable[[int], None]) -> None:
         """Take every living chain to `until` segments."""
-        owners = [c for c, done in enumerate(self.run.chains) if len(done) < until and c not in self.failures]
-        tasks = [self._segment(chain, scale) for chain in owners]
-        with pool.stream(run_segment, tasks) as results:
-            for position, result in results:
-                chain = owners[position]
-                if isinstance(result, Failure):
-                    self.failures[chain] = result.message
-                    continue
-                self.run.chains[chain].append(result)
-                finished(len(result["x"]))
-                if len(self.run.chains[chain]) < until:
-                    owners.append(chain)
-                    tasks.append(self._segment(chain, scale))
+        groups: list[list[int]] = []
+        tasks: list[list[Segment]] = []
+
+        def send(chains: Iterable[int]) -> None:
+            if group := [c for c in chains if len(self.run.chains[c]) < until and c not in self.failures]:
+                groups.append(group)
+                tasks.append([self._segment(chain, scale) for chain in group])
+
+        every, together = range(len(self.run.chains)), self.potential.on_gpu
+        for chains in [every] if together else [[chain] for chain in every]:
+            send(chains)
+        with pool.stream(run_together if together else _in_turn, tasks) as results:
+            for position, outcomes in results:
+                for place, chain in enumerate(groups[position]):
+                    if isinstance(result := outcomes if isinstance(outcomes, Failure) else outcomes[place], Failure):
+                        self.failures[chain] = result.message
+                    else:
+                        self.run.chains[chain].append(result)
+                        finished(len(result["x"]))
+                send(groups[position])
         if len(self.failures) == len(self.run.chains):
             raise RuntimeError(f"Every chain failed: {'; '.join(dict.fromkeys(self.failures.values()))}")
 
@@ -127,8 +144,6 @@ class Sampler:
         with EXCLUSIVE:
             checkpoint.write(self.run)
             seconds = seconds_for(lambda: self.potential(self.run.mode)) * TYPICAL_STEPS * (total - done)
-        if isinstance(self.potential, Eager) and self.potential.device.type != "cpu":
-            workers = workers or 1
         thread_safe = isinstance(self.potential, Compiled) and not self.potential.tape.needs_torch
 
         def finished(transitions: int) -> None:

@@ -20,6 +20,7 @@ from pyro_sealion.inference.centring import Centring
 from pyro_sealion.inference.whitening import LowRank, Scale
 
 _DIVERGENCE = 1000.0
+_NO_CODE: Any = np.zeros((0, 0), np.uint64), np.zeros(0, np.uint32), np.zeros(0, np.uint32)
 
 # The work array is [slot, 3, dimension + 1]. A slot holds a point (position, momentum, gradient), with its potential
 # and its energy in the last column; or a subtree (first momentum, last momentum, sum of momenta).
@@ -205,13 +206,20 @@ class _CallBack(_Address):
             raise error
 
 
+class Untaped(NamedTuple):
+    """Stands for a tape where the potential runs in torch."""
+
+    inputs: int
+    value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
 class Transition(NamedTuple):
     position: np.ndarray
     statistics: dict[str, Any]
 
 
 def _whitened(
-    tape: Tape, shift: np.ndarray, scale: Scale, centring: Centring | None, z: np.ndarray
+    tape: Tape | Untaped, shift: np.ndarray, scale: Scale, centring: Centring | None, z: np.ndarray
 ) -> tuple[float, np.ndarray]:
     y = shift + scale @ z
     if centring is None:
@@ -225,12 +233,14 @@ def _whitened(
 class Trajectories:
     """Draws trajectories in z, where `shift + scale @ z` is the tape's input or its `centring`. It serves one thread.
 
-    A small tape with a dense scale never leaves compiled code. A tape with parts or calls, and a scale of low rank, are
-    dear enough to be reached through Python.
+    A small tape with a dense scale never leaves compiled code. A tape with parts or calls, a potential in torch
+    and a scale of low rank are dear enough to be reached through Python.
     """
 
-    def __init__(self, tape: Tape, shift: np.ndarray, scale: Scale, centring: Centring | None, max_depth: int) -> None:
-        output, no_rows = tape.scalar_output(), np.zeros((0, 2), np.int64)
+    def __init__(
+        self, tape: Tape | Untaped, shift: np.ndarray, scale: Scale, centring: Centring | None, max_depth: int
+    ) -> None:
+        output, no_rows = tape.scalar_output() if isinstance(tape, Tape) else 0, np.zeros((0, 2), np.int64)
         places, numbers = no_rows, np.zeros((0, 4))
         if isinstance(scale, LowRank):
             potential: Any = np.errstate(all="ignore")(partial(_whitened, tape, shift, scale, centring))
@@ -241,13 +251,12 @@ class Trajectories:
                 numbers = np.column_stack([centring.information, centring.typical, np.zeros(places.shape)])
             potential, coordinates = tape.value_and_gradient, (shift, scale, scale.T, places, numbers)
         self._call_back = back = _CallBack(potential, tape.inputs)
-        self._calls_back = bool(tape.others or tape.stops or tape.cuts or isinstance(scale, LowRank))
-        if self._calls_back:
-            machine = no_rows, back.value, back.adjoint, tape.inputs
+        if isinstance(tape, Untaped) or tape.others or tape.stops or tape.cuts or isinstance(scale, LowRank):
+            self._calls_back, machine = True, (*_NO_CODE, no_rows, back.value, back.adjoint, tape.inputs)
         else:
-            machine = tape.routes[1], *tape.with_adjoints(), output
+            self._calls_back, machine = False, (*tape.code, tape.routes[1], *tape.with_adjoints(), output)
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
-        self._arguments = back, *tape.code, *machine, *map(np.ascontiguousarray, coordinates), self._work
+        self._arguments = back, *machine, *map(np.ascontiguousarray, coordinates), self._work
 
     def _run(self, uniforms: np.ndarray, step_size: float, max_depth: int) -> tuple[bool, int, int, float]:
         outcome = _compiled()(*self._arguments, uniforms, float(step_size), int(max_depth))

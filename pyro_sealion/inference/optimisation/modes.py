@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 
 from pyro_sealion.inference.delta_method import PERTURBATION, link_slopes
-from pyro_sealion.inference.density.objective import Objective, Target
+from pyro_sealion.inference.density.objective import Objective, Site, Target
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
 from pyro_sealion.inference.limits import MOST_POINT_ESTIMATES, networks, too_large
 from pyro_sealion.inference.optimisation.laplace import Marginal
@@ -51,15 +51,17 @@ def _pilot(objective: Objective, target: Target) -> Potential:
     return objective.eager(target, range(needed)) if needed < bound.chunks / 2 else potential
 
 
-def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
-    """Train network weights along with everything else by L-BFGS, and hold them there.
-
-    That is for weights with no prior, and in a point fit for any that are too many for a Hessian.
-    """
+def weights_to_hold(objective: Objective, target: Target) -> list[Site]:
+    """Network weights with no prior, and in a point fit any that are too many for a Hessian."""
     held, weights = [site for site in objective.sites if site.role == "point"], networks(objective).values()
     if target != "posterior" and sum(site.shape.numel() for site in weights) > MOST_DENSE:
         held += weights
-    if not held:
+    return held
+
+
+def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
+    """Train the `weights_to_hold` along with everything else by L-BFGS, and hold them there."""
+    if not (held := weights_to_hold(objective, target)):
         return objective
     potential = objective.potential(target)
     check_start(objective, potential)

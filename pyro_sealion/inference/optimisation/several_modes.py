@@ -7,7 +7,7 @@ from scipy import special
 
 from pyro_sealion.inference.density.folded import Folded
 from pyro_sealion.inference.density.objective import Objective
-from pyro_sealion.inference.optimisation.modes import Tick, posterior_modes
+from pyro_sealion.inference.optimisation.minimise import Optimum
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.prior_conflict import against_limits, in_the_tails
 
@@ -18,11 +18,10 @@ MOST_FOLDED = 4  # each adds the cost of a gradient
 class Landscape:
     """The posterior's `modes`, the `best` first, and the `objective` in which one mode stands for them all.
 
-    A model that is too large for anything `dense` is not searched, and has no `best`.
+    `modes` are from `posterior_modes`. A model that is too large to search has none, and no `best`.
     """
 
-    def __init__(self, objective: Objective, starts: int | None, tick: Tick, dense: bool = True) -> None:
-        modes = posterior_modes(objective, starts, tick) if dense else []
+    def __init__(self, objective: Objective, modes: list[Optimum]) -> None:
         self._masses = special.softmax([mode.log_mass() for mode in modes] or [0.0])
         self.modes = modes[: (self._masses > LEAST_MASS).sum()]
         self.best, self.objective = modes[0] if modes else None, objective

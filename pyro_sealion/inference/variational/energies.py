@@ -7,20 +7,18 @@ import torch
 from torch import Tensor
 
 from pyro_sealion.inference.density.objective import Objective
-from pyro_sealion.inference.density.potentials import Array, Compiled
+from pyro_sealion.inference.density.potentials import Array, Compiled, to_host
 
 # [particle, coordinate] -> values [particle], gradients [particle, coordinate]
 Energy = Callable[[Tensor], tuple[Tensor, Tensor]]
 HostEnergy = Callable[[Array], tuple[Array, Array]]
-
-ROWS_AT_ONCE = 100_000  # particles times animals
 
 
 def whole_energy(objective: Objective) -> Energy:
     """The exact potential: compiled, or else with its particles in as few batches as memory allows."""
     potential = objective.potential("posterior")
     if not isinstance(potential, Compiled):
-        return _in_groups(objective, objective.eager("posterior").tensors)
+        return objective.eager("posterior").tensors
 
     def compiled(points: Tensor) -> tuple[Tensor, Tensor]:
         values, gradients = potential.batch(points.numpy())
@@ -29,24 +27,13 @@ def whole_energy(objective: Objective) -> Energy:
     return compiled
 
 
-def _in_groups(objective: Objective, energy: Energy) -> Energy:
-    animals = objective.bound.study.animals
-    size = max(1, ROWS_AT_ONCE * objective.bound.chunks // (1 if animals is None else len(animals)))
-
-    def grouped(points: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradients = zip(*(energy(group) for group in points.split(min(size, 64))), strict=True)
-        return torch.cat(values), torch.cat(gradients)
-
-    return grouped
-
-
 def minibatch_energy(objective: Objective, anchor: Tensor | None, seed: int) -> Energy:
     """An unbiased estimate from one chunk of animals at a time, in shuffled passes.
 
     Alone, a chunk pulls towards its own mode, many posterior SDs away. So each has its departure from the whole study
     at `anchor`, in value and in slope, taken off. With no mode to be the anchor, the chunks are used as they are.
     """
-    chunks = [_in_groups(objective, objective.eager("posterior", [i]).tensors) for i in range(objective.bound.chunks)]
+    chunks = [objective.eager("posterior", [i]).tensors for i in range(objective.bound.chunks)]
 
     def passes() -> Iterator[int]:
         rng = np.random.default_rng(seed)
@@ -69,12 +56,11 @@ def minibatch_energy(objective: Objective, anchor: Tensor | None, seed: int) -> 
 
 def on_host(objective: Objective, energy: Energy | None = None) -> HostEnergy:
     """An energy of `objective`, by default the whole, for NumPy's arrays."""
-    if energy is None and isinstance(potential := objective.potential("posterior"), Compiled):
-        return potential.batch
-    energy = energy or whole_energy(objective)
+    if energy is None:
+        potential = objective.potential("posterior")
+        return potential.batch if isinstance(potential, Compiled) else objective.eager("posterior").fetch
 
     def hosted(points: Array) -> tuple[Array, Array]:
-        values, gradients = energy(torch.as_tensor(points, dtype=objective.dtype, device=objective.device))
-        return values.cpu().double().numpy(), gradients.cpu().double().numpy()
+        return to_host(*energy(torch.as_tensor(points, dtype=objective.dtype, device=objective.device)))
 
     return hosted

@@ -46,7 +46,7 @@ def _large_networks(objective: Objective) -> list[str]:
     return [rate for rate, site in networks(objective).items() if site.shape.numel() > MOST_REFINED_WEIGHTS]
 
 
-def _particles(objective: Objective) -> int:
+def particles(objective: Objective) -> int:
     return 2 if objective.start.size > MOST_DENSE and _large_networks(objective) else 8
 
 
@@ -55,7 +55,7 @@ def defaults(objective: Objective, settings: Mapping[str, Any]) -> dict[str, Any
     too_dear = _large_networks(objective) or (_in_minibatches(objective, settings) and not _compiled(objective))
     chosen = {
         "guide": "low_rank" if objective.start.size > MOST_DENSE else "full_rank",
-        "particles": _particles(objective),
+        "particles": particles(objective),
         "refine": 0 if too_dear else 4000 if _compiled(objective) else 500,
     }
     return {name: value for name, value in chosen.items() if settings[name] is None}
@@ -69,7 +69,7 @@ def needs_mode(objective: Objective, settings: Mapping[str, Any]) -> bool:
 def rough_posterior(objective: Objective, seed: int, bar: tqdm) -> Approximation:
     """Where NUTS begins in a model too large for a Hessian."""
     energy, schedule = on_host(objective), Schedule(WINDOW // 2, 1000, bar)
-    return large_guide(energy, objective.start, _particles(objective), schedule, 100, np.random.default_rng(seed))
+    return large_guide(energy, objective.start, particles(objective), schedule, 100, np.random.default_rng(seed))
 
 
 def _guide(
