@@ -2,14 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The development version of PyTorch. The package itself accepts the range in pyproject.toml.
 TORCH := torch==2.13.0
+LOWEST := .venv/lowest
 
-.PHONY: demo test calibrate lint benchmark notebooks docs
+.PHONY: demo test lowest calibrate lint benchmark notebooks docs
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
+
+lowest:
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_versions.py $(TORCH) > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt $(TORCH) --editable ".[dev]"
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python -m pytest $(or $(ARGS),-n auto)
 
 calibrate: .venv/.dev
 	$(BIN)/pytest -m slow
