@@ -37,8 +37,10 @@ class Effort:
         """What the user asked for, or else what the model's kind and the cost of a gradient call for."""
         if starts is not None:
             return cls(starts - 1, 1, candidates=3 + starts // 10, pull=0.003)
-        model = objective.bound.model
+        model, histories = objective.bound.model, objective.bound.histories
         size = potential.tape.size if isinstance(potential, Compiled) else BUDGET
+        if potential.on_gpu:  # where starts are cheap, so it searches about as hard as a tape of this model would
+            size = 3 * histories.steps * len(model.state_space) if histories else 10_000
         if len(model.state_space.live) == 1 and not any(isinstance(rate, Curve) for rate in model.rates):
             return cls(8 * (size < 30_000), 2)  # a second mode is rare, so it is sought only where that is nearly free
         if size * objective.start.size < SMALL:
