@@ -46,8 +46,9 @@ def time_gradients(name: str, device: str, data: str) -> dict[str, Any]:
         "portable": portable.eager("posterior"),
     }
     assert isinstance(potentials["tape"], Compiled)
+    on_a_device, point = objective.to(torch.device("meta")).eager("posterior"), torch.tensor(objective.start).to("meta")
     with Counting() as counted:
-        potentials["portable"](objective.start)
+        on_a_device.tensors(point)
     return {name: milliseconds(lambda each=each: each(objective.start)) for name, each in potentials.items()} | {
         "animal_years": int((study.years[-1] - study.animals["marked"]).sum()),
         "steps": objective.bound.histories.steps,

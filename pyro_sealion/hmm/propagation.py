@@ -19,7 +19,7 @@ def propagate(initial: Shares, transitions: Iterable[Shares]) -> list[Shares]:
     """
     path = [initial]
     for matrices in transitions:
-        shares = path[-1][: len(matrices)] if matrices.ndim > 2 else path[-1]
+        shares = path[-1][: len(matrices)] if matrices.ndim > 2 and len(matrices) < len(path[-1]) else path[-1]
         if isinstance(shares, np.ndarray):
             path.append(np.einsum("...f,...ft->...t", shares, matrices))
         else:

@@ -1,6 +1,7 @@
 """Named quantities on their natural scale, and the tables computed from them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -25,6 +26,41 @@ class Table(torch.nn.Module):
     def forward(self, values: "Values") -> Tensor:
         constants = {name: getattr(self, f"_{name}") for name in self.names}
         return self.function(values, *(table(values) for table in self.tables), **constants)
+
+
+class Gather(Table):
+    """Some rows of each of some tables, end to end. With one table, its rows may come in any shape.
+
+    Gathers of gathers become one, since each costs a GPU three launches in a gradient.
+    """
+
+    def __init__(self, *parts: tuple[torch.nn.Module, np.ndarray]) -> None:
+        tables: list[torch.nn.Module] = []
+        heights: list[int] = []  # of each table, as far as it is read
+        indices = []
+        for table, rows in parts:
+            offset = sum(heights)
+            if isinstance(table, Gather) and len(table.shape) == 1:
+                rows = table.get_buffer("_index").cpu().numpy()[rows]
+                tables, heights = [*tables, *table.tables], heights + table.heights
+            else:
+                tables, heights = [*tables, table], [*heights, int(np.max(rows, initial=0)) + 1]
+            indices.append(offset + np.asarray(rows, np.int64))
+        index = np.concatenate(indices) if len(indices) > 1 else indices[0]
+        in_order = np.array_equal(index.ravel(), np.arange(index.size))
+        super().__init__(partial(_rows, heights, index.shape, in_order), *tables, index=index.ravel())
+        self.heights: list[int] = heights
+        self.shape: tuple[int, ...] = index.shape
+
+
+def _rows(
+    heights: list[int], shape: tuple[int, ...], in_order: bool, values: "Values", *tables: Tensor, index: Tensor
+) -> Tensor:
+    whole = tables[0]
+    if len(tables) > 1:
+        whole = torch.cat([each if len(each) == n else each[:n] for each, n in zip(tables, heights, strict=True)])
+    rows = whole if in_order and len(whole) == len(index) else whole.index_select(0, index)
+    return rows if len(shape) == 1 else rows.unflatten(0, shape)
 
 
 class Quantity(torch.nn.Module):

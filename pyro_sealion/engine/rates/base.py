@@ -14,7 +14,7 @@ from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
-from pyro_sealion.engine.core.values import Kind, Table
+from pyro_sealion.engine.core.values import Gather, Kind, Table
 
 
 class Rate:
@@ -144,9 +144,9 @@ def stack(encodings: list[Encoded]) -> tuple[list[np.ndarray], Table]:
     for index, table in encodings:
         place, used = pd.factorize(index)
         indices.append(place + offset)
-        tables.append(Encoded(used, table).at())
+        tables.append((table, used))
         offset += len(used)
-    return indices, Table(lambda values, *parts: torch.cat(parts), *tables)
+    return indices, Gather(*tables)
 
 
 def combine(function: Callable[..., Tensor], parts: list[Encoded]) -> Encoded:

@@ -88,12 +88,15 @@ class _Substitute(Messenger):
             role = message["infer"].get("role", "fixed")
             if self.target is None or role == "point" or (role == "fixed" and self.target == "likelihood"):
                 return
-            if role == "random" or self.target == "posterior":
-                self.parts.append(transform.log_abs_det_jacobian(free, message["value"]).sum())
+            if (role == "random" or self.target == "posterior") and message["value"] is not free:
+                self._add(transform.log_abs_det_jacobian(free, message["value"]))
         elif self.target is None or site_is_subsample(message) or message["infer"].get("_deterministic"):
             return
         log_density = message["fn"].log_prob(message["value"])
-        self.parts.append(scale_and_mask(log_density, message["scale"], message["mask"]).sum())
+        self._add(scale_and_mask(log_density, message["scale"], message["mask"]))
+
+    def _add(self, terms: Tensor) -> None:
+        self.parts.append(terms.sum() if terms.dim() else terms)
 
 
 class Objective:
@@ -150,7 +153,8 @@ class Objective:
         return other
 
     def _split(self, x: Tensor) -> dict[str, Tensor]:
-        return self.held | {site.name: x[site.span].reshape(site.shape) for site in self.sites}
+        parts = x.split([site.shape.numel() for site in self.sites]) if self.sites else ()
+        return self.held | {site.name: part.reshape(site.shape) for site, part in zip(self.sites, parts, strict=True)}
 
     def energy(self, x: Tensor, target: Target, chunk: int | None = None) -> Tensor:
         """The potential at `x`; with `chunk`, its unbiased estimate from one chunk of animals."""
