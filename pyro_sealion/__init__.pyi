@@ -14,6 +14,8 @@ from .analysis.population.growth import (
 from .analysis.population.projection import project as project
 from .analysis.predictive import predictive_check as predictive_check
 from .analysis.selection.covariate_worth import covariate_worth as covariate_worth
+from .analysis.selection.cross_validation import cross_validate as cross_validate
+from .analysis.selection.held_out import score as score
 from .analysis.selection.ranking import rank as rank
 from .analysis.selection.retrospective import retrospective as retrospective
 from .analysis.selection.sensitivity import sweep as sweep

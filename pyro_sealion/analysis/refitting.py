@@ -50,6 +50,10 @@ class Refitter:
         settled = resolve(method, {**kept, **settings})
         return cls(replace(fit, _model=fit.model, method=method, _settings=settled, _groups={}))
 
+    @classmethod
+    def of(cls, model: Model, study: Study, method: str, seed: int, settings: Mapping[str, Any]) -> Self:
+        return cls(Fit(model, study, method, seed, resolve(method, settings), {}, {}, {}))
+
     @property
     def identity(self) -> TaskResult:
         fit = self.template

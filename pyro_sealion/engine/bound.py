@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion.engine.alignment import check_occasions, with_earlier_occasions
 from pyro_sealion.engine.conventions import bind_conventions
 from pyro_sealion.engine.core.latent import TooManyEffects
 from pyro_sealion.engine.core.parameters import in_range
@@ -63,6 +65,43 @@ class BoundModel(torch.nn.Module):
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
         self.notes = setup.notes + [f"The prior for {name!r} is not used: it is no parameter here." for name in unused]
+
+    def __copy__(self) -> Self:
+        """A module's own copy would share the dictionaries that hold its parts."""
+        other = object.__new__(type(self))
+        vars(other).update({name: copy(each) if isinstance(each, dict) else each for name, each in vars(self).items()})
+        return other
+
+    def with_new_levels(self) -> Self:
+        """This model, with a variable for the random effect of each new level that it is asked about from now on."""
+        other = copy(self)
+        other.setup = self.setup.with_new_levels()
+        other.quantities = self.quantities | other.setup.quantities
+        return other
+
+    def for_study(self, study: Study, *, batch_size: int | None = None) -> Self:
+        """This model of another study's histories, with the levels, knots, centres and scales that it has here.
+
+        So the same values mean the same in both. A level that it has not met is an error, and other data are left out.
+        """
+        if not isinstance(study, Study):
+            raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
+        if self.histories is None or study.animals is None:
+            raise ValueError("Only individual histories can be read as those of another study, and one has none.")
+        model, other = self.model, copy(self)
+        other.study = with_earlier_occasions(
+            self.setup, without_males(model, study)[0] if model.females_only else study
+        )
+        prepared = model.prepare(other.study) if model.prepare else other.study
+        check_occasions(self.setup, prepared)
+        _check_the_dead(model, prepared)
+        other.setup = self.setup.for_study(prepared)
+        other.setup.terms, other.setup.effects = {}, {}
+        other.histories = HistoriesTerm(other.setup, self.histories.backend, batch_size)
+        other.histories.make_plans(other.setup)
+        other.histories.use_nodes(self.histories.nodes)
+        other.terms, other.chunks = {"histories": other.histories}, len(other.histories.batches)
+        return other
 
     def forward(self, chunk: int | None = None) -> None:
         """The Pyro model. With `chunk`, the histories' term is estimated from that one of `chunks`."""

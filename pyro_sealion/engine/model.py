@@ -1,5 +1,6 @@
 """`Model`: a declaration that can be bound to a study."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,8 +14,9 @@ from pyro_sealion.engine.bound import BoundModel, given_values
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.individuals import inaccuracy, refine
+from pyro_sealion.engine.origins import origins
 from pyro_sealion.hmm.likelihood import Backend
-from pyro_sealion.study import Study
+from pyro_sealion.study import Study, StudyError
 
 
 class Model(Declaration):
@@ -48,13 +50,50 @@ class Model(Declaration):
 
 
 def bind_at(
-    model: Model, study: Study, params: Mapping[str, Any], backend: Backend = "auto"
+    model: Model, study: Study, params: Mapping[str, Any], backend: Backend = "auto", *, strict: bool = True
 ) -> tuple[BoundModel, Values]:
-    """A model bound to a study, and a user's `params`. If those give each animal's own effects, they are used."""
-    bound = model.for_values(params).bind(study, backend=backend)
+    """A model bound to a study, and a user's `params`. If those give each animal's own effects, they are used.
+
+    Estimates from another study keep its design. Where they cannot, that is an error if `strict`, and else a warning.
+    """
+    model, foreign = model.for_values(params), origins(model, params)
+    foreign = {name: fitted for name, fitted in foreign.items() if fitted != study and fitted.animals is not None}
+    if foreign and isinstance(study, Study) and study.animals is not None:
+        design = model.bind(next(iter(foreign.values())), backend=backend)
+        try:
+            bound = _with_design(design, study, params, backend)
+        except ValueError as error:
+            bound = model.bind(study, backend=backend)
+            if changed := [name for name in foreign if not _means_the_same(name, design, bound)]:
+                problem = f"{listing(changed)} came from a fit to another study, and would mean something else here"
+                if strict:
+                    raise StudyError(f"{problem}. {error} For new years or sites, use sl.score(fit, study).") from error
+                warnings.warn(f"{problem}, yet are taken by position. {error}", stacklevel=3)
+    else:
+        bound = model.bind(study, backend=backend)
     if model.for_values(()).integrates and not bound.model.integrates:
         params = _conditional(bound, params)
     return bound, given_values(bound, params)
+
+
+def _with_design(design: BoundModel, study: Study, params: Mapping[str, Any], backend: Backend) -> BoundModel:
+    """Other data can only be bound afresh, which must then give the histories the likelihood that `design` does."""
+    kept = design.for_study(study)
+    values = kept.values(params)
+    if not design.setup.terms and not any(term.applies(study) for term in design.model.terms):
+        return kept
+    afresh = BoundModel(design.model, study, backend, None)
+    with torch.no_grad():
+        ours, theirs = kept.animal_log_likelihood(values), afresh.animal_log_likelihood(afresh.values(params))
+    if not torch.allclose(ours, theirs, rtol=1e-6, atol=1e-6):
+        raise ValueError("A model with other data than histories takes its levels and knots from each study anew.")
+    return afresh
+
+
+def _means_the_same(name: str, design: BoundModel, bound: BoundModel) -> bool:
+    """The labels of a spline's weights, or a network's, do not show what they multiply."""
+    ours, theirs = (each.quantities.get(name) for each in (design, bound))
+    return not (ours and theirs) or (ours.labels == theirs.labels and not re.search("_spline_|_weights$", name))
 
 
 def _conditional(bound: BoundModel, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,6 +113,8 @@ def log_likelihood(
     model: Model, study: Study, params: Mapping[str, Any], *, backend: Backend = "auto"
 ) -> dict[str, float]:
     """The log-likelihood of each data term, constants included, at parameters on the natural scale.
+
+    A fit's `estimates` are read with the levels and knots of the study that they came from.
 
     >>> import pyro_sealion as sl
     >>> from pyro_sealion.blocks import Constant, Detect, Model, Survive

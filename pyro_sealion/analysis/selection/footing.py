@@ -9,17 +9,19 @@ import pandas as pd
 from pyro_sealion._wording import listing
 from pyro_sealion.analysis.refitting import TaskResult, digest
 from pyro_sealion.analysis.selection.scored import Records, scored
+from pyro_sealion.engine import BoundModel
 from pyro_sealion.inference import Fit
 
 KINDS = ("histories", "first", "terms")
 SAME_DATA = "So that both score the same data"
 
 
-def footing(fit: Fit, *, pointwise: bool = False) -> TaskResult:
+def footing(fit: Fit | BoundModel, *, pointwise: bool = False) -> TaskResult:
     """What a fit's likelihood scores, as plain data. Covariates are not among it, so they may differ."""
-    what, model = scored(fit.bound), fit.model
+    bound = fit if isinstance(fit, BoundModel) else fit.bound
+    what, model = scored(bound), bound.model
     covariates = {name for block in model.start for rate in block.rates for name in rate.variables}
-    ids = fit.bound.setup.study.animals["id"].sort_values() if what.given and pointwise else None
+    ids = bound.setup.study.animals["id"].sort_values() if what.given and pointwise else None
     return {
         **{kind: _hashed(getattr(what, kind)) for kind in (*KINDS, "given")},
         "conditions_on": what.conditions_on,

@@ -51,7 +51,7 @@ def pointwise(fit: Fit) -> TaskResult:
     return {"elpd": elpd[place].tolist(), "p": float((fitted - elpd)[place].sum()), "high_k": int(high[place].sum())}
 
 
-def _stacking(elpd: Array) -> Array:
+def stacking(elpd: Array) -> Array:
     """[model, animal] -> the weights of the mixture that predicts best (Yao et al. 2018)."""
     density, count = np.exp(elpd - elpd.max(0)), len(elpd)
 
@@ -75,7 +75,7 @@ def table(
             "loo": -2 * elpd.sum(1),
             "delta": behind.sum(1),
             "delta_se": behind.std(1) * np.sqrt(elpd.shape[1]),
-            "weight": _stacking(elpd),
+            "weight": stacking(elpd),
             "parameters": [
                 each["p"] + sum(part["parameters"] for part in added[name]) for name, each in scores.items()
             ],

@@ -32,6 +32,13 @@ def ranking(table: pd.DataFrame, criterion: str, simulated: bool, ax: Any) -> An
     return plot_style.finish(ax, f"{criterion} above the best", "", simulated=simulated)
 
 
+def folds(table: pd.DataFrame, simulated: bool, ax: Any) -> Any:
+    ax = plot_style.axes(ax)
+    ax.plot(range(len(table)), table["elpd"] / table["animals"], "o", color=plot_style.COLOURS[0], markersize=5)
+    ax.set_xticks(range(len(table)), map(plot_style.text, table["held_out"]), rotation=30, ha="right")
+    return plot_style.finish(ax, "Held out", "Log predictive density for each animal", simulated=simulated)
+
+
 def breaks(table: pd.DataFrame, criterion: str, simulated: bool, ax: Any) -> Any:
     ax = plot_style.axes(ax)
     for number, (step, rows) in enumerate(table.groupby(level="step")):

@@ -13,6 +13,7 @@ from pyro_sealion._wording import listing, require_choice
 from pyro_sealion.analysis.refitting import POINT, TaskResult
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import loo, plots
+from pyro_sealion.analysis.selection.cross_validation import CrossValidation, compared
 from pyro_sealion.analysis.selection.footing import common_footing, footing
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.results.draws import require_fit
@@ -34,16 +35,17 @@ class Ranking(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """How far each fit is behind the best."""
-        return plots.ranking(self.table, CRITERIA[self.criterion], self.simulated, ax)
+        return plots.ranking(self.table, CRITERIA.get(self.criterion, "Held-out deviance"), self.simulated, ax)
 
 
 def rank(
-    fits: Mapping[Any, Fit] | Sequence[Fit], criterion: str | None = None, *, c_hat: float | None = None
+    fits: Mapping[Any, Any] | Sequence[Any], criterion: str | None = None, *, c_hat: float | None = None
 ) -> Ranking:
-    """Rank fits by "aic", "aicc" or "qaicc" (point fits), or by "loo" (NUTS or SVI).
+    """Rank fits by "aic", "aicc" or "qaicc" (point fits), or by "loo" (NUTS or SVI); or rank held-out scores.
 
     The default is "loo" for posteriors, and for point fits "aicc", or "qaicc" when `c_hat` is given. Likelihoods of
     different observations are put on a common footing where that can be done exactly, and are otherwise refused.
+    In place of fits it takes what `cross_validate` or `score` gave for each model, by any methods.
 
     >>> import pyro_sealion as sl
     >>> design = sl.Study(sightings=pd.DataFrame({"id": range(200), "year": [2000] * 199 + [2004]}))
@@ -54,7 +56,14 @@ def rank(
     """
     if not isinstance(fits, Mapping | Sequence) or not fits:
         raise TypeError("rank takes a list of fits, or a dict of them by name.")
-    require_fit(*(fits.values() if isinstance(fits, Mapping) else fits))
+    every = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if any(isinstance(each, CrossValidation | pd.Series) for each in every):
+        if criterion not in (None, "cv") or c_hat is not None:
+            raise ValueError("Held-out scores are ranked as they are. Leave out criterion= and c_hat=.")
+        if all(isinstance(each, CrossValidation) for each in every) and not isinstance(fits, Mapping):
+            fits = dict(zip(_named([each.fits[1] for each in every]), every, strict=True))
+        return Ranking(**compared(fits if isinstance(fits, Mapping) else dict(enumerate(fits, 1))), criterion="cv")
+    require_fit(*every)
     named = dict(fits) if isinstance(fits, Mapping) else _named(fits)
     if len(methods := {fit.method for fit in named.values()}) > 1 and methods.intersection(POINT):
         raise ValueError(f"These fits are by {listing(sorted(methods))}, which cannot be ranked together. Use one.")

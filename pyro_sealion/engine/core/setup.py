@@ -15,6 +15,7 @@ import torch
 
 from pyro_sealion.engine.core.contexts import distinct, thin
 from pyro_sealion.engine.core.latent import axes_in
+from pyro_sealion.engine.core.new_levels import NEW_NOISE, NewLevels
 from pyro_sealion.engine.core.parameters import Drawn, Parameter
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import States
@@ -87,6 +88,7 @@ class Setup:
         self.has_effects = False  # whether what it encodes reads the latent variables
         self.axes: dict[str, bool] = {}  # the latent variables, and whether each is an effect or a missing covariate
         self.effects: dict[str, torch.nn.Module] = {}  # [animal] what a fit reports of the latent variables
+        self.new_levels: NewLevels | None = None  # if set, random effects extend to levels that the study lacks
         self._frames: dict[Encodable, list[pd.DataFrame]] = {} if survey is None else survey._frames
         self._made: dict[object, Any] = {}
         self._changes: Mapping[Any, Encodable] = {}
@@ -120,7 +122,17 @@ class Setup:
     def for_study(self, study: Study) -> Self:
         """This setup, with its parameters and levels, for other animals."""
         changed = copy(self)
-        changed.study, changed._made = study, {owner: made for owner, made in self._made.items() if owner != "ids"}
+        changed.study, changed.axes = study, dict(self.axes)
+        changed.notes, changed.cautions = list(self.notes), list(self.cautions)
+        # What is kept under a word or a class, and not under a part of the model, is of the animals.
+        changed._made = {owner: made for owner, made in self._made.items() if not isinstance(owner, str | type)}
+        return changed
+
+    def with_new_levels(self) -> Self:
+        """This setup, in which a level of a random effect that has no estimate gets a new effect."""
+        changed = copy(self)
+        changed.new_levels = NewLevels()
+        changed.quantities = self.quantities | {NEW_NOISE: changed.new_levels}
         return changed
 
     def changes(self, rate: Encodable) -> bool:
@@ -147,6 +159,10 @@ class Setup:
         """What `make` returned the first time that `owner` asked."""
         if owner not in self._made:
             self._made[owner] = make()
+        return self._made[owner]
+
+    def made(self, owner: object) -> Any:
+        """What `once` has made for `owner`."""
         return self._made[owner]
 
     def prior(self, parameter: Parameter) -> PriorLike:

@@ -32,7 +32,7 @@ def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 
     >>> sl.simulate(model, design, {"survival": 1.0}).sightings["year"].tolist()
     [2000, 2001, 2002, 2002]
     """
-    return replicate(*bind_at(model, study, params), seed)
+    return replicate(*bind_at(model, study, params, strict=False), seed)
 
 
 def replicate(bound: BoundModel, values: Values, seed: int) -> Study:

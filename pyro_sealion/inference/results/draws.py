@@ -1,6 +1,6 @@
 """A fit's draws, how they are thinned, and functions of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,8 @@ from pyro_sealion.inference.convergence import convergence
 from pyro_sealion.inference.delta_method import Array, Axes
 from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
 from pyro_sealion.inference.results.labels import describe, elements, flattened, floors
+
+_MOST_AT_ONCE = 2_000_000
 
 
 class Fitted:
@@ -93,11 +95,31 @@ def perturbed(fit: Fitted) -> dict[str, Array]:
 
 def evaluate(fit: Fitted, function: Callable[[Values], torch.Tensor], chosen: Mapping[str, Array]) -> Array:
     """[draw, ...] an unbatched torch function at each of some `stacked` draws, under vmap."""
-    first = fit.bound.values({name: values[0] for name, values in chosen.items()})
-    batches = zip(*(torch.tensor(chosen[name]).split(DRAWS_AT_ONCE) for name in first.known), strict=True)
-    with torch.no_grad():
-        results = [first.fresh(dict(zip(first.known, batch, strict=True))).apply(function) for batch in batches]
-    return torch.cat(results).numpy()
+    return np.concatenate(list(in_batches(fit.bound, function, chosen)))
+
+
+def in_batches(
+    bound: BoundModel, function: Callable[[Values], torch.Tensor], chosen: Mapping[str, Array], size: int = 0
+) -> Iterator[Array]:
+    """`evaluate`, a few draws at a time: the fewer, the greater the `size` of one evaluation, in rows or steps."""
+    first = bound.values({name: values[0] for name, values in chosen.items()})
+    step = int(np.clip(_MOST_AT_ONCE // max(size, 1), 1, DRAWS_AT_ONCE))
+    for start in range(0, len(next(iter(chosen.values()))), step):
+        batch = {name: torch.tensor(chosen[name][start : start + step]) for name in first.known}
+        with torch.no_grad():
+            result = first.fresh(batch).apply(function)
+        yield result.numpy()
+
+
+def with_new_effects(bound: BoundModel, chosen: Mapping[str, Array], count: int, seed: int) -> dict[str, Array]:
+    """If the model has met new levels: `count` draws, which go round those `chosen`, each with its own new effects."""
+    new = bound.setup.new_levels
+    if new is None or not new.keys:
+        return dict(chosen)
+    total = len(next(iter(chosen.values())))
+    rows = np.arange(count := total * max(count // total, 1)) % total
+    repeated = {n: np.broadcast_to(v, (count, *v.shape[1:])) if total == 1 else v[rows] for n, v in chosen.items()}
+    return repeated | {new.name: new.draws(count, seed)}
 
 
 def by_year(fit: Fitted) -> dict[str, pd.DataFrame]:

@@ -18,6 +18,7 @@ from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.origins import remember
 from pyro_sealion.engine.prediction import rate_table, state_probabilities, vital_rates
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
@@ -176,6 +177,8 @@ class Fit(Fitted):
         else:
             means = self._groups["posterior"].mean(["chain", "draw"], skipna=False)
             estimates = {str(name): values.to_numpy() for name, values in means.data_vars.items()}
+        if not isinstance(self._model, _Absent):
+            remember(estimates, self._model, self.study)
         return Estimates(estimates, self._mean_effect) if self._effects else estimates
 
     def _mean_effect(self, name: str) -> Array:

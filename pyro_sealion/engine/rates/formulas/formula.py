@@ -156,7 +156,8 @@ class Formula(Estimated):
     def _slope(self, gaps: Gaps, setup: Setup, rows: pd.DataFrame) -> Encoded:
         """The predictor is linear in an imputed covariate, so a difference gives its slope."""
         place, rows = distinct(rows.assign(id=TYPICAL) if setup.integrates else rows, self.reads)
-        ends = (self._predictor(setup).table(self._typical(gaps.filled(rows, by), setup), "real") for by in (1, 0))
+        filled = (self._typical(gaps.filled(rows, by), setup) for by in (1, 0))
+        ends = (self._predictor(setup).table(each, "real", setup) for each in filled)
         return Encoded(place, Table(lambda values, high, low: high - low, *ends))
 
     def _encode_typical(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
@@ -165,15 +166,17 @@ class Formula(Estimated):
             levels = (column for factor in self._terms.factors if (column := factor(frame)).dtype.kind != "f")
             setup.encode(self._examples, frame.iloc[group((pd.factorize(c)[0] for c in levels), len(frame))[1]])
         imposed = {TRUE + each.label for each in self.measured} & set(frame)
-        return self._encode_afresh(frame, setup, imposed) if imposed else super().encode(frame, setup)
+        if imposed or (setup.new_levels and any(bound.extended for _, bound in self._predictor(setup).structured)):
+            return self._encode_afresh(frame, setup, imposed)
+        return super().encode(frame, setup)
 
     def _encode_afresh(self, frame: pd.DataFrame, setup: Setup, imposed: set[str]) -> Encoded:
         """From the coefficients and effects, and not from the values that it reports."""
         require(frame, self.reads)
         place, rows = distinct(frame, self.reads | imposed)
         predictor = self._predictor(setup)
-        _, first, same = np.unique(predictor.signature(rows), True, True, axis=0)
-        table = predictor.table(rows.iloc[first])
+        _, first, same = np.unique(predictor.signature(rows, setup), True, True, axis=0)
+        table = predictor.table(rows.iloc[first], setup=setup)
         return Encoded(same.ravel()[place], interior(table) if self.kind == "probability" else table)
 
     def _predictor(self, setup: Setup) -> Predictor:
@@ -261,9 +264,17 @@ class Penalised(Estimated):
         self.parameters = (term.sd,) if term.sd else ()
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        predictor, groups = Predictor(self.name, "real", Terms([], [], [], []), frame), Groups(self.name, (), frame)
+        predictor = setup.once((self, Predictor), lambda: Predictor(self.name, "real", Terms([], [], [], []), frame))
+        groups = Groups(self.name, (), frame)
         predictor.structured.append((groups, self.term.bind(self.name, groups, setup)))
         return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
+
+    def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
+        if not (setup.new_levels and setup.covers(self)):
+            return super().encode(frame, setup)
+        require(frame, self.reads)
+        place, rows = distinct(frame, self.reads)
+        return Encoded(place, setup.made((self, Predictor)).table(rows, setup=setup))
 
     def definition(self) -> str:
         return str(self.term)

@@ -15,6 +15,7 @@ from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Latent, TooManyEffects
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
+from pyro_sealion.engine.rates.formulas.factors import case
 from pyro_sealion.engine.rates.formulas.random_effects import CORRELATION, RandomEffect
 from pyro_sealion.engine.rates.formulas.structured import Groups
 from pyro_sealion.study import StudyError
@@ -127,10 +128,10 @@ class Gaps:
             self._add(known.to_numpy(), place, setup)
 
     def _add(self, known: np.ndarray, place: np.ndarray, setup: Setup) -> None:
-        self.axis, count, total = setup.axis(self.column), int(self.missing.sum()), len(known)
+        axis, count, total = setup.axis(self.column), int(self.missing.sum()), len(known)
         setup.effects[f"{self.column}_imputed"] = Table(
             lambda values, standard, mean, sd: mean + sd * standard,
-            Latent(np.full(total, self.axis), np.arange(total)),
+            Latent(np.full(total, axis), np.arange(total)),
             mean=np.where(self.missing, self.mean[place], known),
             sd=np.where(self.missing, self.sd[place], 0.0),
         )
@@ -141,7 +142,11 @@ class Gaps:
 
     def _group(self, rows: pd.DataFrame) -> np.ndarray:
         require(rows, self.by)
-        return distinct(pd.concat([self.groups, rows[self.by]]), self.by)[0][len(self.groups) :]
+        place = distinct(pd.concat([self.groups, rows[self.by]]), self.by)[0][len(self.groups) :]
+        if (unknown := ~(np.append(self.sd, np.nan)[place.clip(max=len(self.sd))] > 0)).any():
+            where = case(rows, unknown.argmax(), frozenset(self.by))
+            raise StudyError(f"{self.column} cannot be imputed at {where}: the fitted study has too few values there.")
+        return place
 
     def filled(self, rows: pd.DataFrame, by: float = 0.0) -> pd.DataFrame:
         """With each gap at its mean, and so many SDs more."""
@@ -164,5 +169,5 @@ class Gaps:
         def shifts(values: Values, slopes: Tensor, standard: Tensor, place: Tensor, zero: Tensor) -> Tensor:
             return torch.cat([zero, slopes.index_select(0, place) * standard])
 
-        standard = Latent(np.full(len(first), self.axis), animal[first])
+        standard = Latent(np.full(len(first), setup.axis(self.column)), animal[first])
         return Encoded(index, Table(shifts, slopes, standard, place=place[first], zero=[0.0]))

@@ -1,5 +1,6 @@
 """A yearly covariate that is read with error, and not every year."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import suggest
+from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Readings
@@ -74,7 +76,35 @@ class Measured(Structure):
                 lambda values: (values[slope].reshape(-1, 1) * (values[true] - values[mean])).flatten(),
             )
 
-        return Bound(piece, true)
+        def extended(rows: pd.DataFrame, group: np.ndarray, setup: Setup) -> Piece:
+            wanted = rows["year"].to_numpy(np.int64) - self.lag
+            if TRUE + self.label in rows or not len(new := np.setdiff1d(wanted, years)):
+                return piece(rows, group)
+            known, more = [*years, *new], self._new_years(new, setup)
+
+            def source(values: Values) -> Tensor:
+                return (values[slope].reshape(-1, 1) * torch.cat([values[true] - values[mean], more(values)])).flatten()
+
+            place = group * len(known) + year_positions(true, "year", known, wanted)
+            return Piece(place[:, None], np.ones((len(rows), 1)), source)
+
+        return Bound(piece, true, extended)
+
+    def _new_years(self, years: np.ndarray, setup: Setup) -> Callable[[Values], Tensor]:
+        """[year] true values less their mean, drawn given any readings that the setup's study has for these years."""
+        assert setup.new_levels is not None
+        x, readings = self.column, _column(setup.study, self.column).reindex(years)
+        at, read = setup.new_levels.places(x, years.tolist()), torch.tensor(readings.notna().to_numpy())
+        known, observed = np.ones(len(years)), torch.tensor(readings.fillna(0.0).to_numpy())
+        if self.error is not None:
+            known[read.numpy()] = self._known_error(setup.study, readings.dropna())
+
+        def departures(values: Values) -> Tensor:
+            sd, noise = values[f"{x}_sd"], values[NEW_NOISE][at]
+            error = values[f"{x}_error"] if self.error is None else torch.tensor(known)
+            return torch.where(read, _departure(observed - values[f"{x}_mean"], sd, error, noise), sd * noise)
+
+        return departures
 
     def _bind_readings(self, setup: Setup) -> tuple[range, float]:
         """The years of the true values, which every rate that uses them shares, and the SD of the readings."""

@@ -1,6 +1,7 @@
 """Random effects: independent, a random walk, or autoregressive."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -9,11 +10,12 @@ import torch
 from torch import Tensor
 
 from pyro_sealion.engine.core.latent import MOST_EFFECTS
+from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
-from pyro_sealion.engine.rates.formulas.factors import Factor, Levels
+from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, plain
 from pyro_sealion.engine.rates.formulas.structured import (
     Bound,
     Groups,
@@ -105,7 +107,44 @@ class RandomEffect(Structure):
             place = year_positions(groups.rate, first.text, labels, first.numbers(rows)) if yearly else levels(rows)
             return Piece((group * len(labels) + place)[:, None], np.ones((len(rows), 1)), lambda values: values[name])
 
-        return Bound(piece, name if yearly else None)
+        def new_levels(rows: pd.DataFrame, group: np.ndarray, setup: Setup) -> Piece:
+            place = levels.find(rows)
+            if not (new := place < 0).any() or setup.new_levels is None:
+                return piece(rows, group)
+            keys = zip(group[new].tolist(), *(map(plain, each(rows[new])) for each in self.factors), strict=True)
+            number, keys = pd.factorize(pd.Series(list(keys)))
+            at, owner = setup.new_levels.places(stem, keys), torch.tensor([key[0] for key in keys])
+            place = group * len(labels) + place
+            place[new] = count * len(labels) + number
+
+            def source(values: Values) -> Tensor:
+                return torch.cat([values[name], values[sd].reshape(-1)[owner] * values[NEW_NOISE][at]])
+
+            return Piece(place[:, None], np.ones((len(rows), 1)), source)
+
+        def new_steps(rows: pd.DataFrame, group: np.ndarray, setup: Setup) -> Piece:
+            """Either process runs backwards as it does forwards."""
+            wanted = first.numbers(rows)
+            span = range(min(labels[0], int(wanted.min())), max(labels[-1], int(wanted.max())) + 1)
+            if len(span) > 2 * _MOST_STEPS or setup.new_levels is None:
+                return piece(rows, group)
+            before, after = (
+                setup.new_levels.places(stem, product(range(count), steps)).view(count, len(steps))
+                for steps in (range(labels[0] - 1, span.start - 1, -1), range(labels[-1] + 1, span.stop))
+            )
+
+            def source(values: Values) -> Tensor:
+                path = values[name].reshape(count, -1)
+                if before.numel():
+                    path = torch.cat([onward(values, path[:, :1], values[NEW_NOISE][before]).flip(1), path], 1)
+                if after.numel():
+                    path = torch.cat([path, onward(values, path[:, -1:], values[NEW_NOISE][after])], 1)
+                return path.flatten()
+
+            place = group * len(span) + year_positions(groups.rate, first.text, span, wanted)
+            return Piece(place[:, None], np.ones((len(rows), 1)), source)
+
+        return Bound(piece, name if yearly else None, new_levels if self.process == "independent" else new_steps)
 
     def __str__(self) -> str:
         return f"a normal effect for each {self.label}"

@@ -66,6 +66,7 @@ class Bound(NamedTuple):
 
     piece: Callable[[pd.DataFrame, np.ndarray], Piece]
     by_year: str | None = None  # the quantity that holds its yearly values, if it has one
+    extended: Callable[[pd.DataFrame, np.ndarray, Setup], Piece] | None = None  # `piece`, with `setup.new_levels`
 
 
 class Structure:

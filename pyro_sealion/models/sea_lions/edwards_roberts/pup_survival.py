@@ -1,16 +1,19 @@
 """Yearly departures of first-year survival, and an index of the young's condition that measures them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
+import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import require
+from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.term import Readings
@@ -56,7 +59,10 @@ class PupSurvival(Rate):
             self._mean(years, setup)
         else:
             years = setup.once(self, lambda: self._build(setup))
-        if outside := sorted(set(wanted) - set(years)):
+        if (outside := sorted(set(wanted) - set(years))) and setup.new_levels:
+            place = pd.Index([*years, *outside]).get_indexer(wanted)
+            return Encoded(place, interior(self._with_new_years(outside, setup)))
+        if outside:
             raise ValueError(f"pup_survival is estimated for {years[0]} to {years[-1]}, not for {listing(outside)}.")
         return Encoded(wanted - years[0], interior(Table(lambda values: values["pup_survival"])))
 
@@ -73,7 +79,21 @@ class PupSurvival(Rate):
         known = [*wanted, *study.years, *self._readings(study).index]
         return range(min(known), max(known) + 1)
 
-    def _mean(self, years: range, setup: Setup) -> Table:
+    def _with_new_years(self, new: list[int], setup: Setup) -> Table:
+        """[year] the fitted years and then some others, whose effects are drawn given any readings of the index."""
+        assert setup.new_levels is not None
+        term, readings = setup.made((self, _Index)), self._readings(setup.study).reindex(new)
+
+        def yearly(values: Values, mean: Tensor, at: Tensor, read: Tensor, reading: Tensor) -> Tensor:
+            effect = self.sigma * values[NEW_NOISE][at] * (values["tau"].sqrt() if self.index else 1.0)
+            if term is not None:
+                effect = torch.where(read, term._given((reading - term.centre) / term.scale, effect, values), effect)
+            return torch.cat([values[self.name], (mean + effect).sigmoid()])
+
+        at = setup.new_levels.places(self.name, map(int, new))
+        return Table(yearly, self._mean(new, setup), at=at, read=readings.notna(), reading=readings.fillna(0.0))
+
+    def _mean(self, years: Sequence[int], setup: Setup) -> Table:
         """[year] the logit of the mean."""
         mean, levels = self.parts[0], setup.model.state_space.levels("state")
         # A mean that changes by year has no value for years whose young were never followed, so it takes the nearest.
@@ -102,6 +122,7 @@ class PupSurvival(Rate):
             else:
                 setup.notes.append(f"covariates has no {self.index}, so pup survival varies by year without its help.")
         setup.draw(replace(_NOISE, labels=years))
+        setup.once((self, _Index), lambda: term)
 
         def yearly(values: Values, mean: Tensor) -> Tensor:
             noise = values[_NOISE.name]

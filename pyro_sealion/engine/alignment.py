@@ -1,0 +1,68 @@
+"""Another study, read as a fitted one was: its variables must mean what they meant there."""
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.engine.core.term import Readings
+from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.study import Study, StudyError
+
+_FROM_THE_FIRST = {"occasion", "session", "time"}  # count from a study's first occasion
+_NUMBERED = {"year", "cohort", "marked", *_FROM_THE_FIRST}
+_SAME_OCCASIONS = "Give it the fitted study's occasions, and any later ones, as its table `occasions`."
+
+
+def _read(fitted: ProcessSetup) -> set[str]:
+    read = {name for rate in fitted.model.rates for name in rate.variables}
+    return read - (fitted.study.own_variables & _FROM_THE_FIRST)
+
+
+def with_earlier_occasions(fitted: ProcessSetup, study: Study) -> Study:
+    """A study that starts later, begun when the fitted one was if any rate counts from there."""
+    first = fitted.study.years[0]
+    if study.years[0] > first and study.occasions is None and _read(fitted) & _FROM_THE_FIRST:
+        return study.replace(occasions=pd.DataFrame({"year": range(first, study.years[-1] + 1)}))
+    return study
+
+
+def check_occasions(fitted: ProcessSetup, study: Study) -> None:
+    """Refuse a study in which a period, or the number of an occasion, stands for something else."""
+    ours, read, abundance = fitted.study, _read(fitted), fitted.model.abundance
+    if study.period != ours.period:
+        raise StudyError(
+            f"The fit's rates are per {ours.period}, and this study's are per {study.period}. "
+            f"Read it with period={ours.period!r}."
+        )
+    enters = abundance is not None and bool(abundance.rates)
+    if enters and study.years != ours.years:
+        raise StudyError(f"The shares of animals that enter are of the fitted study's occasions. {_SAME_OCCASIONS}")
+    if not (enters or read & _NUMBERED):
+        return
+    shared = np.intersect1d(study.years, ours.years)
+    for theirs, label in zip(study.labels(shared), ours.labels(shared), strict=True):
+        if theirs != label:
+            raise StudyError(
+                f"This study has the occasion {theirs} where the fitted one has {label}. {_SAME_OCCASIONS}"
+            )
+    if counted := sorted(read & _FROM_THE_FIRST):
+        same = study.years[0] == ours.years[0] and (study.surveys[: len(shared)] == ours.surveys[: len(shared)]).all()
+        if same and "time" in read:
+            gaps = np.diff(ours.clock(shared))
+            same = (np.abs(np.diff(study.clock(shared)) - gaps) <= gaps / 2).all()  # the dates of surveys may differ
+        if not same:
+            raise StudyError(f"`{counted[0]}` would count otherwise in this study than in the fit. {_SAME_OCCASIONS}")
+
+
+def check_readings(fitted: ProcessSetup, study: Study) -> None:
+    """Refuse other readings of a covariate whose true values the fit has estimated."""
+    for term in fitted.terms.values():
+        if isinstance(term, Readings) and (column := study.column_named(term.column)) in study.tables.get(
+            "covariates", ()
+        ):
+            ours = fitted.study.covariates.set_index("year")[fitted.study.column_named(term.column)].dropna()
+            gap = (study.covariates.set_index("year")[column] - ours).abs()
+            if len(years := gap.index[gap > 1e-9 * ours.abs().max()]):
+                raise StudyError(
+                    f"covariates: {column} in {years[0]} differs from the reading that the fit rests on. Give the "
+                    "same readings for those years, or leave them blank."
+                )
