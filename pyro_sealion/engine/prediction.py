@@ -1,7 +1,8 @@
 """Questions to a bound model: a rate at given values of its variables, and each animal's states."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,19 +10,27 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion.engine.averaging import CLOCKS, WEIGHT, covariates_left, home, pool
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
-from pyro_sealion.engine.core.contexts import cross, distinct
+from pyro_sealion.engine.core.contexts import cross, distinct, group
+from pyro_sealion.engine.core.latent import Rule, axes_in, over_nodes
+from pyro_sealion.engine.core.new_levels import NEW_NOISE
+from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.decoding import state_probabilities as state_probabilities
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas import Formula
+from pyro_sealion.engine.rates.formulas.factors import WHOLE_YEARS
 from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
 
+AVERAGE, NEW = "average", "new"
 _MOST_ROWS = 5000
+_MOST_CASES = 1_000_000
+_FEW = 12  # values of a number, which may then stand for classes
 
 
 def vital_rates(model: Declaration) -> list[str]:
@@ -34,50 +43,150 @@ def vital_rates(model: Declaration) -> list[str]:
     return list(dict.fromkeys(names + [rate.name for rate in model.rates if rate.name in ("growth", "recruitment")]))
 
 
-def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> tuple[pd.DataFrame, Callable[[Values], Tensor]]:
+class RateTable(NamedTuple):
+    """`function` gives a rate in each of `rows`, from the values of `bound`, by way of `size` distinct cases."""
+
+    rows: pd.DataFrame
+    function: Callable[[Values], Tensor]
+    bound: BoundModel
+    size: int
+
+
+def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> RateTable:
     """Rows of a rate's variables, and what computes the rate in each.
 
-    The variables in `at` take every combination of the values given. The others follow from those where they can,
-    as a yearly covariate does from the year, and otherwise take the values that occur in the study.
+    The variables in `at` take every combination of the values given, or are "average" or "new". The others follow
+    from those where they can, as a yearly covariate does from the year, and otherwise take the values that occur in
+    the study, or with `average=True` are averaged over.
     """
-    rate, setup = bound.model.rate(name), bound.setup
-    observed, at = setup.frame(rate), {identifier(variable): wanted for variable, wanted in at.items()}
+    rate, study = bound.model.rate(name), bound.setup.study
+    observed, at = bound.setup.frame(rate), {identifier(variable): wanted for variable, wanted in at.items()}
     measured = {use.label for part in rate.walk() if isinstance(part, Formula) for use in part.measured}
     known = rate.variables | measured | {"age", "year", "occasion", "state"}
-    given = pd.DataFrame(index=[0])
+    if not isinstance(everything := "average" not in known and at.pop("average", False), bool):
+        raise ValueError(f"average is True or False, not {everything!r}. For one variable, write as in year='average'.")
+    given, words = pd.DataFrame(index=[0]), dict[str, str]()
     for variable, wanted in at.items():
         if variable not in known:
             raise ValueError(f"{name!r} does not depend on {variable!r}. {suggest(variable, known)}")
-        given = cross(given, _column(variable, _numbered(setup.study, variable, wanted), observed).to_frame(variable))
-    given = _with_implied(given.reset_index(drop=True), rate.variables, setup.study)
-    free = sorted(rate.variables - set(given), key=lambda variable: (variable in ("to", "code", "year"), variable))
+        if isinstance(wanted, str) and wanted in (AVERAGE, NEW) and wanted not in set(observed.get(variable, ())):
+            if variable in measured:
+                raise ValueError(f"{variable} is measured by year. Give it some values, or write year={wanted!r}.")
+            words[variable] = wanted
+        else:
+            given = cross(given, _column(variable, _numbered(study, variable, wanted), observed).to_frame(variable))
+    own = words.pop("id", None) if bound.setup.integrates and any(part.own_effects for part in rate.walk()) else None
+    averaged, new = ({variable for variable in words if words[variable] == word} for word in (AVERAGE, NEW))
+    given = given.reset_index(drop=True).assign(**{each: _new_level(bound, rate, each, observed) for each in new})
+    if everything:
+        averaged |= covariates_left(bound, rate, [*given, *averaged])
+        if new & CLOCKS:  # which has no covariates of its own
+            averaged |= {each for each in rate.variables - CLOCKS - set(given) if home(study, each) == "occasions"}
+    bound = bound.with_new_levels() if new or own == NEW else bound
+    setup = bound.setup.with_effects() if own else bound.setup
+
+    def encode(rows: pd.DataFrame) -> Encoded:
+        return setup.encode(rate, rows.assign(**{TRUE + label: rows[label] for label in measured & set(at)}))
+
+    cases = given
+    if averaged:
+        classes = len(distinct(observed, {each for each in rate.variables - set(given) if not home(study, each)})[1])
+        cases = cross(given, pool(bound, rate, averaged, given.columns, _MOST_CASES // 4 // len(given) // classes))
+    cases = _with_implied(cases, rate.variables, study)
+    others = _others(name, observed, rate.variables - set(cases))
+    if len(cases) * len(others) > _MOST_CASES and averaged:
+        raise ValueError(f"That would average {name!r} over too many cases. Ask for fewer values at a time.")
+    rows, (index, table) = _estimable(cross(cases, others), list(others), observed, encode)
+    function = _over_own_effects(table, own, setup, bound) if own else table
+    if averaged:
+        shown = [*given, *others]
+        place, kinds = distinct(rows, shown)
+        return RateTable(kinds[shown], _means(function, index, place, rows[WEIGHT].to_numpy()), bound, len(rows))
+    if measured & set(at) and "year" in others:  # the year may only have stood for the covariate that is now given
+        rest = rows.columns.drop("year")
+        number, shorter = distinct(rows := rows.reset_index(drop=True), rest)
+        if (index[shorter.index][number] == index).all():
+            rows, index = shorter[rest], index[shorter.index]
+    return RateTable(rows, lambda values: function(values)[torch.from_numpy(np.array(index))], bound, len(rows))
+
+
+def _others(name: str, observed: pd.DataFrame, variables: frozenset[str]) -> pd.DataFrame:
+    """The values that some variables take together in the study."""
+    free = sorted(variables, key=lambda variable: (variable in ("to", "code", "year"), variable))
     others = distinct(observed.dropna(subset=free), free)[1][free].sort_values(free)
     if len(others) > _MOST_ROWS:
-        raise ValueError(f"{name!r} takes very many values. Say at which values of {listing(free)} to give it.")
+        raise ValueError(
+            f"{name!r} takes very many values. Say at which values of {listing(free)} to give it, or average=True."
+        )
+    return others
 
-    def encode(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[Values], Tensor]]:
-        imposed = {TRUE + label: rows[label] for label in measured & set(at)}
-        index, table = setup.encode(rate, rows.assign(**imposed))
-        if imposed and "year" in free:  # the year may only have stood for the covariate that is now given
-            rest = rows.columns.drop("year")
-            number, shorter = distinct(rows, rest)
-            if (index[shorter.index][number] == index).all():
-                rows, index = shorter[rest], index[shorter.index]
-        return rows, lambda values: table(values)[torch.from_numpy(np.array(index))]
 
-    rows = cross(given, others).reset_index(drop=True)
+def _new_level(bound: BoundModel, rate: Rate, variable: str, observed: pd.DataFrame) -> Any:
+    """The next of some numbered levels, or else a word that is no level."""
+    if variable not in ("year", "occasion") and not any(variable in getattr(p, "grouped_by", ()) for p in rate.walk()):
+        raise ValueError(f"{variable}='new' needs a random effect, such as (1 | {variable}), in {rate.name!r}.")
+    if variable not in observed:
+        years = bound.setup.study.years
+        last = observed["year"].max() if "year" in observed else years[-1] - 1
+        return last + 1 if variable == "year" else last + 2 - years[0]
+    return observed[variable].max() + 1 if observed[variable].dtype.kind in "iuf" else f"({NEW})"
+
+
+def _estimable(
+    rows: pd.DataFrame, free: list[Any], observed: pd.DataFrame, encode: Callable[[pd.DataFrame], Encoded]
+) -> tuple[pd.DataFrame, Encoded]:
+    """The rows that have an estimate, and their encoding. The index numbers what was asked for: each must keep one.
+
+    Others may have none, as for a move from a state to itself, or for the young in a year when none was marked.
+    """
     try:
-        return encode(rows)
-    except StudyError:
-        # Some combinations have no estimate, as for a move from a state to itself: keep those that occur.
-        shared = [
-            variable for variable in given if variable in observed and observed[variable].isin(given[variable]).any()
-        ]
-        both = [*shared, *free]
-        occur = pd.MultiIndex.from_frame(rows[both]).isin(pd.MultiIndex.from_frame(observed[both])) if free else None
-        if occur is None or not occur.reshape(len(given), -1).any(1).all():
-            raise
-        return encode(rows[occur].reset_index(drop=True))
+        return rows, encode(rows)
+    except StudyError as error:
+        refusal = error
+    asked, rows = rows.index.to_numpy(), rows.reset_index(drop=True)
+    classes = [name for name in rows if name in observed and not _is_measurement(observed[name])]
+    kept = np.ones(len(rows), bool)
+    if free and WEIGHT not in rows:  # those that occur in the study, whatever the measurements that were asked for
+        both = [name for name in rows if name in free or (name in classes and observed[name].isin(rows[name]).any())]
+        kept = pd.MultiIndex.from_frame(rows[both]).isin(pd.MultiIndex.from_frame(observed[both]))
+        kept |= ~np.isin(asked, asked[kept])
+    kind = distinct(rows, classes)[0]
+
+    def search(kinds: np.ndarray) -> list[int]:
+        with suppress(StudyError):
+            encode(rows[kept & np.isin(kind, kinds)])
+            return kinds.tolist()
+        return [each for half in np.array_split(kinds, 2) for each in search(half)] if len(kinds) > 1 else []
+
+    kept &= np.isin(kind, search(np.unique(kind[kept])))
+    if len(lost := rows[~np.isin(asked, asked[kept])]):
+        encode(lost)  # for an error about what was asked for
+        raise refusal
+    return rows[kept], encode(rows[kept])
+
+
+def _is_measurement(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and column.name not in {*WHOLE_YEARS, "occasion"} and column.nunique() > _FEW
+
+
+def _over_own_effects(table: torch.nn.Module, word: str, setup: Setup, bound: BoundModel) -> Callable[[Values], Tensor]:
+    """The mean over animals' own effects, or the rate of one new animal."""
+    assert bound.histories is not None
+    if word == NEW and setup.new_levels:
+        at = setup.new_levels.places("id", setup.axes)
+        return lambda values: table(values.at(values[NEW_NOISE][at][None]))
+    rule = Rule({axis: list(bound.histories.nodes.values())[axis] for axis in axes_in(table)}, len(setup.axes))
+    return lambda values: rule.log_weights.exp() @ over_nodes(table, values, rule.nodes)
+
+
+def _means(
+    function: Callable[[Values], Tensor], index: np.ndarray, place: np.ndarray, weights: np.ndarray
+) -> Callable[[Values], Tensor]:
+    """The weighted mean, for each `place`, of `function` at `index`."""
+    number, first = group([place, index], len(place))
+    shares = torch.tensor(np.bincount(number, weights / np.bincount(place, weights)[place]))
+    at, row, zeros = torch.tensor(index[first]), torch.tensor(place[first]), shares.new_zeros(place.max() + 1)
+    return lambda values: zeros.index_add(0, row, function(values)[at] * shares)
 
 
 def _numbered(study: Study, variable: str, wanted: Any) -> Any:

@@ -16,6 +16,7 @@ import xarray as xr
 from pyro_sealion import models
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.latent import TYPICAL
+from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.origins import remember
@@ -26,10 +27,11 @@ from pyro_sealion.inference.results.arviz_adapter import from_groups
 from pyro_sealion.inference.results.draws import (
     Fitted,
     draws as parameter_draws,
-    evaluate,
+    in_batches,
     perturbed,
     point_axes,
     stacked,
+    with_new_effects,
 )
 from pyro_sealion.inference.results.individuals import Estimates, LatentDraws, summaries
 from pyro_sealion.inference.results.labels import describe
@@ -37,6 +39,7 @@ from pyro_sealion.study import Study
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 _MOST_ROWS = 120
+_MOST_PREDICTED = 100_000_000  # draws times the cases that are averaged
 METHODS = {"nuts": "NUTS", "svi": "SVI", "map": "maximum a posteriori", "mle": "maximum likelihood"}
 
 
@@ -202,21 +205,35 @@ class Fit(Fitted):
     def predict(self, rate: str, /, **at: Any) -> pd.DataFrame:
         """A rate on its natural scale with sd and 95% interval, by the variables that it depends on.
 
-        Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`. A rate with
-        `(1 | id)` is the median animal's, unless `id` names some.
+        Keywords give the values of variables to predict at, as in `fit.predict("survival", age=range(10))`. In place
+        of values, "average" gives the mean over the study's years or animals, and "new" a year or site that the study
+        lacks, with the spread of its random effect. `average=True` averages over every covariate that is not given.
+        A rate with `(1 | id)` is the median animal's, unless `id` names some or is one of those words.
+
+        >>> import pyro_sealion as sl
+        >>> fit = sl.fit(sl.models.cjs("~ age + year"), sl.datasets.recruitment(), "mle", progress=False)
+        >>> fit.predict("survival", age=[5, 10], year="average").columns.tolist()
+        ['age', 'estimate', 'sd', 'lower', 'upper']
         """
-        rows, function = rate_table(self.bound, rate, at)
+        rows, function, bound, size = rate_table(self.bound, rate, at)
         if self.bound.setup.integrates and "id" in rows and (rows["id"] != TYPICAL).any():
+            if bound is not self.bound:
+                raise ValueError("A named animal's rate cannot be given at a new level. Leave out id, or write id='new'.")
             table = describe(self._latent.evaluate(function, self._latent.spread(500)))
             return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
-        draws = evaluate(self, function, stacked(self, 4000))
-        if axes := point_axes(self):
-            values, kind = evaluate(self, function, perturbed(self)), self.model.rate(rate).kind
+        count = int(np.clip(_MOST_PREDICTED // size, 400, 4000))
+        chosen = with_new_effects(bound, stacked(self, count), count, self.seed)
+        draws = np.concatenate(list(in_batches(bound, function, chosen, size)))
+        if (axes := point_axes(self)) and NEW_NOISE not in chosen:
+            values = np.concatenate(list(in_batches(bound, function, perturbed(self), size)))
+            kind = self.model.rate(rate).kind
             if kind == "probability" and not ((values >= 0) & (values <= 1)).all():
                 kind = "real"  # arithmetic on rates can give any number
             table = axes.table(values, np.full(len(rows), kind), draws)
         else:
             table = describe(draws)
+        if isinstance(at.get("id"), str) and "id" in rows and (rows["id"] == TYPICAL).all():
+            rows = rows.assign(id=f"({at['id'].strip('()')})")
         return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
 
     def states(self, draws: int = 50) -> xr.DataArray:

@@ -24,6 +24,7 @@ from pyro_sealion.engine.rates.formulas.individual import Gaps, OwnEffect, shift
 from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
 from pyro_sealion.engine.rates.formulas.mixtures import ordered_coefficients, ordered_values
 from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK, Predictor
+from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.engine.rates.formulas.structured import Groups, Structure
 from pyro_sealion.engine.rates.formulas.syntax import Terms, is_own, parse
 from pyro_sealion.study import StudyError
@@ -56,6 +57,8 @@ class Formula(Estimated):
         for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
             self._stems[self._stem(structure, crossed)] = structure, crossed
         self.own_effects = tuple(stem for stem, (structure, _) in self._stems.items() if is_own(structure))
+        effects = (each for each, _ in terms.structured if isinstance(each, RandomEffect))
+        self.grouped_by = {name for effect in effects for factor in effect.factors for name in factor.variables}
         self.links = [each.link for each, _ in terms.structured if is_own(each) and each.link]
 
         # A full cross of categories has a free value for each combination. Only a study shows what a column holds.

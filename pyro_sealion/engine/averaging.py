@@ -1,0 +1,88 @@
+"""The years and the animals over which a prediction is averaged."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion.engine.bound import BoundModel
+from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
+from pyro_sealion.engine.core.contexts import cross, distinct
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.study import Study
+
+WEIGHT = "(weight)"
+CLOCKS = frozenset({"year", "occasion", "time"})
+_FEWEST_KINDS = 200
+
+
+def home(study: Study, variable: str) -> str | None:
+    """What a variable describes: the "occasions", the "animals" or the "animal_years". None for age, state and such."""
+    if variable == "id":
+        return "animals"
+    if variable == "year":
+        return "occasions"
+    for name in (study.column_named(variable), study.column_named(unlagged(variable)[0])):
+        for table in ("animal_years", "animals", "covariates", "occasions"):
+            if name in study.tables.get(table, ()) and name not in ("age", "state"):
+                return "occasions" if table == "covariates" else table
+    return "occasions" if variable in {*CLOCKS, "effort", "interval"} else "animals" if variable == "cohort" else None
+
+
+def covariates_left(bound: BoundModel, rate: Rate, given: Collection[str]) -> set[str]:
+    """What `average=True` stands for. Variables that follow from those `given`, and an animal's own effects, stay."""
+    study = bound.setup.study
+    homes = {name: home(study, name) for name in rate.variables - set(given) - {"id"} if home(study, name)}
+    if "id" in rate.variables and not bound.setup.integrates and "id" not in given:
+        homes["id"] = "animals"
+    if dated := bool(CLOCKS.intersection(given) - (study.own_variables - {"year"})):
+        homes = {name: table for name, table in homes.items() if table != "occasions"}
+    return set(homes) - ({"cohort"} if dated or "year" in rate.variables else set())
+
+
+def pool(bound: BoundModel, rate: Rate, averaged: set[str], given: Collection[str], most: int) -> pd.DataFrame:
+    """About `most` rows at most of the `averaged` variables, with a `WEIGHT`: each occasion, and each animal, counts once."""
+    study = bound.setup.study
+    homes = {name: home(study, name) for name in sorted(averaged | rate.variables)}
+    for name in (name for name in sorted(averaged) if homes[name] is None):
+        raise ValueError(f"Only years and covariates can be averaged over, and not {name}. Give it some values.")
+    if any(homes[name] == "occasions" for name in CLOCKS & averaged):  # with all that goes with the year
+        averaged = averaged | {name for name in homes if homes[name] == "occasions" and name not in given}
+    rows = pd.DataFrame({WEIGHT: [1.0]})
+    for table in ("occasions", "animal_years", "animals"):
+        if names := sorted(name for name in averaged if homes[name] == table):
+            each = _occasions(bound, rate, names) if table == "occasions" else _animals(study, table, names)
+            if each.empty:
+                raise ValueError(f"The study has no values of {names[0]} to average over.")
+            each = each if table == "occasions" else _thinned(each, max(most // len(rows), _FEWEST_KINDS))
+            place, kinds = distinct(each, names)
+            weights = np.outer(rows[WEIGHT], np.bincount(place)).ravel()
+            rows = cross(rows, kinds).assign(**{WEIGHT: weights})
+    return rows.reset_index(drop=True)
+
+
+def _occasions(bound: BoundModel, rate: Rate, names: list[str]) -> pd.DataFrame:
+    """A row for each occasion at which the rate applies."""
+    study, observed = bound.setup.study, bound.setup.frame(rate)
+    if (clocks := CLOCKS & set(observed)) and set(names) <= set(observed):
+        return distinct(observed, {*names, *clocks})[1][names].dropna()
+    years = [year for year in study.years[bound.model.abundance is None :] if year not in study.years_without_effort]
+    if any(rate in each.walk() for step in bound.model.transition for each in step.rates):
+        years = list(study.years[:-1])
+    cells = AnimalYears.grid(study, year=years, age=[0])
+    return pd.DataFrame({name: cells.values(name) for name in names}).dropna()
+
+
+def _animals(study: Study, table: str, names: list[str]) -> pd.DataFrame:
+    rows = study.tables[table]
+    place = pd.Index(study.animals["id"]).get_indexer(rows["id"])
+    cells = AnimalYears(study, study.animals, place, rows["marked" if table == "animals" else "year"].to_numpy())
+    return pd.DataFrame({name: cells.values(name) for name in names}).dropna()
+
+
+def _thinned(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    """If there are over `most` kinds, so many rows at even steps through their order."""
+    if len(rows.drop_duplicates()) <= most:
+        return rows
+    ordered = rows.sort_values(rows.nunique().sort_values().index.tolist())
+    return ordered.iloc[((np.arange(most) + 0.5) * len(rows) / most).astype(int)]
