@@ -12,6 +12,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyro_sealion._pickling import HoldsClosures
 from pyro_sealion._wording import listing, require_choice, suggest
 from pyro_sealion.engine.alignment import check_occasions, with_earlier_occasions
 from pyro_sealion.engine.conventions import bind_conventions
@@ -23,11 +24,12 @@ from pyro_sealion.engine.histories import HistoriesTerm
 from pyro_sealion.engine.population.population import Numbers
 from pyro_sealion.engine.population.unmarked import sex_cautions, without_males
 from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.tensors import Dense, Observation, Rows, Tensors, Transition
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
 
 
-class BoundModel(torch.nn.Module):
+class BoundModel(HoldsClosures, torch.nn.Module):
     """Calling it runs the Pyro model. It holds only constants, which `.to` moves to a device or precision."""
 
     def __init__(self, model: Declaration, study: Study, backend: Backend, batch_size: int | None) -> None:
@@ -101,6 +103,7 @@ class BoundModel(torch.nn.Module):
         other.histories.make_plans(other.setup)
         other.histories.use_nodes(self.histories.nodes)
         other.terms, other.chunks = {"histories": other.histories}, len(other.histories.batches)
+        other._modules.pop("dense", None)
         return other
 
     def forward(self, chunk: int | None = None) -> None:
@@ -158,6 +161,45 @@ class BoundModel(torch.nn.Module):
         if self.histories is None:
             raise ValueError("This study has no individual histories.")
         return self.histories.each(values)
+
+    def tensors(self, values: Values, animals: Rows = slice(None)) -> Tensors:
+        """The arguments of `hmm.forward`, which then gives `animal_log_likelihood`; for some rows of `study.animals`.
+
+        >>> import pyro_sealion as sl
+        >>> bound = sl.models.cjs().bind(sl.Study.from_histories(pd.DataFrame({"ch": ["101", "011"]})))
+        >>> tensors = bound.tensors(bound.values({"survival": 0.8, "detection": 0.5}))
+        >>> sl.hmm.forward(*tensors).exp()
+        tensor([0.1600, 0.4000], dtype=torch.float64)
+        """
+        return self._dense()(values, animals)
+
+    @property
+    def transition(self) -> Transition:
+        """The module that makes `log_transition` from values."""
+        return self._dense().transition
+
+    @property
+    def observation(self) -> Observation:
+        """The module that makes `log_emission` from values."""
+        return self._dense().observation
+
+    def _dense(self) -> Dense:
+        """Made when first asked for, since a fit never needs it."""
+        if self.histories is None:
+            raise ValueError("This study has no individual histories.")
+        if "dense" not in self._modules:
+            like = next(each for each in self.buffers() if each.is_floating_point())
+            self.dense = Dense(self.histories, self.setup).to(like)
+        return self.dense
+
+    def __repr__(self) -> str:
+        study = self.setup.study
+        first, last = study.labels([study.years[0], study.years[-1]])
+        animals = "no histories" if study.animals is None else f"{len(study.animals):,} animals"
+        drawn = (name + str(list(each.shape) or "") for name, each in self.quantities.items() if each.sampled)
+        lines = [f"data: {listing(self.terms)}", f"states: {self.model.state_space}", f"parameters: {listing(drawn)}"]
+        title = f"BoundModel({self.model.name}; {animals}{', simulated' * study.simulated}; {first} to {last})"
+        return "\n  ".join([title, *lines])
 
 
 def _bind_parts(

@@ -24,6 +24,7 @@ from pyro_sealion.engine.prediction import rate_table, state_probabilities, vita
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
 from pyro_sealion.inference.results.arviz_adapter import from_groups
+from pyro_sealion.inference.results.arviz_groups import data_groups, evenly
 from pyro_sealion.inference.results.draws import (
     Fitted,
     draws as parameter_draws,
@@ -35,6 +36,7 @@ from pyro_sealion.inference.results.draws import (
 )
 from pyro_sealion.inference.results.individuals import Estimates, LatentDraws, summaries
 from pyro_sealion.inference.results.labels import describe
+from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.study import Study
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -244,11 +246,19 @@ class Fit(Fitted):
             total = sum((state_probabilities(self.bound, values).values for values in others), states.values)
         return states.copy(data=total / (1 + len(others)))
 
-    def to_arviz(self) -> Any:
-        """The draws and sampler statistics as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`."""
-        names = [name for name in ("posterior", "sample_stats") if name in self._groups]
+    def to_arviz(self, draws: int | None = None, *, replicates: int = 200) -> Any:
+        """The fit as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`, for `az.loo` and the predictive plots.
+
+        `draws` thins each chain to so many. `log_likelihood` is by animal, and is left out with a warning beyond 50
+        million draws times animals. `posterior_predictive` has about `replicates` simulated data sets.
+        """
+        total = self._groups["posterior"].sizes["draw"]
+        kept = evenly(total, total if draws is None else whole_number("draws", draws, 1))
+        groups = {n: self._groups[n].isel(draw=kept) for n in ("posterior", "sample_stats") if n in self._groups}
+        if not isinstance(self._model, _Absent):
+            groups |= data_groups(self.bound, groups["posterior"], whole_number("replicates", replicates, 0), self.seed)
         attributes = {"inference_library": "pyro_sealion", "simulated_data": int(self.study.simulated)}
-        return from_groups({name: self._groups[name].copy(deep=True).assign_attrs(attributes) for name in names})
+        return from_groups({name: group.assign_attrs(attributes) for name, group in groups.items()})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its study and settings, as one netCDF file. It replaces `path` whole or not at all."""
