@@ -26,7 +26,7 @@ from .analysis.validation.calibration import calibrate as calibrate
 from .engine import Model as Model, log_likelihood as log_likelihood, simulate as simulate
 from .engine.rates.network import Network as Network
 from .inference import Fit as Fit, FitWarning as FitWarning, compare as compare, fit as fit, load as load
-from .inference.density.torch_module import Likelihood as Likelihood
+from .inference.likelihood import Likelihood as Likelihood
 from .reporting import report as report
 from .study import (
     Study as Study,

@@ -1,6 +1,7 @@
 """Calling a user's torch module, in a way that the compiler can take over whole."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,3 +12,26 @@ from torch.overrides import wrap_torch_function
 def apply_module(module: torch.nn.Module, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
     """[row] what a module with these weights and buffers gives for [row, input]."""
     return torch.func.functional_call(module, dict(weights), (inputs.clone(),)).reshape(-1)
+
+
+def one_at_a_time(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
+    """`function(argument)`, which `vmap` runs in a loop. Torch cannot map a recurrent layer over its weights."""
+    return _Looped.apply(function, argument) if torch._C._functorch.is_batchedtensor(argument) else function(argument)
+
+
+class _Looped(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
+        return function(argument)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        """It has no gradient of its own: under `vmap`, autograd sees the loop."""
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[None, int], function: Callable[[Tensor], Tensor], argument: Tensor) -> Any:
+        each = argument.movedim(dims[1], 0)
+        plain = each.is_cpu and not (each.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(each))
+        if plain and (each == each[0]).all():  # weights that are point values are the same in every draw
+            return function(each[0]), None
+        return torch.stack([one_at_a_time(function, one) for one in each]), 0

@@ -218,6 +218,7 @@ def _module(
     own = dict(module.named_parameters())
     names = [name for name, weight in weights.items() if tracer.traced(weight) or name in own]
     large = len(inputs) * sum(weights[name].numel() for name in names) >= LARGE
+    large |= getattr(module, "whole", False) is True  # a sequence or a grid costs far more than its weights say
     if not large or tracer.traced(inputs) or not any(map(tracer.traced, weights.values())):
         return None
     arguments = np.concatenate([tracer.read(weights[name]).ravel() for name in names])

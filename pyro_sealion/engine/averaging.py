@@ -41,7 +41,7 @@ def covariates_left(bound: BoundModel, rate: Rate, given: Collection[str]) -> se
 
 
 def pool(bound: BoundModel, rate: Rate, averaged: set[str], given: Collection[str], most: int) -> pd.DataFrame:
-    """About `most` rows at most of the `averaged` variables, with a `WEIGHT`: each occasion, and each animal, counts once."""
+    """Up to about `most` rows of the `averaged` variables, with a `WEIGHT`. An occasion or an animal counts once."""
     study = bound.setup.study
     homes = {name: home(study, name) for name in sorted(averaged | rate.variables)}
     for name in (name for name in sorted(averaged) if homes[name] is None):

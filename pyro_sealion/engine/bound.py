@@ -12,6 +12,8 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyro_sealion import _autogaussian  # noqa: F401
+from pyro_sealion._host import on_host
 from pyro_sealion._pickling import HoldsClosures
 from pyro_sealion._wording import listing, require_choice, suggest
 from pyro_sealion.engine.alignment import check_occasions, with_earlier_occasions
@@ -32,6 +34,7 @@ from pyro_sealion.study import Study, StudyError
 class BoundModel(HoldsClosures, torch.nn.Module):
     """Calling it runs the Pyro model. It holds only constants, which `.to` moves to a device or precision."""
 
+    @on_host()
     def __init__(self, model: Declaration, study: Study, backend: Backend, batch_size: int | None) -> None:
         super().__init__()
         if not isinstance(study, Study):
@@ -67,6 +70,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
         self.notes = setup.notes + [f"The prior for {name!r} is not used: it is no parameter here." for name in unused]
+        self.eval()  # training mode turns on any dropout
 
     def __copy__(self) -> Self:
         """A module's own copy would share the dictionaries that hold its parts."""
@@ -81,6 +85,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         other.quantities = self.quantities | other.setup.quantities
         return other
 
+    @on_host()
     def for_study(self, study: Study, *, batch_size: int | None = None) -> Self:
         """This model of another study's histories, with the levels, knots, centres and scales that it has here.
 
@@ -104,6 +109,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         other.histories.use_nodes(self.histories.nodes)
         other.terms, other.chunks = {"histories": other.histories}, len(other.histories.batches)
         other._modules.pop("dense", None)
+        other.histories.train(self.training)
         return other
 
     def forward(self, chunk: int | None = None) -> None:
@@ -183,6 +189,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         """The module that makes `log_emission` from values."""
         return self._dense().observation
 
+    @on_host()
     def _dense(self) -> Dense:
         """Made when first asked for, since a fit never needs it."""
         if self.histories is None:
@@ -286,6 +293,6 @@ def given_values(bound: BoundModel, params: Mapping[str, Any]) -> Values:
                     warnings.warn(
                         f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away. "
                         f"Leave {name!r} out for them to take effect.",
-                        stacklevel=4,
+                        stacklevel=5,
                     )
     return values

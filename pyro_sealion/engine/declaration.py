@@ -70,6 +70,7 @@ class Declaration:
         self.conventions = tuple(conventions)
         self._priors: dict[str, PriorLike] = {}
         self._sampled_effects = False
+        self.trained: Mapping[str, Sequence[float]] = {}  # networks' weights that a fit takes as they are
         self.made_by: str | None = None  # the ready-made model's name, and its arguments
         self.settings: dict[str, Any] = {}
         for block in (*self.start, *self.transition, *self.observation):

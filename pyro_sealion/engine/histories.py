@@ -263,7 +263,7 @@ class HistoriesTerm(torch.nn.Module):
         if torch._C._are_functorch_transforms_active():  # checkpoints cannot be used under vmap
             return torch.stack([evaluate(batch, values) for batch in batches]).sum()
         # Each batch is computed again for its gradient, so that only one is in memory at a time.
-        again = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+        again = partial(checkpoint, use_reentrant=False, preserve_rng_state=self.training)
         return torch.stack([again(lambda batch: evaluate(batch, values.fresh()), batch) for batch in batches]).sum()
 
     def each(self, values: Values) -> Tensor:

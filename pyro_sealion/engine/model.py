@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._host import on_host
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.bound import BoundModel, given_values
 from pyro_sealion.engine.core.values import Values
@@ -68,7 +69,7 @@ def bind_at(
                 problem = f"{listing(changed)} came from a fit to another study, and would mean something else here"
                 if strict:
                     raise StudyError(f"{problem}. {error} For new years or sites, use sl.score(fit, study).") from error
-                warnings.warn(f"{problem}, yet are taken by position. {error}", stacklevel=3)
+                warnings.warn(f"{problem}, yet are taken by position. {error}", stacklevel=4)
     else:
         bound = model.bind(study, backend=backend)
     if model.for_values(()).integrates and not bound.model.integrates:
@@ -109,6 +110,7 @@ def _conditional(bound: BoundModel, params: Mapping[str, Any]) -> dict[str, Any]
     return kept
 
 
+@on_host()
 def log_likelihood(
     model: Model, study: Study, params: Mapping[str, Any], *, backend: Backend = "auto"
 ) -> dict[str, float]:
@@ -125,7 +127,7 @@ def log_likelihood(
     """
     bound, values = bind_at(model, study, params, backend)
     for message in inaccuracy(bound, refine(bound, [values])):
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     with torch.no_grad():
         found = {name: float(value) for name, value in bound.log_likelihood(values).items()}
     if undefined := [name for name, value in found.items() if np.isnan(value)]:

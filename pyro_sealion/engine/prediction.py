@@ -27,7 +27,7 @@ from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
 
-AVERAGE, NEW = "average", "new"
+WORDS = AVERAGE, NEW = "average", "new"
 _MOST_ROWS = 5000
 _MOST_CASES = 1_000_000
 _FEW = 12  # values of a number, which may then stand for classes
@@ -69,14 +69,14 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> RateTable
     for variable, wanted in at.items():
         if variable not in known:
             raise ValueError(f"{name!r} does not depend on {variable!r}. {suggest(variable, known)}")
-        if isinstance(wanted, str) and wanted in (AVERAGE, NEW) and wanted not in set(observed.get(variable, ())):
+        if isinstance(wanted, str) and wanted in WORDS and wanted not in set(observed.get(variable, ())):
             if variable in measured:
                 raise ValueError(f"{variable} is measured by year. Give it some values, or write year={wanted!r}.")
             words[variable] = wanted
         else:
             given = cross(given, _column(variable, _numbered(study, variable, wanted), observed).to_frame(variable))
     own = words.pop("id", None) if bound.setup.integrates and any(part.own_effects for part in rate.walk()) else None
-    averaged, new = ({variable for variable in words if words[variable] == word} for word in (AVERAGE, NEW))
+    averaged, new = ({variable for variable in words if words[variable] == word} for word in WORDS)
     given = given.reset_index(drop=True).assign(**{each: _new_level(bound, rate, each, observed) for each in new})
     if everything:
         averaged |= covariates_left(bound, rate, [*given, *averaged])

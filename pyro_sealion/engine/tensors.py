@@ -54,7 +54,7 @@ def _nodes(chunks: Sequence[Chunk]) -> int:
 
 
 class _ByAnimal(torch.nn.Module):
-    """Each chunk's table of distinct contexts, and where each animal reads it. Row -1 is for years it is not followed."""
+    """Each chunk's table of distinct contexts, and where each animal reads it. Row -1 changes nothing."""
 
     index: Tensor
 

@@ -17,6 +17,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
+from pyro_sealion._host import on_host
 from pyro_sealion._progress import progress_bar
 from pyro_sealion._wording import listing
 from pyro_sealion.engine import BoundModel, Model
@@ -134,6 +135,7 @@ def refit(
     return result
 
 
+@on_host()
 @torch.enable_grad()
 def _run(
     model: Model,
@@ -190,7 +192,7 @@ def _fit(
             store.identity = {"study": study.fingerprint, "model": size, "seed": seed, "version": __version__}
             store.identity |= {name: value for name, value in settings.items() if name not in ("device", "compile")}
         earlier = store.read()
-        objective = _with_trained_weights(objective, target, earlier, store, choice, bar.update)
+        objective = _with_trained_weights(objective, target, earlier, store, choice, seed, bar.update)
         if target == "posterior" and not objective.start.size:
             raise ValueError(f"{method!r} has nothing to sample: give the network's weights priors, or use 'mle'.")
         timed = settings | {"particles": settings.get("particles") or svi.particles(objective)}
@@ -228,13 +230,19 @@ def _fit(
 
 
 def _with_trained_weights(
-    objective: Objective, target: Target, run: Run | None, store: Checkpoint, choice: devices.Choice, tick: Tick
+    objective: Objective,
+    target: Target,
+    run: Run | None,
+    store: Checkpoint,
+    choice: devices.Choice,
+    seed: int,
+    tick: Tick,
 ) -> Objective:
     """Any point-valued weights held: as a run that is being resumed had them, or else as training leaves them."""
     if not (sites := weights_to_hold(objective, target)):
         return objective
     if run is None or not run.held:
-        return hold_weights(choice.place(objective, partial(workloads.training, target=target)), target, tick)
+        return hold_weights(choice.place(objective, partial(workloads.training, target=target)), target, tick, seed)
     if {site.name: site.shape for site in sites} != {name: weights.shape for name, weights in run.held.items()}:
         raise store.refusal("model")
     x = objective.start.copy()

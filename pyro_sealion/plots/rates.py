@@ -7,7 +7,9 @@ import pandas as pd
 
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.analysis import plot_style
+from pyro_sealion.engine.averaging import CLOCKS, pool
 from pyro_sealion.engine.core.animal_years import unlagged
+from pyro_sealion.engine.prediction import WORDS
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.inference.results.fit import COLUMNS
@@ -16,6 +18,7 @@ _TIMES = ("year", "occasion", "time", "age", "cohort", "time_since_marking")
 OVER_TIME = ("survival", "tag_loss", "growth", "seniority")  # rates that are raised to the length of an interval
 _MOST_LEVELS = 12  # a covariate with more values is continuous
 _MOST_SERIES = 24
+_MOST_YEARLY = 2  # a rate that reads more covariates of the year is drawn by year
 _MOST_ALTERNATIVES = 3  # in one label
 
 
@@ -44,8 +47,13 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     require_fit(fit)
     at = {variable: list(v) if pd.api.types.is_list_like(v) and np.ndim(v) else v for variable, v in at.items()}
     along = along or next((variable for variable, v in at.items() if isinstance(v, list) and len(v) > 1), None)
+    read, averaged = fit.model.rate(name).variables, at.get("average") is True
+    yearly = {variable for variable in read if over_time(fit, variable)}
+    dated = averaged or (CLOCKS | yearly) & set(at) or CLOCKS & read or along in yearly
+    if not dated and (along == "year" or len(yearly) > _MOST_YEARLY):
+        at["year"] = pool(fit.bound, fit.model.rate(name), {"year"}, (), 1)["year"].tolist()
     for variable, values in continuous(fit, name).items():
-        if variable not in at:
+        if variable not in at and (variable == along or not averaged):
             along = along or variable
             at[variable] = np.linspace(values.min(), values.max(), 60) if variable == along else values.median()
     table = fit.predict(name, **at)
@@ -53,7 +61,9 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     if along is not None and along not in variables:
         raise ValueError(f"{name!r} does not vary along {along!r}. {suggest(along, variables)}")
     held = [variable for variable in variables if variable != along and table[variable].nunique() == 1]
-    title = listing(described(variable, table[variable], table[variable]) for variable in held if variable in at)
+    said = {variable: described(variable, table[variable], table[variable]) for variable in held if variable in at}
+    said |= {v: f"{word} {v.replace('_', ' ')}" for v, word in at.items() if isinstance(word, str) and word in WORDS}
+    title = listing([*said.values(), *["averaged over other covariates"] * averaged])
     if not (varying := [variable for variable in variables if variable not in held]):
         table, varying = table.assign(animals="all"), ["animals"]
     varying.sort(key=lambda v: (_TIMES.index(v) if v in _TIMES else len(_TIMES), not _numeric(table[v])))

@@ -22,7 +22,9 @@ def fits(colony):
     last = pd.DataFrame({"id": ["late"], "year": [2007], "status": ["1"]})
     study = sl.Study(sightings=pd.concat([colony.sightings, last]), simulated=True)
     rates = {"constant": "~ 1", "yearly": "~ C(year)"}
-    return {name: fit(sl.models.cjs(rate), study, "nuts", chains=2, warmup=100, draws=300) for name, rate in rates.items()}
+    return {
+        name: fit(sl.models.cjs(rate), study, "nuts", chains=2, warmup=100, draws=300) for name, rate in rates.items()
+    }
 
 
 @pytest.fixture(scope="module")
@@ -37,26 +39,32 @@ def test_loo_and_compare_agree_with_rank(fits, converted):
         assert float(az.loo(converted["constant"], pointwise=True).pareto_k.max()) < 0.7
     ranking = sl.rank(fits).table
     assert table.index.tolist() == ranking.index.tolist() == ["yearly", "constant"]
-    assert (-2 * table["elpd_loo" if OLD else "elpd"]).tolist() == pytest.approx(ranking["loo"].tolist(), abs=0.2 if OLD else 10)
+    assert (-2 * table["elpd_loo" if OLD else "elpd"]).tolist() == pytest.approx(
+        ranking["loo"].tolist(), abs=0.2 if OLD else 10
+    )
 
 
 def test_each_draw_has_its_own_likelihood(fits, converted):
     thinned = fits["constant"].to_arviz(draws=30, replicates=0)
     for data in (converted["constant"], thinned):
         draw = {name: float(data.posterior[name].sel(chain=1, draw=20)) for name in ("survival", "detection")}
-        expected = by_hand(fits["constant"].study, lambda *_: draw["survival"], draw["detection"])
+        expected = by_hand(fits["constant"].study, lambda *_, draw=draw: draw["survival"], draw["detection"])
         assert float(data.log_likelihood["histories"].sel(chain=1, draw=20).sum()) == pytest.approx(expected)
     assert thinned.sample_stats.sizes["draw"] == thinned.log_likelihood.sizes["draw"] == 30
 
 
-def test_the_replicates_are_like_the_data_and_can_be_plotted(fits, converted):
+def test_the_replicates_are_like_the_data_and_can_be_plotted(fits, converted, monkeypatch):
     data, study = converted["yearly"], fits["yearly"].study
     observed = data.observed_data["resightings"].to_series()
     assert observed.to_dict() == (study.sightings["id"].value_counts() - 1).to_dict()
     seen, copies = data.observed_data["animals_seen"], data.posterior_predictive["animals_seen"]
     assert int(seen.sel(year=2003)) == (study.sightings["year"] == 2003).sum() - 60
     assert (np.abs(seen - copies.mean(["chain", "draw"])) < 2.5 * copies.std(["chain", "draw"])).all()
-    az.plot_ppc(data) if OLD else az.plot_ppc_dist(data, num_samples=20)
+    if OLD:
+        monkeypatch.setattr(az.Numba, "numba_flag", False)  # compiling takes ten seconds
+        az.plot_ppc(data)
+    else:
+        az.plot_ppc_dist(data, num_samples=20)
     assert plt.get_fignums()
     plt.close("all")
 

@@ -46,7 +46,9 @@ def test_an_average_is_over_the_years_and_the_animals(young):
     table = young.predict("survival", age=range(4), average=True)
     adult = special.expit(young.estimates["survival_coef"][0])
     assert list(table.columns[:2]) == ["age", "estimate"]
-    assert table["estimate"].tolist() == pytest.approx([first_year(young, young.study.animals["mass"]).mean(), *[adult] * 3])
+    assert table["estimate"].tolist() == pytest.approx(
+        [first_year(young, young.study.animals["mass"]).mean(), *[adult] * 3]
+    )
     by_year = young.predict("survival", age=0, mass="average")
     assert by_year["estimate"].tolist() == pytest.approx(first_year(young, young.study.animals["mass"]).mean(0))
 
@@ -77,7 +79,9 @@ def test_years_that_share_a_covariate_each_count(colony):
     fitted = fit(model("~ warm + site"), study, draws=10)
     each = fitted.predict("survival", year=range(2000, 2007), site="a")["estimate"]
     assert fitted.predict("survival", year="average", site="a")["estimate"].item() == pytest.approx(each.mean())
-    assert fitted.predict("survival", year="new", site="a", average=True)["estimate"].item() == pytest.approx(each.mean())
+    assert fitted.predict("survival", year="new", site="a", average=True)["estimate"].item() == pytest.approx(
+        each.mean()
+    )
 
 
 def test_animals_own_effects_are_averaged_or_drawn(colony):
@@ -98,7 +102,11 @@ def test_a_level_or_a_column_with_one_of_the_words_keeps_its_meaning(colony):
 
 @pytest.mark.parametrize(
     ("at", "message"),
-    [({"age": "average"}, "not age"), ({"mass": "new"}, "needs a random effect"), ({"average": "mass"}, "True or False")],
+    [
+        ({"age": "average"}, "not age"),
+        ({"mass": "new"}, "needs a random effect"),
+        ({"average": "mass"}, "True or False"),
+    ],
 )
 def test_mistakes_are_named(young, at, message):
     with pytest.raises(ValueError, match=message):

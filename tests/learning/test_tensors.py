@@ -16,7 +16,10 @@ def agree(bound, animals=slice(None)):
     start = bound.setup.starting_values().known
     params = {name: (each * torch.tensor(rng.uniform(0.9, 1))).requires_grad_() for name, each in start.items()}
     results = []
-    for each in (lambda v: sl.hmm.forward(*bound.tensors(v, animals)), lambda v: bound.animal_log_likelihood(v)[animals]):
+    for each in (
+        lambda v: sl.hmm.forward(*bound.tensors(v, animals)),
+        lambda v: bound.animal_log_likelihood(v)[animals],
+    ):
         logs = each(bound.values(params))
         results.append([logs, torch.autograd.grad(logs.sum(), list(params.values()), materialize_grads=True)])
     torch.testing.assert_close(*results)

@@ -52,7 +52,9 @@ class Constrained:
         if fit.method not in ("mle", "map"):
             raise ValueError(f"Profiles need a fit by 'mle' or 'map', and this one is by {fit.method!r}.")
         target = TARGETS[fit.method]
-        self._objective = hold_weights(Objective(fit.bound, compile=fit.settings["compile"]), target, lambda: None)
+        self._objective = hold_weights(
+            Objective(fit.bound, compile=fit.settings["compile"]), target, lambda: None, fit.seed
+        )
         problem = PointProblem(self._objective, target)
         optima = problem.optima(fit.settings.get("starts"), lambda: None)
         self._potential, self._axes, self._least = problem.potential, problem.axes, optima[0][1].value

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._host import on_host
 from pyro_sealion._wording import abridged, suggest
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, digest, refit_warnings
 from pyro_sealion.analysis.result import Result
@@ -70,6 +71,7 @@ class _Fold(NamedTuple):
     year: int | None = None  # the only one that is scored, given all before it
 
 
+@on_host()
 def cross_validate(
     model: Model,
     study: Study,
@@ -107,6 +109,11 @@ def cross_validate(
         )
     if study.animals is None:
         raise ValueError("Cross-validation holds out individual histories, and this study has none.")
+    if model.trained:
+        raise ValueError(
+            "This model's network is already trained, perhaps on the animals that would be held out. Use sl.score on "
+            "animals that it has not seen, or cross-validate a new network with holdout=."
+        )
     model = (model.with_priors(priors) if priors else model).for_values(())
     refitter = Refitter.of(model, study, method, seed := whole_number("seed", seed, 0), settings)
     with EXCLUSIVE:
@@ -241,7 +248,7 @@ def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, 
     table.attrs["simulated"] = scores.attrs["simulated"] = whole.study.simulated
     notes = refit_warnings(warned, "fits") + list(dict.fromkeys(text for each in records for text in each["cautions"]))
     for caution in notes[any(warned) :]:
-        warnings.warn(caution, FitWarning, stacklevel=3)
+        warnings.warn(caution, FitWarning, stacklevel=4)
     if (count := units.nunique()) < _FEW_UNITS:
         notes.append(f"Standard errors rest on {count} values of {by}, so they are rough.")
     if whole.model.abundance is not None:

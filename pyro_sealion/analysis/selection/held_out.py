@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 from torch import Tensor
 
+from pyro_sealion._host import on_host
 from pyro_sealion._progress import progress_bar
 from pyro_sealion.analysis.selection.footing import footing
 from pyro_sealion.engine import BoundModel
@@ -32,6 +33,7 @@ _FEW = 10  # effective draws behind a score, which is then off by about 0.3
 _LONG = 3.0  # seconds after which a progress bar shows
 
 
+@on_host()
 def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress: bool = True) -> pd.Series:
     """The log predictive density of each history in a study, by id. Higher is better, and `sl.rank` compares several.
 
@@ -62,7 +64,7 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
             "animals were looked for until then, say so by a row in `effort`: not being seen counts too."
         )
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warnings.warn(caution, FitWarning, stacklevel=3)
     scores.attrs = {"simulated": fit.study.simulated or study.simulated, "footing": about}
     return scores
 

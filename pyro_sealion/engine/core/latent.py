@@ -54,7 +54,7 @@ def over_nodes(table: torch.nn.Module, values: Values, nodes: Tensor) -> Tensor:
     """[node, ...] a table at each of some [node, axis] nodes; [1, ...] if it is the same at all."""
     if not axes_in(table):
         return table(values)[None]
-    return torch.vmap(lambda node: table(values.at(node[None])))(nodes)
+    return torch.vmap(lambda node: table(values.at(node[None])), randomness="same")(nodes)
 
 
 @cache

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from pyro_sealion._host import on_host
 from pyro_sealion._wording import listing, suggest
 
 PriorLike = str | Distribution
@@ -50,6 +51,7 @@ def as_text(prior: Any) -> Any:
 class Prior(torch.nn.Module):
     """A distribution whose arguments move with the model to a device."""
 
+    @on_host()
     def __init__(self, prior: PriorLike) -> None:
         super().__init__()
         self.source = as_text(prior)

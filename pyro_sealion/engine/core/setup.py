@@ -62,6 +62,7 @@ class Declared(Protocol):
     """What any block may know of the model that it is part of."""
 
     state_space: States
+    trained: Mapping[str, Sequence[float]]
 
     @property
     def integrates(self) -> bool: ...

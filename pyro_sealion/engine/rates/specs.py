@@ -37,7 +37,7 @@ def as_rate(name: str, spec: RateSpec, default: RateSpec = None, *, kind: Kind =
     if isinstance(spec, Mapping):
         return _from_mapping(name, spec, default, kind)
     if isinstance(spec, torch.nn.Module):
-        if not isinstance(inputs := getattr(spec, "inputs", None), str | list | tuple):
+        if not isinstance(inputs := getattr(spec, "inputs", None), str | list | tuple | Mapping):
             raise TypeError(
                 f"The module for {name} needs to know its inputs. Write sl.Network(module, inputs=['age', 'mass']), "
                 "or give the module an `inputs` attribute."
@@ -58,7 +58,7 @@ def _number(what: str, value: object, kind: Kind) -> float:
     if (
         isinstance(value, bool)
         or not isinstance(value, Real)
-        or not in_range(torch.tensor(float(value), dtype=torch.float64), kind)
+        or not in_range(torch.tensor(float(value), dtype=torch.float64, device="cpu"), kind)
     ):
         raise ValueError(f"{what} must be {_RANGES[kind]}, not {value!r}.")
     return float(value)

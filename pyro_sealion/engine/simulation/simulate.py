@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._host import on_host
 from pyro_sealion._random import seeded
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.values import Values
@@ -20,6 +21,7 @@ from pyro_sealion.study import Study
 _ANIMALS_AT_A_TIME = 50_000
 
 
+@on_host()
 def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 0) -> Study:
     """A study with the same animals marked and the same effort, and all that the model explains drawn anew.
 

@@ -1,6 +1,7 @@
 """A NUTS kernel for Pyro's `MCMC` whose trajectories never leave compiled code."""
 
 import math
+import os
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -87,7 +88,7 @@ class TapeNUTS(MCMCKernel):
         self.statistics: dict[str, Any] = {}
         self.transforms: dict[str, Any] = {}  # Pyro's MCMC asks for them
         self._trajectories = Trajectories(tape, shift, scale, centring, max_tree_depth)
-        self._rng = np.random.default_rng(seed)
+        self._rng, self._process = np.random.default_rng(seed), os.getpid()
         self._adaptation = None if step_size is None else _DualAveraging.starting(float(step_size))
         self._warmup_left = 0
         self._initial_params = {"z": torch.zeros(scale.shape[1], dtype=torch.float64)}
@@ -113,6 +114,9 @@ class TapeNUTS(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Adapt during the next `warmup_steps` transitions. Earlier adaptation goes on, so a run may be cut up."""
+        if self._process != os.getpid():  # one of Pyro's parallel chains, which differ only in torch's seed
+            entropy = [int(self._rng.integers(2**63)), torch.initial_seed()]
+            self._rng, self._process = np.random.default_rng(entropy), os.getpid()
         self._warmup_left = int(warmup_steps)
         self._divergences, self._draws = [], 0
 
@@ -163,4 +167,4 @@ class TapeNUTS(MCMCKernel):
         """Go on from `state()`. Give a later `setup` only the warm-up that remains."""
         self._adaptation = _DualAveraging(**state["adaptation"]) if state["adaptation"] else None
         self._warmup_left = state["warmup_left"]
-        self._rng.bit_generator.state = state["random"]
+        self._rng.bit_generator.state, self._process = state["random"], os.getpid()

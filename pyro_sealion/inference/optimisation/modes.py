@@ -11,6 +11,7 @@ from pyro_sealion.inference.delta_method import PERTURBATION, link_slopes
 from pyro_sealion.inference.density.objective import Objective, Site, Target
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
 from pyro_sealion.inference.limits import MOST_POINT_ESTIMATES, networks, too_large
+from pyro_sealion.inference.optimisation.early_stopping import train, training_of
 from pyro_sealion.inference.optimisation.laplace import Marginal
 from pyro_sealion.inference.optimisation.many_effects import GroupedMarginal, Grouping
 from pyro_sealion.inference.optimisation.minimise import PULLS, Optimum, descend, minimise, natural_axes
@@ -59,10 +60,14 @@ def weights_to_hold(objective: Objective, target: Target) -> list[Site]:
     return held
 
 
-def hold_weights(objective: Objective, target: Target, tick: Tick) -> Objective:
-    """Train the `weights_to_hold` along with everything else by L-BFGS, and hold them there."""
+def hold_weights(objective: Objective, target: Target, tick: Tick, seed: int = 0) -> Objective:
+    """Train the `weights_to_hold` along with everything else, by L-BFGS or with early stopping, and hold them there."""
+    if given := [site for site in objective.sites if site.name in objective.bound.model.trained]:
+        objective = objective.holding(given, objective.start)
     if not (held := weights_to_hold(objective, target)):
         return objective
+    if plan := training_of(objective, held):
+        return objective.holding(held, train(objective, target, plan, seed, tick))
     potential = objective.potential(target)
     check_start(objective, potential)
 

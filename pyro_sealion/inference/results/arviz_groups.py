@@ -28,11 +28,11 @@ def data_groups(bound: BoundModel, posterior: xr.Dataset, replicates: int, seed:
     animals = 0 if bound.histories is None else len(bound.setup.study.animals)
     if chains * draws * animals > MOST_NUMBERS:
         warnings.warn(
-            f"{chains * draws:,} draws for {animals:,} animals are over the limit of {MOST_NUMBERS:,} numbers, so there "
-            f"is no log_likelihood or posterior_predictive. Ask for draws={max(MOST_NUMBERS // animals // chains, 1)} "
-            "from each chain, or use sl.rank and sl.predictive_check.",
+            f"{chains * draws:,} draws for {animals:,} animals are over the limit of {MOST_NUMBERS:,} numbers, so "
+            "there is no log_likelihood or posterior_predictive. Ask for "
+            f"draws={max(MOST_NUMBERS // animals // chains, 1)} from each chain, or use sl.rank and sl.predictive_check.",
             FitWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
         return {}
     groups = {"log_likelihood": _log_likelihood(bound, posterior)} if animals else {}
@@ -76,7 +76,7 @@ def _replicated(bound: BoundModel, posterior: xr.Dataset) -> dict[str, xr.Datase
         try:
             simulator = Simulator(bound, ["mark"] * ("mark" in study.animals))
         except ValueError as error:
-            warnings.warn(f"The histories cannot be replicated. {error}", FitWarning, stacklevel=4)
+            warnings.warn(f"The histories cannot be replicated. {error}", FitWarning, stacklevel=5)
         else:
             dims |= {"resightings": ("id",), "animals_seen": ("year",)}
             order = np.argsort(simulator.animals)

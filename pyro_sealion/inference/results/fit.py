@@ -14,6 +14,7 @@ import torch
 import xarray as xr
 
 from pyro_sealion import models
+from pyro_sealion._host import on_host
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
@@ -204,6 +205,7 @@ class Fit(Fitted):
         with torch.no_grad():
             return float(sum(self.bound.log_likelihood(values).values()))
 
+    @on_host()
     def predict(self, rate: str, /, **at: Any) -> pd.DataFrame:
         """A rate on its natural scale with sd and 95% interval, by the variables that it depends on.
 
@@ -220,7 +222,9 @@ class Fit(Fitted):
         rows, function, bound, size = rate_table(self.bound, rate, at)
         if self.bound.setup.integrates and "id" in rows and (rows["id"] != TYPICAL).any():
             if bound is not self.bound:
-                raise ValueError("A named animal's rate cannot be given at a new level. Leave out id, or write id='new'.")
+                raise ValueError(
+                    "A named animal's rate cannot be given at a new level. Leave out id, or write id='new'."
+                )
             table = describe(self._latent.evaluate(function, self._latent.spread(500)))
             return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
         count = int(np.clip(_MOST_PREDICTED // size, 400, 4000))
@@ -238,6 +242,7 @@ class Fit(Fitted):
             rows = rows.assign(id=f"({at['id'].strip('()')})")
         return pd.concat([rows.reset_index(drop=True), table[COLUMNS]], axis=1)
 
+    @on_host()
     def states(self, draws: int = 50) -> xr.DataArray:
         """Each animal's state probabilities by year, averaged over `draws` draws, or at a point fit's estimate."""
         first, *others = self._chosen(draws)
@@ -246,6 +251,7 @@ class Fit(Fitted):
             total = sum((state_probabilities(self.bound, values).values for values in others), states.values)
         return states.copy(data=total / (1 + len(others)))
 
+    @on_host()
     def to_arviz(self, draws: int | None = None, *, replicates: int = 200) -> Any:
         """The fit as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`, for `az.loo` and the predictive plots.
 

@@ -29,7 +29,7 @@ def plain(content: Any) -> Any:
     return json.loads(_text(content))
 
 
-def _pack(study: Study) -> dict[str, Any]:
+def pack(study: Study) -> dict[str, Any]:
     tables = {
         name: {
             column: {"dtype": str(cells.dtype), "cells": cells.astype(object).where(cells.notna(), None).tolist()}
@@ -44,7 +44,7 @@ def _column(cells: list[Any], dtype: str) -> pd.Series:
     return pd.Series(cells, dtype=str if dtype == "object" else dtype)  # text, as pandas 2 held it
 
 
-def _unpack(packed: dict[str, Any]) -> Study:
+def unpack(packed: dict[str, Any]) -> Study:
     tables = {
         name: pd.DataFrame({key: _column(**column) for key, column in table.items()})
         for name, table in packed["tables"].items()
@@ -77,7 +77,7 @@ def netcdf_bytes(data: xr.DataTree | xr.Dataset, **settings: Any) -> bytes:
 
 def write(path: str | os.PathLike[str], header: dict[str, Any], study: Study, groups: dict[str, xr.Dataset]) -> None:
     order = {group: list(dataset.data_vars) for group, dataset in groups.items()}
-    record = _text({**header, "study": _pack(study), "order": order}).encode()
+    record = _text({**header, "study": pack(study), "order": order}).encode()
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": VERSION, "sha256": _digest(record, groups)})
     nodes = {group: _renamed(dataset, "/", "%2F") for group, dataset in groups.items()}
     nodes["record"] = xr.Dataset({"json": ("byte", np.frombuffer(record, np.uint8))})
@@ -114,4 +114,4 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Study, dict[str,
     if not intact:
         raise ValueError(damaged)
     header = json.loads(record)
-    return header, _unpack(header["study"]), {group: groups[group][names] for group, names in header["order"].items()}
+    return header, unpack(header["study"]), {group: groups[group][names] for group, names in header["order"].items()}

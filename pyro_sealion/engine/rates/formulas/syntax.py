@@ -6,6 +6,7 @@ interpreted here, and formulaic sees only stand-in names joined by its operators
 
 import ast
 import math
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeGuard
@@ -197,6 +198,19 @@ def _read(text: str) -> list[_Part]:
         case "rw" | "ar1":
             return [*by, RandomEffect((Factor(x.text, forced=True),), function)]
     return [_Offset(x) if function == "offset" else Factor(x.text, forced=function == "C")]
+
+
+def read_factor(text: str) -> Factor:
+    """An expression, which may hold lags, or a category written with C() or bins()."""
+    if not re.search(r"\b(C|bins|lag)\(", text):
+        return Factor(text)
+    try:
+        match _read(without_backticks(text)):
+            case [Factor(imputed=None) as factor]:
+                return factor
+    except SyntaxError:
+        pass
+    raise ValueError(f"Cannot read {text!r} as an expression, a lag(x, n), a C(x) or a bins(x, [...]).")
 
 
 class _Lags(ast.NodeTransformer):
