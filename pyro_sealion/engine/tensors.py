@@ -97,7 +97,7 @@ class Initial(_ByAnimal):
             weights = chunk.rule.log_weights if chunk.axes else logs.new_zeros(1)
             weights = torch.nn.functional.pad(weights, (0, logs.shape[1] - len(weights)), value=-torch.inf)
             weights = weights.expand(len(chunk.animals), -1)
-            caught = chunk.caught and chunk.caught(values, chunk.rule if chunk.axes else None)
+            caught = chunk.caught(values, chunk.rule if chunk.axes else None) if chunk.caught else None
             rest.append(weights if caught is None else weights - caught[:, None])
         order = torch.as_tensor(np.argsort(np.concatenate([each.animals for each in self.chunks])), device=logs.device)
         return (logs + torch.cat(rest)[order[animals], :, None]).flatten(1)
@@ -132,7 +132,7 @@ class Dense(torch.nn.Module):
         for chunk in chunks:
             follow_up = FollowUp.in_study(study, chunk.animals)
             animal, year = follow_up.intervals.animal, follow_up.intervals.year - self.years[0]
-            places = (chunk.animals, (animal, year), (animal, year + 1))
+            places: tuple[Any, ...] = (chunk.animals, (animal, year), (animal, year + 1))
             encodings = encode_follow_up(follow_up, setup)[1]
             for index, place, earlier, encoded in zip(indices, places, tables, encodings, strict=True):
                 used, context = np.unique(encoded.index, return_inverse=True)

@@ -101,8 +101,8 @@ def test_pyros_own_chains_run_in_spawned_processes(colony, monkeypatch):
     mcmc.run()
     first, second = mcmc.get_samples(group_by_chain=True)["detection"]
     assert not torch.equal(first, second)
-    expected = fit(cjs("~ mass"), colony).estimates["detection"]
-    assert [first.mean(), second.mean()] == pytest.approx([expected] * 2, abs=0.015)
+    expected = float(fit(cjs("~ mass"), colony).estimates["detection"])
+    assert [first.mean().item(), second.mean().item()] == pytest.approx([expected] * 2, abs=0.015)
 
 
 @pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])

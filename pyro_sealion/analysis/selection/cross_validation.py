@@ -166,7 +166,7 @@ def _by_animal(study: Study, by: str, folds: int, seed: int) -> list[_Fold]:
     unit, levels = pd.factorize(animals[by], sort=True)
     # Animals are dealt by year of marking and groups by size, so that the folds are alike.
     followed = np.bincount(unit, (last_years(study) > study.animals["marked"])[animals.index])
-    if (folds := min(folds, np.count_nonzero(followed))) < 2:
+    if (folds := min(folds, int(np.count_nonzero(followed)))) < 2:
         raise ValueError(f"Cross-validation needs at least two values of {by} among the animals that are followed.")
     rank = animals["marked"].to_numpy() if by == "id" else -followed * (len(levels) > folds)
     order = np.lexsort([rng.random(len(levels)) * (len(levels) > folds), rank, followed == 0])

@@ -53,7 +53,7 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
     with EXCLUSIVE:
         bound = reading(fit.bound, study)
         scores, cautions = predictive(fit, bound, bound.animal_log_likelihood, draws, seed, progress)
-        about = footing(bound) | {"given": {}, "shares": {}}
+        about: dict[str, object] = footing(bound) | {"given": {}, "shares": {}}
     last, listed = (
         study.years[-1],
         [table["year"].max() for table in (study.effort, study.occasions) if table is not None],

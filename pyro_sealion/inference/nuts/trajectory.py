@@ -240,6 +240,7 @@ class Trajectories:
     def __init__(
         self, tape: Tape | Untaped, shift: np.ndarray, scale: Scale, centring: Centring | None, max_depth: int
     ) -> None:
+        self._made_from = tape, shift, scale, centring, max_depth
         output, no_rows = tape.scalar_output() if isinstance(tape, Tape) else 0, np.zeros((0, 2), np.int64)
         places, numbers = no_rows, np.zeros((0, 4))
         if isinstance(scale, LowRank):
@@ -257,6 +258,9 @@ class Trajectories:
             self._calls_back, machine = False, (*tape.code, tape.routes[1], *tape.with_adjoints(), output)
         self._work = np.full((_STACK + max_depth, 3, scale.shape[1] + 1), np.nan)
         self._arguments = back, *machine, *map(np.ascontiguousarray, coordinates), self._work
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Trajectories, self._made_from  # its pointers are of this process
 
     def _run(self, uniforms: np.ndarray, step_size: float, max_depth: int) -> tuple[bool, int, int, float]:
         outcome = _compiled()(*self._arguments, uniforms, float(step_size), int(max_depth))

@@ -30,7 +30,7 @@ def data_groups(bound: BoundModel, posterior: xr.Dataset, replicates: int, seed:
         warnings.warn(
             f"{chains * draws:,} draws for {animals:,} animals are over the limit of {MOST_NUMBERS:,} numbers, so "
             "there is no log_likelihood or posterior_predictive. Ask for "
-            f"draws={max(MOST_NUMBERS // animals // chains, 1)} from each chain, or use sl.rank and sl.predictive_check.",
+            f"draws={max(MOST_NUMBERS // animals // chains, 1)} from each chain, or use sl.rank.",
             FitWarning,
             stacklevel=4,
         )

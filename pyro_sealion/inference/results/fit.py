@@ -260,7 +260,7 @@ class Fit(Fitted):
         """
         total = self._groups["posterior"].sizes["draw"]
         kept = evenly(total, total if draws is None else whole_number("draws", draws, 1))
-        groups = {n: self._groups[n].isel(draw=kept) for n in ("posterior", "sample_stats") if n in self._groups}
+        groups = {n: each.isel(draw=kept) for n, each in self._groups.items() if n in ("posterior", "sample_stats")}
         if not isinstance(self._model, _Absent):
             groups |= data_groups(self.bound, groups["posterior"], whole_number("replicates", replicates, 0), self.seed)
         attributes = {"inference_library": "pyro_sealion", "simulated_data": int(self.study.simulated)}
