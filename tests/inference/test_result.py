@@ -6,7 +6,6 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from inference.small_cases import binomial, constant, study_of, yearly
 
 import pyro_sealion as sl
@@ -97,12 +96,12 @@ def test_awkward_text_stays_text(tmp_path):
 
 
 def test_a_failed_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
-    def fail(self, path, **options):
-        Path(path).write_text("half")
+    def fail(path, content):
+        path.write_text("half")
         raise OSError("disk full")
 
     (tmp_path / "fit.nc").write_text("earlier")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     with pytest.raises(OSError, match="disk full"):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
