@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from pyro_sealion.cli.arguments import add_fit, add_force, saved_fit
-from pyro_sealion.cli.messages import printed
+from pyro_sealion.cli.messages import printed, with_flags
 from pyro_sealion.cli.output import png_bytes, require_writable
 
 _SHOWN = 5  # of the least likely histories
 _TITLES = {
-    "goodness_of_fit": "Do all animals share each year's rates? (This tests the histories, not the fitted model.)",
+    "goodness_of_fit": "Goodness of fit (of the histories to yearly rates, whatever the fitted formulas)",
     "profile": "Profile intervals",
     "correlations": "Strongest correlations",
     "prior_overlap": "Overlap of prior and posterior",
@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     import pyro_sealion as sl
-    from pyro_sealion.analysis.checks.goodness_of_fit import WITHOUT_RECAPTURES
+    from pyro_sealion.analysis.checks.goodness_of_fit import NOT_APPLICABLE
     from pyro_sealion.study.io.writing import csv_bytes, write_files
 
     path = saved_fit(arguments.fit)
@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> int:
 
     # The quick ones come first, so that a wrong argument is refused before the long work.
     others: dict[str, Any] = {}
-    if animals is not None and fit.model.made_by not in WITHOUT_RECAPTURES:
+    if animals is not None:
         others["goodness_of_fit"] = sl.goodness_of_fit(fit, by=by, from_age=arguments.from_age)
     if arguments.profile:
         others["profile"] = sl.profile(fit, arguments.profile, progress=progress)
@@ -64,7 +64,8 @@ def run(arguments: Namespace) -> int:
         worst = check.least_likely.head(_SHOWN).drop(columns=["marked", "seen"])
         print(f"\nLeast likely histories\n{worst.to_string(index=False, float_format='{:.2g}'.format)}")
     for name, result in others.items():
-        print(f"\n{_TITLES[name]}\n{printed(result, arguments)}")
+        excuses = [with_flags(note, arguments) for note in getattr(result, "notes", ()) if note in NOT_APPLICABLE]
+        print(f"\n{_TITLES[name]}", *excuses or [printed(result, arguments)], sep="\n")
 
     tables = {name: table.reset_index(drop=table.index.name is None) for name, table in tables.items()}
     files = {folder / f"{name}.csv": csv_bytes(table, fit.study.simulated) for name, table in tables.items()}

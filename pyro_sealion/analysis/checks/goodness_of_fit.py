@@ -33,12 +33,13 @@ _MEANINGS = {  # for a positive direction, and for a negative one
     "2.CT": ("trap-shy", "trap-happy, or unequal detection"),
 }
 _MEANINGS["3G.SR"] = _MEANINGS["3.SR"]
-WITHOUT_RECAPTURES = ("known_fate", "dead_recovery")
+_WITHOUT_RECAPTURES = ("known_fate", "dead_recovery")
 _OTHER_DESIGN = "These tests are of live recaptures, and do not apply to this model. Use sl.predictive_check."
 _HIDDEN = (
     "These tests and their c-hat do not apply to this model: they take all animals to be in one state, and the "
     "multistate tests need each sighting to show its state. Use sl.predictive_check, and do not use this c-hat to rank."
 )
+NOT_APPLICABLE = (_OTHER_DESIGN, _HIDDEN)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +112,7 @@ def goodness_of_fit(
 
     if len(levels) > len(shown):
         notes.append("A state is never seen. The tests take all to be observable, so time spent in it shows as misfit.")
-    if isinstance(source, Fit) and source.model.made_by in WITHOUT_RECAPTURES:
+    if isinstance(source, Fit) and source.model.made_by in _WITHOUT_RECAPTURES:
         notes.insert(0, _OTHER_DESIGN)
     released, rows = years < last_years(study)[:, None], []
     for labels, members in animals[~fated].groupby(columns, dropna=False) if columns else [((), animals[~fated])]:
