@@ -47,6 +47,7 @@ CHECKS = {
     "breeding_by_age": "The share breeding at each age",
     "years_seen": "The number of years in which each animal was seen",
     "next_sighting": "The wait until an animal is next seen",
+    "survey_history": "Captures within each session",
     "first_captures": "The numbers caught for the first time",
     "least_likely": "The oddest single record",
     "resight_totals": "Numbers seen again, by year and mark",

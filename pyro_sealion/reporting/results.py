@@ -46,12 +46,12 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
     """`rows` are the rate's own in the summary, if it has any."""
     variables = fit.model.rate(name).variables
     section.add(Heading(title(fit, name)))
-    if name == "survival" and is_apparent(fit):
-        section.add(Text("An animal that leaves for good counts as dead, so true survival may be higher."))
     if name in OVER_TIME and not fit.study.is_yearly:
         section.add(Text(glossary.OVER_TIME.format(rate=words(name), period=fit.study.period)))
     elif name in glossary.RATES:
         section.add(Text(glossary.RATES[name]))
+    if name == "survival" and is_apparent(fit):
+        section.add(Text("An animal that leaves for good counts as dead, so true survival may be higher."))
     few = len(fit.bound.setup.frame(fit.model.rate(name))) <= _MOST_PREDICTED
     if rows.empty and few and len(values := fit.predict(name)[COLUMNS].drop_duplicates()) == 1:
         rows, variables = values.set_axis([name]), frozenset()

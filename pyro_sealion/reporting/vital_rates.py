@@ -12,6 +12,7 @@ from pyro_sealion.reporting.elements import Section, estimates
 
 _MOST_ROWS = 12
 _DRAWS = 2000
+_TITLES = {"emigration": "Temporary emigration", "breeding": "Breeding probability", "growth": "Growth rate"}
 
 
 def headline(section: Section, fit: Fit) -> None:
@@ -24,13 +25,13 @@ def headline(section: Section, fit: Fit) -> None:
 
 
 def is_apparent(fit: Fit) -> bool:
-    """Unless deaths are observed, leaving for good looks like dying."""
-    return len(fit.model.state_space.dead) == 1
+    """Unless deaths are observed, and not only those of phantoms, leaving for good looks like dying."""
+    return len(fit.model.state_space.dead) == 1 or bool(fit.model.known_fate)
 
 
 def title(fit: Fit, name: str) -> str:
     if name != "survival":
-        return words(name)
+        return _TITLES.get(name, words(name))
     return f"{'Apparent survival' if is_apparent(fit) else 'Survival'} per {fit.study.period}"
 
 
@@ -43,6 +44,8 @@ def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     rows = rows[[len(move) < 2 or move[0] != move[1] for move in moves]]  # staying is what the moves leave
     if not 0 < len(rows) <= _MOST_ROWS:
         rows, remarks = _averaged(fit, name)
+    elif len(rows) > 1 and (variables := sorted(fit.model.rate(name).variables & {"age", "state", "year", "cohort"})):
+        remarks = [f"by {' and '.join(variables)}"]
     rows = rows[rows["lower"] != rows["upper"]]
     if len(rows) > _MOST_ROWS:
         remarks.append(f"{_MOST_ROWS} of {len(rows)} classes")

@@ -213,7 +213,7 @@ class Study:
         return self.labels([level])[0] if variable in ("year", "cohort") else level
 
     def clock(self, years: ArrayLike) -> np.ndarray:
-        """The time of these occasions, in `period`s from any origin. Intervals that the study does not give are 1."""
+        """The time of these occasions, in periods from any origin. Intervals that the study does not give are 1."""
         years, effort = np.asarray(years), self.effort
         # Before the study, where only cohorts lie, a step is a year whatever the period.
         earlier = np.minimum(years - self.years[0], 0) * (1 / PERIODS[self.period] - 1) if self._lists("start") else 0

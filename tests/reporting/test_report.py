@@ -127,3 +127,19 @@ def test_a_rate_of_several_continuous_covariates_is_drawn(small, fitted):
     assert not section.failures
     assert [part.caption for part in section.parts if isinstance(part, Picture)] == ["Survival, with its 95% interval."]
     assert "fixed" in next(part for part in section.parts if isinstance(part, HtmlTable)).cells.values
+
+
+def test_the_report_opens_with_survival_by_class_and_ends_with_methods(small, fitted, page):
+    fit = fitted(sl.models.cjs(survival="~ bins(age, [0, 1])"), small, "mle")
+    found, adult = page(fit), fit.summary().loc["survival[1+]"]
+    table = found.brief.partition("Apparent survival per year, by age")[2].partition("computation")[0]
+    assert f"1+ {adult.estimate:.3f} {adult.lower:.3f} to {adult.upper:.3f}" in table
+    assert "Detection" not in found.brief
+    assert "We fitted a Cormack-Jolly-Seber model (Lebreton et al. 1992)" in found.text
+    assert "Lebreton et al. (1992). Modeling survival" in found.text
+    assert "Hoffman" not in found.text
+
+
+def test_a_printed_fit_has_vital_rates_then_detection_then_coefficients(colony):
+    places = [repr(colony).index(f"\n{name}") for name in ("survival[", "pup_survival[", "returning[", "beta")]
+    assert places == sorted(places)

@@ -312,6 +312,8 @@ class Fit(Fitted):
 
         summary = self.summary()
         vital = [] if isinstance(self._model, _Absent) else vital_rates(self._model)
+        parts = [part for name in vital for part in self.model.rate(name).walk() if part.kind == "probability"]
+        vital += [part.name for part in parts if part.name]
         owners, kinds = summary.index.str.split("[").str[0], self._table["kind"][summary.index]
         order = np.lexsort([kinds != "probability", ~owners.isin(vital)])  # vital rates, other probabilities, the rest
         return summary.iloc[order].apply(text).rename_axis(None)
