@@ -12,6 +12,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks hold their output
 nb_output_stderr = "remove"
 
+smartquotes = False  # so that a quoted setting can be copied
 default_role = "literal"
 add_module_names = False
 autodoc_typehints = "none"
