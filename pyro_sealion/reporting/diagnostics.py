@@ -19,8 +19,8 @@ _ALWAYS_DRAWN = ("sightings_by_year", "census", "resight_totals", "age_compositi
 _NEVER_DRAWN = ("deviance", "m_array", "discrepancy", "freeman_tukey", "least_likely")
 _TRACES = 3
 _MEANINGS = {
-    ("years_seen", "deviance", "survey_history"): "Some animals are seen far more often than others, which is heterogeneity in "
-    "detection and biases survival and abundance low. Add (1 | id) to detection, or try mixture=2.",
+    ("years_seen", "deviance", "survey_history"): "Some animals are seen far more often than others. Such "
+    "heterogeneity in detection biases survival and abundance low. Add (1 | id) to detection, or try mixture=2.",
     ("next_sighting",): "Being seen at one occasion changes the probability of being seen at the next: trap "
     "dependence, or temporary emigration. Add seen_last to detection.",
     ("m_array", "discrepancy", "freeman_tukey"): "Some cohorts return more or less often than the model allows, as "
