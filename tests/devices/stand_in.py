@@ -135,6 +135,7 @@ def _redirect(name):
 @cache
 def _install():
     backend_registration._setup_privateuseone_for_python_backend(NAME)
+    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]  # which recomputation asks of any device
     library = torch.library.Library("aten", "IMPL")
     library.impl(
         "empty.memory_format", lambda size, dtype=None, **_: Remote(torch.empty(size, dtype=dtype)), "PrivateUse1"

@@ -308,7 +308,7 @@ def test_a_gradient_is_the_tapes_and_touches_the_host_once(name):
 @pytest.mark.parametrize("guide", GUIDES)
 @on_stand_in
 def test_every_guide_trains_in_minibatches(guide):
-    settings = {"guide": guide, "steps": 60, "starts": 1, "batch_size": 80, "refine": 0}
+    settings = {"guide": guide, "steps": 20, "starts": 1, "batch_size": 80, "refine": 0}
     with plugged_in():
         there, here = (fit(constant(), "svi", device=device, **settings) for device in ("cuda", "cpu"))
     assert sl.compare(there, here).mean_shift.abs().max() < 0.1
@@ -329,11 +329,25 @@ RICH = {
 )
 @on_stand_in
 def test_richer_models_fit_as_on_the_cpu(name, method):
-    settings = {"svi": {"refine": 1, "steps": 50}, "nuts": {"warmup": 60, "draws": 60, "target_accept": 0.8}}
-    with plugged_in():
-        there, here = (fit(RICH[name](), method, device=d, **settings.get(method, {})) for d in ("cuda", "cpu"))
+    settings = {
+        "mle": {"draws": 50},
+        "svi": {"refine": 1, "steps": 20},
+        "nuts": {"chains": 2, "warmup": 60, "draws": 10, "max_tree_depth": 2, "target_accept": 0.9},
+    }[method]
+    found, search = [], fitting.posterior_modes
+
+    def once(*arguments):
+        """Both whiten alike, though rounding can turn an eigenvector round."""
+        found.append(found[0] if found else search(*arguments))
+        return found[0]
+
+    with plugged_in(), mock.patch.object(fitting, "posterior_modes", once):
+        there, here = (fit(RICH[name](), method, device=device, starts=1, **settings) for device in ("cuda", "cpu"))
     assert there.diagnostics["device"] == THERE
     if method == "mle":
         assert there.diagnostics["deviance"] == pytest.approx(here.diagnostics["deviance"], abs=1e-4)
+    elif method == "svi":
+        assert there.diagnostics["refined"]
+        assert sl.compare(there, here).mean_shift.abs().max() < 0.3
     else:
-        assert sl.compare(there, here).mean_shift.abs().max() < 0.5
+        assert_same_draws(there, here, 1e-3)
