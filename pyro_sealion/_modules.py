@@ -1,6 +1,7 @@
 """Calling a user's torch module, in a way that the compiler can take over whole."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,7 +12,10 @@ from torch.overrides import wrap_torch_function
 @wrap_torch_function(lambda module, weights, inputs: (inputs,))
 def apply_module(module: torch.nn.Module, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
     """[row] what a module with these weights and buffers gives for [row, input]."""
-    return torch.func.functional_call(module, dict(weights), (inputs.clone(),)).reshape(-1)
+    # cuDNN gives a recurrent layer no gradient in evaluation mode.
+    recurrent = not inputs.is_cpu and any(isinstance(part, torch.nn.RNNBase) for part in module.modules())
+    with torch.backends.cudnn.flags(enabled=False) if recurrent else nullcontext():
+        return torch.func.functional_call(module, dict(weights), (inputs.clone(),)).reshape(-1)
 
 
 def one_at_a_time(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:

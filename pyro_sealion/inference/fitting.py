@@ -211,6 +211,7 @@ def _fit(
             potential = landscape.objective.potential(target)
             run = earlier or _first_run(objective, landscape.best, settings["chains"], seed, bar)
             run.modes, run.held = modes, {name: weights.cpu().numpy() for name, weights in objective.held.items()}
+            run.remarks = list(bound.notes), list(bound.setup.cautions)
             store.use(potential, run)
             owners = scaling(landscape.objective, run.mode)
     if method == "nuts":
@@ -245,6 +246,8 @@ def _with_trained_weights(
         return hold_weights(choice.place(objective, partial(workloads.training, target=target)), target, tick, seed)
     if {site.name: site.shape for site in sites} != {name: weights.shape for name, weights in run.held.items()}:
         raise store.refusal("model")
+    for remarks, earlier in zip((objective.bound.notes, objective.bound.setup.cautions), run.remarks, strict=True):
+        remarks.extend([remark for remark in earlier if remark not in remarks])
     x = objective.start.copy()
     for site in sites:
         x[site.span] = run.held[site.name].ravel()

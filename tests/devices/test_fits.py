@@ -262,23 +262,25 @@ def test_a_run_that_loses_its_gpu_goes_on_from_where_it_was(tmp_path):
         assert_same_draws(found, unbroken)
 
 
-def with_a_network():
+def with_a_network(**training):
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         layer = torch.nn.Linear(1, 1)
-    return sl.models.cjs(Network(layer, inputs=["mass"]), alive=[1, 2]), colony(20)
+    return sl.models.cjs(Network(layer, ["mass"], prior=None, **training), alive=[1, 2]), colony(20)
 
 
 @on_stand_in
 def test_a_checkpoint_keeps_the_trained_weights_and_the_modes(tmp_path):
     settings = SHORT | {"warmup": 3, "draws": 12, "max_tree_depth": 1, "checkpoint": tmp_path / "run.npz"}
+    case = with_a_network(holdout=0.3, epochs=1)
     with plugged_in(), failing_after(2), pytest.raises(RuntimeError, match="launch failure"):
-        fit(with_a_network(), device="cuda", **settings)
+        fit(case, device="cuda", **settings)
     with mock.patch.multiple(fitting, hold_weights=None, posterior_modes=None):  # neither is found again
-        resumed = fit(with_a_network(), **settings)
+        resumed = fit(case, **settings)
     assert resumed.diagnostics["complete"]
+    assert sum("still improving" in warning for warning in resumed.diagnostics["warnings"]) == 1
     with pytest.raises(ValueError, match="another run: its model"):
-        fit(with_a_network(), priors={"detection": "Beta(9, 1)"}, **settings)
+        fit(case, priors={"detection": "Beta(9, 1)"}, **settings)
 
 
 @on_stand_in
@@ -293,6 +295,26 @@ def test_a_fit_from_a_gpu_opens_and_refits_without_one(tmp_path):
     assert Refitter.like(opened, None, {})().diagnostics["device"] == "cpu"  # as every analysis refits
     with pytest.raises(ValueError, match="not available"):
         refit(opened, device="cuda")
+
+
+class Recurrent(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.RNN(1, 1, batch_first=True)
+
+    def forward(self, sequence):
+        assert sequence.is_cpu or not torch.backends.cudnn.enabled  # which has no gradient in evaluation mode
+        return self.layer(sequence)[0][:, -1]
+
+
+@on_stand_in
+def test_a_recurrent_network_has_a_batch_of_gradients():
+    survival = Network(Recurrent(), [["mass"], ["time_since_marking / 8"]])
+    here, there = objectives((sl.models.cjs(survival, alive=[1, 2]), colony(20)))
+    points = here.start + np.random.default_rng(0).normal(size=(2, here.start.size))
+    for ours, theirs in zip(there.potential("map").batch(points), here.eager("map").batch(points), strict=True):
+        np.testing.assert_allclose(ours, theirs)
+    assert torch.backends.cudnn.enabled
 
 
 @pytest.mark.parametrize("name", ["auckland", "cjs", "multistate"])

@@ -148,6 +148,8 @@ class Objective:
         other = self._fresh()
         # Unlike deepcopy, this also copies the modules that closures hold.
         other.bound = cloudpickle.loads(cloudpickle.dumps(self.bound)).to(device, dtype)
+        # What is noted there is reported from the original.
+        other.bound.notes, other.bound.setup.cautions = self.bound.notes, self.bound.setup.cautions
         other.held = {name: value.to(device, dtype) for name, value in self.held.items()}
         other.device, other.dtype = device, dtype
         return other

@@ -4,6 +4,7 @@ import json
 import os
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ class Run:
     pace: dict[str, Any] = field(default_factory=dict)  # the sampler's
     modes: list[Optimum] | None = None
     held: dict[str, Array] = field(default_factory=dict)  # trained weights, by site
+    remarks: Sequence[list[str]] = field(default_factory=lambda: ([], []))  # notes and cautions, as on their training
 
     @classmethod
     def at(cls, mode: Optimum, chains: int) -> "Run":
@@ -53,6 +55,7 @@ def _run(arrays: Any, header: dict[str, Any]) -> Run:
     if (count := header.get("modes")) is not None:
         run.modes = [Optimum(*(arrays[f"mode_{m}_{f.name}"][()] for f in fields(Optimum))) for m in range(count)]
     run.held = {name: arrays[f"held_{h}"] for h, name in enumerate(header.get("held", ()))}
+    run.remarks = header.get("remarks", run.remarks)
     for key in [key for key in arrays if "." in key]:
         chain, segment, name = key.split(".")
         run.chains[int(chain)][int(segment)][name] = arrays[key]
@@ -96,6 +99,7 @@ class Checkpoint:
             "pace": run.pace,
             "modes": None if run.modes is None else len(run.modes),
             "held": list(run.held),
+            "remarks": run.remarks,
         }
         try:
             with replacing(self.path) as partial, partial.open("wb") as file:
