@@ -20,6 +20,7 @@ class Column:
 class Schema:
     key: tuple[str, ...]
     columns: dict[str, Column]
+    splits: tuple[str, ...] = ()  # columns that join the key, where a table has them
 
 
 _ID = Column("id", needed=True, filled=True)
@@ -51,7 +52,10 @@ SCHEMAS = {
     ),
     "effort": Schema(("year",), {"year": _YEAR, "effort": _AMOUNT, "interval": _POSITIVE}),
     "census": Schema(
-        ("year",), {"year": _YEAR, "count": _AMOUNT, "cv": _POSITIVE, "sd": _POSITIVE, "female_share": _SHARE}
+        ("year",),
+        {"year": _YEAR, "count": _AMOUNT, "cv": _POSITIVE, "sd": _POSITIVE, "female_share": _SHARE}
+        | dict.fromkeys(("colony", "stage"), Column("text")),
+        ("colony", "stage"),
     ),
     # A ready-made model asks for pup_mass by name, so `Pup Mass` is respelt as our other columns are.
     "covariates": Schema(("year",), {"year": _YEAR, "pup_mass": Column("real", low=-math.inf)}),
@@ -71,6 +75,12 @@ SCHEMAS = {
     "resight_totals": Schema(
         ("year", "mark"),
         {"year": _YEAR, "mark": Column("label", needed=True, filled=True), "marked": _AMOUNT, "resighted": _AMOUNT},
+    ),
+    "productivity": Schema(
+        ("year",),
+        {"year": _YEAR, "mothers": Column("whole", needed=True), "young": Column("whole", needed=True)}
+        | {"age": Column("whole", high=500), "state": Column("label"), "colony": Column("text")},
+        ("colony", "age", "state"),
     ),
     "occasions": Schema(
         ("year",),

@@ -66,6 +66,7 @@ class Study:
     tag_counts = _TableAttribute()
     age_composition = _TableAttribute()
     resight_totals = _TableAttribute()
+    productivity = _TableAttribute()
     occasions = _TableAttribute()
     years: range
     simulated: bool
@@ -86,6 +87,7 @@ class Study:
         tag_counts: pd.DataFrame | None = None,
         age_composition: pd.DataFrame | None = None,
         resight_totals: pd.DataFrame | None = None,
+        productivity: pd.DataFrame | None = None,
         occasions: pd.DataFrame | None = None,
         simulated: bool = False,
         description: str = "",

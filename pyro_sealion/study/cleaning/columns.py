@@ -98,7 +98,7 @@ def _with_defaults(name: str, table: SourceTable) -> SourceTable:
         frame = frame.assign(status="1")
     if name == "effort" and "interval" in frame and "effort" not in frame:
         frame = frame.assign(effort=np.nan)
-    if name in ("tag_counts", "age_composition") and "age" in frame:
+    if name in ("tag_counts", "age_composition", "productivity") and "age" in frame:
         over = [_AND_OVER.fullmatch(parsing.text(cell)) for cell in frame["age"]]
         ages = [match[1] or match[2] if match else cell for match, cell in zip(over, frame["age"], strict=True)]
         frame = frame.assign(age=pd.Series(ages, dtype=object))
@@ -175,6 +175,7 @@ def ordered(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     """Sort by the table's key, keep one of each set of equal rows, and flag rows that share a key but differ."""
     key = list(SCHEMAS[name].key)
     table = table.take(table.frame[key].notna().all(axis=1).to_numpy())  # a blank key has been reported
+    key += [column for column in SCHEMAS[name].splits if column in table]
     keys = np.stack([ranks(table.frame[column]) for column in reversed(key)])
     order = np.lexsort(keys)
     table, keys = table.take(order), keys[:, order]

@@ -14,7 +14,7 @@ from pyro_sealion.study.table import PART, SourceTable, distinct
 
 AFTER_SURVEY = "after the survey"  # a passing column of the log: this death belongs to the next occasion
 SURVEY = "survey of the session"  # a passing column of the log: counted from 0
-_BY_OCCASION = ("effort", "census", "covariates", "animal_years")
+_BY_OCCASION = ("effort", "census", "covariates", "animal_years", "productivity")
 _LONG_SURVEY = 90  # days
 
 
