@@ -26,6 +26,7 @@ from pyro_sealion.engine.rates.network import Network as Network
 from pyro_sealion.engine.terms.age_composition import AgeComposition as AgeComposition
 from pyro_sealion.engine.terms.base import Data as Data
 from pyro_sealion.engine.terms.census import Census as Census
+from pyro_sealion.engine.terms.productivity import Productivity as Productivity
 from pyro_sealion.engine.terms.resight_totals import ResightTotals as ResightTotals
 from pyro_sealion.engine.terms.sessions import AbundanceBySession as AbundanceBySession
 from pyro_sealion.engine.terms.superpopulation import Superpopulation as Superpopulation

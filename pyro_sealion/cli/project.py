@@ -26,6 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--threshold", type=float, metavar="N", help="the probability of under N mature females")
     parser.add_argument("--pup-threshold", type=float, metavar="N", help="likewise for female pups")
     parser.add_argument("--resample", metavar="YEARS", help="the fitted years to resample, such as 2005-2017")
+    parser.add_argument("--future", choices=("process", "resample"), help="draw new year effects, or repeat past years")
+    parser.add_argument("--trend", choices=("continue", "hold", "resample"), help="what becomes of a trend in a rate")
     parser.add_argument("--start-pups", type=float, metavar="N", help="without a census: the last year's female pups")
     parser.add_argument("--draws", type=int, default=1000, help="how many trajectories (1000)")
     parser.add_argument("--seed", type=int, default=0, help="the same seed repeats a projection")
@@ -46,7 +48,8 @@ def run(arguments: Namespace) -> int:
     limits = {"pups": arguments.pup_threshold, "mature": arguments.threshold}
     threshold = read_threshold({name: limit for name, limit in limits.items() if limit is not None})
     fit = sl.load(saved_fit(arguments.fit))
-    settings = {name: getattr(arguments, name) for name in ("years", "seed", "draws", "resample", "start_pups")}
+    names = ("years", "seed", "draws", "resample", "start_pups", "future", "trend")
+    settings = {name: getattr(arguments, name) for name in names}
     result = sl.project(fit, scenario=scenarios or None, progress=not arguments.quiet, **settings)
 
     risks, about = result.summary(threshold), result.attrs
@@ -58,7 +61,10 @@ def run(arguments: Namespace) -> int:
     print(f"{about['model']}: females from {about['start_year']} to {result['year'].values[-1]}")
     if about["simulated"]:
         print("The study holds simulated data.")
-    print(f"Resampled years: {about['resampled_years']}. Not used: {about['unused_years'] or 'none'}.")
+    if about["future"] == "process":
+        print("Random year effects are drawn anew.")
+    if "resampled" in result:
+        print(f"Resampled years: {about['resampled_years']}. Not used: {about['unused_years'] or 'none'}.")
     probabilities = dict.fromkeys(("decline", "below_threshold", "worse"), "{:.3f}".format)
     print(risks.to_string(formatters=probabilities, float_format="{:.0f}".format, na_rep=""))
     print(f"\nWrote {', '.join(RESULTS)} in {paths[0].parent}.")

@@ -23,7 +23,7 @@ from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.histories import HistoriesTerm
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers, bind_population, population_years
 from pyro_sealion.engine.population.unmarked import sex_cautions, without_males
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.tensors import Dense, Observation, Rows, Tensors, Transition
@@ -119,15 +119,23 @@ class BoundModel(HoldsClosures, torch.nn.Module):
             found = {} if self.histories is None else {"histories": self.histories(values, chunk)}
             return found | {name: term.factor(values) for name, term in self.setup.terms.items()}
 
-        values = Values(self.quantities, {})
+        def report(name: str, quantity: Quantity) -> None:
+            # A handler such as `poutine.condition` may put in another value, which all that follows must use.
+            value = pyro.deterministic(name, values[name], event_dim=len(quantity.shape))
+            if value is not values[name] and quantity.settable:
+                values.known[name] = torch.as_tensor(value).to(values[name])
+
+        values, waiting = Values(self.quantities, {}), []
         for name, quantity in self.setup.quantities.items():
             if quantity.sampled:
                 values.known[name] = quantity(values)
-            if getattr(quantity, "site", None) != name:
-                # A handler such as `poutine.condition` may put in another value, which all that follows must use.
-                value = pyro.deterministic(name, values[name], event_dim=len(quantity.shape))
-                if value is not values[name] and quantity.settable:
-                    values.known[name] = torch.as_tensor(value).to(values[name])
+            try:
+                if getattr(quantity, "site", None) != name:
+                    report(name, quantity)
+            except MissingParameter:  # it follows from the population, and so from parameters still to be drawn
+                waiting.append(name)
+        for name in waiting:
+            report(name, self.quantities[name])
         for name, value in values.apply(factors).items():
             pyro.factor(name, value)
 
@@ -225,13 +233,10 @@ def _bind_parts(
             raise StudyError(
                 f"{factor.name!r} is hidden in this model, but is also a column of {tables[0]}. Rename it."
             )
+    years = population_years([year for term in data for year in term.population_years(study)], setup)
     histories = None if study.animals is None else HistoriesTerm(setup, backend, batch_size)
-    population = None
-    if years := [year for term in data for year in term.population_years(study)]:
-        if model.population is None:
-            raise ValueError("Counts of the population need the model to have one. Give it population=Population(...).")
-        counted = any(term.counts_animals for term in data if term.population_years(study))
-        population = Numbers(model.population, years, counted, setup)
+    counted = any(term.counts_animals for term in data if term.population_years(study))
+    population = bind_population(years, counted, [rate for term in data for rate in term.rates], setup)
     for term in data:
         setup.terms[term.name] = term.bind(setup, population)
     return histories, population

@@ -20,7 +20,7 @@ from pyro_sealion.engine.core.states import MIXTURE, Level, States
 from pyro_sealion.engine.observations.base import Observation
 from pyro_sealion.engine.observations.first_capture import Start, StartAs
 from pyro_sealion.engine.population.population import Population
-from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.base import Rate, RateLike
 from pyro_sealion.engine.rates.formulas.mixtures import ordering_rate
 from pyro_sealion.engine.terms.abundance import Abundance
 from pyro_sealion.engine.terms.base import Data
@@ -112,8 +112,8 @@ class Declaration:
     @cached_property
     def rates(self) -> tuple[Rate, ...]:
         """Every rate, each before its parts."""
-        owners: list[Any] = [*self.transition, *self.observation, *self.start, *self.terms]
-        return tuple(dict.fromkeys(part for owner in owners for rate in owner.rates for part in rate.walk()))
+        owners: list[Any] = [*self.transition, *self.observation, *self.start, self.population, *self.terms]
+        return tuple(dict.fromkeys(part for owner in owners if owner for rate in owner.rates for part in rate.walk()))
 
     @property
     def term_names(self) -> list[str]:
@@ -143,7 +143,7 @@ class Declaration:
         return self.state_space.without([*idle, *(step.mark_factor for step in self.transition if step.mark_factor)])
 
     @property
-    def births(self) -> Mapping[Level, float]:
+    def births(self) -> Mapping[Level, RateLike]:
         """The states that give birth, and their female young. Without a population, it is the state of `Breed`."""
         return {s: young for s, young in self.population.births.items() if young} if self.population else {BREEDER: 1.0}
 

@@ -15,6 +15,7 @@ class Process(Declared, Protocol):
     observation: tuple[Observation, ...]
     known_fate: Expression | None
     abundance: Any  # the term that explains first captures, if there is one
+    population: Any
 
     @property
     def life_steps(self) -> list[Step]: ...

@@ -13,7 +13,9 @@ from pyro_sealion.engine import Model
 P = ParamSpec("P")
 FACTORIES: dict[str, Callable[..., Model]] = {}
 _HIDDEN = {name: inspect.signature(Model).parameters[name] for name in ("mixture", "changing")}
-_LATER = {"fidelity": None} | {name: each.default for name, each in _HIDDEN.items()}  # not in the first release
+# Settings that were not in the first release.
+_LATER = dict.fromkeys(["fidelity", "fecundity", "immigration"]) | {name: p.default for name, p in _HIDDEN.items()}
+_LATER_IN = {"cjs": {"population": None, "census": None}, "multistate": {"census": None}}
 
 
 def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
@@ -34,7 +36,8 @@ def ready_made(declare: Callable[P, Model]) -> Callable[P, Model]:
         model._hide(*(settings[name] for name in _HIDDEN))
         model = model.with_priors(settings.pop("priors"))
         # Left out unless used, so that the recipes of fits saved without them stay equal to new ones.
-        model.settings = {k: v for k, v in settings.items() if k not in _LATER or v != _LATER[k]}
+        later = _LATER | _LATER_IN.get(declare.__name__, {})
+        model.settings = {k: v for k, v in settings.items() if k not in later or v != later[k]}
         model.made_by = declare.__name__
         return model
 

@@ -9,7 +9,7 @@ from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.engine.population.population import MOTHERS, YOUNG
-from pyro_sealion.engine.terms.census import female_share
+from pyro_sealion.engine.terms.census import Counts, female_share
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import by_year, require_fit
 from pyro_sealion.plots.rates import words
@@ -32,19 +32,38 @@ def _require_term(fit: Fit, name: str) -> Any:
 def census(fit: Fit, ax: Any = None) -> Any:
     """Counted and fitted pups, and the breeders that they imply. Given one axes, it draws the pups alone.
 
+    Any other census has a panel for each colony and stage that it counts.
+
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
     >>> fit = sl.fit(model, sl.datasets.auckland_published(), "map", draws=100, progress=False)
     >>> [ax.get_ylabel() for ax in sl.plots.census(fit)]
     ['Female pups', 'Breeding females']
     """
-    _require_term(fit, "census")
-    panels, fitted, counts = _one_or_two(ax), by_year(fit), fit.study.census
+    term, fitted = _require_term(fit, "census"), by_year(fit)
+    if isinstance(term, Counts) and (term.declared.of is not None or any(term.labels) or MOTHERS not in fitted):
+        return _series(fit, term, ax)
+    panels, counts = _one_or_two(ax), fit.study.census
     plot_style.observed(panels[0], counts["year"], counts["count"] * female_share(counts), "Counted")
     for panel, (name, label) in zip(panels, [(YOUNG, LABELS[YOUNG]), (MOTHERS, "Breeding females")], strict=False):
         plot_style.band(panel, fitted[name].index, fitted[name], _FITTED)
         panel.set_ylim(bottom=0)
         plot_style.finish(panel, "Year", label, simulated=fit.study.simulated)
+    return panels if len(panels) > 1 else panels[0]
+
+
+def _series(fit: Fit, term: Counts, ax: Any) -> Any:
+    assert fit.bound.population is not None
+    sample, years = ParameterDraws.of(fit, _DRAWS), pd.Index(fit.bound.population.years[1:], name="year")
+    females, counted = sample(lambda values: term.females(term.numbers(values)))[:, 1:], term.observed * term.share
+    panels = plot_style.panels(len(term.labels), ax, size=(4.6, 3.4))
+    label = LABELS[YOUNG] if term.declared.of is None else "Females counted"
+    for number, (panel, name) in enumerate(zip(panels, term.labels, strict=True)):
+        own, first = (term.series == number).numpy(), panel is panels[0]
+        plot_style.observed(panel, term.rows["year"][own], counted[own], "Counted" if first else None)
+        plot_style.band(panel, years, sample.table(females[..., number], years, label), _FITTED if first else None)
+        panel.set_ylim(bottom=0)
+        plot_style.finish(panel, "Year", label, title=name, simulated=fit.study.simulated and panel is panels[-1])
     return panels if len(panels) > 1 else panels[0]
 
 
@@ -94,6 +113,8 @@ def share_breeding(fit: Fit, ax: Any = None) -> Any:
     sample, population, declared = ParameterDraws.of(fit, _DRAWS), fit.bound.population, fit.model.population
     assert population is not None
     assert declared is not None
+    if not declared.has_mothers:
+        raise ValueError("Births are a rate in this model, so no state says which females bred. Try sl.plots.rate.")
     mature = sample(population)[:, 1:, declared.mature :].sum(2)  # [row, year, state]
     shares = mature[..., population.life_cycle.births.numpy() > 0].sum(-1) / mature.sum(-1)
     label = f"Share of females aged {declared.mature}+ that breed"

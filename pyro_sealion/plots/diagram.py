@@ -82,7 +82,9 @@ def life_cycle(model: Model | Fit, ax: Any = None) -> Any:
     births = model.population.births if model.population else {}
     for number, state in enumerate(states.live):
         if young := births.get(state["state"]):
-            _arc(ax, number, 0, -0.65, f"{young:g} female young", plot_style.COLOURS[1], "--")
+            label = f"{young:g} female young" if isinstance(young, int | float) else "female young"
+            own = {name: state[name] for name in states.factors if name == model.population.colonies}  # type: ignore[union-attr]
+            _arc(ax, number, states.live.index(states.live[0] | own), -0.65, label, plot_style.COLOURS[1], "--")
     keys = [("Survives the year", plot_style.COLOURS[0], "-"), ("Dies", plot_style.GREY, ":")]
     for label, colour, line in keys + [("Births", plot_style.COLOURS[1], "--")] * bool(births):
         ax.plot([], [], line, color=colour, label=label)

@@ -76,6 +76,8 @@ def cohort_breeding(
     if np.shape(ages) != (2,) or any(age != int(age) for age in ages) or not 1 <= ages[0] <= ages[1]:
         raise ValueError(f"ages must be the first and the last age to count, such as (4, 8); not {ages!r}.")
     breeds = np.array([state["state"] in fit.model.births for state in states.live])
+    if fit.model.population and not fit.model.population.has_mothers:
+        raise ValueError("Births are a rate in this model, so no state says which females bred. See fit.predict.")
     if not breeds.any():
         raise ValueError(f"{fit.model.name} has no state 'breeder', and no Population to say which states give birth.")
     cohorts, moves, elapsed = _followed(sample, ages[1], typical)

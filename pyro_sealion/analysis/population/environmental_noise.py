@@ -1,6 +1,5 @@
-"""The transitions of future years: fitted years, resampled and then changed as a scenario says."""
+"""The rates of future years: new year effects, whatever else a fitted year had, and a scenario's changes."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -9,31 +8,55 @@ import pandas as pd
 import torch
 
 from pyro_sealion._wording import listing, suggest
+from pyro_sealion.analysis.population.fitted_process import (
+    INDEX,
+    YEARS,
+    NewYearEffects,
+    TrendAt,
+    at_draws,
+    stream,
+    trending,
+)
 from pyro_sealion.analysis.population.scenarios import Changed, Scenario
 from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates
 from pyro_sealion.engine.core.animal_years import unlagged
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.formulas.density import DENSITY
 from pyro_sealion.inference.delta_method import Array
-from pyro_sealion.inference.results.draws import evaluate
-
-YEARS, INDEX, FATES, DEATHS, BIRTHS, START = range(6)
 
 
-def stream(seed: int, purpose: int, *keys: int) -> np.random.Generator:
-    """Each use of random numbers has its own stream, so that no scenario shifts the numbers that another use gets."""
-    return np.random.default_rng([seed, purpose, *keys])
+class FutureYears:
+    """Each step's rates for some `rows` of the sample. A step is built on a fitted year, picked at random.
 
-
-class ResampledYears:
-    """Iterating gives each step's [draw, age, from, to] transitions. `rows` are the draws' rows of the sample."""
+    With `effects`, that year's random effects give way to new ones. It then `resamples` only if years differ otherwise.
+    """
 
     def __init__(
-        self, yearly: YearlyMatrices, rows: np.ndarray, scenario: Scenario, resample: Years | None, seed: int
+        self,
+        yearly: YearlyMatrices,
+        rows: np.ndarray,
+        scenario: Scenario,
+        resample: Years | None,
+        seed: int,
+        effects: NewYearEffects | None = None,
+        trend: str | None = None,
     ) -> None:
         self.yearly, self.rows, self.scenario, self.seed, self.fit = yearly, rows, scenario, seed, yearly.sample.fit
-        self.pool, self.cautions = yearly.choose(resample if scenario.resample is None else scenario.resample)
+        self.effects, self.trend = effects, trend if trend in ("continue", "hold") else None
+        self.params = {name: values[rows] for name, values in yearly.sample.params.items()}
+        # Whatever is derived must follow from any new effects.
+        self.sampled = {name: v for name, v in self.params.items() if self.fit.bound.quantities[name].sampled}
+        self._cycles: dict[Any, LifeCycle] = {}
+        self._latest: tuple[Any, Array] = None, np.empty(0)
+        wanted = resample if scenario.resample is None else scenario.resample
+        self.resamples = effects is None or wanted is not None or self._years_differ()
+        if self.resamples:
+            self.pool, self.cautions = yearly.choose(wanted)
+            self.pool = yearly.pooled_once(self.pool) if wanted is None else self.pool
+        else:
+            self.pool, self.cautions = np.array([len(yearly.years) - 1]), list(yearly.cautions)
         self.years = np.array(yearly.years)[self.pool]
         # Each fitted year draws a ticket and the pool's lowest wins, so two pools agree as often as they can.
         size = (len(rows), len(yearly.years))
@@ -52,22 +75,39 @@ class ResampledYears:
         for column, path in scenario.covariates.items():
             self._check_path(column, [value for value in path if value is not None])
 
-    def __iter__(self) -> Iterator[Array]:
-        scenario, params = self.scenario, {name: v[self.rows] for name, v in self.yearly.sample.params.items()}
-        cycles: dict[Any, LifeCycle] = {}
-        matrices, made_for = np.empty(0), None
-        for step, pick in enumerate(self.picks.T):
-            paths = {name: scenario.value(column, step - lag) for name, (column, lag) in self.plain.items()}
-            given = {name: value for name, value in paths.items() if value is not None}
-            changing, measured = bool(scenario.changes and scenario.active[step]), self._measured(params, step)
-            if not (given or changing or measured):
-                yield self.yearly.matrices[self.rows, self.pool[pick]]
-                continue
-            if (key := (changing, *given.items())) not in cycles:
-                cycles[key] = self._cycle(given, changing)
-            if measured or key != made_for:
-                matrices, made_for = self._matrices(cycles[key], measured or params), None if measured else key
-            yield matrices[np.arange(len(pick)), pick]
+    def matrices(self, step: int, density: Array | None = None, ahead: int = 0) -> Array:
+        """[draw, age, from, to] at some [draw, colony] density. Births, a year later, need `ahead` to be 1."""
+        scenario, pick = self.scenario, self.picks[:, step]
+        along = min(step + ahead, len(scenario.active) - 1)  # the last births keep the path's last value
+        paths = {name: scenario.value(column, along - lag) for name, (column, lag) in self.plain.items()}
+        given = {name: value for name, value in paths.items() if value is not None}
+        changing = bool(scenario.changes and scenario.active[step])
+        imposed = self._imposed(self.sampled, density, self.yearly.last + step + ahead)
+        imposed |= self._measured(imposed, step, along, ahead)
+        if not (given or changing or imposed or self.trend):
+            return self.yearly.matrices[self.rows, self.pool[pick]]
+        date = self.yearly.last + ahead + (step if self.trend == "continue" else -1)
+        if (key := (changing, self.trend and date, *given.items())) not in self._cycles:
+            self._cycles[key] = self._cycle(self.years.tolist(), given, changing, date)
+        if imposed or key != self._latest[0]:
+            params = self.sampled | imposed if imposed else self.params
+            self._latest = None if imposed else key, self._checked(self._cycles[key], params)
+        return self._latest[1][np.arange(len(pick)), pick]
+
+    def _imposed(self, params: dict[str, Array], density: Array | None, year: int | None) -> dict[str, Array]:
+        """The quantities that give every fitted year this density, and the effects of `year`."""
+        imposed = {}
+        if density is not None:
+            imposed[DENSITY] = np.repeat(density, self.params[DENSITY].shape[1] // density.shape[1], 1)
+        return imposed | (self.effects.imposed(params | imposed, year) if self.effects else {})
+
+    def _years_differ(self) -> bool:
+        """Whether fitted years differ in more than random effects, density, and any trend that is carried on."""
+        few, cycle = {name: values[:20] for name, values in self.sampled.items()}, self.yearly.cycle
+        level = np.ones((min(len(self.rows), 20), cycle.home.shape[1])) if self.yearly.dense else None
+        cycle = self._cycle(self.yearly.years, {}, False, self.yearly.last) if self.trend else cycle
+        matrices = at_draws(self.fit, cycle, few | self._imposed(few, level, None))
+        return bool(np.ptp(matrices[:, :, self.yearly.reached], axis=1).max() > 1e-10)
 
     def _check_path(self, column: str, values: list[Any]) -> None:
         if column not in self.columns:
@@ -85,44 +125,46 @@ class ResampledYears:
                 "effect is extrapolated."
             )
 
-    def _cycle(self, covariates: dict[str, Any], changing: bool) -> LifeCycle:
-        population, changes, made = self.yearly.population, dict[Rate, Rate](), []
+    def _cycle(self, years: list[int], covariates: dict[str, Any], changing: bool, date: int) -> LifeCycle:
+        population, made = self.yearly.population, []
+        changes: dict[Rate, Rate] = {rate: TrendAt(rate, date) for rate in trending(self.fit) if self.trend}
         for change in self.scenario.changes if changing else ():
             made.append(Changed(changes.get(change.rate, change.rate), change, population.oldest))
             changes[change.rate] = made[-1]
-        cycle = population.life_cycle(self.fit.bound.setup.changing(changes), self.years.tolist(), covariates)
+        cycle = population.life_cycle(self.fit.bound.setup.changing(changes), years, covariates)
         for change in (each.change for each in made if not each.used):
             where = f" where {change.where}" if change.where else ""
             raise ValueError(f"The life cycle never reads {change.rate}{where}, so changing it would do nothing.")
         return cycle
 
-    def _matrices(self, cycle: LifeCycle, params: dict[str, Array]) -> Array:
+    def _checked(self, cycle: LifeCycle, params: dict[str, Array]) -> Array:
         def checked(values: Values) -> torch.Tensor:
-            whole = cycle.table(values)  # with the dead
-            valid = (whole >= -1e-9).all() & ((whole.sum(-1) - 1).abs() < 1e-9).all()
-            return torch.where(valid, cycle(values), torch.nan)
+            whole, rates = cycle.table(values), cycle(values)  # the first with the dead
+            valid = (whole >= -1e-9).all() & ((whole.sum(-1) - 1).abs() < 1e-9).all() & (rates >= -1e-9).all()
+            return torch.where(valid, rates, torch.nan)
 
-        matrices = evaluate(self.fit, checked, params)
+        matrices = at_draws(self.fit, checked, params)
         if wrong := int(np.isnan(matrices[:, 0, 0, 0, 0]).sum()):
             names = listing(dict.fromkeys(str(change.rate) for change in self.scenario.changes))
             raise ValueError(
-                f"In {wrong} of {len(matrices)} draws, changing {names} leaves a probability outside 0 to 1, or "
-                "probabilities that no longer sum to 1. Multiplying its `odds` keeps a probability in range."
+                f"In {wrong} of {len(matrices)} draws, changing {names} leaves a probability outside 0 to 1, a rate "
+                "under 0, or probabilities that no longer sum to 1. Multiplying `odds` keeps a probability in range."
             )
         return matrices
 
-    def _measured(self, params: dict[str, Array], step: int) -> dict[str, Array]:
-        """Parameters in which the resampled year has effects drawn given this step's readings; none without any."""
-        bound, years = self.fit.bound, self.years[self.picks[:, step]]
-        # Whatever is derived must follow from the new effects.
-        sampled = {name: value for name, value in params.items() if bound.quantities[name].sampled}
+    def _measured(self, imposed: dict[str, Array], step: int, along: int, ahead: int) -> dict[str, Array]:
+        """Quantities in which the picked year has effects drawn given the path's readings; none without any."""
+        bound, years, params = self.fit.bound, self.years[self.picks[:, step]] + ahead, self.params | imposed
         drawn: dict[str, Array] = {}
         for column, lag in self.lags:
-            if (reading := self.scenario.value(column, step - lag)) is None:
+            if (reading := self.scenario.value(column, along - lag)) is None:
                 continue
-            term, rng = bound.terms[column], stream(self.seed, INDEX, max(step - lag, 0), self.columns.index(column))
+            term, at = bound.terms[column], max(step + ahead - lag, 0)
+            rng = stream(self.seed, INDEX, at, self.columns.index(column))
             noise = {term.noise: rng.standard_normal((len(years), 1)) * np.ones_like(params[term.noise])}
-            given = evaluate(self.fit, partial(term.given_reading, reading=reading), sampled | drawn | noise)
-            place = np.arange(len(years)), pd.Index(bound.quantities[term.latent].labels).get_indexer(years - lag)
+            known = self.sampled | {DENSITY: params[DENSITY]} if self.yearly.dense else self.sampled
+            given = at_draws(self.fit, partial(term.given_reading, reading=reading), known | drawn | noise)
+            labels = pd.Index(bound.quantities[term.latent].labels).get_indexer(years - lag)
+            place = np.flatnonzero(labels >= 0), labels[labels >= 0]
             drawn.setdefault(term.latent, params[term.latent].copy())[place] = given[place]
-        return sampled | drawn if drawn else {}
+        return drawn

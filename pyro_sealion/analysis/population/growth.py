@@ -8,7 +8,8 @@ import pandas as pd
 from pyro_sealion._wording import spans
 from pyro_sealion.analysis.population.caught import from_captures
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws
-from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, ages_and_states, warn
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, by_class, outer_rates, warn
+from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.transitions.steps import Survive
 from pyro_sealion.inference import Fit
@@ -20,14 +21,14 @@ _EVERYTHING = ("age", "state")
 _STEP = 1e-4  # of a central difference, which is exact for a rate that enters at most twice
 
 
-def fitted_numbers(sample: ParameterDraws) -> Array | None:
-    """[row, year, age, state] expected numbers from the first count on, or None if nothing is counted."""
+def fitted_numbers(sample: ParameterDraws, first: int = 1) -> Array | None:
+    """[row, year, age, state] numbers, by default from the first count on; or None if nothing is counted."""
     bound = sample.fit.bound
-    return sample(bound.population)[:, 1:] if bound.population and bound.population.counted else None
+    return sample(bound.population)[:, first:] if bound.population and bound.population.counted else None
 
 
 def abundance(fit: Fit, by: By = _EVERYTHING, *, draws: int = 1000) -> Estimates:
-    """Females in each year, `by` "age", "state", both, or `()` for the total. It needs a fitted census.
+    """Females in each year, `by` "age", "state" and any "colony", or `()` for the total. It needs a fitted census.
 
     For `closed`, `popan`, `pradel` and `robust_design` it is the number of animals, with its `sd` and the number
     `seen`, `by` any of the model's groups.
@@ -47,16 +48,32 @@ def abundance(fit: Fit, by: By = _EVERYTHING, *, draws: int = 1000) -> Estimates
         raise ValueError(
             "No census was fitted, so the population has no known size. Fit one, or see sl.stable_structure for shares."
         )
-    axes = {"year": population.years[1:], **ages_and_states(population.life_cycle)}
-    return sample.totals(numbers, axes, ["year", *([by] if isinstance(by, str) else by)], "Females")
+    numbers, axes = by_class(numbers, population.life_cycle)
+    by = list(axes) if by is _EVERYTHING else [by] if isinstance(by, str) else by
+    return sample.totals(numbers, {"year": population.years[1:], **axes}, ["year", *by], "Females")
 
 
-def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, draws: int = 1000) -> Estimates:
+def _yearly(fit: Fit, draws: int, colony: Level | None) -> YearlyMatrices:
+    yearly = YearlyMatrices.of(fit, draws, colony=colony)
+    if colony is None and yearly.cycle.classes.isolated and len(yearly.cycle.classes.colonies) > 1:
+        yearly.cautions.append(
+            "The colonies exchange no animals, so in the long run the one that grows fastest is the whole population, "
+            "and this describes that one. Name each with colony=."
+        )
+    if yearly.dense:
+        yearly.cautions.append("Rates are taken at each year's fitted density, so they say nothing of the long run.")
+    return yearly
+
+
+def growth_rate(
+    fit: Fit, years: Years | None = None, *, by_year: bool = False, colony: Level | None = None, draws: int = 1000
+) -> Estimates:
     """The yearly factor by which the population grows; under 1 is a decline.
 
     Row "asymptotic" is the dominant eigenvalue of the mean matrix of `years`, by default those that the data inform.
     With a census, row "realised" is the geometric mean of the fitted change in mature females over those years.
-    `by_year` gives each year's own eigenvalue instead, and whether that year is `informed`.
+    `by_year` gives each year's own eigenvalue instead, and whether that year is `informed`. Here and in the next
+    three functions, `colony` names one of several that exchange no animals.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
@@ -64,7 +81,7 @@ def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, 
     >>> print(sl.growth_rate(fit).loc["asymptotic", "estimate"] < 1)
     True
     """
-    yearly = YearlyMatrices.of(fit, draws)
+    yearly = _yearly(fit, draws, colony)
     sample, leslie, label = yearly.sample, yearly.leslie, "Yearly growth rate"
     if by_year:
         chosen = np.arange(len(yearly.years)) if years is None else yearly.choose(years)[0]
@@ -81,14 +98,14 @@ def growth_rate(fit: Fit, years: Years | None = None, *, by_year: bool = False, 
     if (numbers := fitted_numbers(sample)) is not None and fit.bound.population:
         counted = np.isin(fit.bound.population.years[1:-1], used)
         if counted.any():
-            changes = np.diff(np.log(numbers[:, :, yearly.population.mature :].sum((2, 3))))
+            changes = np.diff(np.log(numbers[:, :, yearly.population.mature :, yearly.kept].sum((2, 3))))
             rates["realised"] = np.exp(changes[:, counted].mean(1))
     index = pd.Index(rates, name="measure")
     return sample.table(np.column_stack([*rates.values()]), index, label, level=1.0, years=spans(used))
 
 
 def stable_structure(
-    fit: Fit, years: Years | None = None, *, by: By = ("age", "state"), draws: int = 1000
+    fit: Fit, years: Years | None = None, *, by: By = ("age", "state"), colony: Level | None = None, draws: int = 1000
 ) -> Estimates:
     """The shares of females, young included, that the mean matrix of `years` settles to; `by` "age", "state" or both.
 
@@ -98,15 +115,17 @@ def stable_structure(
     >>> print(sl.stable_structure(fit, by="age")["estimate"].idxmax())
     8+
     """
-    yearly = YearlyMatrices.of(fit, draws)
+    yearly = _yearly(fit, draws, colony)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
     shares = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))[1]
     used = spans(np.array(yearly.years)[chosen])
-    return yearly.sample.totals(shares, ages_and_states(yearly.cycle), by, "Stable share of females", years=used)
+    return yearly.sample.totals(*by_class(shares, yearly.cycle), by, "Stable share of females", years=used)
 
 
-def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age"), draws: int = 1000) -> Estimates:
+def elasticities(
+    fit: Fit, years: Years | None = None, *, by: By = ("rate", "age"), colony: Level | None = None, draws: int = 1000
+) -> Estimates:
     """The percentage change in asymptotic growth for each percent more of a rate, `by` "rate", "age" and "state".
 
     Age and state are those at the start of the year, so breeding at age 4 is in the row for age 3. A `Choice`
@@ -118,13 +137,13 @@ def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age
     >>> print(sl.elasticities(fit)["estimate"].idxmax())
     ('survival', '8+')
     """
-    yearly = YearlyMatrices.of(fit, draws)
+    yearly = _yearly(fit, draws, colony)
     chosen, cautions = yearly.choose(years)
     warn(cautions)
     used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
     growth, _, slopes = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))
     by_rate: dict[str, Array] = {}
-    for rate in dict.fromkeys(_named(rate for step in fit.model.life_steps for rate in step.rates)):
+    for rate in dict.fromkeys(_named(outer_rates(fit.model))):
         up, down = (yearly.population.life_cycle(setup.changing({rate: rate * (1 + h)}), used) for h in (_STEP, -_STEP))
         if np.allclose(up.table(fit.bound.values(fit.estimates)).sum(-1), 1, rtol=0, atol=1e-9):
             change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).mean(0))  # type: ignore[misc]
@@ -132,16 +151,15 @@ def elasticities(fit: Fit, years: Years | None = None, *, by: By = ("rate", "age
             by_rate[str(rate)] = by_rate.get(str(rate), 0) + each
     if not by_rate:
         raise ValueError("The life cycle has no named rates. Name one as Cases({}, 0.9, name='survival').")
-    axes = {"rate": list(by_rate), **ages_and_states(yearly.cycle)}
-    by = ["rate", *([by] if isinstance(by, str) else by)]
-    values = np.stack([*by_rate.values()], 1)
+    values, axes = by_class(np.stack([*by_rate.values()], 1), yearly.cycle)
+    axes, by = {"rate": list(by_rate), **axes}, ["rate", *([by] if isinstance(by, str) else by)]
     return yearly.sample.totals(values, axes, by, "Elasticity of growth", level=0.0, years=spans(used))
 
 
 def growth_contributions(
-    fit: Fit, before: Years, after: Years, *, by: By = ("rate", "age"), draws: int = 1000
+    fit: Fit, before: Years, after: Years, *, by: By = ("rate", "age"), colony: Level | None = None, draws: int = 1000
 ) -> Estimates:
-    """How much survival, and where survivors go, added to the change in asymptotic growth between two sets of years.
+    """How much survival, where survivors go, and any other rates added to the change in growth between two periods.
 
     The contributions sum to that change. `by` is as in `elasticities`.
 
@@ -151,26 +169,30 @@ def growth_contributions(
     >>> print(sl.growth_contributions(fit, "1991-1993", "2002-2006")["estimate"].idxmin())
     ('survival', '0')
     """
-    yearly = YearlyMatrices.of(fit, draws)
+    yearly = _yearly(fit, draws, colony)
     if not yearly.varies:
         raise ValueError("This model's rates are the same in every year, so growth did not change.")
     (first, cautions), (second, more) = yearly.choose(before), yearly.choose(after)
     warn(cautions + more)
     means = np.stack([yearly.matrices[:, chosen].mean(1) for chosen in (first, second)])
-    survival = means.sum(-1, keepdims=True)
-    moves = means / np.maximum(survival, 1e-300)
+    live, others = np.split(means, [count := len(yearly.cycle.states)], -1)
+    survival = live.sum(-1, keepdims=True)
+    moves = live / np.maximum(survival, 1e-300)
     # The derivatives of growth are integrated along the straight line from one period's rates to the other's.
-    leslie, parts = yearly.leslie, np.zeros((2, *means.shape[1:]))
+    leslie, parts = yearly.leslie, np.zeros((2 + others.shape[-1], *means.shape[1:-1]))
     for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-        lives, goes = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves))
+        lives, goes, rest = (ends[0] + (node + 1) / 2 * (ends[1] - ends[0]) for ends in (survival, moves, others))
+        slopes = weight / 2 * leslie.eigenanalysis(np.concatenate([lives * goes, rest], -1))[2]
         changes = np.stack([(survival[1] - survival[0]) * goes, lives * (moves[1] - moves[0])])
-        parts += weight / 2 * leslie.eigenanalysis(lives * goes)[2] * changes
-    others = (rate for step in fit.model.life_steps if not isinstance(step, Survive) for rate in step.rates)
-    names = set(map(str, _named(others)))
-    axes = {"rate": ["survival", names.pop() if len(names) == 1 else "transitions"], **ages_and_states(yearly.cycle)}
+        parts[:2] += (slopes[..., :count] * changes).sum(-1)
+        parts[2:] += np.moveaxis(slopes[..., count:] * (others[1] - others[0]), -1, 0)
+    moving = (rate for step in fit.model.life_steps if not isinstance(step, Survive) for rate in step.rates)
+    names = set(map(str, _named(moving)))
+    rates = ["survival", names.pop() if len(names) == 1 else "transitions", "births", "immigration"][: len(parts)]
+    values, axes = by_class(parts.swapaxes(0, 1).round(14) + 0.0, yearly.cycle)
     periods = " to ".join(spans(np.array(yearly.years)[chosen]) for chosen in (first, second))
     by, label = ["rate", *([by] if isinstance(by, str) else by)], "Contribution to the change in growth"
-    return yearly.sample.totals(parts.sum(-1).swapaxes(0, 1).round(14) + 0.0, axes, by, label, level=0.0, years=periods)
+    return yearly.sample.totals(values, {"rate": rates, **axes}, by, label, level=0.0, years=periods)
 
 
 def _named(rates: Iterable[Rate]) -> Iterator[Rate]:

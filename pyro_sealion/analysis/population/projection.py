@@ -2,26 +2,44 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from pyro_sealion._progress import progress_bar
-from pyro_sealion._wording import spans
-from pyro_sealion.analysis.population import demographic_noise
-from pyro_sealion.analysis.population.environmental_noise import BIRTHS, DEATHS, FATES, START, ResampledYears, stream
+from pyro_sealion._wording import listing, require_choice, spans
+from pyro_sealion.analysis.population.census_error import fitted_census, recorded
+from pyro_sealion.analysis.population.environmental_noise import FutureYears
+from pyro_sealion.analysis.population.estimates import ParameterDraws
+from pyro_sealion.analysis.population.fitted_process import (
+    BIRTHS,
+    DEATHS,
+    FATES,
+    IMMIGRANTS,
+    START,
+    TRENDS,
+    NewYearEffects,
+    check_trend,
+    stream,
+    year_effects,
+)
 from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.analysis.population.projection_result import BASELINE, QUANTITIES, Projection
 from pyro_sealion.analysis.population.scenarios import Scenario
-from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates, warn
+from pyro_sealion.analysis.population.yearly_matrices import FEWEST_YEARS, YearlyMatrices, Years, life_rates, warn
+from pyro_sealion.engine.population.demographic_noise import Whole, apportion
+from pyro_sealion.engine.population.population import FUTURES
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.settings import whole_number
 
 _MOST_ANIMALS = 1e12
-_FEWEST_YEARS = 5
+_TO_JUDGE = 200  # draws that show which years are informed
 
 
 def project(
@@ -33,12 +51,14 @@ def project(
     draws: int = 1000,
     resample: Years | None = None,
     start_pups: float | None = None,
+    future: Literal["process", "resample"] | None = None,
+    trend: Literal["continue", "hold", "resample"] | None = None,
     progress: bool = True,
 ) -> Projection:
-    """Female `pups` and `mature` females by `draw` and `year`, for the `years` after the last fitted one.
+    """Female `pups`, `mature` females and a census's `counts` by `draw` and `year`, after the last fitted year.
 
-    Each draw has its own parameters and starting numbers. Each of its years takes all the rates of one fitted year,
-    picked at random. Whole animals then live, breed and die at random. There is no density dependence.
+    Each draw has its own parameters and starting numbers, and each of its years its own rates. Whole animals then
+    live, move, breed and die at random.
 
     Args:
         scenario: a mapping with any of these keys, or a list of them, which adds a dimension `scenario`.
@@ -46,10 +66,13 @@ def project(
             `rates`: changes by `times`, `odds`, `plus` or `value`: `{"survival": {"times": 0.8, "where": "age < 1"}}`.
             `during`: the years in which those two apply, such as "2020-2022".
             `covariates`: for each, one value, a list with one for each year, or a mapping by year.
-            `resample`: the fitted years to pick from. `name`: its label.
+            `resample`: the fitted years to pick from, effects and all. `name`: its label.
             The result then also holds `baseline_pups` and `baseline_mature`, from the same draws and random numbers.
         resample: the fitted years that the baseline picks from; by default all that the data inform.
         start_pups: for a fit without a census, the female young of the last year. Other ages take stable shares.
+        future: "resample" gives each year all the rates of a fitted one. "process" draws new random year effects and
+            continues any that persist. The default is the `Population`'s, or "resample" if that argument is given.
+        trend: a rate's trend in time may "continue", "hold" its last value, or "resample" its past ones.
         progress: whether long work shows a bar.
 
     >>> import pyro_sealion as sl
@@ -60,10 +83,12 @@ def project(
     1.0
     """
     years, draws, seed = whole_number("years", years, 1), whole_number("draws", draws, 1), whole_number("seed", seed, 0)
-    yearly = YearlyMatrices.of(fit, max(draws, 200), seed)  # enough to judge which years are informed
-    lead, population = yearly.sample.lead, fit.bound.population
-    rows = lead + np.arange(draws) * (len(yearly.matrices) - lead) // draws
-    last = population.years[-1] if population else fit.study.years[-1]
+    yearly = YearlyMatrices.of(fit, max(draws, _TO_JUDGE), seed)
+    rows, last, cycle = _rows(yearly.sample, draws), yearly.last, yearly.cycle
+    chosen = future or ("resample" if resample is not None else _default_future(yearly))
+    require_choice("future", chosen, FUTURES)
+    require_choice("trend", trend or "resample", TRENDS)
+    check_trend(fit, trend, chosen == "process")
     several = isinstance(scenario, list | tuple)
     given: list[Any] = [] if scenario is None else list(scenario) if several else [scenario]
     if several and not given:
@@ -71,43 +96,78 @@ def project(
     defaults = [BASELINE, *(f"scenario {n + 1}" if several else "scenario" for n in range(len(given)))]
     scenarios = [
         Scenario.read(each, name, fit.model, yearly.cycle.oldest, range(last, last + years))
-        for each, name in zip([{}, *given], defaults, strict=True)
+        for each, name in zip([dict[str, Any](), *given], defaults, strict=True)
     ]
     if len(set(names := [each.name for each in scenarios])) < len(names):
         raise ValueError(f"Each scenario needs a name of its own, other than {BASELINE!r}; got {names[1:]}.")
-    futures = [ResampledYears(yearly, rows, each, resample, seed) for each in scenarios]
+    params = {name: values[rows] for name, values in yearly.sample.params.items()}
+    effects = NewYearEffects(fit, params, last + years, seed) if chosen == "process" else None
+    futures = [
+        FutureYears(yearly, rows, each, resample, seed, effects if each.resample is None else None, trend)
+        for each in scenarios
+    ]
 
-    every = _start(yearly, futures[0].pool, start_pups)
+    pool = futures[0].pool if futures[0].resamples else np.arange(len(yearly.years))
+    every, reference = _start(yearly, pool, start_pups)
     expected = every[rows]
     _require_countable(expected, "The fit's last year")
-    start = demographic_noise.apportion(expected, expected.sum((1, 2)), stream(seed, START).random(draws))
+    start = apportion(expected, expected.sum((1, 2)), stream(seed, START).random(draws))
     with progress_bar(desc="Projecting", total=years * len(futures), unit="year", disable=not progress, delay=2) as bar:
-        totals = np.stack([_run(future, start, bar) for future in futures], 1)  # [quantity, scenario, draw, year]
-    cautions = [*_cautions(yearly, futures[0].pool, years, every), *(c for future in futures for c in future.cautions)]
+        runs = [_run(each, start, reference[rows], bar) for each in futures]
+    cautions = [*_cautions(futures[0], years, every, future), *(c for each in futures for c in each.cautions)]
     warn(cautions)
 
-    variables: dict[str, Any] = {}
-    for name, each, first in zip(QUANTITIES, totals, _totals(start, yearly), strict=True):
-        variables[name] = (("scenario", "draw", "year"), each[1:]) if several else (("draw", "year"), each[-1])
-        variables[f"start_{name}"] = ("draw", first)
-        if given:
-            variables[f"{BASELINE}_{name}"] = (("draw", "year"), each[0])
-    picked = np.stack([future.years[future.picks] for future in futures])
-    variables["resampled"] = (variables[name][0], picked[1:] if several else picked[-1])
+    totals = {name: np.stack([run[name] for run in runs]) for name in runs[0]}  # [scenario, draw, year, ...]
     coords: dict[str, Any] = {"draw": np.arange(draws), "year": np.arange(last + 1, last + years + 1)}
+    if census := fitted_census(fit):
+        totals["counts"] = recorded(fit, params, totals["counted"], seed)
+        coords |= {"series": census.labels} if any(census.labels) else {}
+    coords |= {"colony": list(cycle.classes.colonies)} if cycle.classes.colonies else {}
+    variables: dict[str, Any] = {}
+    first = _totals(torch.tensor(start), yearly)
+    for name, each in totals.items():
+        more = ["series"] * ("series" in coords) if name.startswith("count") else ["colony"] * (each.ndim > 3)
+        each, dims = each.reshape(each.shape[: 3 + len(more)]), ("draw", "year", *more)
+        variables[name] = (("scenario", *dims), each[1:]) if several else (dims, each[-1])
+        if not name.startswith("count"):
+            variables[f"start_{name}"] = (("draw", *more), first[name])
+        if given:
+            variables[f"{BASELINE}_{name}"] = (dims, each[0])
+    if all(each.resamples for each in futures):
+        picked = np.stack([each.years[each.picks] for each in futures])
+        variables["resampled"] = (variables[QUANTITIES[0]][0], picked[1:] if several else picked[-1])
     if given:
         coords["scenario"] = names[1:] if several else names[1]
+    used = np.array(yearly.years)[pool]
     attrs = {
         "model": fit.model.name,
         "simulated": int(fit.study.simulated),
         "start_year": last,
         "seed": int(seed),
-        "resampled_years": spans(futures[0].years),
-        "unused_years": spans(set(range(min(fit.study.years[0], yearly.years[0]), last)) - set(futures[0].years)),
+        "future": chosen,
+        "trend": trend or "resample",
+        "resampled_years": spans(used),
+        "unused_years": spans(set(range(min(fit.study.years[0], yearly.years[0]), last)) - set(used)),
         "scenarios": json.dumps(_plain(given)),
         "warnings": "\n".join(dict.fromkeys(cautions)),
     }
     return Projection(variables, coords, attrs)
+
+
+def _rows(sample: ParameterDraws, draws: int) -> np.ndarray:
+    return sample.lead + np.arange(draws) * (len(next(iter(sample.params.values()))) - sample.lead) // draws
+
+
+def projected_params(fit: Fit, draws: int, seed: int) -> dict[str, Array]:
+    """The parameters of each of a projection's draws."""
+    sample = ParameterDraws.of(fit, max(draws, _TO_JUDGE), seed)
+    return {name: values[_rows(sample, draws)] for name, values in sample.params.items()}
+
+
+def _default_future(yearly: YearlyMatrices) -> str:
+    population, census = yearly.population, fitted_census(yearly.sample.fit)
+    plain = population.is_plain and not yearly.dense and not (census and census.declared.parameters)
+    return population.future or ("resample" if plain else "process")
 
 
 def _plain(given: Any) -> Any:
@@ -116,19 +176,21 @@ def _plain(given: Any) -> Any:
     return [_plain(each) for each in given] if pd.api.types.is_list_like(given) else np.asarray(given).item()
 
 
-def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> Array:
-    """[row, age, state] expected numbers in the last year."""
-    if (fitted := fitted_numbers(yearly.sample)) is not None:
+def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> tuple[Array, Array]:
+    """[row, age, state] numbers in the last year, and the [row, colony] mature animals whose density is 1."""
+    if (fitted := fitted_numbers(yearly.sample, 0)) is not None:
         if young is not None:
             raise ValueError("This fit has a census, which sets the starting numbers. Leave out start_pups.")
-        return fitted[:, -1]
+        return fitted[:, -1], yearly.cycle.mature_animals(torch.tensor(fitted[:, 0])).numpy()
+    if len(yearly.cycle.classes.colonies) > 1:
+        raise ValueError("No census was fitted, so the colonies have no known sizes. Fit a count of each.")
     if young is None or not 0 < young < np.inf:
         raise ValueError(
             "No census was fitted, so the population has no known size. Give start_pups, the number of female young in "
             "the last year, above 0."
         )
     shares = yearly.leslie.eigenanalysis(yearly.matrices[:, pool].mean(1))[1]
-    return shares * young / shares[:, :1, :1]
+    return shares * young / shares[:, :1, :1], np.ones((len(shares), 1))
 
 
 def _require_countable(numbers: Array, what: str) -> None:
@@ -139,33 +201,55 @@ def _require_countable(numbers: Array, what: str) -> None:
         )
 
 
-def _totals(numbers: Array, yearly: YearlyMatrices) -> np.ndarray:
-    """[quantity, draw] young and mature females."""
-    return np.stack([numbers[:, 0].sum(1), numbers[:, yearly.population.mature :].sum((1, 2))]).astype(np.int64)
+def _totals(numbers: Tensor, yearly: YearlyMatrices) -> dict[str, np.ndarray]:
+    """[draw, ...] young and mature females, in all and in any colonies, and the females that a census counts."""
+    cycle, census = yearly.cycle, fitted_census(yearly.sample.fit)
+    by_colony = dict(zip(QUANTITIES, (numbers[:, 0] @ cycle.home, cycle.mature_animals(numbers)), strict=True))
+    totals = {name: each.sum(1) for name, each in by_colony.items()}
+    totals |= {f"colony_{name}": each for name, each in by_colony.items() if cycle.classes.colonies}
+    totals |= {"counted": census.females(numbers)} if census else {}
+    return {name: each.numpy().astype(np.int64) for name, each in totals.items()}
 
 
-def _run(future: ResampledYears, numbers: Array, bar: tqdm) -> np.ndarray:
-    scenario, seed, totals, short = future.scenario, future.seed, [], np.zeros(len(numbers), bool)
-    for step, matrices in enumerate(future):
-        moved = demographic_noise.survivors(numbers, matrices, stream(seed, FATES, step))
+def _noise(seed: int, step: int) -> Whole:
+    moves, others = stream(seed, FATES, step), {"immigrants": IMMIGRANTS}
+    return Whole(lambda use: moves if use.startswith("move") else stream(seed, others.get(use, BIRTHS), step))
+
+
+def _run(future: FutureYears, start: Array, reference: Array, bar: tqdm) -> dict[str, np.ndarray]:
+    """[draw, year, ...] each of the `_totals`."""
+    scenario, yearly, cycle, seed = future.scenario, future.yearly, future.yearly.cycle, future.seed
+    numbers, totals, short = torch.tensor(start), [], np.zeros(len(start), bool)
+
+    def rates(step: int, ahead: int) -> Tensor:
+        density = cycle.mature_animals(numbers).numpy() / reference.clip(min=1e-9) if yearly.dense else None
+        return torch.tensor(future.matrices(step, density, ahead))
+
+    def cull(step: int, survivors: Tensor) -> Tensor:
+        moved = survivors.numpy()
         for ages, deaths in scenario.deaths if scenario.active[step] else ():
             present, uniform = moved[:, ages].sum((1, 2)), stream(seed, DEATHS, step, ages.start).random(len(moved))
-            moved[:, ages] -= demographic_noise.apportion(moved[:, ages], np.minimum(deaths, present), uniform)
-            short |= present < deaths
-        numbers = demographic_noise.next_year(moved, future.yearly.leslie.births, stream(seed, BIRTHS, step))
-        _require_countable(numbers, f"Year {step + 1} of the projection")
-        totals.append(_totals(numbers, future.yearly))
+            moved[:, ages] -= apportion(moved[:, ages], np.minimum(deaths, present), uniform)
+            short[present < deaths] = True
+        return torch.from_numpy(moved)
+
+    for step in range(len(scenario.active)):
+        noise, matrices = _noise(seed, step), rates(step, 0)
+        numbers = cycle.survive(numbers, matrices, noise, partial(cull, step))
+        numbers = cycle.breed(numbers, matrices if yearly.population.has_mothers else rates(step, 1), noise)
+        _require_countable(numbers.numpy(), f"Year {step + 1} of the projection")
+        totals.append(_totals(numbers, yearly))
         bar.update()
     if short.any():
         future.cautions.append(
             f"In {short.sum()} of {len(short)} draws of {scenario.name!r}, some year has fewer animals of those ages "
             "than the extra deaths. All of them die, so fewer are killed than you asked."
         )
-    return np.stack(totals, -1)
+    return {name: np.stack([each[name] for each in totals], 1) for name in totals[0]}
 
 
-def _cautions(yearly: YearlyMatrices, pool: np.ndarray, years: int, start: Array) -> Iterator[str]:
-    fit = yearly.sample.fit
+def _cautions(future: FutureYears, years: int, start: Array, asked: str | None) -> Iterator[str]:
+    yearly, pool, fit = future.yearly, future.pool, future.fit
     yield from (f"The fit warned: {warning}" for warning in fit.diagnostics["warnings"])
     sizes = start.sum((1, 2))
     if yearly.sample.lead and abs(shift := np.median(sizes[yearly.sample.lead :]) / sizes[0] - 1) > 0.02:
@@ -175,12 +259,25 @@ def _cautions(yearly: YearlyMatrices, pool: np.ndarray, years: int, start: Array
         )
     if years > len(yearly.years):
         yield f"This projects {years} years from rates fitted over only {len(yearly.years)}."
-    if not yearly.varies:
-        yield "The model's rates are the same in every year, so there are no bad years and risks are understated."
+    effects = year_effects(fit)
+    if not yearly.varies or not (future.resamples or effects):
+        but = ", but for density and trends" * yearly.varies
+        yield f"The model's rates are the same in every year{but}, so there are no bad years and risks are understated."
         return
-    if len(pool) < _FEWEST_YEARS:
+    if not (future.effects or asked) and (lasting := dict.fromkeys(each.rate for each in effects if each.persists)):
+        yield (
+            f"The year effects of {listing(lasting)} persist, but resampled years are independent, so there are no "
+            "runs of bad years. Give future='process' to carry them on."
+        )
+    if not future.resamples:
+        if not (future.trend or yearly.dense or any(e.persists for e in effects)) and _trend(yearly, yearly.informed):
+            yield (
+                "Growth has a trend over the fitted years, which new year effects neither continue nor stay at the "
+                "end of. Compare a model with a trend or ar1(year), or resample only recent years."
+            )
+    elif len(pool) < FEWEST_YEARS:
         yield f"Only {len(pool)} fitted years are resampled, too few to show how years vary."
-    elif _trend(yearly, pool):
+    elif not (future.trend or yearly.dense) and _trend(yearly, pool):
         yield (
             "Growth has a trend over the resampled years. The projection neither continues it nor stays at its end: "
             "compare one that resamples only recent years."
@@ -192,6 +289,8 @@ def _cautions(yearly: YearlyMatrices, pool: np.ndarray, years: int, start: Array
 def _trend(yearly: YearlyMatrices, pool: np.ndarray) -> bool:
     """Whether the years' effects on growth slope by over three standard errors in most draws."""
     effects, time = yearly.effects[:, pool], np.array(yearly.years)[pool]
+    if len(time) < FEWEST_YEARS:
+        return False
     effects, time = effects - effects.mean(1, keepdims=True), time - time.mean()
     correlation = effects @ time / np.maximum(np.linalg.norm(effects, axis=1) * np.linalg.norm(time), 1e-12)
-    return bool(np.median(correlation) ** 2 > 9 / (len(pool) - 2 + 9))
+    return bool(np.median(correlation) ** 2 > 9 / (len(time) - 2 + 9))

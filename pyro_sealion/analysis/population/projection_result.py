@@ -35,6 +35,14 @@ class Projection(xr.Dataset):
         table.attrs["simulated"] = bool(self.attrs["simulated"])
         return table
 
+    def of_colony(self, colony: str | int) -> "Projection":
+        """The projection of one colony, to summarise or plot."""
+        if "colony" not in self.dims:
+            raise ValueError("This projection is not of several colonies.")
+        require_choice("colony", str(colony), self["colony"].values.tolist())
+        own = self.sel(colony=str(colony))
+        return own.assign({str(name).replace("colony_", ""): own[name] for name in own if "colony_" in str(name)})
+
     def by_year(self) -> pd.DataFrame:
         """The median and 95% interval by scenario, quantity and year, from the starting year on."""
         years = pd.Index([self.attrs["start_year"], *np.atleast_1d(self["year"])], name="year")

@@ -139,8 +139,12 @@ def _change(name: str, given: Any, model: Model) -> Change:
     by = _number(f"{how} for {name}", given[how], how == "plus" or (how == "value" and rate.kind == "real"))
     if how == "odds" and (rate.kind != "probability" or by == 0):
         raise ValueError(f"odds multiplies the odds of a probability by a number above 0. For {name} use times.")
-    if where is not None and (others := Expression(where).variables - {"age", "state", "to"}):
-        raise ValueError(f"`where` can read age, state and to, not {listing(sorted(others))}. For years use `during`.")
+    readable = {"age", "state", "to"} | {model.population and model.population.colonies} - {None}
+    if where is not None and (others := Expression(where).variables - readable):
+        raise ValueError(
+            f"`where` can read {listing(sorted(map(str, readable)))}; not {listing(sorted(others))}. "
+            "For years use `during`."
+        )
     return Change(rate, how, by, where)
 
 

@@ -13,22 +13,29 @@ from pyro_sealion._wording import spans
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.leslie import Leslie
 from pyro_sealion.engine.core.expressions import read_range
+from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.model import Model
-from pyro_sealion.engine.population.life_cycle import LifeCycle
+from pyro_sealion.engine.population.life_cycle import LifeCycle, split
 from pyro_sealion.engine.population.population import Population
 from pyro_sealion.engine.rates.base import Rate
-from pyro_sealion.hmm.propagation import propagate
+from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.delta_method import Array
 
 T = TypeVar("T")
 Years = Iterable[int] | int | str
 FEW = 10  # animals of known fate
+FEWEST_YEARS = 5  # that can show how years vary
+
+
+def outer_rates(model: Model) -> list[Rate]:
+    own = model.population.rates if model.population else ()
+    return [*(rate for step in model.life_steps for rate in step.rates), *own]
 
 
 def life_rates(model: Model) -> list[Rate]:
-    """Every rate in the model's life steps, each before its parts."""
-    return list(dict.fromkeys(part for step in model.life_steps for rate in step.rates for part in rate.walk()))
+    """Every rate in the model's life steps and its population, each before its parts."""
+    return list(dict.fromkeys(part for rate in outer_rates(model) for part in rate.walk()))
 
 
 def estimable(wanted: Sequence[int], encode: Callable[[Sequence[int]], T]) -> tuple[list[int], T]:
@@ -73,35 +80,68 @@ class YearlyMatrices:
     cycle: LifeCycle
     years: list[int]
     matrices: Array
+    colony: int | None = None  # the one to which it is kept
 
     @classmethod
-    def of(cls, fit: Fit, draws: int, seed: int = 0) -> Self:
+    def of(cls, fit: Fit, draws: int, seed: int = 0, colony: Level | None = None) -> Self:
         sample = ParameterDraws.of(fit, draws, seed)
         population, bound = fit.model.population, fit.bound
         if population is None:
+            remedy = "Use a model with population=Population(...), such as cjs with fecundity=, or edwards_roberts"
+            if fit.model.made_by in ("cjs", "multistate"):
+                remedy = (
+                    "Fit it with the young of each mature female, as a number or a formula, and the age of maturity: "
+                    f"{fit.model.made_by}(..., fecundity=0.6, population={{'mature': 4}})"
+                )
             raise ValueError(
-                f"{fit.model.name} has no fecundity term, so it has no population to grow or project. Use a model "
-                "with population=Population(...), such as edwards_roberts. sl.cohort_survival works for any model."
+                f"{fit.model.name} has no fecundity term, so it has no population to grow or project. {remedy}. "
+                "sl.cohort_survival works for any model."
             )
         span = [*fit.study.years, *(bound.population.years if bound.population else ())]
         years, cycle = estimable(range(min(span), max(span)), lambda some: population.life_cycle(bound.setup, some))
-        return cls(sample, population, cycle, years, sample(cycle))
+        if colony is None:
+            return cls(sample, population, cycle, years, sample(cycle))
+        if not cycle.classes.isolated:
+            raise ValueError("colony= is for colonies that keep their animals. Any others grow as one.")
+        number = cycle.classes.colonies.index(str(find_level("colony", colony, cycle.classes.colonies)))
+        return cls(sample, population, cycle, years, sample(cycle), number)
+
+    @property
+    def last(self) -> int:
+        """The last fitted year."""
+        fit = self.sample.fit
+        return (fit.bound.population or fit.study).years[-1]
+
+    @property
+    def dense(self) -> bool:
+        """Whether any rate reads density."""
+        population = self.sample.fit.bound.population
+        return bool(population and population.dense)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """[state] whether it is in the chosen colony."""
+        return (self.cycle.classes.home == self.colony) | (self.colony is None)
 
     @cached_property
     def reached(self) -> np.ndarray:
-        """[age, state] whether a newborn can get there."""
-        possible = (self.matrices != 0).any((0, 1))
-        reached = propagate(np.arange(len(self.cycle.states)) == 0, possible[:-1])
+        """[age, state] whether a newborn or an immigrant can get there."""
+        possible = split((self.matrices != 0).any((0, 1)), self.kept)[0]
+        first = (self.cycle.newborn[0].numpy() > 0) & self.kept
+        reached = [first]
+        for age, moves in enumerate(possible[:-1], 1):
+            reached.append(reached[-1] @ moves | (first & (age == self.cycle.immigrant_age)))
         for _ in self.cycle.states:
             reached[-1] |= reached[-1] @ possible[-1]
         return np.array(reached)
 
     @cached_property
     def _probabilities(self) -> Array:
-        """[row, year, probability] survival, and where survivors go, wherever those differ between years."""
-        moves = self.matrices[:, :, self.reached]
+        """[row, year, probability] survival, where survivors go, and other rates as odds, wherever years differ."""
+        moves, others = np.split(self.matrices[:, :, self.reached], [len(self.cycle.states)], -1)
         survival = moves.sum(-1, keepdims=True)
-        each = np.concatenate([survival, moves / np.maximum(survival, 1e-300)], -1).reshape(*moves.shape[:2], -1)
+        each = np.concatenate([survival, moves / np.maximum(survival, 1e-300), others / (1 + others)], -1)
+        each = each.reshape(*moves.shape[:2], -1)
         return each[..., np.ptp(each, axis=1).max(0) > 1e-10]
 
     @property
@@ -117,7 +157,7 @@ class YearlyMatrices:
 
     @property
     def leslie(self) -> Leslie:
-        return Leslie(self.cycle.births.numpy(), self.reached)
+        return Leslie(self.cycle.births.numpy(), self.reached, self.cycle.natal.numpy(), self.cycle.immigrant_age)
 
     @cached_property
     def effects(self) -> Array:
@@ -163,12 +203,28 @@ class YearlyMatrices:
             )
         if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
             cautions.append("Some rates are confounded, so their values here are arbitrary.")
-        return chosen, cautions + self._cautions
+        return chosen, cautions + self.cautions
+
+    def pooled_once(self, chosen: np.ndarray) -> np.ndarray:
+        """Less all but the last of each run of years that share one estimate, where most estimates are one year's."""
+        if not self.varies or not any("year" in rate.variables for rate in life_rates(self.sample.fit.model)):
+            return chosen
+        last = np.append(np.abs(np.diff(self._probabilities[:, chosen], axis=1)).max((0, 2)) > 1e-10, True)
+        alone = int((last & np.append(True, last[:-1])).sum())
+        distinct = len(np.unique(self._probabilities[0, chosen[last]].round(10), axis=0)) == last.sum()
+        return chosen[last] if distinct and alone >= max(FEWEST_YEARS, 2 * (last.sum() - alone)) else chosen
 
     @cached_property
-    def _cautions(self) -> list[str]:
+    def cautions(self) -> list[str]:
         return self.population.cautions(self.sample.fit.bound.setup, self.years[-1])
 
 
-def ages_and_states(cycle: LifeCycle) -> dict[str, Sequence[str]]:
-    return {"age": [*map(str, range(cycle.oldest)), f"{cycle.oldest}+"], "state": cycle.states}
+def by_class(values: Array, cycle: LifeCycle) -> tuple[Array, dict[str, Sequence[str]]]:
+    """[..., age, state] values, with any colonies on an axis of their own, and the labels of those axes."""
+    classes, kinds = cycle.classes, list(dict.fromkeys(cycle.classes.kinds))
+    axes: dict[str, Sequence[str]] = {"age": [*map(str, range(cycle.oldest)), f"{cycle.oldest}+"], "state": kinds}
+    if not classes.colonies:
+        return values, axes
+    apart = np.zeros((*values.shape[:-1], len(kinds), len(classes.colonies)))
+    apart[..., [kinds.index(kind) for kind in classes.kinds], classes.home] = values
+    return apart, axes | {"colony": classes.colonies}

@@ -24,7 +24,7 @@ def term_check(name: str, term: Term, study: Study, draws: Sequence[Values]) -> 
     observed, rows = term.observed.numpy().flatten(), term.rows
     expected = np.array([each.mean.numpy().ravel() for each in distributions])
     replicated = np.array([each.numpy().ravel() for each in drawn])
-    quantity = _QUANTITIES.get(name, name)
+    quantity = getattr(term, "quantity", _QUANTITIES.get(name, name))
 
     if term.observed.dim() == 2:
         rows, shown_by = _crossed(term)

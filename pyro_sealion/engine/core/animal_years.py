@@ -221,6 +221,11 @@ class AnimalYears:
                     f"A rate uses {SEEN_LAST}, which an animal has only after its marking. Keep it out "
                     "of the transitions that a population follows."
                 )
+            case [] if name == "density":
+                raise StudyError(
+                    "A rate uses density, which is no column of the study. For the population's own numbers, write "
+                    "density() as a term of a formula."
+                )
             case [] if name == MIXTURE:
                 raise StudyError(f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2.")
             case [] if name in self.study.tables.get("sightings", ()):

@@ -189,3 +189,20 @@ class Multinomials:
     def sample(self) -> Tensor:
         rows = zip(self.totals.round().long().tolist(), self.shares.clamp(min=0), strict=True)
         return torch.stack([dist.Multinomial(total, row).sample() if total else 0 * row for total, row in rows])
+
+
+class DirichletMultinomials(Multinomials):
+    """The same, where each row's own shares are Dirichlet about `shares`, with the total `concentration`."""
+
+    def __init__(self, totals: Tensor, shares: Tensor, concentration: Tensor) -> None:
+        super().__init__(totals, shares)
+        self.weights = concentration * shares.clamp(min=1e-300)
+
+    def log_prob(self, counts: Tensor) -> Tensor:
+        def ways(counts: Tensor, weights: Tensor) -> Tensor:
+            return (counts + weights).lgamma() - weights.lgamma() - (counts + 1).lgamma()
+
+        return ways(counts, self.weights).sum(-1) - ways(counts.sum(-1), self.weights.sum(-1))
+
+    def sample(self) -> Tensor:
+        return Multinomials(self.totals, dist.Dirichlet(self.weights).sample()).sample()

@@ -86,6 +86,11 @@ class Expression:
         tree = self._tree
         return isinstance(tree, ast.BinOp) or (isinstance(tree, ast.Call) and ast.unparse(tree.func) != "where")
 
+    @property
+    def is_condition(self) -> bool:
+        tree = self._tree
+        return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
+
     def __str__(self) -> str:
         return self.text
 

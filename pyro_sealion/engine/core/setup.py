@@ -21,6 +21,7 @@ from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Quantity, Table, Values
+from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.study import Study
 
 T = TypeVar("T")
@@ -90,6 +91,8 @@ class Setup:
         self.axes: dict[str, bool] = {}  # the latent variables, and whether each is an effect or a missing covariate
         self.effects: dict[str, torch.nn.Module] = {}  # [animal] what a fit reports of the latent variables
         self.new_levels: NewLevels | None = None  # if set, random effects extend to levels that the study lacks
+        self.year_effects: list[YearEffects] = []
+        self.densities: Any = None  # where the population has a density, if it is followed
         self._frames: dict[Encodable, list[pd.DataFrame]] = {} if survey is None else survey._frames
         self._made: dict[object, Any] = {}
         self._changes: Mapping[Any, Encodable] = {}

@@ -18,7 +18,8 @@ _FEMALE, _MALE = ("f", "female", "females"), ("m", "male", "males")
 
 
 def life_variables(model: Process) -> set[str]:
-    return _variables(model.life_steps)
+    own = model.population.rates if model.population else ()
+    return _variables(model.life_steps).union(*(rate.variables for rate in own))
 
 
 def _variables(steps: Iterable[Step]) -> set[str]:

@@ -40,6 +40,7 @@ def simulate(model: Model, study: Study, params: Mapping[str, Any], seed: int = 
 def replicate(bound: BoundModel, values: Values, seed: int) -> Study:
     """`simulate`, for a model that is already bound."""
     with seeded(seed), torch.no_grad():
+        values = bound.population.realised(values) if bound.population else values
         design, changed = with_new_animals(bound, values), {}
         study = design.study
         if bound.histories is not None:

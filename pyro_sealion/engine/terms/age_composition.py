@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pyro_sealion._wording import listing
 from pyro_sealion.engine.core.distributions import Multinomials
-from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers
+from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import Study, StudyError
 
@@ -40,9 +40,11 @@ class AgeComposition(Data):
         # From the first marking, so that the cohorts' survival shapes the ages.
         return [study.years[0], *study.age_composition["year"]]
 
-    def bind(self, setup: Setup, population: Numbers | None) -> Term:
+    def bind(self, setup: ProcessSetup, population: Numbers | None) -> Term:
         assert population is not None
         table, youngest, oldest = setup.study.age_composition, self.youngest, population.life_cycle.oldest
+        if not setup.model.population.has_mothers or setup.model.population.colonies:
+            raise ValueError("Ages of breeders need one colony, and a state of breeders whose births are a number.")
         if oldest <= youngest:
             raise ValueError(f"Ages of breeders need the population's `oldest` to be above {youngest}, not {oldest}.")
         years = table.groupby("year").agg(

@@ -2,7 +2,7 @@
 
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.term import Term
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.study import Study

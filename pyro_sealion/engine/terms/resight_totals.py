@@ -15,7 +15,7 @@ from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.observations.base import encode_observations
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.transitions.steps import encode_transitions

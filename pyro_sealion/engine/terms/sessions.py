@@ -14,7 +14,7 @@ from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.observations.base import encode_observations
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import combine
 from pyro_sealion.engine.terms.abundance import Abundance, AbundanceTerm, Counts, Nodes, alike, starting_states, unseen

@@ -18,7 +18,7 @@ from pyro_sealion.engine.core.values import Derived, Table, Values
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.matrices import Block, Entry, encode_matrix
 from pyro_sealion.engine.observations.base import encode_observations
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate, RateLike, constant_table, rate_of
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.distributions import Multinomials
+from pyro_sealion.engine.core.distributions import DirichletMultinomials, Multinomials
+from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
-from pyro_sealion.engine.population.population import Numbers
+from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.rates.base import Rate, RateLike, rate_of
 from pyro_sealion.engine.terms.base import Data
 
 Form = Literal["exact", "published"]
 _PLUS_YEARS = 11  # an open age class is the mean over this many ages
+_OVERDISPERSION = Parameter("tag_counts_overdispersion", "Beta(1, 20)", start=0.01)
 
 
 def tag_shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setup: Setup) -> Table:
@@ -49,31 +51,40 @@ def tag_shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setu
 class TagCounts(Data):
     """The study's `tag_counts`: multinomial over two, one and no tags, for animals tagged at birth.
 
+    If they are `overdispersed`, each age's shares scatter about the curve: the counts are Dirichlet-multinomial, and
+    `tag_counts_overdispersion` is the correlation between two animals of one age.
+
     >>> print(TagCounts(0.05))
     multinomial over two, one and no tags, by the exact form
     """
 
     name = "tag_counts"
 
-    def __init__(self, loss: RateLike, form: Form = "exact") -> None:
-        self.rates, self.form = (rate_of(loss),), form
+    def __init__(self, loss: RateLike, form: Form = "exact", *, overdispersed: bool = False) -> None:
+        self.rates, self.form, self.parameters = (rate_of(loss),), form, (_OVERDISPERSION,) * overdispersed
 
     def bind(self, setup: Setup, population: Numbers | None) -> Term:
-        return _TagCounts(setup.study.tag_counts, self.rates[0], self.form, setup)
+        term = _TagCounts(setup.study.tag_counts, self.rates[0], self.form, setup)
+        term.overdispersion = next((setup.draw(parameter).name for parameter in self.parameters), None)
+        return term
 
     def __str__(self) -> str:
-        return f"multinomial over two, one and no tags, by the {self.form} form"
+        return f"{'Dirichlet-' * len(self.parameters)}multinomial over two, one and no tags, by the {self.form} form"
 
 
 class _TagCounts(Term):
     columns = ("double", "single", "missing")
+    overdispersion: str | None
 
     def __init__(self, counts: pd.DataFrame, loss: Rate, form: Form, setup: Setup) -> None:
         super().__init__(counts[["age", "plus"]], counts[list(self.columns)])
         self.shares = tag_shares(loss, form, list(zip(counts["age"], counts["plus"], strict=True)), setup)
 
     def distribution(self, values: Values) -> Any:
-        return Multinomials(self.observed.sum(-1), self.shares(values))
+        totals, shares = self.observed.sum(-1), self.shares(values)
+        if self.overdispersion is None:
+            return Multinomials(totals, shares)
+        return DirichletMultinomials(totals, shares, 1 / values[self.overdispersion] - 1)
 
     def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         return {

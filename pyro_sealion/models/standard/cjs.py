@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from pyro_sealion.blocks import REST, Cases, Known, Model, Move, Record
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.standard.population import population_parts
 from pyro_sealion.models.standard.shared import SEEN, Extras, declare, pooled
 from pyro_sealion.study import normalise_label
 
@@ -26,6 +28,10 @@ def cjs(
     tags: int | Sequence[str] = 2,
     tag_dependence: RateSpec = None,
     permanent: str | None = None,
+    fecundity: RateSpec = None,
+    immigration: RateSpec = None,
+    population: Mapping[str, Any] | None = None,
+    census: Mapping[str, Any] | None = None,
     mixture: int = 1,
     changing: Mapping[str, Iterable[float]] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
@@ -47,6 +53,12 @@ def cjs(
         tag_dependence: multiplies the odds of losing a tag when the other goes or has gone. Without it they are
             lost independently.
         permanent: a condition for animals that can be recognised without tags, such as "mark == 'brand'".
+        fecundity: the young of both sexes for each mature female, by the `year` of birth and her `age` then. With it
+            the model has a population, and fits the study's `productivity` and `census`.
+        immigration: the females that arrive in a year, for each mature female.
+        population: the arguments of `blocks.Population`, such as `{"mature": 4}`. With `fecundity`, its `births` are
+            the share of the young that are female: by default 0.5.
+        census: the arguments of `blocks.Census`, such as `{"of": "age >= 1", "estimated": True}`.
         mixture: the number of hidden classes for life, which rates read as `mixture`. Every model takes it.
         changing: columns of `sightings` that change between measurements, each with the edges of its bins, as in
             `{"mass": range(10, 42, 2)}`. Rates read them in every year. Every model takes it.
@@ -73,4 +85,5 @@ def cjs(
         moves=moves,
         records=[] if recovery is None else [Record("status", {"alive": {SEEN: 1.0}})],
         check=partial(pooled, alive=alive, recodes=recovery is not None),
+        **population_parts(states, population, fecundity, immigration, census, future="process"),
     )

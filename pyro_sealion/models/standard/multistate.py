@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from pyro_sealion._wording import listing
-from pyro_sealion.blocks import Cases, Census, Choice, Model, Move, Population, Record, StartAs, StartShares
+from pyro_sealion.blocks import Cases, Choice, Model, Move, Record, StartAs, StartShares
 from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
@@ -15,6 +15,7 @@ from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models.registry import ready_made
+from pyro_sealion.models.standard.population import population_parts
 from pyro_sealion.models.standard.shared import Extras, declare
 from pyro_sealion.study import normalise_label
 
@@ -43,6 +44,9 @@ def multistate(
     tag_dependence: RateSpec = None,
     permanent: str | None = None,
     population: Mapping[str, Any] | None = None,
+    fecundity: RateSpec = None,
+    immigration: RateSpec = None,
+    census: Mapping[str, Any] | None = None,
     mixture: int = 1,
     changing: Mapping[str, Iterable[float]] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
@@ -61,7 +65,7 @@ def multistate(
         first: the state at marking: one state for everybody, or a formula for the log odds of each against the first.
             By default it is as recorded, or estimated if a status can mean several states.
         population: the arguments of `blocks.Population`, such as `{"births": {"breeder": 0.5}}`, for projections
-            and for the study's `census`.
+            and for the study's `census`. If the states are colonies, add `"colonies": "state"`.
 
     >>> print(multistate(["home", "away"], survival="~ 1", unobservable=["away"]).state_space)
     home, away; dead
@@ -87,15 +91,11 @@ def multistate(
     else:
         raise ValueError("classification needs a state that can be recorded in several ways. List them in recorded_as.")
 
-    counted: dict[str, Any] = {}
-    births: dict[Level, Any] = {}
-    if population is not None:
-        births = {find_level("A state in births", k, states): v for k, v in population.get("births", {}).items()}
-        if not births:
-            raise ValueError('population needs the female young of each state, as in {"births": {"breeder": 0.5}}.')
-        if _is_state(first) and find_level("first", first, states) != states[0]:
-            raise ValueError(f"The young of a population start in the first of the states. List {first!r} first.")
-        counted = {"population": Population(**{**population, "births": births}), "terms": [Census()]}
+    counted = population_parts(states, population, fecundity, immigration, census)
+    births = counted["population"].births if counted else {}
+    in_first = births and counted["population"].colonies != "state"
+    if in_first and _is_state(first) and find_level("first", first, states) != states[0]:
+        raise ValueError(f"The young of a population start in the first of the states. List {first!r} first.")
     specs = [survival, detection, transition, classification, first, tag_loss, tag_dependence, forbidden, permanent]
     alike = not _is_state(first) and not _SINGLES_OUT_A_STATE.search(repr(specs))
     return declare(
@@ -147,7 +147,7 @@ def _conventions(
     sets: dict[Any, list[Level]] = {}
     for state, each in codes.items():
         named = normalise_label(state) in map(normalise_label, each)
-        sets.setdefault((frozenset(each), repr(None if named else births.get(state))), []).append(state)
+        sets.setdefault((frozenset(each), str(None if named else births.get(state))), []).append(state)
     for states in (each for each in sets.values() if len(each) > 1):
         own = {s: next((c for c in codes[s] if normalise_label(c) == normalise_label(s)), codes[s][0]) for s in states}
         by_state = next((rate for rate in rates if "state" in rate.variables), None)

@@ -18,6 +18,8 @@ from pyro_sealion.study import StudyError
 _CATEGORIES = ("state", "to", "code", "tags", "tag", "mark")
 WHOLE_YEARS = ("age", "cohort", "time_since_marking", "year")
 _NUMBERS = (*WHOLE_YEARS, "effort", "interval")
+CLOCKS = ("year", "time", "occasion")
+TREND = "trend at "  # prefixes a frame's column that numbers read in place of one of the clocks
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Factor:
         numeric = self.text in _NUMBERS or self._expression.is_arithmetic or self.imputed is not None
         return False if numeric else None
 
+    @property
+    def is_number(self) -> bool:
+        """Whether it is neither written as a category nor a condition."""
+        return not (self.categorical or self._expression.is_condition)
+
     def __call__(self, frame: pd.DataFrame) -> pd.Series:
         """[row] categories, conditions or floats."""
         if self.edges:
@@ -61,6 +68,8 @@ class Factor:
         return column if column.dtype.kind == "b" else column.astype(float)
 
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
+        if self.is_number:
+            frame = frame.assign(**{name: frame[TREND + name] for name in CLOCKS if TREND + name in frame})
         column = Factor(self.text)(frame)
         if is_category(column) and pd.api.types.infer_dtype(column.cat.categories) != "integer":
             raise StudyError(f"{self.text} must be a number here, but it holds {listing(column.cat.categories[:5])}.")

@@ -1,6 +1,7 @@
 """A rate written as a formula."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,8 +19,9 @@ from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Derived, Kind, Table
 from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, combine, interior, stack
 from pyro_sealion.engine.rates.formulas.classes import Keys
+from pyro_sealion.engine.rates.formulas.density import Density
 from pyro_sealion.engine.rates.formulas.design import Standardised
-from pyro_sealion.engine.rates.formulas.factors import Factor, case, is_category, no_estimate
+from pyro_sealion.engine.rates.formulas.factors import TREND, Factor, case, is_category, no_estimate
 from pyro_sealion.engine.rates.formulas.individual import Gaps, OwnEffect, shifted
 from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
 from pyro_sealion.engine.rates.formulas.mixtures import ordered_coefficients, ordered_values
@@ -52,6 +54,7 @@ class Formula(Estimated):
         self.imputed = {factor.text: factor.imputed for factor in terms.factors if factor.imputed is not None}
         self.reads = self.reads.union(*self.imputed.values())
         self.measured = tuple(structure for structure, _ in terms.structured if isinstance(structure, Measured))
+        self.dense = any(isinstance(structure, Density) for structure, _ in terms.structured)
         self._examples = _Examples(name, self.reads)
         self._stems: dict[str, tuple[Structure, tuple[Factor, ...]]] = {}
         for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
@@ -88,6 +91,18 @@ class Formula(Estimated):
     def needs_ids(self) -> bool:
         crossed = (factor for each, factors in self._terms.structured for factor in factors)
         return any("id" in factor.variables for factor in (*self._terms.typical().factors, *crossed))
+
+    @property
+    def numbers(self) -> frozenset[str]:
+        """The variables that it reads as numbers: in plain terms, splines, multipliers and offsets."""
+        terms = self._terms
+        parts = [*terms.plain, terms.offsets, *(crossed for _, crossed in terms.structured)]
+        return frozenset().union(*(factor.variables for part in parts for factor in part if factor.is_number))
+
+    def encode_with_trends_at(self, dates: Mapping[str, float], frame: pd.DataFrame, setup: Setup) -> Encoded:
+        """With these values for the year and other clocks, wherever they are among its `numbers`."""
+        imposed = {TREND + name: date for name, date in dates.items()}
+        return self._encode_afresh(frame.assign(**imposed), setup, set(imposed))
 
     def definition(self) -> str:
         return self.text + ("" if self._coef.name not in (p.name for p in self.parameters) else _SCALES[self.kind])

@@ -1,8 +1,10 @@
 """Random effects: independent, a random walk, or autoregressive."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
-from typing import Literal
+from operator import itemgetter
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, plain
 from pyro_sealion.engine.rates.formulas.structured import (
     Bound,
@@ -103,6 +106,21 @@ class RandomEffect(Structure):
         shown = labels if others else [setup.study.label(first.text, label) for label in labels]
         setup.add(Derived(name, Table(effects), "real", groups.each(shown), dim, listed=bool(self.sd)))
 
+        def law(values: Values, owner: Tensor) -> tuple[Tensor, Tensor]:
+            size = values[sd].reshape(-1)[owner]
+            if self.process != "ar1":
+                return torch.full_like(size, self.process == "rw"), size
+            kept = values[f"{stem}_correlation"].reshape(-1)[owner]
+            return kept, (1 - kept**2).sqrt() * size
+
+        if timing := self._timing(levels, labels, groups, setup):
+            year, series = timing
+            width = series.max() + 1
+            every = np.tile(year, count), (np.arange(count)[:, None] * width + series).ravel()
+            each = partial(law, owner=torch.arange(count).repeat_interleave(int(width)))
+            persists = self.process != "independent"
+            setup.year_effects.append(YearEffects(groups.rate, name, *every, each, itemgetter(name), persists=persists))
+
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             place = year_positions(groups.rate, first.text, labels, first.numbers(rows)) if yearly else levels(rows)
             return Piece((group * len(labels) + place)[:, None], np.ones((len(rows), 1)), lambda values: values[name])
@@ -148,6 +166,19 @@ class RandomEffect(Structure):
 
     def __str__(self) -> str:
         return f"a normal effect for each {self.label}"
+
+    def _timing(self, levels: Levels, labels: list[Any], groups: Groups, setup: Setup) -> tuple[Any, Any] | None:
+        """If these are effects of the year: each level's year, and which of the other factors' series it is in."""
+        study = setup.study
+        offsets = {"year": 0, "time": study.years[0], "occasion": study.years[0] - 1}
+        clocks = [f for f in self.factors if f.text in {"year"} | set(offsets) - study.own_variables and not f.edges]
+        if len(clocks) != 1 or not study.is_yearly:
+            return None
+        if len(self.factors) == 1:
+            return np.array(labels, int) + offsets[clocks[0].text], np.zeros(len(labels), int)
+        rows = groups.frame.iloc[np.unique(levels(groups.frame), return_index=True)[1]]
+        series = Levels(groups.rate, [each for each in self.factors if each not in clocks], rows)(rows)
+        return clocks[0].numbers(rows).astype(int) + offsets[clocks[0].text], series
 
     def _steps(self, levels: Levels) -> list[int]:
         values = levels.labels

@@ -19,6 +19,7 @@ from formulaic.parser.algos import tokenize
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import lagged
 from pyro_sealion.engine.core.expressions import FUNCTIONS, without_backticks
+from pyro_sealion.engine.rates.formulas.density import DENSITY, Density
 from pyro_sealion.engine.rates.formulas.design import MOST_COLUMNS
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.measured import Measured
@@ -174,8 +175,14 @@ def _read(text: str) -> list[_Part]:
     function = ast.unparse(node.func) if isinstance(node, ast.Call) else None
     if not isinstance(node, ast.Call) or function in (*FUNCTIONS, "lag"):
         return [_factor(node)]
+    if function == DENSITY:
+        if node.keywords or len(node.args) > 1 or not all(isinstance(each, ast.Name) for each in node.args):
+            raise ValueError(f"write density(), or with colonies their variable, as in density(region); not {text}.")
+        return [Density(*map(ast.unparse, node.args))]
     if function not in _ARGUMENTS:
-        raise ValueError(f"there is no function {function!r}. {suggest(function, [*_ARGUMENTS, *FUNCTIONS, 'lag'])}")
+        raise ValueError(
+            f"there is no function {function!r}. {suggest(function, [*_ARGUMENTS, *FUNCTIONS, 'lag', DENSITY])}"
+        )
     names = _ARGUMENTS[function]
     given = dict(zip(names, node.args[1:], strict=False)) | {str(each.arg): each.value for each in node.keywords}
     if not node.args or len(given) != len(node.args) - 1 + len(node.keywords) or set(given) - set(names):

@@ -18,6 +18,7 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.engine.population.unmarked import SINCE
 from pyro_sealion.engine.rates.base import Rate, interior
 from pyro_sealion.engine.rates.formulas.measured import Measured
@@ -132,6 +133,21 @@ class PupSurvival(Rate):
             ).sigmoid()
 
         setup.add(Derived("pup_survival", Table(yearly, mean), "probability", years, "year"))
+
+        def law(values: Values) -> tuple[Tensor, Tensor]:
+            sd = self.sigma * (values["tau"].sqrt()[None] if self.index else values[_NOISE.name].new_ones(1))
+            return 0 * sd, sd
+
+        effects = YearEffects(
+            self.name,
+            self.name,
+            np.array(years),
+            np.zeros(len(years), int),
+            law,
+            lambda values: values[self.name].logit(_EDGE) - mean(values),
+            lambda values, effects: (mean(values) + effects).sigmoid(),
+        )
+        setup.year_effects.append(effects)
         return years
 
 

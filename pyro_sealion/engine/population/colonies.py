@@ -1,0 +1,73 @@
+"""Several colonies: the values of a column of `animals`, or the levels of a factor of the state."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._wording import listing, suggest
+from pyro_sealion.engine.core.states import States
+from pyro_sealion.engine.population.life_cycle import Classes
+from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.rates.formulas.factors import plain
+from pyro_sealion.study import Study, StudyError, normalise_label
+
+COLONY = "colony"  # the column of a table of counts that says whose they are
+
+
+def _marked(name: str, study: Study) -> list[Any]:
+    if study.animals is None or name not in study.animals:
+        known = suggest(name, () if study.animals is None else study.animals.columns)
+        raise StudyError(f"colonies={name!r} is neither a factor of the state nor a column of animals. {known}")
+    return [plain(level) for level in study.animals[name].dropna().unique()]
+
+
+def colony_levels(name: str, setup: ProcessSetup) -> list[Any]:
+    """The colonies. Those of a column are the ones that are counted, if any are, spelt as in `animals`."""
+    if name in (factors := setup.model.life_states.factors):
+        return list(factors[name])
+    marked, census = _marked(name, setup.study), setup.study.census
+    if census is None or COLONY not in census or "census" not in setup.model.term_names:
+        return sorted(marked)
+    spelt = {normalise_label(level): level for level in [*census.dropna(subset=["count", COLONY])[COLONY]]}
+    spelt |= {key: level for level in marked if (key := normalise_label(level)) in spelt}
+    return sorted(spelt.values(), key=str)
+
+
+def colony_numbers(table: str, labels: pd.Series, colonies: Sequence[Any], study: Study) -> np.ndarray:
+    """[row] the colony that each of a table's labels names."""
+    known = pd.Index([normalise_label(colony) for colony in colonies])
+    numbers = known.get_indexer([normalise_label(label) for label in labels])
+    if problems := [
+        f"{study.where(table, row)}: the colony is {'blank' if pd.isna(label) else repr(label)}. "
+        + suggest(label, colonies)
+        for row, label in labels[numbers < 0].drop_duplicates().items()
+    ]:
+        raise StudyError(problems)
+    return numbers
+
+
+def classes_of(name: str | None, setup: ProcessSetup) -> Classes:
+    states = setup.model.life_states
+    labels = states.labels[: len(states.live)]
+    if name is None:
+        return Classes(labels, np.zeros(len(labels), int))
+    levels = colony_levels(name, setup)
+    if name not in states.factors:
+        home = np.repeat(np.arange(len(levels)), len(labels))
+        return Classes(labels * len(levels), home, [*map(str, levels)], isolated=True)
+    rest = States({**states.factors, name: ("alive",)})
+    kinds = [rest.labels[rest.live.index({**state, name: "alive"})] for state in states.live]
+    return Classes(kinds, np.array([levels.index(state[name]) for state in states.live]), [*map(str, levels)])
+
+
+def mismatches(name: str | None, setup: ProcessSetup) -> Iterator[str]:
+    """Where counted colonies have no marked animals, or marked animals no counts."""
+    if name is None or name in setup.model.life_states.factors:
+        return
+    marked, counted = set(_marked(name, setup.study)), set(colony_levels(name, setup))
+    if unmarked := sorted(map(str, counted - marked)):
+        yield f"No animal was marked in {listing(unmarked)}, so the rates there rest on the counts and other colonies."
+    if uncounted := sorted(map(str, marked - counted)):
+        yield f"There is no count for {listing(uncounted)}. Its animals inform the rates, but are in no colony."
