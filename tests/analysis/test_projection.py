@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from analysis.populations import FOOD, design, dominant, fit_at, life, small
 from hypothesis import given, strategies as st
@@ -8,10 +9,10 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import pyro_sealion as sl
-from pyro_sealion.analysis.population import demographic_noise
-from pyro_sealion.analysis.population.environmental_noise import ResampledYears
+from pyro_sealion.analysis.population.environmental_noise import FutureYears
 from pyro_sealion.analysis.population.scenarios import Scenario
 from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices
+from pyro_sealion.engine.population import demographic_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 RATES = {"young": 0.5, "adult": 0.9, "pupping": 0.6}
@@ -183,7 +184,8 @@ def first_survival(fit, scenario, years):
     """[step, draw] the logit of survival at age 0."""
     yearly = YearlyMatrices.of(fit, 1)
     read = Scenario.read(scenario, "", fit.model, yearly.cycle.oldest, years)
-    return logit([each[:, 0, 0].sum(-1) for each in ResampledYears(yearly, np.zeros(1500, int), read, None, 0)])
+    future = FutureYears(yearly, np.zeros(1500, int), read, None, 0)
+    return logit([future.matrices(step)[:, 0, 0].sum(-1) for step in range(len(years))])
 
 
 def assert_conditional(draws, centre, covariance, observed):
@@ -279,7 +281,8 @@ def test_deaths_are_shared_out_without_taking_more_than_there_are(counts, share,
 def test_survivors_divide_among_three_states_as_a_multinomial():
     chances = np.array([0.2, 0.1, 0.4])
     numbers, matrices = np.tile([50.0, 0, 0], (4000, 1, 1)), np.tile(chances, (4000, 1, 3, 1))
-    moved = demographic_noise.survivors(numbers, matrices, np.random.default_rng(0))[:, 0]
+    rng = np.random.default_rng(0)
+    moved = demographic_noise.Whole(lambda use: rng).move(torch.tensor(numbers), torch.tensor(matrices))[:, 0].numpy()
     assert moved.mean(0) == pytest.approx(50 * chances, abs=0.2)
     assert np.cov(moved.T) == pytest.approx(50 * (np.diag(chances) - np.outer(chances, chances)), abs=0.8)
 

@@ -89,7 +89,7 @@ def test_a_slip_is_refused_and_nothing_is_written(colony, constant, tmp_path):
         sl.report(colony, tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="deths"):
         sl.report(colony, tmp_path / "a.html", scenario={"deths": {"4+": 1}})
-    with pytest.raises(ValueError, match="births"):
+    with pytest.raises(ValueError, match="fecundity="):
         sl.report(constant, tmp_path / "a.html", threshold=100)
     assert not list(tmp_path.iterdir())
 
