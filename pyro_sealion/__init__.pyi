@@ -16,6 +16,7 @@ from .analysis.predictive import predictive_check as predictive_check
 from .analysis.selection.covariate_worth import covariate_worth as covariate_worth
 from .analysis.selection.cross_validation import cross_validate as cross_validate
 from .analysis.selection.held_out import score as score
+from .analysis.selection.hindcast import hindcast as hindcast
 from .analysis.selection.ranking import rank as rank
 from .analysis.selection.retrospective import retrospective as retrospective
 from .analysis.selection.sensitivity import sweep as sweep

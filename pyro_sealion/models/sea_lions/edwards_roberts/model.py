@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
+import torch
+
 from pyro_sealion._wording import require_choice
 from pyro_sealion.blocks import (
     REST,
+    Apply,
     Breed,
     Cases,
     Census,
@@ -16,6 +19,7 @@ from pyro_sealion.blocks import (
     Known,
     LoseTags,
     Model,
+    Parameter,
     Population,
     Record,
     ResightTotals,
@@ -24,6 +28,11 @@ from pyro_sealion.blocks import (
     TagCounts,
 )
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.curves import odds_times
+from pyro_sealion.engine.rates.formulas.factors import Factor
+from pyro_sealion.engine.rates.formulas.formula import Penalised
+from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.terms.tag_counts import Form
 from pyro_sealion.models.problems import name_rows, raise_any
@@ -49,7 +58,7 @@ _TAG_LOSS = Classes("tag_loss", {"first_year": "time_since_marking < 1", "later"
 
 @ready_made
 def edwards_roberts(
-    variant: Literal["base", "naive", "reference"] = "reference",
+    variant: Literal["base", "naive", "reference", "stochastic"] = "reference",
     sigma: float = 1.0,
     tag_loss: Literal["published", "exact", "hidden"] = "published",
     initial: Literal["free", "stable"] = "free",
@@ -70,6 +79,8 @@ def edwards_roberts(
 
     Args:
         variant: pup survival is constant ("base"), varies by year ("naive"), or varies with pup mass ("reference").
+            "stochastic" goes beyond the report, for forecasts: breeding also varies by year, and the errors of the
+            counts are estimated. It takes the "exact" tag loss for the "published", and "stable" numbers for "free".
         sigma: the scale of that yearly variation, on the logit scale.
         tag_loss: a tag is readable by the report's formula ("published") or the "exact" one, afresh each year; or the
             tags left are "hidden" states, so that a lost tag stays lost.
@@ -83,16 +94,19 @@ def edwards_roberts(
     >>> list(edwards_roberts("base").parameters)[:3]
     ['survival', 'breeding', 'returning']
     """
-    require_choice("variant", variant, ("base", "naive", "reference"))
+    require_choice("variant", variant, ("base", "naive", "reference", "stochastic"))
     require_choice("tag_loss", tag_loss, ("published", "exact", "hidden"))
-    hidden = tag_loss == "hidden"
-    form: Form = "published" if tag_loss == "published" else "exact"
+    hidden, stochastic = tag_loss == "hidden", variant == "stochastic"
+    form: Form = "published" if tag_loss == "published" and not stochastic else "exact"
+    initial = "stable" if stochastic and initial == "free" else initial
 
     survives = as_rate("survival", survival, _SURVIVAL)
     if variant != "base":
-        yearly = PupSurvival(survives, sigma, "pup_mass" if variant == "reference" else None)
+        yearly = PupSurvival(survives, sigma, None if variant == "naive" else "pup_mass")
         survives = Cases({"age < 1": yearly}, survives, name="survival")
-    breeds = Cases({"age < 4": 0.0}, as_rate("breeding", breeding, _BREEDING), name="breeding")
+    breeds = as_rate("breeding", breeding, _BREEDING)
+    breeds = _by_year(breeds, "breeding", "independent", "Gamma(2, 8)") if stochastic else breeds
+    breeds = Cases({"age < 4": 0.0}, breeds, name="breeding")
     loss = as_rate("tag_loss", tag_loss_rate, _TAG_LOSS)
     transition = Survive(survives) >> Breed(breeds)
 
@@ -104,7 +118,10 @@ def edwards_roberts(
         otherwise=1.0,
         name="readable",
     )
-    seen = Cases({"mark == 'phantom'": 0.0}, as_rate("returning", returning, _RETURNING) * readable)
+    returns = as_rate("returning", returning, _RETURNING)
+    if stochastic:
+        returns = Cases({"mark == 'tag'": _by_year(returns, "tag_seen", "rw", "Gamma(2, 8)")}, returns)
+    seen = Cases({"mark == 'phantom'": 0.0}, returns * readable)
     sure = Cases({"age < 4": 0.0}, as_rate("classified", classified, _CLASSIFIED))
     status: dict[Any, Any] = {
         "nonbreeder": {"immature": Known("age < 4"), "nonbreeder": sure, "unknown": REST},
@@ -132,14 +149,23 @@ def edwards_roberts(
         observation=observation,
         population=Population({"breeder": 0.5}, oldest, initial, typical=typical or {}),
         terms=[
-            TagCounts(loss, form),
-            Census(),
+            TagCounts(loss, form, overdispersed=stochastic),
+            Census(estimated=stochastic),
             ResightTotals(dispersion=totals_dispersion, first_year=totals_from, without=["phantom"]),
         ],
         prepare=partial(_prepare, needs_status="state" in survives.variables | breeds.variables),
         females_only=True,
         known_fate="mark == 'phantom'",
     )
+
+
+def _by_year(rate: Rate, name: str, process: Literal["independent", "rw"], sd: str) -> Rate:
+    """With a random effect of the year on the logit scale, unless it already depends on the year."""
+    if "year" in rate.variables:
+        return rate
+    spread = Parameter(f"{name}_year_sd", sd, kind="positive", start=0.15)
+    effect = Penalised(f"{name}_year_effect", RandomEffect((Factor("year", forced=True),), process, spread))
+    return Apply(odds_times, rate, Apply(torch.exp, effect), text="{}, with its odds times {}")
 
 
 def _prepare(study: Study, needs_status: bool) -> Study:
