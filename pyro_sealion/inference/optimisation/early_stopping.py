@@ -1,5 +1,6 @@
 """Training a network's weights on minibatches, until they stop predicting some held-out animals better."""
 
+import math
 from collections.abc import Callable
 from typing import cast
 
@@ -28,7 +29,8 @@ def training_of(objective: Objective, sites: list[Site]) -> Training | None:
 def train(objective: Objective, target: Target, plan: Training, seed: int, tick: Callable[[], object]) -> Array:
     """The vector at which the held-out animals were likeliest. Says how that went in the notes of the bound model."""
     bound = objective.bound
-    size = max(min(plan.batch_size, int(plan.holdout * len(bound.study.animals))), 1)
+    total = len(bound.study.animals)  # dealt so that a whole number of batches makes the share that is held out
+    size = math.ceil(total / round(math.ceil(plan.holdout * total / plan.batch_size) / plan.holdout))
     dealt = Objective(cast(Model, bound.model).bind(bound.study, batch_size=size), compile=False).to(objective.device)
     histories, rng = dealt.bound.histories, np.random.default_rng(seed)
     if histories is None or (count := dealt.bound.chunks) < 2:
