@@ -78,8 +78,8 @@ def gradients(options: Namespace) -> str:
 
 
 def time_nuts(name: str, device: str) -> dict[str, Any]:
-    found = sl.fit(*case(name), device=device, progress=False).diagnostics
-    return {key: found[key] for key in ("seconds", "divergences", "r_hat", "ess_bulk")}
+    diagnostics = sl.fit(*case(name), device=device, progress=False).diagnostics
+    return {key: diagnostics[key] for key in ("seconds", "divergences", "r_hat", "ess_bulk")}
 
 
 def configs(options: Namespace) -> str:

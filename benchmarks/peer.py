@@ -38,15 +38,15 @@ def fit_auckland(method: str, seed: int, device: str) -> dict[str, Any]:
     summary, seconds = result.summary(), time.perf_counter() - began
     rates = summary[summary.index.str.split("[").str[0].isin(RATES)]
     known = pd.read_csv(ROOT / "tests" / "checks" / "auckland_posterior.csv", index_col=0).loc[rates.index]
-    ratio, found = rates["sd"] / known["sd"], result.diagnostics
+    ratio, diagnostics = rates["sd"] / known["sd"], result.diagnostics
     measured = {"seconds": seconds, "shift": ((rates["estimate"] - known["mean"]) / known["sd"]).abs().max()}
     if method == "svi":
-        return measured | {"spread": max(ratio.max(), 1 / ratio.min()), "pareto_k": found["pareto_k"]}
+        return measured | {"spread": max(ratio.max(), 1 / ratio.min()), "pareto_k": diagnostics["pareto_k"]}
     return measured | {
         "min_ess": rates["ess_bulk"].min(),
         "max_r_hat": rates["r_hat"].max(),
-        "divergences": found["divergences"],
-        "draws": found["chains"] * found["draws"],
+        "divergences": diagnostics["divergences"],
+        "draws": diagnostics["chains"] * diagnostics["draws"],
     }
 
 

@@ -1,6 +1,6 @@
 """Write the SIMULATED study `mackenzie/` and its true values: python data/simulate_mackenzie.py
 
-From MacKenzie (2012) come the 2,133 females, the seasons 1998 to 2011, the cohorts and the chances of losing tags. The
+From MacKenzie (2012) come the 2,133 females, the seasons 1998 to 2011, the cohorts and the rates of tag loss. The
 report shows its other estimates only in figures, so those here are invented, to follow the patterns in its text. The
 cohorts' relative sizes and marks follow Edwards & Roberts (2021), Table 4, and the older animals that enter in 1998
 number as many as Gilbert & Chilvers (2008) saw again.

@@ -1,7 +1,7 @@
 """Make data/recruitment: SIMULATED histories for 259 females branded in 1991 and followed to 2008.
 
 The note that defines the model prints no estimates. Lifetime and recruitment are at the means of its priors, and the
-two chances of detection are assumed. Run it with `python data/simulate_recruitment.py`.
+two detection probabilities are assumed. Run it with `python data/simulate_recruitment.py`.
 """
 
 import json

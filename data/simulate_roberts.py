@@ -42,7 +42,7 @@ def estimates() -> dict:
     first = to_two ** (math.log(FIRST_YEAR) / math.log(FIRST_YEAR * SECOND_YEAR))
     return {
         **{name: published(rate) for name, rate in NAMES.items()},
-        **{f"detection_{ages}": chance for ages, chance in DETECTION.items()},
+        **{f"detection_{ages}": rate for ages, rate in DETECTION.items()},
         "survival_0": first.reindex([*first.index, 2011], fill_value=FIRST_YEAR),
         "survival_1": (to_two / first).rename(lambda cohort: cohort + 1),
         "survival_15_plus": published("survival_15_plus")[0],

@@ -116,8 +116,8 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         """The Pyro model. With `chunk`, the histories' term is estimated from that one of `chunks`."""
 
         def factors(values: Values) -> dict[str, Tensor]:
-            found = {} if self.histories is None else {"histories": self.histories(values, chunk)}
-            return found | {name: term.factor(values) for name, term in self.setup.terms.items()}
+            histories = {} if self.histories is None else {"histories": self.histories(values, chunk)}
+            return histories | {name: term.factor(values) for name, term in self.setup.terms.items()}
 
         def report(name: str, quantity: Quantity) -> None:
             # A handler such as `poutine.condition` may put in another value, which all that follows must use.
@@ -255,8 +255,8 @@ def _check_the_dead(model: Declaration, study: Study) -> None:
             )
     marked = study.animals.set_index("id")["marked"][sightings["id"].iloc[dead]].to_numpy()
     if problems := [
-        f"{study.where('sightings', row)}: {sightings['id'].iloc[row]} is 'dead' in the year of her marking. Record a "
-        "death at the next occasion, and give the year that she was marked alive in animals."
+        f"{study.where('sightings', row)}: {sightings['id'].iloc[row]} is 'dead' in the year of its marking. Record a "
+        "death at the next occasion, and give the year that it was marked alive in animals."
         for row in dead[sightings["year"].to_numpy()[dead] == marked]
     ]:
         raise StudyError(problems)

@@ -151,8 +151,8 @@ class Declaration:
     def parameters(self) -> dict[str, Parameter]:
         """The parameters whose priors can be replaced. A study that does not inform one leaves it out."""
         owners: list[Any] = [*self.rates, *self.terms, *([self.population] if self.population else [])]
-        found = {parameter.name: parameter for owner in owners for parameter in owner.parameters}
-        return {rate.name: found[rate.name] for rate in self.rates if rate.name in found} | found
+        declared = {parameter.name: parameter for owner in owners for parameter in owner.parameters}
+        return {rate.name: declared[rate.name] for rate in self.rates if rate.name in declared} | declared
 
     @property
     def priors(self) -> Mapping[str, PriorLike]:

@@ -26,7 +26,7 @@ class Rest(Enum):
 
 
 REST = Rest.REST  # stands for whatever the other entries of a row leave of 1
-Chance = RateLike | Rest
+Probability = RateLike | Rest
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Entry:
 
     row: int
     column: int
-    rate: Chance
+    rate: Probability
     variables: Mapping[str, Level] = field(default_factory=dict)
     among: Hashable = None  # the entries that `REST` completes to 1; by default those of the row
 
@@ -53,7 +53,7 @@ class Block:
         return len(states)
 
 
-def rates_in(probabilities: Iterable[Chance]) -> tuple[Rate, ...]:
+def rates_in(probabilities: Iterable[Probability]) -> tuple[Rate, ...]:
     return tuple(dict.fromkeys(each for each in probabilities if isinstance(each, Rate)))
 
 

@@ -26,8 +26,8 @@ class Model(Declaration):
     Args:
         states: the live states, or several factors such as `{"state": [...], "tags": [2, 1, 0]}`.
         transition: the steps of a year, joined by `>>`.
-        observation: what decides whether she is seen, then what a sighting records.
-        start: her state at marking. A factor that is not named starts at its first level.
+        observation: what decides whether an animal is seen, then what a sighting records.
+        start: its state at marking. A factor that is not named starts at its first level.
         population: how the animals make up a population, for a census and for projections.
         terms: other data, each used where the study has its table.
         prepare: checks or recodes a study before use.
@@ -129,7 +129,7 @@ def log_likelihood(
     for message in inaccuracy(bound, refine(bound, [values])):
         warnings.warn(message, stacklevel=3)
     with torch.no_grad():
-        found = {name: float(value) for name, value in bound.log_likelihood(values).items()}
-    if undefined := [name for name, value in found.items() if np.isnan(value)]:
+        terms = {name: float(value) for name, value in bound.log_likelihood(values).items()}
+    if undefined := [name for name, value in terms.items() if np.isnan(value)]:
         raise ValueError(f"These params leave {listing(undefined)} with no spread, and so no density. Avoid 0 and 1.")
-    return found
+    return terms

@@ -62,7 +62,7 @@ def report(
             warnings.simplefilter("ignore", FitWarning)  # the page gives them
             return project(fit, years, scenario, seed, start_pups=start_pups, progress=progress)
 
-    # What was asked for comes first, so that a slip in it is refused before the long work.
+    # What was asked for comes first, so that an error in it is refused before the long work.
     asked = projected() if scenario is not None or start_pups is not None or limits else None
     sections: dict[str, Section] = {}
     makers: dict[str, Callable[[Section], None]] = {

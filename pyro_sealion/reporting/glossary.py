@@ -49,7 +49,7 @@ CHECKS = {
     "next_sighting": "The wait until an animal is next seen",
     "survey_history": "Captures within each session",
     "first_captures": "The numbers caught for the first time",
-    "least_likely": "The oddest single record",
+    "least_likely": "The least likely record",
     "resight_totals": "Numbers seen again, by year and mark",
     **{name: TABLES[name] for name in ("census", "tag_counts", "age_composition")},
 }

@@ -166,7 +166,7 @@ def _history_checks(
         spreads.append(tallies(simulator, sample))
     pairs, surprises = np.array(deviances), -np.log(lowest)
     deviance = Discrepancy.whole(pairs[:, 0], pairs[:, 1], "deviance", simulated)
-    surprise = Discrepancy.whole(surprises[:, 0], surprises[:, 1], "-log chance of the oddest record", simulated)
+    surprise = Discrepancy.whole(surprises[:, 0], surprises[:, 1], "-log p of the least likely record", simulated)
     breeding = {str(state): state in fit.model.births for state in fit.model.state_space.levels("state")}
     checks = {
         "deviance": (deviance, deviance),

@@ -144,7 +144,7 @@ def select(
     options = {setting: listed(setting, values) for setting, values in candidates.items()}
     for setting, values in options.items():
         for value in values.values():
-            changed(fit.model, setting, value)  # so that a slip in a late step fails now
+            changed(fit.model, setting, value)  # so that an error in a late step fails now
     model, chosen = fit.model, {}
     for setting, values in options.items():
         models = {str(label): changed(model, setting, value) for label, value in values.items()}

@@ -19,7 +19,7 @@ from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import DEAD, Level, States
 from pyro_sealion.engine.core.values import Table
-from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, Rest, encode_matrix, rates_in
+from pyro_sealion.engine.matrices import REST, Block, Entry, Probability, Rest, encode_matrix, rates_in
 from pyro_sealion.engine.rates.base import Cases, Rate, RateLike, combine, rate_of
 from pyro_sealion.study import StudyError, normalise_label
 
@@ -53,10 +53,10 @@ class Observation(Block):
         raise NotImplementedError
 
 
-def choose(chances: Tensor) -> np.ndarray:
+def choose(probabilities: Tensor) -> np.ndarray:
     """[n, option] -> [n], each drawn in proportion to its row."""
-    running = np.maximum(chances.numpy().T, 0, order="C").cumsum(0)
-    return (running <= torch.rand(len(chances), dtype=chances.dtype).numpy() * running[-1]).sum(0)
+    running = np.maximum(probabilities.numpy().T, 0, order="C").cumsum(0)
+    return (running <= torch.rand(len(probabilities), dtype=probabilities.dtype).numpy() * running[-1]).sum(0)
 
 
 class Detect(Observation):
@@ -65,7 +65,7 @@ class Detect(Observation):
     Nobody is seen without effort; nor recovered, unless `recovery_needs_effort` is false.
 
     >>> print(Detect(0.7, recovery=0.1))
-    seen with chance 0.7; recovered dead with chance 0.1
+    seen with probability 0.7; recovered dead with probability 0.1
     """
 
     def __init__(
@@ -81,8 +81,8 @@ class Detect(Observation):
 
     def entries(self, states: States) -> list[Entry]:
         seen = [Entry(number, 1, self._alive, state) for number, state in enumerate(states.live)]
-        found = [Entry(len(states.live), 1, self._dead)] if self.recovers else []
-        return [*seen, *found, *(Entry(number, 0, REST) for number in range(len(states)))]
+        recovered = [Entry(len(states.live), 1, self._dead)] if self.recovers else []
+        return [*seen, *recovered, *(Entry(number, 0, REST) for number in range(len(states)))]
 
     def read(self, row: Row, states: States) -> Sequence[float]:
         return [not row["seen"], row["seen"]]
@@ -91,11 +91,11 @@ class Detect(Observation):
         return {"seen": choose(rows) == 1}
 
     def __str__(self) -> str:
-        return "; recovered dead with chance ".join([f"seen with chance {self.rates[0]}", *map(str, self.rates[1:])])
+        return "seen with probability " + "; recovered dead with probability ".join(map(str, self.rates))
 
 
 class Record(Observation):
-    """What a sighting says in one column: `{level: {code: chance}}` for the levels of the factor `by`.
+    """What a sighting says in one column: `{level: {code: probability}}` for the levels of the factor `by`.
 
     Rates can read `code`. `composite` names codes that mean one of several others, and a blank means any. Outside
     `when`, and for levels without a row, the column says nothing. In the column "status", the dead are "dead".
@@ -107,7 +107,7 @@ class Record(Observation):
     def __init__(
         self,
         column: str,
-        chances: Mapping[Level, Mapping[Level, Chance]],
+        chances: Mapping[Level, Mapping[Level, Probability]],
         *,
         by: str = "state",
         composite: Mapping[str, Iterable[Level]] | None = None,
@@ -115,7 +115,7 @@ class Record(Observation):
     ) -> None:
         self.columns, self.by, self.when = (column,), by, when
         self.chances = {level: dict(row) for level, row in chances.items()}
-        self.rates = rates_in(chance for row in chances.values() for chance in row.values())
+        self.rates = rates_in(probability for row in chances.values() for probability in row.values())
         self.codes = list(dict.fromkeys(code for row in chances.values() for code in row))
         self.meanings = {normalise_label(code): [number] for number, code in enumerate(self.codes)}
         for code, parts in (composite or {}).items():
@@ -136,8 +136,8 @@ class Record(Observation):
         for number, state in enumerate(states.live):
             row = self.chances.get(state[self.by], {})
             entries.append(Entry(number, silent, self._silent if row else 1.0, state))
-            for code, chance in row.items():
-                rate = REST if isinstance(chance, Rest) else self._applied[chance]
+            for code, probability in row.items():
+                rate = REST if isinstance(probability, Rest) else self._applied[probability]
                 entries.append(Entry(number, self.codes.index(code), rate, {**state, "code": code}))
         return entries
 
@@ -211,7 +211,7 @@ def encode_records(
             parts.append(Encoded(index, table))
     if problems:
         raise StudyError(problems)
-    return combine(lambda *chances: reduce(torch.mul, chances), parts)
+    return combine(lambda *probabilities: reduce(torch.mul, probabilities), parts)
 
 
 def _named(cells: AnimalYears, positions: np.ndarray, problem: str, most: int = 5) -> list[str]:

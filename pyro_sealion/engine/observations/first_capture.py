@@ -6,7 +6,7 @@ import pandas as pd
 
 from pyro_sealion._wording import listing, suggest
 from pyro_sealion.engine.core.states import Level, States
-from pyro_sealion.engine.matrices import Chance, Entry, rates_in
+from pyro_sealion.engine.matrices import Entry, Probability, rates_in
 from pyro_sealion.engine.observations.base import Observation, Row, Unreadable
 from pyro_sealion.study import normalise_label
 
@@ -67,7 +67,7 @@ class StartShares(Start):
     state is breeder: 0.3, nonbreeder: the rest
     """
 
-    def __init__(self, chances: Mapping[Level, Chance], *, by: str = "state") -> None:
+    def __init__(self, chances: Mapping[Level, Probability], *, by: str = "state") -> None:
         self.chances, self.by, self.rates = dict(chances), by, rates_in(chances.values())
 
     def width(self, states: States) -> int:

@@ -13,7 +13,7 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.core.values import Table
-from pyro_sealion.engine.matrices import REST, Block, Chance, Entry, encode_matrix, rates_in
+from pyro_sealion.engine.matrices import REST, Block, Entry, Probability, encode_matrix, rates_in
 from pyro_sealion.engine.rates.base import Cases, Known, Rate, RateLike, combine, interior, rate_of
 
 BREEDER, NONBREEDER = "breeder", "nonbreeder"  # the states between which `Breed` moves
@@ -51,7 +51,7 @@ class Survive(Step):
         yearly = rate_of(survival)
         self.rates = (yearly,)
         self._lives = Cases({ONE_YEAR: yearly}, yearly ** Known("interval"))
-        self._deaths: tuple[Chance, ...] = (REST,)  # one for each dead state
+        self._deaths: tuple[Probability, ...] = (REST,)  # one for each dead state
         if unrecoverable:
             dies = 1 - self._lives
             self._deaths = Cases({unrecoverable: 0.0}, dies), Cases({unrecoverable: dies})
@@ -103,7 +103,7 @@ class Move(Step):
     young -> adult: 0.3, young: the rest
     """
 
-    def __init__(self, chances: Mapping[Level, Mapping[Level, Chance]], *, by: str = "state") -> None:
+    def __init__(self, chances: Mapping[Level, Mapping[Level, Probability]], *, by: str = "state") -> None:
         self.chances, self.by = {level: dict(row) for level, row in chances.items()}, by
         self.rates = rates_in(probability for row in chances.values() for probability in row.values())
 

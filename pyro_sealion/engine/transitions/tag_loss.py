@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
-from pyro_sealion.engine.matrices import REST, Chance, Entry
+from pyro_sealion.engine.matrices import REST, Entry, Probability
 from pyro_sealion.engine.observations.base import Record
 from pyro_sealion.engine.observations.first_capture import StartAs
 from pyro_sealion.engine.rates.base import Apply, Cases, Known, Rate, RateLike, rate_of
@@ -43,7 +43,9 @@ class ChangeTags(Move):
 
     mark_factor = "tags"
 
-    def __init__(self, chances: Mapping[Level, Mapping[Level, Chance]], levels: Sequence[Level] = (2, 1, 0)) -> None:
+    def __init__(
+        self, chances: Mapping[Level, Mapping[Level, Probability]], levels: Sequence[Level] = (2, 1, 0)
+    ) -> None:
         super().__init__(chances, by="tags")
         self.levels, self.factor = levels, {"tags": levels}
         self.column = "tag_status" if levels == _PAIRS else "tags"

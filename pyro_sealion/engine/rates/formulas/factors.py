@@ -160,5 +160,5 @@ class Levels:
 def no_estimate(rate: str, where: str, labels: Sequence[Any]) -> StudyError:
     shown = [*labels[:10], "...", *labels[-3:]] if len(labels) > 14 else labels
     return StudyError(
-        f"{rate!r} has no estimate at {where}: the study never needs it there. It has: {'; '.join(map(str, shown))}."
+        f"{rate!r} has no estimate at {where}: no data bear on it there. It has: {'; '.join(map(str, shown))}."
     )
