@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate
 from scipy.special import expit
 
 import pyro_sealion as sl
@@ -76,7 +77,7 @@ def test_the_plots_of_sampling(sampled, constant, colony):
     np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], sampled.posterior["detection"])
     np.testing.assert_array_equal(sl.plots.elbo(colony).lines[0].get_ydata(), colony.elbo)
     x, density = lines(sl.plots.compare(constant, sampled, "survival"))["maximum likelihood"].T
-    assert np.trapezoid(x * density, x) == pytest.approx(constant.estimates["survival"], abs=0.02)
+    assert integrate.trapezoid(x * density, x) == pytest.approx(constant.estimates["survival"], abs=0.02)
 
 
 def test_a_history_ends_with_the_closed_form(constant):
