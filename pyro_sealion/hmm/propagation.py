@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Shares = TypeVar("Shares", Tensor, np.ndarray)
@@ -25,3 +26,15 @@ def propagate(initial: Shares, transitions: Iterable[Shares]) -> list[Shares]:
         else:
             path.append(shares @ matrices if matrices.ndim == 2 else (shares.unsqueeze(-1) * matrices).sum(-2))
     return path
+
+
+def by_doubling(initial: Tensor, transitions: Tensor) -> Tensor:
+    """`propagate` for [state] shares and [step, from, to] transitions, stacked, in a logarithmic number of launches.
+
+    >>> by_doubling(torch.ones(1), torch.full((3, 1, 1), 0.5)).flatten().tolist()
+    [1.0, 0.5, 0.25, 0.125]
+    """
+    same, span = torch.eye(len(initial), dtype=initial.dtype, device=initial.device), 1
+    while span < len(transitions):  # each is the product of the last `span` steps
+        transitions, span = torch.cat([same.expand(span, -1, -1), transitions[:-span]]) @ transitions, 2 * span
+    return torch.cat([initial[None], (initial[:, None] * transitions).sum(1)])

@@ -12,13 +12,16 @@ from devices import stand_in
 from devices.stand_in import on_stand_in, plugged_in
 from devices.test_devices import CASES, colony, compare_with_the_tape
 from inference.small_cases import binomial, constant
+from population.designs import birds, counts as counts_of, islands, marked
 from scipy import stats
+from standard.test_agreement import MODELS
 
 import pyro_sealion as sl
 from pyro_sealion.analysis.refitting import Refitter
 from pyro_sealion.blocks import Network
 from pyro_sealion.inference import fitting, refit
 from pyro_sealion.inference.density import devices, workloads
+from pyro_sealion.inference.density.folded import Folded
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.density.potentials import Eager
 from pyro_sealion.inference.nuts import sampler
@@ -317,13 +320,54 @@ def test_a_recurrent_network_has_a_batch_of_gradients():
     assert torch.backends.cudnn.enabled
 
 
-@pytest.mark.parametrize("name", ["auckland", "cjs", "multistate"])
-@on_stand_in
-def test_a_gradient_is_the_tapes_and_touches_the_host_once(name):
-    here, there = objectives(CASES[name]())
+def cost_of_a_gradient(here, there):
+    """Its launches. It must be the tape's, and touch the host once each way."""
     with plugged_in() as counts:
         compare_with_the_tape(here, there)
     assert (counts["uploads"], counts["reads"]) == (1, 1)
+    return counts["launches"]
+
+
+@pytest.mark.parametrize("name", ["totals", "roberts", "cjs", "multistate"])
+@on_stand_in
+def test_a_gradient_is_the_tapes_and_touches_the_host_once(name):
+    cost_of_a_gradient(*objectives(CASES[name]()))
+
+
+def counted(model, **columns):
+    years = range(2000, 2007)
+    return model, marked(years, 1, columns.get("colony", ()), census=counts_of(years, [30, 35, 28], **columns))
+
+
+POPULATIONS = {
+    "immigrants": lambda: counted(birds(fecundity="~ 1", immigration="~ 1")),
+    "equilibrium": lambda: counted(birds(population={"initial": "equilibrium"})),
+    "colonies": lambda: counted(islands(), colony=["east", "west"]),
+    "density": lambda: counted(birds("~ bins(age, [0, 1]) + density()")),
+    "noise": lambda: counted(birds(population={"demographic_noise": True})),
+}
+
+
+@pytest.mark.parametrize("name", POPULATIONS)
+@on_stand_in
+def test_so_is_that_of_a_population(name):
+    cost_of_a_gradient(*objectives(POPULATIONS[name]()))
+
+
+@on_stand_in
+def test_so_is_that_of_two_modes_folded_into_one():
+    modes = np.array([[0.0, 0.0], [1.0, 2.0]]), np.array([0.0, 1.0]), [np.eye(2), np.diag([0.5, 2.0])]
+    cost_of_a_gradient(*(Folded(each, *modes) for each in objectives(constant())))
+
+
+@on_stand_in
+def test_the_launches_in_a_gradient_of_auckland():
+    assert cost_of_a_gradient(*objectives(CASES["auckland"]())) <= 1060
+
+
+@on_stand_in
+def test_the_launches_in_a_gradient_of_california(real_data):
+    assert cost_of_a_gradient(*objectives(MODELS["california"](real_data))) <= 330
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from pyro_sealion.engine.core.parameters import Drawn, Parameter
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.term import Term
-from pyro_sealion.engine.core.values import Quantity, Table, Values
+from pyro_sealion.engine.core.values import Gather, Quantity, Shared, Table, Values
 from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.study import Study
 
@@ -35,11 +35,7 @@ class Encoded(NamedTuple):
 
     def at(self, rows: np.ndarray | slice = slice(None)) -> Table:
         """The table's entry for each of some rows, which may come in any shape."""
-        return Table(_gather, self.table, index=self.index[rows])
-
-
-def _gather(values: Values, table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
-    return table.index_select(0, index.flatten()).unflatten(0, index.shape)
+        return Gather((self.table, self.index[rows]))
 
 
 class Encodable(Protocol):
@@ -164,6 +160,10 @@ class Setup:
         if owner not in self._made:
             self._made[owner] = make()
         return self._made[owner]
+
+    def shared(self, owner: object, table: Table) -> torch.nn.Module:
+        """The first `table` that `owner` gave, so that it is computed once. With rates replaced, it is another."""
+        return table if self._changes else self.once(owner, lambda: Shared(table))
 
     def made(self, owner: object) -> Any:
         """What `once` has made for `owner`."""

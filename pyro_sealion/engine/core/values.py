@@ -63,6 +63,17 @@ def _rows(
     return rows if len(shape) == 1 else rows.unflatten(0, shape)
 
 
+class Shared(torch.nn.Module):
+    """A table that several others read, computed once for each set of values."""
+
+    def __init__(self, table: torch.nn.Module) -> None:
+        super().__init__()
+        self.table = table
+
+    def forward(self, values: "Values") -> Tensor:
+        return values.once(self.table)
+
+
 class Quantity(torch.nn.Module):
     """A scalar or labelled vector that a fit reports. `listed` says whether its summary shows it."""
 

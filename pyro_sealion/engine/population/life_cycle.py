@@ -10,9 +10,10 @@ from torch import Tensor
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.population.demographic_noise import EXPECTED, Noise
-from pyro_sealion.hmm.propagation import propagate
+from pyro_sealion.hmm.propagation import by_doubling, propagate
 
 _YEARS_TO_SETTLE = 40
+_MOST_MULTIPLIED = 256  # ages times states, up to which a GPU multiplies whole years together
 BIRTHS, IMMIGRATION = -2, -1  # the columns that follow those of the states
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -111,13 +112,24 @@ class LifeCycle(torch.nn.Module):
         """[age, state] and a year's `matrices` -> next year's [age, state], with that year's young."""
         return self.breed(self.survive(numbers, matrices, noise), matrices, noise)
 
+    @property
+    def multiplies_years(self) -> bool:
+        """Whether products of `yearly` matrices are sooner than `advance`: more arithmetic, but far fewer launches."""
+        return not self.newborn.is_cpu and self.newborn.numel() <= _MOST_MULTIPLIED
+
+    def yearly(self, matrices: Tensor) -> Tensor:
+        """[..., from, to] what `advance` does to flattened numbers, from some years' `matrices`."""
+        each = torch.eye(self.newborn.numel(), dtype=matrices.dtype, device=matrices.device)
+        return self.advance(each.view(-1, *self.newborn.shape), matrices.unsqueeze(-4)).flatten(-2)
+
     def mature_animals(self, numbers: Tensor) -> Tensor:
         """[..., age, state] -> [..., colony]."""
         return numbers[..., self.mature :, :].sum(-2) @ self.home
 
     def cohort(self, matrices: Tensor) -> Tensor:
         """[age, state] what becomes of each colony's one newborn under a year's `matrices`."""
-        return torch.stack(propagate(self.newborn[0], split(matrices, self.births)[0][:-1]))
+        start, moves = self.newborn[0], split(matrices, self.births)[0][:-1]
+        return by_doubling(start, moves) if self.multiplies_years else torch.stack(propagate(start, moves))
 
     def iterated_structure(self, matrices: Tensor) -> Tensor:
         """[age, state] the numbers that the mean of all years' `matrices` settles to.
@@ -126,6 +138,8 @@ class LifeCycle(torch.nn.Module):
         """
         mean = matrices.mean(0)
         numbers = self.cohort(mean)
+        if self.multiplies_years:
+            return (numbers.flatten() @ self.yearly(mean).matrix_power(_YEARS_TO_SETTLE)).view(numbers.shape)
         for _ in range(_YEARS_TO_SETTLE):
             numbers = self.advance(numbers, mean)
         return numbers

@@ -25,6 +25,7 @@ from pyro_sealion.engine.population.population import MATURE, MOTHERS, YOUNG, Po
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas.density import DENSITY, Densities, dense_rates
+from pyro_sealion.hmm.propagation import by_doubling
 
 NUMBERS, NOISE = "numbers", "demographic_noise"
 
@@ -129,7 +130,8 @@ class Numbers(torch.nn.Module):
 
     def forward(self, values: Values) -> Tensor:
         if self.layout is None:
-            return self._carried(values, lambda *_: EXPECTED)
+            linear = self.life_cycle.multiplies_years and not self.dense
+            return self._multiplied(values) if linear else self._carried(values, lambda *_: EXPECTED)
         flat = torch.nn.functional.pad(values[NUMBERS].reshape(len(self.years), -1), (1, 0))
         return flat.index_select(1, self.cells.flatten()).unflatten(1, self.cells.shape)
 
@@ -186,6 +188,13 @@ class Numbers(torch.nn.Module):
                 rates = self._rates(values, mature)
             numbers.append(cycle.breed(adults, rates[step], outcomes))
         return torch.stack(numbers)
+
+    def _multiplied(self, values: Values) -> Tensor:
+        """`_carried` with no noise, in few launches."""
+        cycle, rates, first = self.life_cycle, values.once(self.first_rates), self.initial(values)
+        start, rates = (cycle.breed(first, rates[0]), rates[1:]) if self.from_adults else (first, rates)
+        numbers = by_doubling(start.flatten(), cycle.yearly(rates)).unflatten(1, first.shape)
+        return torch.cat([first[None], numbers]) if self.from_adults else numbers
 
     def _adults(self, step: int, numbers: Tensor, matrices: Tensor, noise: Noise) -> Tensor:
         return numbers if self.from_adults and not step else self.life_cycle.survive(numbers, matrices, noise)

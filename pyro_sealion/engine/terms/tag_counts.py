@@ -17,6 +17,7 @@ from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.rates.base import Rate, RateLike, rate_of
 from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.hmm.logspace import finite_log
 
 Form = Literal["exact", "published"]
 _PLUS_YEARS = 11  # an open age class is the mean over this many ages
@@ -35,17 +36,20 @@ def tag_shares(loss: Rate, form: Form, classes: Sequence[tuple[int, bool]], setu
     if form == "published" and len(set(lost.index[1:])) > 1:
         raise ValueError("The published form has one tag loss in the first year and one after. Use the exact form.")
 
-    def shares(values: Values, lost: Tensor, later: Tensor, weights: Tensor) -> Tensor:
-        kept = torch.nn.functional.pad((1 - lost).cumprod(0), (1, 0), value=1.0)
+    def by_year(values: Values, lost: Tensor, later: Tensor) -> Tensor:
+        # The gradient of `cumprod` makes a GPU wait while it looks for zeros.
+        kept = (1 - lost).cumprod(0) if lost.is_cpu else finite_log(1 - lost).cumsum(0).exp()
+        kept = torch.nn.functional.pad(kept, (1, 0), value=1.0)
         one = 2 * kept * (1 - kept)
         if form == "published":
             at_once = 2 * lost[0] * kept[1:]
             afterwards = 2 * later * lost[1] * kept[1:] * torch.cat([kept[:1], kept[1:-1]])
             one = torch.nn.functional.pad(at_once + afterwards, (1, 0))
-        return weights @ torch.stack([kept * kept, one, 1 - kept * kept - one], -1)
+        return torch.stack([kept * kept, one, 1 - kept * kept - one], -1)
 
     weights = [np.isin(years, span) / len(span) for span in spans]
-    return Table(shares, lost.at(), later=years[:-1].astype(float), weights=weights)
+    shares = setup.shared((loss, form, len(years)), Table(by_year, lost.at(), later=years[:-1].astype(float)))
+    return Table(lambda values, shares, weights: weights @ shares, shares, weights=weights)
 
 
 class TagCounts(Data):
