@@ -105,7 +105,7 @@ class LifeCycle(torch.nn.Module):
         else:
             mothers, single = numbers.sum(-2), self.births <= 1
             young = noise.binomial(mothers, self.births * single, "single young")
-            young = (young + noise.poisson(mothers * (self.births * ~single), "litters")) @ self.natal
+            young = (young + noise.poisson(mothers * (self.births * (self.births > 1)), "litters")) @ self.natal
         return numbers + self.ages[:, :1] * young.unsqueeze(-2)
 
     def advance(self, numbers: Tensor, matrices: Tensor, noise: Noise = EXPECTED) -> Tensor:
