@@ -39,13 +39,14 @@ class Gather(Table):
         heights: list[int] = []  # of each table, as far as it is read
         indices = []
         for table, rows in parts:
-            offset = sum(heights)
+            offset, rows = sum(heights), np.asarray(rows, np.int64)
             if isinstance(table, Gather) and len(table.shape) == 1:
-                rows = table.get_buffer("_index").cpu().numpy()[rows]
+                inner = np.append(table.get_buffer("_index").cpu().numpy(), -1)
+                rows = inner[rows.clip(-1, len(inner) - 1)]
                 tables, heights = [*tables, *table.tables], heights + table.heights
             else:
                 tables, heights = [*tables, table], [*heights, int(np.max(rows, initial=0)) + 1]
-            indices.append(offset + np.asarray(rows, np.int64))
+            indices.append(np.where(rows < 0, -1, offset + rows))  # a row that a table lacks fails when it is read
         index = np.concatenate(indices) if len(indices) > 1 else indices[0]
         in_order = np.array_equal(index.ravel(), np.arange(index.size))
         super().__init__(partial(_rows, heights, index.shape, in_order), *tables, index=index.ravel())
@@ -58,8 +59,11 @@ def _rows(
 ) -> Tensor:
     whole = tables[0]
     if len(tables) > 1:
-        whole = torch.cat([each if len(each) == n else each[:n] for each, n in zip(tables, heights, strict=True)])
-    rows = whole if in_order and len(whole) == len(index) else whole.index_select(0, index)
+        whole = torch.cat(
+            [each if len(each) == n else each.narrow(0, 0, n) for each, n in zip(tables, heights, strict=True)]
+        )
+    # On the CPU it is always a copy, which analyses may change in place.
+    rows = whole if in_order and len(whole) == len(index) and not whole.is_cpu else whole.index_select(0, index)
     return rows if len(shape) == 1 else rows.unflatten(0, shape)
 
 
