@@ -39,9 +39,8 @@ def test_loo_and_compare_agree_with_rank(fits, converted):
         assert float(az.loo(converted["constant"], pointwise=True).pareto_k.max()) < 0.7
     ranking = sl.rank(fits).table
     assert table.index.tolist() == ranking.index.tolist() == ["yearly", "constant"]
-    assert (-2 * table["elpd_loo" if OLD else "elpd"]).tolist() == pytest.approx(
-        ranking["loo"].tolist(), abs=0.2 if OLD else 10
-    )
+    elpd = [az.loo(converted[name])["elpd_loo" if OLD else "elpd"] for name in table.index]
+    assert [-2 * each for each in elpd] == pytest.approx(ranking["loo"].tolist(), abs=0.2)
 
 
 def test_each_draw_has_its_own_likelihood(fits, converted):

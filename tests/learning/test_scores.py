@@ -3,11 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from formulas.reference import by_hand, fit, model
 from learning.parts import some, until
 from scipy import special
 
 import pyro_sealion as sl
+from pyro_sealion.blocks import Apply, Parameter
+from pyro_sealion.engine.rates.formulas.factors import Factor
+from pyro_sealion.engine.rates.formulas.formula import Penalised
+from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.models import cjs
 
 NODES, WEIGHTS = special.roots_hermitenorm(40)
@@ -89,6 +94,15 @@ def test_a_new_year_is_integrated_out(colony, term, year, steps, end):
     scores = sl.score(fitted, newcomers(year, year + 1, [year + 1]))
     assert np.exp(scores).tolist() == pytest.approx([seen, 1 - seen], abs=2e-3)
     assert sd > 0.3  # or leaving the effect at 0 would pass
+
+
+def test_so_is_a_new_year_in_a_model_that_adds_up_its_own_terms(colony):
+    effect = Penalised(
+        "luck", RandomEffect((Factor("year", forced=True),), sd=Parameter("sd", "Gamma(50, 50)", kind="positive"))
+    )
+    fitted = fit(model(Apply(torch.sigmoid, effect + 1.0)), colony, "map", draws=10)
+    seen = 0.7 * WEIGHTS @ special.expit(1 + fitted.estimates["sd"] * NODES)
+    assert np.exp(sl.score(fitted, newcomers(2009, 2010, [2010]))["A"]) == pytest.approx(seen, abs=1e-4)
 
 
 def test_a_new_sites_effect_lasts_and_its_scores_add_up(colony):
