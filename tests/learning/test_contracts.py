@@ -133,7 +133,7 @@ def test_autogaussian_finds_the_posterior(colony):
 
 
 @pytest.mark.parametrize("setting", [torch.inference_mode, lambda: torch.device("meta")], ids=["inference", "device"])
-@pytest.mark.parametrize("method", ["mle", "svi", "nuts"])
+@pytest.mark.parametrize("method", ["mle", pytest.param("svi", marks=pytest.mark.slow), "nuts"])
 def test_a_fit_is_the_same_whatever_torch_is_set_to(colony, setting, method):
     def run():
         declared = cjs("~ mass", {"fixed": {"year == 2001": 0.7}}, priors={"detection": "Beta(2, 2)"})

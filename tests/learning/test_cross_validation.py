@@ -47,6 +47,7 @@ def test_results_are_ranked_only_on_the_same_folds(colony, results):
         sl.rank(results | {"fit": results["constant"].fits[1]})
 
 
+@pytest.mark.slow
 def test_groups_are_held_out_whole(colony):
     result = validated(cjs("~ (1 | site)"), colony, 5, "site", "map")
     assert result.table["held_out"].tolist() == list("abcd")
@@ -70,6 +71,7 @@ def test_forward_in_time_gives_the_beta_binomial_predictions():
         assert np.exp(now).tolist() == pytest.approx(pd.Series(expected, seen.index)[now.index].tolist(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_forward_in_time_integrates_out_the_year_to_come(colony):
     model = cjs("~ (1 | year)", 1.0)
     study = sl.simulate(model, design(420, 8), {"survival": [0.9, 0.5, 0.8, 0.9, 0.4, 0.85, 0.7]})
@@ -85,6 +87,7 @@ def test_forward_in_time_integrates_out_the_year_to_come(colony):
         validated(cjs("~ C(year)"), colony, 1, "year")
 
 
+@pytest.mark.slow
 def test_it_runs_on_an_executor_and_resumes(colony, results, tmp_path):
     with ThreadPoolExecutor(1) as executor:
         first = validated(cjs(), colony, executor=executor, out=tmp_path)
@@ -93,6 +96,7 @@ def test_it_runs_on_an_executor_and_resumes(colony, results, tmp_path):
         pd.testing.assert_series_equal(result.scores, results["constant"].scores)
 
 
+@pytest.mark.slow
 def test_histories_of_a_closed_population_are_scored_given_capture():
     histories = ["100", "010", "001"] * 8 + ["110", "101", "011"] * 4 + ["111"] * 3
     study = sl.Study.from_histories(pd.DataFrame({"ch": histories}))

@@ -82,7 +82,7 @@ def test_a_posterior_averages_the_density_and_not_its_logarithm(colony):
 
 
 @pytest.mark.parametrize("term", ["(1 | year)", "rw(year)", "ar1(year)"])
-@pytest.mark.parametrize(("year", "steps", "end"), [(2009, 3, -1), (1998, 2, 0)])
+@pytest.mark.parametrize(("year", "steps", "end"), [(2009, 3, -1), pytest.param(1998, 2, 0, marks=pytest.mark.slow)])
 def test_a_new_year_is_integrated_out(colony, term, year, steps, end):
     fitted = fit(model(f"~ {term}"), colony, "map", draws=10)
     stem = "survival_year" + {"(": "", "r": "_rw", "a": "_ar1"}[term[0]]
@@ -114,7 +114,7 @@ def test_a_new_sites_effect_lasts_and_its_scores_add_up(colony):
     assert sl.score(fitted, some(study, [False, True]))["B"] == pytest.approx(scores["B"], abs=1e-12)
 
 
-@pytest.mark.parametrize("reading", [60.0, np.nan])
+@pytest.mark.parametrize("reading", [60.0, pytest.param(np.nan, marks=pytest.mark.slow)])
 def test_a_new_year_of_a_measured_covariate_is_drawn_given_its_reading(colony, reading):
     fitted = fit(model("~ measured(food, error=3)"), colony, "map", draws=10)
     mean, sd, slope = (fitted.estimates[name] for name in ("food_mean", "food_sd", "survival_food_slope"))

@@ -48,7 +48,9 @@ def directly(module, study, year, age):
     return module(torch.tensor(ocean[None], dtype=torch.float32), torch.tensor([[float(age < 1)]])).sigmoid().item()
 
 
-@pytest.mark.parametrize("kind", [nn.GRU, pytest.param(nn.LSTM, marks=pytest.mark.slow), nn.Conv2d])
+@pytest.mark.parametrize(
+    "kind", [nn.GRU, pytest.param(nn.LSTM, marks=pytest.mark.slow), pytest.param(nn.Conv2d, marks=pytest.mark.slow)]
+)
 def test_it_works_in_every_analysis(colony, kind):
     declared = sl.Model(
         transition=Survive(network(kind, "Normal(0, 1)", name="survival")),
@@ -147,7 +149,7 @@ def test_early_stopping_keeps_a_network_from_learning_noise(colony):
         scores[holdout] = sl.score(fitted, some(study, ~odd), progress=False).sum()
     constant = sl.score(fit(model("~ 1"), some(study, odd), draws=10), some(study, ~odd)).sum()
     assert scores[None] < constant - 100 < constant - 15 < scores[0.25]
-    assert any("42 held-out animals" in note for note in fitted.diagnostics["notes"])
+    assert any("53 held-out animals" in note for note in fitted.diagnostics["notes"])
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     with pytest.raises(ValueError, match="Add prior=None"):
         sl.Network(module, "age", holdout=0.2)

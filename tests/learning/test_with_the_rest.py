@@ -68,6 +68,16 @@ def test_pup_survival_in_a_new_year_is_drawn_given_its_index():
     assert sl.log_likelihood(model, part, estimates)["histories"] == pytest.approx(sl.score(fitted, part).sum())
 
 
+def test_males_are_not_quietly_scored_as_females():
+    study = sl.datasets.auckland()
+    fitted, part = (
+        fit(sl.models.edwards_roberts("base"), study, "map", draws=10, starts=1),
+        some(study, study.animals.index % 9 == 0),
+    )
+    with pytest.warns(sl.FitWarning, match="This model is of females"):
+        sl.score(fitted, part.replace(animals=part.animals.assign(sex="male")))
+
+
 def test_folds_run_in_processes_with_a_network_and_the_report_shows_it(colony, tmp_path):
     model = cjs(network(torch.nn.GRU, holdout=0.2, epochs=3))
     here, there = (sl.cross_validate(model, colony, 2, **QUICKLY | {"workers": n}, method="map") for n in (1, 2))

@@ -15,6 +15,7 @@ from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.alignment import check_readings
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.individuals import inaccuracy, refine
+from pyro_sealion.engine.population.unmarked import sex_cautions
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.results.draws import (
     in_batches,
@@ -39,7 +40,7 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
 
     It is averaged over `draws` draws of the posterior, or is at a point fit's estimates. The study is read with the
     fit's levels, knots, centres and scales. A level that the fit never met is an error, except in a random effect,
-    where it is integrated out. An animal's own effects always are. Data other than histories are not scored.
+    where it is integrated out. So are a new animal's own effects. Data other than histories are not scored.
 
     >>> import pyro_sealion as sl
     >>> fitted = sl.Study.from_histories(pd.DataFrame({"ch": ["11", "11", "11", "10"]}))
@@ -63,6 +64,8 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
             f"This study ends with its last sighting, in {last}, and the fitted one in {fit.study.years[-1]}. If its "
             "animals were looked for until then, say so by a row in `effort`: not being seen counts too."
         )
+    if fit.model.females_only:
+        cautions += sex_cautions(fit.model, bound.study)
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=3)
     scores.attrs = {"simulated": fit.study.simulated or study.simulated, "footing": about}
