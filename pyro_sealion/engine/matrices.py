@@ -89,7 +89,9 @@ def encode_matrix(block: Block, states: States, cells: AnimalYears, setup: Setup
     for number, entry in enumerate([*explicit, *rests]):
         layout[entry.row, entry.column] = number
     together = np.array([[_among(entry) == _among(rest) for rest in rests] for entry in explicit], float)
-    return Encoded(context[place], Table(_fill, Encoded(gather, numbers).at(), together=together, layout=layout))
+    whole, together = np.append(np.ones(len(rests)), 0.0), np.column_stack([together, np.zeros(len(explicit))])
+    table = Table(_fill, Encoded(gather, numbers).at(), whole=whole, together=together, layout=layout)
+    return Encoded(context[place], table)
 
 
 def _among(entry: Entry) -> Hashable:
@@ -108,6 +110,6 @@ def _state_frame(entries: Sequence[Entry], variables: Iterable[str], states: Sta
     return pd.DataFrame(columns, range(len(entries)))
 
 
-def _fill(values: Values, explicit: Tensor, together: Tensor, layout: Tensor) -> Tensor:
-    columns = torch.cat([explicit, 1 - explicit @ together, together.new_zeros(len(explicit), 1)], 1)
+def _fill(values: Values, explicit: Tensor, whole: Tensor, together: Tensor, layout: Tensor) -> Tensor:
+    columns = torch.cat([explicit, whole - explicit @ together], 1)  # then each `REST`, and a zero
     return columns.index_select(1, layout.flatten()).view(-1, *layout.shape)
