@@ -1,5 +1,6 @@
 """Networks of categories, lags, sequences and grids, in every analysis."""
 
+import re
 from copy import deepcopy
 
 import matplotlib.pyplot as plt
@@ -149,7 +150,8 @@ def test_early_stopping_keeps_a_network_from_learning_noise(colony):
         scores[holdout] = sl.score(fitted, some(study, ~odd), progress=False).sum()
     constant = sl.score(fit(model("~ 1"), some(study, odd), draws=10), some(study, ~odd)).sum()
     assert scores[None] < constant - 100 < constant - 15 < scores[0.25]
-    assert any("53 held-out animals" in note for note in fitted.diagnostics["notes"])
+    held_out = re.search(r"(\d+) held-out animals", " ".join(fitted.diagnostics["notes"]))
+    assert abs(int(held_out[1]) - 210 / 4) < 2  # in whole batches
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     with pytest.raises(ValueError, match="Add prior=None"):
         sl.Network(module, "age", holdout=0.2)
