@@ -107,8 +107,8 @@ def _summary(rows: pd.DataFrame) -> pd.DataFrame:
     for name, series in groups:
         ranks = series.to_numpy()
         scores = special.eval_sh_legendre(orders[:, None], ranks).sum(1) * np.sqrt((2 * orders + 1) / len(ranks))
-        # Ranks piled at one end raise every component, so the second must be well the larger to blame the spread.
-        p_value, blamed = stats.chi2.sf(scores @ scores, _COMPONENTS), int(abs(scores[1]) > 2 * abs(scores[0]))
+        # Ranks piled at one end raise every component, but the second by at most √(5/3) times the first.
+        p_value, blamed = stats.chi2.sf(scores @ scores, _COMPONENTS), int(abs(scores[1]) > 1.3 * abs(scores[0]))
         fault = _FAULTS[blamed][int(scores[blamed] < 0)]
         table[name] = {
             "mean_rank": ranks.mean(),
