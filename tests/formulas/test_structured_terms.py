@@ -80,7 +80,7 @@ def test_truncated_powers(colony):
 
 
 def test_a_spline_recovers_a_curve_and_goes_on_straight():
-    study = design(2000, 4, mass=np.random.default_rng(0).uniform(6, 14, 2000).round(1))
+    study = design(8000, 4, mass=np.random.default_rng(0).uniform(6, 14, 8000).round(1))
     study = sl.simulate(model("~ I((mass - 10) ** 2)"), study, {"survival_coef": [1.5, -0.2]})
     result, grid = fit(model("~ s(mass)"), study), np.linspace(6.5, 13.5, 15)
     assert np.abs(result.predict("survival", mass=grid)["estimate"] - expit(1.5 - 0.2 * (grid - 10) ** 2)).max() < 0.06
