@@ -92,7 +92,8 @@ def run(seed, model=None, method=None):
         study = sl.Study(**tables, simulated=True)
         fit = sl.fit(model or model_of(colony), study, method, seed=seed, workers=1, progress=False)
         trial.warnings = fit.diagnostics["warnings"]
-        predicted = {rate: fit.predict(rate) for rate in true_rates(colony)}
+        modelled = {rate.name for rate in fit.model.rates}
+        predicted = {rate: fit.predict(rate) for rate in true_rates(colony) if rate in modelled}
         _recovery(trial, colony, fit, predicted)
         _likelihood(trial, colony, fit, tables)
         _random_starts(trial, colony, fit)
@@ -111,8 +112,8 @@ def _score(trial, name, scores):
 
 
 def _recovery(trial, colony, fit, predicted):
-    for rate, truth in true_rates(colony).items():
-        rows = predicted[rate]
+    for rate, rows in predicted.items():
+        truth = true_rates(colony)[rate]
         _score(trial, rate, misses(rows, [truth(**row) for row in rows.to_dict("records")]))
     # A few years say more of their own spread than of the one that they were drawn from.
     spreads = {
