@@ -147,13 +147,21 @@ def test_three_misread_states_keep_their_names():
         {"forbidden": ["B->A"]},
         {"detection": {"formula": "~ 1", "fixed": {"state == 'B'": 0.9}}},
         {"survival": "~ I(state == 'A'):age"},
-        {"population": {"births": {"B": 0.5}}},
     ],
 )
 def test_states_that_the_model_tells_apart_have_no_convention(settings):
     misread = {"states": ["A", "B"], "recorded_as": dict.fromkeys("AB", ("A", "B"))}
     assert sl.models.multistate(**misread).conventions
     assert not sl.models.multistate(**misread, **settings).conventions
+
+
+def test_births_tell_states_apart_unless_each_has_a_status_of_its_name():
+    def conventions(codes):
+        recorded_as = dict.fromkeys("AB", codes)
+        return sl.models.multistate(["A", "B"], recorded_as=recorded_as, population={"births": {"B": 0.5}}).conventions
+
+    assert conventions(("A", "B"))
+    assert not conventions(("x", "y"))
 
 
 def test_priors_that_differ_by_state_overrule_the_convention():
