@@ -184,7 +184,9 @@ def test_stable_starting_numbers_grow_at_the_leading_eigenvalue(auckland):
 def test_simulated_histories_have_the_expected_resight_totals(auckland, form):
     model = sl.models.edwards_roberts(tag_loss=form)
     bound = model.bind(sl.datasets.auckland_published())
-    term, simulated = bound.terms["resight_totals"], sl.simulate(model, auckland, PARAMS, seed=1)
+    alive = auckland.animals.query("mark != 'phantom'")
+    design = auckland.replace(animals=alive, sightings=auckland.sightings[auckland.sightings["id"].isin(alive["id"])])
+    term, simulated = bound.terms["resight_totals"], sl.simulate(model, design, PARAMS, seed=1)
     expected = term.distribution(bound.values(PARAMS)).mean.numpy()
     counts = simulated.sightings.merge(simulated.animals, on="id").groupby(["year", "mark"]).size()
     found = counts.reindex(pd.MultiIndex.from_frame(term.rows), fill_value=0).to_numpy()
