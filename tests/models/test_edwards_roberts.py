@@ -248,7 +248,7 @@ def test_a_population_says_when_it_cannot_follow_the_rates():
     bound = sl.models.edwards_roberts("base", survival="~ bins(age, [0, 1, 4, 15])").bind(study)
     assert "Rates still change after age 8" in bound.setup.cautions[0]
     with pytest.raises(sl.StudyError, match="steps of one year"):
-        sl.models.edwards_roberts("base").bind(study.replace(effort=study.effort.assign(interval=2)))
+        sl.models.edwards_roberts("base").bind(study.replace(effort=study.effort.assign(year=2018, interval=2)))
 
 
 def test_params_that_overrule_others_or_have_no_density_are_named(auckland):
