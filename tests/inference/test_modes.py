@@ -190,3 +190,12 @@ def test_hidden_classes_of_ones_own_follow_a_convention_or_are_warned_of(order):
     else:
         assert [fit.summary().estimate[f"detection[{s}]"] for s in order] == pytest.approx([0.2, 0.85], abs=0.08)
         assert fit.diagnostics["warnings"] == []
+
+
+def test_a_vague_prior_on_odds_does_not_pull_a_map_fit_to_its_spike_at_zero():
+    """One move in 40, each way. The mode of the log odds x has 1 - 40 expit(x) = x / 9."""
+    histories = pd.DataFrame({"ch": ["11", "12", "22", "21"], "freq": [39, 1, 39, 1]})
+    model = sl.models.multistate([1, 2], survival=1.0, detection=1.0)
+    fit = sl.fit(model, sl.Study.from_histories(histories), "map", progress=False)
+    odds = fit.estimates["transition_odds"]
+    assert 1 - 40 * odds / (1 + odds) == pytest.approx(np.log(odds) / 9, abs=1e-3)

@@ -15,7 +15,7 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import Independent, LogNormal, biject_to
 
 from pyro_sealion import compiler
 from pyro_sealion.engine import BoundModel
@@ -34,6 +34,8 @@ DRAWS_AT_ONCE = 250
 ROWS_AT_ONCE = 100_000  # points times animals, in a batch of gradients on the CPU
 GPU_STEPS_AT_ONCE = 4_000_000  # points times steps; a GPU that runs out of memory takes fewer
 SURVEYED_ROWS = 500
+# A log-normal with a larger scale has a spike near 0, far from its mass, so "map" takes its mode on the log scale.
+VAGUE = 2.5
 WALL_WIDTH = 0.01  # in the units of a rate
 
 
@@ -53,6 +55,10 @@ class Site:
 
 def _is_latent(message: dict[str, Any]) -> bool:
     return not message["is_observed"] and not site_is_subsample(message)
+
+
+def _elementwise(prior: Any) -> Any:
+    return prior.base_dist if isinstance(prior, Independent) else prior
 
 
 class _Unconstrain(Messenger):
@@ -90,6 +96,8 @@ class _Substitute(Messenger):
                 return
             if (role == "random" or self.target == "posterior") and message["value"] is not free:
                 self._add(transform.log_abs_det_jacobian(free, message["value"]))
+            elif self.target == "map" and isinstance(prior := _elementwise(message["fn"]), LogNormal):
+                self._add(free * (prior.scale > VAGUE))
         elif self.target is None or site_is_subsample(message) or message["infer"].get("_deterministic"):
             return
         log_density = message["fn"].log_prob(message["value"])
