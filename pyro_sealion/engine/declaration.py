@@ -152,7 +152,7 @@ class Declaration:
         """The parameters whose priors can be replaced. A study that does not inform one leaves it out."""
         owners: list[Any] = [*self.rates, *self.terms, *([self.population] if self.population else [])]
         declared = {parameter.name: parameter for owner in owners for parameter in owner.parameters}
-        return {rate.name: declared[rate.name] for rate in self.rates if rate.name in declared} | declared
+        return {name: declared[name] for rate in self.rates if (name := rate.name or "") in declared} | declared
 
     @property
     def priors(self) -> Mapping[str, PriorLike]:

@@ -28,6 +28,7 @@ from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
 
 WORDS = AVERAGE, NEW = "average", "new"
+_OF_THE_POPULATION = ("fecundity", "immigration", "growth", "recruitment")
 _MOST_ROWS = 5000
 _MOST_CASES = 1_000_000
 _FEW = 12  # values of a number, which may then stand for classes
@@ -40,7 +41,7 @@ def vital_rates(model: Declaration) -> list[str]:
         return [rate.name] if rate.name else [name for part in rate.parts for name in outermost(part)]
 
     names = [name for step in model.life_steps for rate in step.rates for name in outermost(rate)]
-    return list(dict.fromkeys(names + [rate.name for rate in model.rates if rate.name in ("growth", "recruitment")]))
+    return list(dict.fromkeys(names + [rate.name for rate in model.rates if rate.name in _OF_THE_POPULATION]))
 
 
 class RateTable(NamedTuple):

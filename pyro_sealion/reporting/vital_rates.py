@@ -56,7 +56,7 @@ def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
 def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     """Each class's mean over the occasions at which the data determine it, at the median of continuous covariates."""
     held = {variable: values.median() for variable, values in continuous(fit, name).items()}
-    rows, function = rate_table(fit.bound, name, held)
+    rows, function, *_ = rate_table(fit.bound, name, held)
     draws = ParameterDraws.of(fit, _DRAWS)
     values = draws(function)  # [draw, row]
     timing = [variable for variable in rows if over_time(fit, variable)]

@@ -214,7 +214,7 @@ def _review_earlier_ids(tables: Mapping[str, SourceTable], findings: Findings) -
                 dict.fromkeys([both, *(p for p in parts[1:] if p in known)], next(p for p in parts if p in known))
             )
             findings.warn(
-                f"{animals.where(at)}: the id {both} holds other ids, as for a re-tagged animal, and counts as an "  # type: ignore[arg-type]
+                f"{animals.where(at)}: the id {both} holds other ids, as for a re-tagged animal, and counts as an "
                 f"animal of its own. Set same_animal={same} if they are one, or same_animal={{}} if not."
             )
             break

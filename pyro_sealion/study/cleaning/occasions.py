@@ -1,6 +1,7 @@
 """The table of occasions: their labels, dates and times, where they are not simply years."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ CALENDAR_UNITS = ("month", "week", "day")
 _NAMES = {"name": "label", "session": "label", "occasion": "label", "from": "start", "to": "end", "date": "start"}
 
 
-def numbered(labels: list[str], source: str, **columns: object) -> SourceTable:
+def numbered(labels: list[str], source: str, **columns: Any) -> SourceTable:
     """Occasions 1, 2, 3 and so on."""
     check_limit("occasions", len(labels), source, "Choose longer occasions.")
     frame = pd.DataFrame({"year": np.arange(1, len(labels) + 1), "label": labels, **columns})
@@ -142,7 +143,7 @@ def completed(table: SourceTable, findings: Findings) -> SourceTable:
     return table.holding(frame.assign(year=np.arange(1, len(frame) + 1)))
 
 
-def with_columns(tables: dict[str, SourceTable], years: range, **columns: object) -> SourceTable:
+def with_columns(tables: dict[str, SourceTable], years: range, **columns: Any) -> SourceTable:
     """The table of occasions with further columns. A study that had none gets one that lists its `years`."""
     table = tables.get("occasions") or SourceTable.of(pd.DataFrame({"year": years}), "occasions")
     if len(table) != len(years) and any(

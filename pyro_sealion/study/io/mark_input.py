@@ -281,9 +281,8 @@ def read_esurge(text: str, source: str, options: Options, findings: Findings) ->
     if options.first_year is None and len(starts) == 1:
         table = replace(table, options=replace(options, first_year=starts.pop()))
     labels = list(parts["S"].values())
-    findings.used |= (
-        {"groups"} if options.groups == len(labels) or np.shape(options.groups) == (len(labels),) else set()
-    )
+    if len(labels) == (len(options.groups) if isinstance(options.groups, list | tuple) else options.groups):
+        findings.used.add("groups")
     names = labels if len(set(labels) - {""}) == len(labels) else _group_names(Options(), len(labels))
     if isinstance(options.groups, list | tuple) and len(options.groups) == len(labels):
         names = list(options.groups)

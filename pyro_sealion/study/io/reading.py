@@ -114,7 +114,7 @@ def _read(path: Path, settings: dict[str, Any], findings: Findings) -> _Contents
 
 def _read_book(book: Book, settings: dict[str, Any], findings: Findings) -> _Contents:
     stems = {sheet: sheet for sheet in book.sheets}
-    if not isinstance(book, RData) and stems.pop(ABOUT, None):
+    if not isinstance(book, RData) and stems.pop(ABOUT, ""):
         about = {parsing.text(row[0]): row[1] for _, row in book.cells(ABOUT, findings)[0] if len(row) > 1}
         stored = {name: about[name] for name in _FLAGS if about.get(name) is not None}
         settings = stored | ({"unseen": []} if about.get("unseen") == "none" else {}) | settings

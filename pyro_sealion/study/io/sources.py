@@ -132,7 +132,7 @@ def read_named(
     if unread := [entry for entry in stems if entry not in taken and not entry.endswith(".toml")]:
         findings.note(f"Not read: {abridged(unread, 30)}.")
     for entry in (entry for entry in unread if _is_readable(entry, stems[entry])):
-        name = _resembles(stems[entry], chosen)
+        name = _resembles(stems[entry], chosen) or ""
         if name and name not in (options.files or {}):
             files = as_setting({name: [*chosen.get(name, ()), entry]})
             findings.warn(
