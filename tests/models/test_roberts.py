@@ -280,7 +280,7 @@ def test_the_two_parameter_pupping_curve_is_flat_to_14_and_then_falls_to_half():
     rows = small({0: "pup", 5: "breeder", 25: "breeder"}).sightings.assign(tags=2)
     bound = model.bind(small({}).replace(sightings=rows))
     values = bound.values({"pupping_peak": 0.8, "pupping_fall": 6, "rest_factor": 0.5})
-    _, curve = rate_table(bound, "pupping", {"age": [5, 9, 14, 17, 20, 26], "state": "breeder"})
+    curve = rate_table(bound, "pupping", {"age": [5, 9, 14, 17, 20, 26], "state": "breeder"}).function
     np.testing.assert_allclose(curve(values), [0.8, 0.8, 0.8, 0.8 * 2**-0.25, 0.4, 0.05])
     assert values["pupping_half_age_old"] == 20
     assert [name for name in model.parameters if "pupping" in name] == ["pupping_peak", "pupping_fall"]
