@@ -17,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--scenario", action="append", default=[], metavar="FILE|TOML", help="as for `sealion project`")
     parser.add_argument("--threshold", type=float, metavar="N", help="the probability of under N mature females")
     parser.add_argument("--start-pups", type=float, metavar="N", help="without a census: the last year's female pups")
+    parser.add_argument("--trend", choices=("continue", "hold", "resample"), help="what becomes of a trend in a rate")
     parser.add_argument("--replicates", type=int, default=200, help="how many studies to simulate for the checks (200)")
     parser.add_argument("--seed", type=int, default=0, help="the same seed repeats a report")
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
@@ -29,7 +30,7 @@ def run(arguments: Namespace) -> int:
     page = arguments.out.expanduser() if arguments.out else path.parent / "report.html"
     require_writable([page], arguments.force)
     scenarios = [scenario for text in arguments.scenario for scenario in read_scenarios(text)]
-    names = ("title", "years", "threshold", "start_pups", "replicates", "seed")
+    names = ("title", "years", "threshold", "start_pups", "trend", "replicates", "seed")
     settings = {name: getattr(arguments, name) for name in names}
     sl.report(sl.load(path), page, scenario=scenarios or None, progress=not arguments.quiet, **settings)
     print(f"Wrote {page}. Open it in a browser.")

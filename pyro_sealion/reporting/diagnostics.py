@@ -34,7 +34,9 @@ _MEANINGS = {
     ("first_captures",): "New animals appear at other times than the model expects. Let entry or detection vary by "
     "occasion; in a closed model, question closure.",
     ("census",): "The counts vary more than their stated error and the vital rates explain, so intervals for abundance "
-    "and projections are too narrow. Try a larger census error, or breeding that varies by year.",
+    "and projections are too narrow. Estimate the census error and let breeding vary by year, as "
+    "the stochastic variant does.",
+    ("productivity",): "The young per mother vary more than the model allows. Add (1 | year) to fecundity.",
     ("tag_counts",): "Tags are not lost independently at the modelled rates, or the counts are overdispersed. Survival "
     "depends on tag loss, so compare a model in which loss is dependent or changes with age.",
     ("age_composition",): "The ages of breeders disagree with the survival and breeding rates. Check the ageing, and "

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from jinja2 import Environment, StrictUndefined
 
@@ -33,6 +33,7 @@ def report(
     scenario: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     threshold: float | Mapping[str, float] | None = None,
     start_pups: float | None = None,
+    trend: Literal["continue", "hold", "resample"] | None = None,
     replicates: int = 200,
     seed: int = 0,
     progress: bool = True,
@@ -42,7 +43,7 @@ def report(
     It replaces `path` whole or not at all. A part that does not apply says so. One that fails says so too, and warns.
 
     Args:
-        years, scenario, start_pups: for `sl.project`. A scenario that cannot be projected is an error.
+        years, scenario, start_pups, trend: for `sl.project`. A scenario that cannot be projected is an error.
         threshold: a number of mature females, or `{"pups": 500, "mature": 2000}`, for the risk of falling under it.
         replicates: for `sl.predictive_check`.
 
@@ -60,15 +61,15 @@ def report(
     def projected() -> Projection:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # the page gives them
-            return project(fit, years, scenario, seed, start_pups=start_pups, progress=progress)
+            return project(fit, years, scenario, seed, start_pups=start_pups, trend=trend, progress=progress)
 
     # What was asked for comes first, so that an error in it is refused before the long work.
-    asked = projected() if scenario is not None or start_pups is not None or limits else None
+    asked = projected() if scenario is not None or start_pups is not None or trend or limits else None
     sections: dict[str, Section] = {}
     makers: dict[str, Callable[[Section], None]] = {
         "The rates": lambda section: results.rates(section, fit),
         "The population": lambda section: results.population(section, fit),
-        "The projection": lambda section: results.projection(section, asked or _obstacle(fit) or projected(), limits),
+        "The projection": lambda section: results.projection(section, asked or _unasked(fit, projected), limits),
         _TRUST: lambda section: diagnostics.computation(section, fit),
         _CHECKS: lambda section: diagnostics.checks(section, fit, replicates, seed, progress),
         "The data": lambda section: inputs.data(section, fit),
@@ -86,13 +87,16 @@ def report(
     return path
 
 
-def _obstacle(fit: Fit) -> str | None:
-    """Why there can be no projection, if the model and study are of a kind that has none."""
+def _unasked(fit: Fit, projected: Callable[[], Projection]) -> Projection | str:
+    """The default projection, or why there is none."""
     if fit.model.population is None:
         return "There is no projection, because this model has no fecundity term."
     if not (fit.bound.population and fit.bound.population.counted):
-        return "There is no projection, because no count of young was fitted and no starting number was given."
-    return None
+        return "There is no projection, because no count was fitted and no starting number was given."
+    try:
+        return projected()
+    except ValueError as refusal:  # as of a trend, whose future the user must choose
+        return f"There is no projection. {refusal}"
 
 
 def _section(title: str, make: Callable[[Section], None]) -> Section:

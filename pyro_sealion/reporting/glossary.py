@@ -4,12 +4,13 @@ TABLES = {
     "sightings": "Which animal was seen in which year",
     "animals": "The marked animals",
     "effort": "How hard people looked in each year",
-    "census": "Counts of female young",
+    "census": "Counts of female young, or of the animals that the model names",
     "covariates": "Conditions in each year",
     "animal_years": "Measurements of animals by year",
     "tag_counts": "Animals seen with two, one or no tags",
     "age_composition": "The ages of breeding females",
     "resight_totals": "Numbers marked and seen again, without individual records",
+    "productivity": "Young counted with their mothers",
     "occasions": "When the surveys took place",
 }
 OVER_TIME = "{rate} is per {period}. Between two occasions it is raised to the power of the {period}s between them."
@@ -34,6 +35,8 @@ RATES = {
     "entry_odds": "The number of animals that enter at an occasion, for each one present at the first.",
     "growth": "The factor by which the population changes in a year. Under 1 is a decline.",
     "seniority": "The probability that an animal was already present a year earlier.",
+    "fecundity": "The young of both sexes that a mature female has in a year.",
+    "immigration": "The females that arrive in a year for each mature one present.",
     "tag_loss": "The probability that a tag is lost in a year.",
 }
 CHECKS = {
@@ -51,11 +54,16 @@ CHECKS = {
     "first_captures": "The numbers caught for the first time",
     "least_likely": "The least likely record",
     "resight_totals": "Numbers seen again, by year and mark",
-    **{name: TABLES[name] for name in ("census", "tag_counts", "age_composition")},
+    "census": "The census",
+    **{name: TABLES[name] for name in ("tag_counts", "age_composition", "productivity")},
+}
+FUTURES = {
+    "resample": "Each future year repeats the rates of a past one, picked at random, so runs of bad years are rare.",
+    "process": "Each future year has new random year effects, like those that were fitted.",
 }
 METHODS = {
     "nuts": "The model was fitted by sampling (NUTS), which is the most thorough method.",
-    "svi": "The model was fitted by a quick approximation (SVI), whose intervals are often a little too narrow.",
+    "svi": "The model was fitted by a quick approximation (SVI).",
     "mle": "The model was fitted by maximum likelihood. Its intervals are approximate, most of all near 0 and 1.",
     "map": "The model was fitted by finding its most probable values (MAP). Its intervals are approximate.",
 }

@@ -40,7 +40,7 @@ def model(section: Section, fit: Fit) -> None:
         ),
         Text(f"It was fitted to: {listing(name.replace('_', ' ') for name in used)}."),
     )
-    counts = ("census", "tag_counts", "age_composition", "resight_totals")
+    counts = ("census", "tag_counts", "age_composition", "resight_totals", "productivity")
     if unused := [name for name in counts if name in fit.study.tables and name not in used]:
         section.add(Text(f"The study also has {listing(unused)}, which this fit does not use.", tone="caution"))
     caption = "What can happen to an animal in a year. The probabilities can depend on age, and be zero at some ages."

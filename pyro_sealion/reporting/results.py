@@ -10,7 +10,6 @@ from pyro_sealion import plots
 from pyro_sealion.analysis.population.growth import abundance, growth_rate
 from pyro_sealion.analysis.population.plots import LABELS
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
-from pyro_sealion.engine.population.population import YOUNG
 from pyro_sealion.engine.prediction import vital_rates
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
@@ -73,11 +72,13 @@ def population(section: Section, fit: Fit) -> None:
         section.add(Text("This model has no fecundity term, so it gives no numbers of animals and no growth rate."))
         return
     if "census" in fit.bound.terms:
-        young = fit.summary().filter(regex=rf"^{YOUNG}\[", axis=0).tail(1)
-        section.headline.append(estimates(young.rename(lambda label: label[len(YOUNG) + 1 : -1]), LABELS[YOUNG]))
-        section.draw("the counts", lambda: plots.census(fit), "Female young born each year, and all mothers.")
+        summary, last = fit.summary(), fit.study.census["year"].max()
+        rows = {label: f"{name}[{last}]" for name, label in LABELS.items() if f"{name}[{last}]" in summary.index}
+        if rows:
+            section.headline.append(estimates(summary.loc[[*rows.values()]].set_axis([*rows]), f"Number in {last}"))
+        section.draw("the counts", lambda: plots.census(fit), "The counts, and the fitted numbers of females.")
     else:
-        section.add(Text("No count of young was fitted, so the size of the population is not known."))
+        section.add(Text("No count was fitted, so the size of the population is not known."))
     growth = growth_rate(fit)
     percent = (growth.loc["asymptotic"] - 1) * 100
     if pd.isna(percent["lower"]):
@@ -139,9 +140,9 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     section.add(
         Text(section.finding.text),
         Text(
-            "This is what would follow if nothing changed. Each future year repeats the rates of a past one, picked at "
-            "random. Crowding, immigration, runs of bad years and threats not yet seen are left out. The intervals "
-            "cover doubt about the rates, good and bad years, and the luck of individual animals."
+            f"This is what would follow if nothing changed. {glossary.FUTURES[about['future']]} Threats not yet seen "
+            "are left out, and so are density dependence and immigration unless the model has them. The intervals "
+            "cover uncertainty in the rates, and environmental and demographic stochasticity."
         ),
     )
     if cautions:
