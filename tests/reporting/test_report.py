@@ -56,7 +56,7 @@ def test_a_colony_has_its_numbers_and_its_misfit(colony, page):
     risks = sl.project(colony, 5, scenario, progress=False).summary()
     assert f"to about {round(risks.loc[('baseline', 'mature'), 'estimate']):,} in 2024" in found.brief
     assert f"<b>nets {round(risks.loc[('<b>nets', 'mature'), 'estimate']):,}" in found.text
-    assert "Counts of female young" in found.brief
+    assert "The census" in found.brief
     assert "Simulated data" not in found.text
     assert "could not be made" not in found.text
 
