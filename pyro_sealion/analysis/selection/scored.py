@@ -14,6 +14,7 @@ from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.histories import last_years
 from pyro_sealion.engine.observations.base import Observation, Record
 from pyro_sealion.engine.observations.first_capture import Start
+from pyro_sealion.engine.transitions.hidden_factors import Measurement
 from pyro_sealion.study import normalise_label
 
 Records = dict[str, pd.DataFrame]  # by the words that name them in a message
@@ -95,6 +96,8 @@ def _records(bound: BoundModel, blocks: Iterable[Observation], seen: pd.DataFram
 
 def _meaning(block: Observation, value: object) -> str | None:
     """A record as the codes that it stands for; None if it could be any."""
+    if isinstance(block, Measurement):
+        return block.meaning(value)
     label = normalise_label(value)
     if not isinstance(block, Record):
         return label

@@ -79,7 +79,7 @@ class Changing(HiddenFactor):
         self.name, self.levels = name, tuple(float(f"{(low + high) / 2:.10g}") for low, high in pairwise(ends))
         self.shares, change = _Normal(name, ends, at_marking=True), _Normal(name, ends, at_marking=False)
         self.steps = (Move(dict.fromkeys(self.levels, dict.fromkeys(self.levels, change)), by=name),)
-        self.records = (_Measurement(name, ends),)
+        self.records = (Measurement(name, ends),)
 
 
 class _Normal(Estimated):
@@ -131,7 +131,7 @@ def _bin(edges: np.ndarray, numbers: Any) -> Any:
     return (np.searchsorted(edges, numbers, "right") - 1).clip(0, len(edges) - 2)
 
 
-class _Measurement(Observation):
+class Measurement(Observation):
     """A sighting gives the bin, unless it is blank. The last column is for the dead, of whom it says nothing."""
 
     def __init__(self, column: str, edges: np.ndarray) -> None:
@@ -155,6 +155,11 @@ class _Measurement(Observation):
                 "Widen them in changing=, or correct the value."
             )
         return np.isin(places, [_bin(self.edges, number), places[-1]]).tolist()
+
+    def meaning(self, value: Any) -> str:
+        """All that the likelihood reads of a measurement: its bin."""
+        place = _bin(self.edges, float(value))
+        return f"{self.edges[place]:.10g} to {self.edges[place + 1]:.10g}"
 
     def sample(self, rows: Tensor, record: Mapping[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
         return {self.columns[0]: np.array([*setup.model.state_space.levels(self.columns[0]), np.nan])[choose(rows)]}
