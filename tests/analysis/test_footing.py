@@ -128,3 +128,16 @@ def test_a_sweep_blanks_prediction_errors_of_different_data(staged):
     assert result.prediction_error["estimate"].isna().all()
     assert result.table["estimate"].notna().all()
     assert sl.sweep(plain_fit(), "detection", [0.5, 0.6], **HERE).prediction_error["estimate"].notna().all()
+
+
+def test_a_models_intervals_are_cut_with_its_study():
+    model = sl.models.cjs(intervals=[1, 0.5, 2, 1.5])
+    design = sl.Study(sightings=pd.DataFrame({"id": range(300), "year": [2000, 2001] * 149 + [2004] * 2}))
+    study = sl.simulate(model, design, {"survival": 0.8, "detection": 0.6})
+    seen = study.sightings
+    by_hand = sl.fit(sl.models.cjs(intervals=[1, 0.5, 2]), sl.Study(sightings=seen[seen["year"] < 2004]), "mle")
+    refits = sl.retrospective(sl.fit(model, study, "mle"), 1, workers=1)
+    assert refits.fits[2003].deviance == pytest.approx(by_hand.deviance)
+    whole = sl.log_likelihood(model, study, {name: float(each) for name, each in by_hand.estimates.items()})
+    ahead = sl.cross_validate(model, study, 1, "year", "mle", workers=1)
+    assert ahead.elpd == pytest.approx(whole["histories"] + by_hand.deviance / 2, abs=1e-4)

@@ -16,6 +16,7 @@ from pyro_sealion.engine.simulation.histories import known_fates
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import by_year
 from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.models.standard.shared import with_intervals
 from pyro_sealion.study import Study
 
 _MOST_LATER = 8
@@ -66,6 +67,7 @@ def _determined(rows: pd.DataFrame) -> pd.Series:
 
 def until(model: Model, study: Study, last: int) -> Study:
     """The study as it stood at the end of a year."""
+    study = with_intervals(study, model.settings.get("intervals"))
     tables = {name: table[table["year"] <= last] for name, table in study.tables.items() if "year" in table}
     if study.animals is not None:
         # An animal marked because of its fate enters the records only with that fate, a year later.

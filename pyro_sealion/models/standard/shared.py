@@ -145,7 +145,9 @@ def _with_tags(study: Study, extras: Extras) -> Study:
 def with_intervals(study: Study, intervals: Sequence[float] | None) -> Study:
     if intervals is None:
         return study
-    years = study.years
+    years, own = study.years, study.tables.get("effort", ())
+    if len(intervals) >= len(years) and "interval" in own and study.effort["interval"].count() >= len(years):
+        intervals = intervals[: len(years) - 1]  # a study that was cut short, with the interval after its end
     if len(intervals) != len(years) - 1:
         raise StudyError(
             f"intervals has {len(intervals)} values, but the study has {len(years) - 1} intervals, from its first "
