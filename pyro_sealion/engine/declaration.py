@@ -127,8 +127,9 @@ class Declaration:
 
     @property
     def _vital(self) -> list[HiddenFactor]:
-        """The hidden factors on which an animal's life depends."""
-        read = {name for step in self.own_steps for rate in step.rates for name in rate.variables}
+        """The hidden factors on which an animal's life, or the number of its young, depends."""
+        owners: list[Any] = [*self.own_steps, self.population]
+        read = {name for owner in owners if owner for rate in owner.rates for name in rate.variables}
         return [factor for factor in self.hidden if factor.name in read]
 
     @property

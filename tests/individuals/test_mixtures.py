@@ -113,6 +113,28 @@ def test_a_population_grows_as_its_classes_do():
     assert 0.3 * share @ (survival / (growth - survival)) == pytest.approx(1)  # the Euler-Lotka equation
 
 
+def test_fecundity_by_class_is_that_of_every_class():
+    study = sl.simulate(MODEL, design(600, 8), PARAMS)
+    fecundity = {"fixed": {"mixture == 1": 0.2, "mixture == 2": 1.0}}
+    result = fit(cjs(detection="~ mixture", mixture=2, fecundity=fecundity, population={"mature": 1}), study)
+    survival, share = result.estimates["survival"], result.estimates["mixture_share"]
+    growth = survival * (1 + 0.5 * share @ [0.2, 1.0])
+    assert sl.growth_rate(result, draws=20)["estimate"].iloc[0] == pytest.approx(growth)
+    shares = sl.stable_structure(result, by="state", draws=20)["estimate"]
+    assert shares.tolist() == pytest.approx([*share * survival / growth, 1 - survival / growth])
+    assert shares.index[-1] == "newborn"
+
+
+def test_immigrants_are_not_all_put_in_the_first_class():
+    model = cjs("~ mixture", mixture=2, fecundity=0.6, immigration=0.2, population={"mature": 2})
+    with pytest.raises(ValueError, match="nothing is known for immigrants"):
+        model.population.life_cycle(model.bind(study_of()).setup, [2000])
+
+
+def test_c_hat_is_not_offered_for_differences_that_the_model_explains(fitted):
+    assert "do not use this c-hat" in sl.goodness_of_fit(fitted).notes[0]
+
+
 def test_the_shares_at_birth_are_unknown_for_animals_marked_later():
     study = sl.simulate(MODEL, design(300, 6, cohort=1998, marked=2000 + np.arange(300) % 5), PARAMS)
     with pytest.raises(sl.StudyError, match="not marked at birth"):

@@ -17,8 +17,8 @@ from pyro_sealion.analysis.checks import multistate_tests, plots
 from pyro_sealion.analysis.checks.multistate_tests import SPARSE, Statistic, expected, independence
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.animal_years import AnimalYears
-from pyro_sealion.engine.core.states import DEAD
-from pyro_sealion.engine.histories import last_years
+from pyro_sealion.engine.core.states import DEAD, MIXTURE
+from pyro_sealion.engine.histories import last_years, reads_seen_last
 from pyro_sealion.engine.observations.base import Record
 from pyro_sealion.engine.observations.first_capture import StartAs
 from pyro_sealion.engine.simulation.histories import known_fates
@@ -38,6 +38,10 @@ _OTHER_DESIGN = "These tests are of live recaptures, and do not apply to this mo
 _HIDDEN = (
     "These tests and their c-hat do not apply to this model: they take all animals to be in one state, and the "
     "multistate tests need each sighting to show its state. Use sl.predictive_check, and do not use this c-hat to rank."
+)
+_UNEQUAL = (
+    "These tests take animals to be alike, so the differences that this model explains by a mixture, (1 | id) or "
+    "seen_last count as misfit. Use sl.predictive_check, and do not use this c-hat to rank."
 )
 NOT_APPLICABLE = (_OTHER_DESIGN, _HIDDEN)
 
@@ -114,6 +118,8 @@ def goodness_of_fit(
         notes.append("A state is never seen. The tests take all to be observable, so time spent in it shows as misfit.")
     if isinstance(source, Fit) and source.model.made_by in _WITHOUT_RECAPTURES:
         notes.insert(0, _OTHER_DESIGN)
+    if isinstance(source, Fit) and _has_unequal_animals(source):
+        notes.append(_UNEQUAL)
     released, rows = years < last_years(study)[:, None], []
     for labels, members in animals[~fated].groupby(columns, dropna=False) if columns else [((), animals[~fated])]:
         who = members.index
@@ -136,6 +142,11 @@ def goodness_of_fit(
     table = _summed(components, multistate_tests.TESTS if len(levels) > 1 else TESTS)
     table.attrs["simulated"] = components.attrs["simulated"] = study.simulated
     return GoodnessOfFit(table, components, tuple(notes), study.simulated)
+
+
+def _has_unequal_animals(fit: Fit) -> bool:
+    own = any(rate.own_effects for rate in fit.model.rates)
+    return own or MIXTURE in fit.model.state_space.factors or reads_seen_last(fit.bound.setup)
 
 
 def _states(study: Study, model: Model | None, named: Sequence[Any] | None) -> tuple[list[Any], np.ndarray]:

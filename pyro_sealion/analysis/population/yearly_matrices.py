@@ -222,9 +222,10 @@ class YearlyMatrices:
 def by_class(values: Array, cycle: LifeCycle) -> tuple[Array, dict[str, Sequence[str]]]:
     """[..., age, state] values, with any colonies on an axis of their own, and the labels of those axes."""
     classes, kinds = cycle.classes, list(dict.fromkeys(cycle.classes.kinds))
+    kinds += [classes.newborn] if classes.newborn else []
     axes: dict[str, Sequence[str]] = {"age": [*map(str, range(cycle.oldest)), f"{cycle.oldest}+"], "state": kinds}
-    if not classes.colonies:
-        return values, axes
-    apart = np.zeros((*values.shape[:-1], len(kinds), len(classes.colonies)))
+    apart = np.zeros((*values.shape[:-1], len(kinds), len(classes.colonies) or 1))
     apart[..., [kinds.index(kind) for kind in classes.kinds], classes.home] = values
-    return apart, axes | {"colony": classes.colonies}
+    if classes.newborn:
+        apart[..., 0, :, :] = np.eye(len(kinds))[:, -1:] * apart[..., 0, :, :].sum(-2, keepdims=True)
+    return (apart, axes | {"colony": classes.colonies}) if classes.colonies else (apart[..., 0], axes)

@@ -227,7 +227,10 @@ class AnimalYears:
                     "density() as a term of a formula."
                 )
             case [] if name == MIXTURE:
-                raise StudyError(f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2.")
+                raise StudyError(
+                    f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2. If it has them, "
+                    "keep them out of this rate: the dead have no class, and nor have the rows of other data."
+                )
             case [] if name in self.study.tables.get("sightings", ()):
                 raise StudyError(
                     f"A rate uses {name!r}, which is known only at sightings and differs between those of one animal. "

@@ -38,6 +38,7 @@ class Classes(NamedTuple):
     home: np.ndarray  # [state] its colony's number
     colonies: Sequence[str] = ()
     isolated: bool = False  # whether each colony has its own copy of the model's states
+    newborn: str | None = None  # what to call the young, if they wait in the first state to be dealt a hidden factor
 
 
 class LifeCycle(torch.nn.Module):
