@@ -124,7 +124,7 @@ def test_fits_with_other_bins_are_not_ranked():
     def model(step, detection="~ 1"):
         return cjs("~ mass", detection, changing={"mass": range(8, 41, step)})
 
-    params = dict(mass_first_mean=20, mass_first_sd=3, mass_mean=26, mass_sd=3, mass_persistence=0.6)
+    params = {"mass_first_mean": 20, "mass_first_sd": 3, "mass_mean": 26, "mass_sd": 3, "mass_persistence": 0.6}
     study = sl.simulate(model(4), design(200, 5), params | {"survival_coef": [-3, 0.17], "detection": 0.6})
     fine, coarse, fixed = (fit(each, study, starts=1) for each in (model(4), model(8), model(4, 0.1)))
     assert sl.rank({"free": fine, "fixed": fixed}).best == "free"
