@@ -53,12 +53,13 @@ class RateTable(NamedTuple):
     size: int
 
 
-def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> RateTable:
+def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bool = False) -> RateTable:
     """Rows of a rate's variables, and what computes the rate in each.
 
     The variables in `at` take every combination of the values given, or are "average" or "new". The others follow
     from those where they can, as a yearly covariate does from the year, and otherwise take the values that occur in
-    the study, or with `average=True` are averaged over.
+    the study, or with `average=True` are averaged over. If some rows have no estimate, those that the study never
+    meets go too, unless they are wanted as `unmet`.
     """
     rate, study = bound.model.rate(name), bound.setup.study
     observed, at = bound.setup.frame(rate), {identifier(variable): wanted for variable, wanted in at.items()}
@@ -97,7 +98,8 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any]) -> RateTable
     others = _others(name, observed, rate.variables - set(cases))
     if len(cases) * len(others) > _MOST_CASES and averaged:
         raise ValueError(f"That would average {name!r} over too many cases. Ask for fewer values at a time.")
-    rows, (index, table) = _estimable(cross(cases, others), list(others), observed, encode)
+    free = [] if unmet or averaged else list(others)
+    rows, (index, table) = _estimable(cross(cases, others), free, observed, encode)
     function = _over_own_effects(table, own, setup, bound) if own else table
     if averaged:
         shown = [*given, *others]
@@ -147,7 +149,7 @@ def _estimable(
     asked, rows = rows.index.to_numpy(), rows.reset_index(drop=True)
     classes = [name for name in rows if name in observed and not _is_measurement(observed[name])]
     kept = np.ones(len(rows), bool)
-    if free and WEIGHT not in rows:  # those that occur in the study, whatever the measurements that were asked for
+    if free:  # those that occur in the study, whatever the measurements that were asked for
         both = [name for name in rows if name in free or (name in classes and observed[name].isin(rows[name]).any())]
         kept = pd.MultiIndex.from_frame(rows[both]).isin(pd.MultiIndex.from_frame(observed[both]))
         kept |= ~np.isin(asked, asked[kept])

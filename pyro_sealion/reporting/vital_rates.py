@@ -1,17 +1,24 @@
 """The opening of the report: each vital rate on its natural scale, by the classes that the model has."""
 
+import re
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from pyro_sealion._wording import listing
 from pyro_sealion.analysis.population.estimates import ParameterDraws
-from pyro_sealion.engine.prediction import rate_table, vital_rates
+from pyro_sealion.engine.averaging import pool
+from pyro_sealion.engine.prediction import RateTable, rate_table, vital_rates
+from pyro_sealion.engine.rates.network import Network
 from pyro_sealion.inference import Fit
 from pyro_sealion.plots.rates import continuous, described, distinct_series, over_time, words
 from pyro_sealion.reporting.elements import Section, estimates
 
 _MOST_ROWS = 12
 _DRAWS = 2000
+_MOST_CASES = 5000  # classes times occasions
+_STAYING = re.compile(r"(.+)->\1(,? \w+=.*)?")
 _TITLES = {"emigration": "Temporary emigration", "breeding": "Breeding probability", "growth": "Growth rate"}
 
 
@@ -39,14 +46,22 @@ def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     """At most a dozen labelled estimates of a rate, and what was done to get so few. Fixed values are left out."""
     summary, remarks = fit.summary(), list[str]()
     rows = summary[summary.index.str.split("[").str[0] == name]
-    rows = rows.set_axis([label.removeprefix(name)[1:-1].replace("_", " ") or "all" for label in rows.index])
-    moves = [label.split(" ")[0].split("->") for label in rows.index]
-    rows = rows[[len(move) < 2 or move[0] != move[1] for move in moves]]  # staying is what the moves leave
+    rows = rows.rename(lambda label: label.removeprefix(name)[1:-1] or "all")
+    rows = rows.loc[[not _STAYING.fullmatch(label) for label in rows.index]]  # staying is what the moves leave
+    rows, rate = rows.rename(lambda label: label.replace("_", " ")), fit.model.rate(name)
+    latent = {"id"} if fit.bound.setup.integrates and any(part.own_effects for part in rate.walk()) else set()
     if not 0 < len(rows) <= _MOST_ROWS:
         rows, remarks = _averaged(fit, name)
-    elif len(rows) > 1 and (variables := sorted(fit.model.rate(name).variables & {"age", "state", "year", "cohort"})):
-        remarks = [f"by {' and '.join(variables)}"]
-    rows = rows[rows["lower"] != rows["upper"]]
+    elif len(rows) > 1 and (variables := sorted(rate.variables - latent - {"to"})):
+        said = {"mixture": "hidden class", "year": "occasion" if fit.study.own_labels() else "year"}
+        remarks = [f"by {' and '.join(said.get(each, each.replace('_', ' ')) for each in variables)}"]
+    remarks += ["for the median animal"] * bool(latent)
+    varies = rows["lower"] != rows["upper"]
+    if any(isinstance(part, Network) and part.prior is None for part in rate.walk()):
+        remarks.append("with the network's weights taken as known")
+        rows = rows.assign(lower=rows["lower"].where(varies), upper=rows["upper"].where(varies))
+    else:
+        rows = rows[varies]
     if len(rows) > _MOST_ROWS:
         remarks.append(f"{_MOST_ROWS} of {len(rows)} classes")
         rows = rows.iloc[np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int)]
@@ -56,7 +71,7 @@ def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
 def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     """Each class's mean over the occasions at which the data determine it, at the median of continuous covariates."""
     held = {variable: values.median() for variable, values in continuous(fit, name).items()}
-    rows, function, *_ = rate_table(fit.bound, name, held)
+    rows, function, *_ = _at_every_occasion(fit, name, held)
     draws = ParameterDraws.of(fit, _DRAWS)
     values = draws(function)  # [draw, row]
     timing = [variable for variable in rows if over_time(fit, variable)]
@@ -79,3 +94,17 @@ def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     remarks = [f"at {described(variable, rows[variable], rows[variable])}" for variable in held]
     remarks += [f"mean over the {'estimable ' * bool(confounded.any())}occasions"] * varies
     return pd.DataFrame(draws.table(np.column_stack(list(means.values())), pd.Index(list(means)), name)), remarks
+
+
+def _at_every_occasion(fit: Fit, name: str, held: dict[str, float]) -> RateTable:
+    """Each class wherever it has an estimate, and not only where it had animals, lest years pass for classes."""
+    rate, met = fit.model.rate(name), rate_table(fit.bound, name, held)
+    timing = [variable for variable in rate.variables if over_time(fit, variable)]
+    classes = met.rows.drop(columns=timing, errors="ignore")
+    if not timing or "cohort" in rate.variables or classes.empty:  # a cohort has one age at each occasion
+        return met
+    years = pool(fit.bound, rate, {"year"}, (), 1)["year"].tolist()
+    if len(years) * len(classes.drop_duplicates()) <= _MOST_CASES:
+        with suppress(ValueError):  # a covariate may have gaps where no animal needs it
+            return rate_table(fit.bound, name, held | {"year": years}, unmet=True)
+    return met
