@@ -100,9 +100,9 @@ def trending(fit: Fit, rates: Iterable[Rate] | None = None) -> list[Rate]:
     clocks = {"year"} | set(CLOCKS) - fit.study.own_variables
 
     def numbers(rate: Rate) -> frozenset[str]:
-        if isinstance(rate, Formula):
+        if isinstance(rate, Formula | Network):
             return rate.numbers
-        return rate.reads if isinstance(rate, Curve | Network) else frozenset()
+        return rate.reads if isinstance(rate, Curve) else frozenset()
 
     chosen = life_rates(fit.model) if rates is None else rates
     return [rate for rate in chosen if clocks & numbers(rate) and fit.bound.setup.covers(rate)]

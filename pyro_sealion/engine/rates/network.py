@@ -90,6 +90,7 @@ class Network(Estimated):
         require_choice("output", self.output, ("link", "natural"))
         self.module, self.prior = module, None if prior is None else Prior(prior).source
         self.reads = frozenset().union(*(each.variables for each in self.inputs.values()))
+        self.numbers = frozenset().union(*(each.as_numbers for each in self.inputs.values()))
         self._shapes = {key: weight.shape for key, weight in module.named_parameters() if weight.requires_grad}
         self._call(name, kind)
 

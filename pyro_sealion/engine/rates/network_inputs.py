@@ -32,6 +32,7 @@ class Written:
             )
         self.shape, self.texts, self.factors = nested.shape, list(nested.flat), list(map(read_factor, nested.flat))
         self.variables = frozenset().union(*(factor.variables for factor in self.factors))
+        self.as_numbers = frozenset().union(*(factor.variables for factor in self.factors if factor.is_number))
 
     def bind(self, rate: str, frame: pd.DataFrame) -> Columns:
         levels = [Levels(rate, [each], frame) if each.forced or each.edges else None for each in self.factors]
@@ -59,6 +60,8 @@ class Written:
 
 class LookedUp:
     """An array whose first dimension is a variable, such as `year` or `id`. Each row gets its slice."""
+
+    as_numbers = frozenset[str]()
 
     def __init__(self, array: xr.DataArray) -> None:
         if not array.ndim or array.dims[0] not in array.coords or array.dtype.kind not in "biuf":
