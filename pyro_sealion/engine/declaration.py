@@ -102,6 +102,11 @@ class Declaration:
             self.state_space = States(factors, len(self.state_space.dead) > 1)
             vars(self).pop("rates")
             vars(self).pop("life_states", None)
+        if self.population and self.population.immigration is not None and self._vital:
+            raise ValueError(
+                f"The rates of life depend on {self._vital[0].name}, whose shares among immigrants are unknown. Keep "
+                "it to the observations, or leave out immigration."
+            )
 
     @property
     def orders_classes(self) -> Rate | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from analysis.populations import dominant, fit_at
 from hypothesis import given, strategies as st
 from population.designs import birds, counts, islands, marked
@@ -158,3 +159,25 @@ def test_a_misspelt_colony_is_not_passed_over():
     assert "No animal was marked in wets" in bound.setup.cautions[0]
     with pytest.raises(sl.StudyError, match="Did you mean 'west'"):
         islands().bind(marked(YEARS, colonies=SITES, census=census))
+
+
+def test_immigrants_are_not_all_put_in_the_first_hidden_class():
+    settings = {"mixture": 2, "fecundity": 1.0, "immigration": 0.2, "population": {"mature": 1}}
+    with pytest.raises(ValueError, match="shares among immigrants"):
+        sl.models.cjs(survival="~ mixture", **settings)
+    assert len(sl.models.cjs(detection="~ mixture", **settings).life_states.live) == 1
+
+
+@pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
+def test_a_networks_array_by_year_is_resampled_and_is_no_trend():
+    maps = xr.DataArray([[0.0], [1.0], [2.0], [1.0]], {"year": range(2000, 2004)}, ("year", "band"))
+
+    def future(inputs, **how):
+        network = sl.Network(torch.nn.Linear(1, 1).requires_grad_(False), inputs)
+        fit = fit_at(birds(network, detection="~ 1"), marked(range(2000, 2005)), [{"detection": 0.6}])
+        return sl.project(fit, 3, start_pups=50, draws=20, progress=False, **how)
+
+    assert set(future(maps)["resampled"].values.ravel()) == {2000, 2001, 2002}
+    with pytest.raises(ValueError, match="trend='hold' does nothing"):
+        future(maps, trend="hold")
+    assert "resampled" not in future(["year - 2002"], trend="hold")

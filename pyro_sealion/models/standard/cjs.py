@@ -45,7 +45,8 @@ def cjs(
         recovery: the probability of being reported, with the status "dead", at the first occasion after death.
         recovery_needs_effort: whether that probability is 0 where there was no effort.
         fidelity: with `recovery`, the yearly probability that a survivor stays where it can be seen alive (Burnham's
-            model). Those that leave survive and are recovered like the rest.
+            model). Those that leave survive and are recovered like the rest. In a population they also breed and are
+            counted, unless its `births` and the census's `of` name only the state "alive".
         intervals: the years between occasions, in place of `interval` in the study's `effort`.
         tag_loss: the yearly probability of losing each tag. Without tags an animal is not recognised.
         tags: how many each is given, 1 or 2, unless `tags` in its sighting at marking says otherwise. Or the names of
