@@ -1,9 +1,11 @@
 """A model bound to a study: a Pyro model, and the likelihood at given values."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +25,7 @@ from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.histories import HistoriesTerm
+from pyro_sealion.engine.origins import origins
 from pyro_sealion.engine.population.numbers import Numbers, bind_population, population_years
 from pyro_sealion.engine.population.unmarked import sex_cautions, without_males
 from pyro_sealion.engine.process import ProcessSetup
@@ -42,6 +45,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         if batch_size is not None and batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
         require_choice("backend", backend, ("auto", "kernel", "portable"))
+        self._design = study  # which sets the levels and knots
         study, left_out = without_males(model, study) if model.females_only else (study, [])
         self.model, self.study = model, study
         prepared = model.prepare(study) if model.prepare else study
@@ -155,8 +159,25 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         """Values from numbers on the natural scale: for a vector, a sequence, a mapping by label, or one for all.
 
         A rate given directly is used in place of the coefficients that it would follow from. Effects that the
-        model integrates out are ignored.
+        model integrates out are ignored. It warns of estimates from another study that mean something else here.
         """
+        for name, fitted in origins(self.model, params).items():
+            if fitted not in (self._design, self.study) and name in self.setup.once(
+                (origins, fitted.fingerprint), partial(self._misread, fitted)
+            ):
+                warnings.warn(
+                    f"{name} came from a fit to another study, whose levels or knots may not be these. To keep them, "
+                    "use fit.bound.for_study(study) in place of model.bind(study).",
+                    stacklevel=2,
+                )
+        return self._by_position(params)
+
+    def _misread(self, fitted: Study) -> set[str]:
+        design = BoundModel(self.model, fitted, "auto", None)
+        return {name for name in self.quantities if not means_the_same(name, design, self)}
+
+    def _by_position(self, params: Mapping[str, Any]) -> Values:
+        """`values`, whichever study they came from."""
         known, like = {}, next(each for each in self.buffers() if each.is_floating_point())
         others = {*self.quantities, *self.model.parameters, *self.setup.effects, *(r.name for r in self.model.rates)}
         for name, value in params.items():
@@ -262,6 +283,12 @@ def _check_the_dead(model: Declaration, study: Study) -> None:
         raise StudyError(problems)
 
 
+def means_the_same(name: str, design: BoundModel, bound: BoundModel) -> bool:
+    """The labels of a spline's weights, or a network's, do not show what they multiply."""
+    ours, theirs = (each.quantities.get(name) for each in (design, bound))
+    return not (ours and theirs) or (ours.labels == theirs.labels and not re.search("_spline_|_weights$", name))
+
+
 def _by_year(quantity: Quantity) -> bool:
     return (quantity.dim or "").endswith("year")
 
@@ -288,7 +315,7 @@ def _checked(quantity: Quantity, value: Any) -> Tensor:
 
 def given_values(bound: BoundModel, params: Mapping[str, Any]) -> Values:
     """A user's `params`, with a warning if a rate among them overrules others that imply something else."""
-    values = bound.values(params)
+    values = bound._by_position(params)
     for name, given in values.known.items():
         if not bound.quantities[name].sampled and bound.quantities[name].kind == "probability":
             with suppress(MissingParameter), torch.no_grad():

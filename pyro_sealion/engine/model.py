@@ -1,6 +1,5 @@
 """`Model`: a declaration that can be bound to a study."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 
 from pyro_sealion._host import on_host
 from pyro_sealion._wording import listing
-from pyro_sealion.engine.bound import BoundModel, given_values
+from pyro_sealion.engine.bound import BoundModel, given_values, means_the_same
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.individuals import inaccuracy, refine
@@ -65,7 +64,7 @@ def bind_at(
             bound = _with_design(design, study, params, backend)
         except ValueError as error:
             bound = model.bind(study, backend=backend)
-            if changed := [name for name in foreign if not _means_the_same(name, design, bound)]:
+            if changed := [name for name in foreign if not means_the_same(name, design, bound)]:
                 problem = f"{listing(changed)} came from a fit to another study, and would mean something else here"
                 if strict:
                     raise StudyError(f"{problem}. {error} For new years or sites, use sl.score(fit, study).") from error
@@ -85,16 +84,10 @@ def _with_design(design: BoundModel, study: Study, params: Mapping[str, Any], ba
         return kept
     afresh = BoundModel(design.model, study, backend, None)
     with torch.no_grad():
-        ours, theirs = kept.animal_log_likelihood(values), afresh.animal_log_likelihood(afresh.values(params))
+        ours, theirs = kept.animal_log_likelihood(values), afresh.animal_log_likelihood(afresh._by_position(params))
     if not torch.allclose(ours, theirs, rtol=1e-6, atol=1e-6):
         raise ValueError("A model with other data than histories takes its levels and knots from each study anew.")
     return afresh
-
-
-def _means_the_same(name: str, design: BoundModel, bound: BoundModel) -> bool:
-    """The labels of a spline's weights, or a network's, do not show what they multiply."""
-    ours, theirs = (each.quantities.get(name) for each in (design, bound))
-    return not (ours and theirs) or (ours.labels == theirs.labels and not re.search("_spline_|_weights$", name))
 
 
 def _conditional(bound: BoundModel, params: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """A fit reads any study with its own design."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,3 +175,18 @@ def test_splines_on_real_histories_add_up(real_data):
     fitted, early = fit(cjs("~ s(age) + I(age < 1):s(mass_kg)"), study, "map"), study.animals["cohort"] < 2008
     total = sum(sl.score(fitted, some(study, part)).sum() for part in (early, ~early))
     assert total == pytest.approx(-fitted.deviance / 2)
+
+
+def test_a_model_bound_afresh_warns_of_estimates_that_it_would_misread():
+    def part(*sites):
+        return sl.Study.from_histories(
+            pd.DataFrame({"ch": ["11", "11", "10", "11", "10", "10"], "site": np.repeat(sites, 3)})
+        )
+
+    model = sl.models.cjs("~ site", 1.0)
+    fit = sl.fit(model, part("a", "b"), "mle", draws=10, progress=False)
+    with pytest.warns(UserWarning, match="survival came from a fit to another study"):
+        model.bind(part("b", "c")).values(fit.estimates)
+    with warnings.catch_warnings(action="error"):
+        for bound in (model.bind(part("b", "a")), fit.bound.for_study(part("b", "b"))):
+            assert bound.animal_log_likelihood(bound.values(fit.estimates))[0].exp() == pytest.approx(1 / 3, abs=1e-4)
