@@ -43,11 +43,11 @@ def review(
 ) -> dict[str, str]:
     """Doubt the columns that are new since `before`. Gives the reason for each that a formula must not take."""
     unusable = {}
-    for name in ("animals", "covariates", "animal_years", "census", "effort"):
+    for name in ("animals", "covariates", "animal_years", "census", "effort", "occasions"):
         table, earlier = tables.get(name), before.get(name)
         for column in () if table is None or table is earlier else table.frame:
             rule, values = SCHEMAS[name].columns.get(column), table.frame[column]  # type: ignore[union-attr]
-            if table is None or (rule and rule.kind in ("id", "year")):
+            if table is None or (rule and (rule.kind in ("id", "year") or name == "occasions")):
                 continue
             if earlier is not None and column in earlier and values.isin(earlier.frame[column]).all():
                 continue

@@ -55,7 +55,7 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
     if animals := tables.get("animals"):
         check_limit("cells", len(animals) * len(years), f"{len(animals):,} animals over {len(years)} years")
     if options.period and (options.period != "year" or "occasions" in tables):
-        listed = occasions.with_columns(tables, years, period=options.period)
+        listed = occasions.in_period(tables, years, options.period)
         tables["occasions"] = _cleaned("occasions", listed, {}, findings)
     if "sightings" in tables and (idle := linking.years_of_dead_alone(tables)):
         added = pd.DataFrame({"year": idle, "effort": 0.0})

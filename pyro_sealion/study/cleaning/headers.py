@@ -95,6 +95,8 @@ def read_header(wide: SourceTable, findings: Findings) -> tuple[list[str], Layou
             f"{wide.source}: found no histories among the columns {abridged(wide.frame.columns)}. Name a column for "
             'each occasion by its year, date or number, or name a column of strings with columns={"your name": "ch"}.'
         )
+    _doubt_strays(wide, names, findings)
+    _doubt_kind(wide.source, kind, names, findings)
     if kind in ("years", "surveys", "pairs"):
         return _by_number(wide, kind, names, findings)
     if kind == "days":
@@ -109,6 +111,44 @@ def read_header(wide: SourceTable, findings: Findings) -> tuple[list[str], Layou
             )
         table = occasions.of_labels(names, wide.source, findings)
     return table.frame["label"].tolist(), Layout(np.arange(1, len(names) + 1), occasions=table)
+
+
+def _doubt_strays(wide: SourceTable, names: list[str], findings: Findings) -> None:
+    """A column such as 2003* stands among the occasions and holds their codes, but is not named like them."""
+    columns = list(wide.frame.columns)
+    first, last = min(map(columns.index, names)), max(map(columns.index, names))
+    strays = [
+        name
+        for at, name in enumerate(columns)
+        if name not in names
+        and (re.search(r"\d", name) if first < at < last else at in (first - 1, last + 1) and name[0].isdigit())
+    ]
+    if not strays or 2 * len(strays) >= len(names):  # so many are a measurement at each occasion
+        return
+    codes = {code for name in names for code in wide.texts(name).dropna().unique()}
+    if strays := [name for name in strays if (cells := set(wide.texts(name).dropna())) and cells <= codes]:
+        findings.warn(
+            f"{wide.source}: {abridged(strays)} holds the same codes as the occasions, and was not read as one. If it "
+            f"is one, name it like {names[0]} with columns=; if not, give it a name without digits there."
+        )
+
+
+def _doubt_kind(source: str, kind: str, names: list[str], findings: Findings) -> None:
+    """Jun-10 may be a day and not a month, and 2021.03 a month and not a survey."""
+    if kind == "months" and not any(re.search(r"\d{4}", name) for name in names):
+        numbers = [int(re.findall(r"\d\d", name)[0]) for name in names]
+        days = [((dates.month_of(name) or 0) % 12, number) for name, number in zip(names, numbers, strict=True)]
+        if len(set(numbers)) == len(names) and days == sorted(days) and 0 < min(numbers) <= max(numbers) <= 31:
+            findings.warn(
+                f"{source}: the columns {abridged(names)} were read as months of different years, and may be days of "
+                "one. Write each as a month (2021-03) or a whole date (2021-03-21)."
+            )
+    parts = [re.fullmatch(r"X?(\d{4})[_.](0[1-9]|1[012])", name) for name in names] if kind == "surveys" else [None]
+    if all(parts) and {part[1] for part in parts if part} != {part[1] for part in parts if part and part[2] == "01"}:
+        findings.warn(
+            f"{source}: the columns {abridged(names)} were read as surveys within yearly sessions. If they are "
+            "months, write each as 2021-03; if not, number each session's surveys from 1."
+        )
 
 
 def _by_number(wide: SourceTable, kind: str, names: list[str], findings: Findings) -> tuple[list[str], Layout]:

@@ -153,6 +153,16 @@ def with_columns(tables: dict[str, SourceTable], years: range, **columns: Any) -
     return replace(table, frame=table.frame.assign(**columns), clean=False)
 
 
+def in_period(tables: dict[str, SourceTable], years: range, period: str) -> SourceTable:
+    """The table of occasions with this period. Calendar years and numbered weeks or months stay as far apart."""
+    table, effort = tables.get("occasions"), tables.get("effort")
+    step = table.frame["period"].iloc[0] if table and "period" in table else "year" if years[0] > 1000 else "interval"
+    timed = (table and "time" in table) or (effort and not np.isnan(effort.floats("interval")).all())
+    if timed or step == period or "interval" in (step, period):
+        return with_columns(tables, years, period=period)
+    return with_columns(tables, years, period=period, time=np.arange(len(years)) * PERIODS[step])
+
+
 def without_skipped_years(tables: dict[str, SourceTable], findings: Findings) -> pd.DataFrame | None:
     """The effort, with an `interval` that spans years without records shared among them. None if there is none."""
     effort = tables.get("effort")

@@ -98,6 +98,11 @@ def _recoded(name: str, table: SourceTable, options: Options, met: set[str], fin
             continue
         which, cells = distinct(frame[column])
         keys = [_key(cell) for cell in cells]
+        if (name, key) == ("histories", "ch"):  # a code for missing is one character of a history
+            for code in (code for code in map(_key, codes) if len(code) == 1):
+                met |= {code} if any(code in each for each in keys) else set()
+                cells = [re.sub(re.escape(code), ".", c, flags=re.I) if isinstance(c, str) else c for c in cells]
+            frame[column] = pd.Series(cells, dtype=object).array[which]
         if hit := set(keys) & set(changes):
             met |= hit
             frame[column] = pd.Series(

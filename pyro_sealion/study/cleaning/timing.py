@@ -1,6 +1,7 @@
 """Placing each dated or labelled record of a study on its occasion."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ AFTER_SURVEY = "after the survey"  # a passing column of the log: this death bel
 SURVEY = "survey of the session"  # a passing column of the log: counted from 0
 _BY_OCCASION = ("effort", "census", "covariates", "animal_years", "productivity")
 _LONG_SURVEY = 90  # days
+_WHEN, _MARKING = "(date|year)", "(ring|band|mark|tag|brand)(g?ed|g?ing)?"
 
 
 @dataclass
@@ -55,6 +57,8 @@ def placed(tables: dict[str, SourceTable], options: Options, findings: Findings)
     if "occasions" in tables and not tables["occasions"].clean:
         tables["occasions"] = occasions.completed(tables["occasions"], findings)
     raw = {name: table for name, table in tables.items() if not table.clean and len(table)}
+    if unit in occasions.CALENDAR_UNITS:
+        raw |= {name: _dated(raw[name], unit) for name in ("sightings", "animals", *_BY_OCCASION) if name in raw}
     log = _log_times(raw["sightings"], unit, tables, findings) if "sightings" in raw else None
     dead = np.zeros(0, bool) if log is None else _is_dead(log.table)
     animals = _animal_times(raw["animals"], log, unit, findings) if "animals" in raw else {}
@@ -72,6 +76,7 @@ def placed(tables: dict[str, SourceTable], options: Options, findings: Findings)
                 log.table.source,
                 findings,
             )
+            _check_order(log, tables["occasions"])
         elif len(surveyed):
             idle = _effort_days(others.get("effort"))
             tables["occasions"], middle = occasions.of_calendar(unit, np.r_[surveyed, idle], log.table.source)
@@ -95,7 +100,7 @@ def placed(tables: dict[str, SourceTable], options: Options, findings: Findings)
         tables[name] = place.rows(name, times, findings)
     if isinstance(options.surveys, str) and log:
         tables |= _with_surveys(tables, options.surveys, findings)
-    if middle is not None and log and unit in occasions.CALENDAR_UNITS and "effort" not in tables:
+    if middle is not None and log and unit in occasions.CALENDAR_UNITS:
         tables |= _without_resighting(tables, findings)
     return tables
 
@@ -110,6 +115,34 @@ def _is_dead(log: SourceTable) -> np.ndarray:
 def _column_named(table: SourceTable, *names: object) -> str | None:
     keys = {parsing.name_key(column): column for column in table.frame.columns}
     return next((keys[key] for name in names if name and (key := parsing.name_key(name)) in keys), None)
+
+
+def _dated(table: SourceTable, unit: str) -> SourceTable:
+    """With a date in place of columns for the year, month and day. A month without days is dated at its middle."""
+    year, month, day = (_column_named(table, part) for part in ("year", "month", "day"))
+    if not (year and month and (day or unit == "month")) or _column_named(table, "date"):
+        return table
+    if not table.texts(year).dropna().str.fullmatch(r"\d{4}").all() or any(
+        dates.month_of(label) is not None for label in table.texts(month).dropna().unique()
+    ):
+        return table
+    date = table.texts(year) + "-" + table.texts(month) + "-" + (table.texts(day) if day else "15")
+    return table.holding(table.frame.drop(columns=[part for part in (year, month, day) if part]).assign(date=date))
+
+
+def _check_order(log: _Times, listed: SourceTable) -> None:
+    """Refuse undated sessions that contradict the log's years, as when their numbers start again in each."""
+    if "year" not in log.table or not np.isnan(log.days).all():
+        return
+    years = pd.Series(log.table.numbers("year", Findings(), parsing.year)).groupby(log.labels()).agg(["min", "max"])
+    years = years.reindex(listed.frame["label"])
+    if len(clash := np.flatnonzero(years["max"].to_numpy()[:-1] > years["min"].to_numpy()[1:])):
+        one, other = years.index[clash[0] : clash[0] + 2]
+        raise StudyError(
+            f"{log.table.source}: {log.column} {one} has records in a later year than some of {log.column} {other}. "
+            "Number the occasions through the whole study, or give each a name of its own and each row its date. "
+            f'For surveys within each year, set surveys="{log.column}" in place of occasions=.'
+        )
 
 
 def _days(table: SourceTable, findings: Findings) -> np.ndarray:
@@ -158,6 +191,13 @@ def _animal_times(animals: SourceTable, log: _Times | None, unit: str | None, fi
         else:
             times["marked"] = _Times(animals, _days(animals, findings))
             findings.note(f"{animals.source}: {column} was taken for the date of marking.")
+    else:
+        usual = f"{_WHEN}_?(of_)?{_MARKING}|{_MARKING}_?{_WHEN}" + "|year" * ("cohort" not in times)
+        for column in [name for name in animals.frame if re.fullmatch(usual, parsing.name_key(name))][:1]:
+            findings.warn(
+                f"{animals.source}: {column} was not taken for the time of marking. If it is that, set "
+                f'columns={{"animals": {{"{column}": "marked"}}}}; if not, give it another name there.'
+            )
     return times
 
 
@@ -295,7 +335,8 @@ class _Listed:
         # Our own columns hold numbers, so that a study's tables mean the same when they are given back.
         own = self.numbered and times.column in ("year", "marked", "cohort", "removed")
         own = own and set(cells[:-1]) <= set(by_number)
-        known = by_number if own else by_label if set(cells[:-1]) & set(by_label) else by_number
+        labelled = set(cells[:-1]) & set(by_label) or (self.dated and times.column in occasions.CALENDAR_UNITS)
+        known = by_label if labelled and not own else by_number
         years = np.array([known.get(cell, np.inf) for cell in cells[:-1]] + [np.nan])[codes]
         return np.where(np.isnan(years), self._holding(times.days), years)
 
@@ -397,13 +438,21 @@ def _with_surveys(tables: dict[str, SourceTable], by: str, findings: Findings) -
 
 
 def _without_resighting(tables: dict[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
-    """Effort 0 for the occasions that only the dates of marking made."""
+    """Effort 0 for the occasions that only the dates of marking made, unless `effort` has them."""
     log, listed = tables["sightings"], tables["occasions"].frame.iloc[1:]
-    idle = listed[~listed["year"].isin(log.frame["year"][~_is_dead(log)])]
+    given = tables.get("effort")
+    if given is not None and "year" not in given:
+        return {}
+    stated = [] if given is None else given.numbers("year", Findings(), parsing.year)
+    idle = listed[~listed["year"].isin([*log.frame["year"][~_is_dead(log)].unique(), *stated])]
     if idle.empty:
         return {}
     findings.note(
         f"Animals were marked but none was seen again in {abridged(idle['label'])}, so nobody is taken to have looked "
-        "then. If somebody did, give an `effort` table by date."
+        "then. If somebody did, give it a row in `effort`, by date."
     )
-    return {"effort": SourceTable.of(idle[["year"]].assign(effort=0.0), "effort")}
+    added = idle[["year"]].assign(effort=0.0)
+    if given is None:
+        return {"effort": SourceTable.of(added, "effort")}
+    rows = np.r_[given.rows, np.zeros(len(added), int)]
+    return {"effort": replace(given, frame=pd.concat([given.frame, added], ignore_index=True), rows=rows)}

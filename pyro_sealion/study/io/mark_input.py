@@ -142,6 +142,8 @@ def read_inp(text: str, source: str, options: Options, findings: Findings) -> So
     if kind := _TOTALS.search(plain := _uncommented(text, source)[0]):
         return _from_totals(plain, kind[0].lower().startswith("recovery"), source, options)
     records = _records(text, source, options, findings)
+    options = _with_stated_intervals(records, findings)
+    records = replace(records, table=replace(records.table, options=options))
     table, (history, *entries) = records.table, records.table.frame.columns
     numbers = _numbers(table, entries, findings)
     groups = _count_groups(records, numbers, findings)
@@ -168,6 +170,21 @@ def read_inp(text: str, source: str, options: Options, findings: Findings) -> So
             "like occupancy data, of sites rather than marked animals. If they are animals, remove these records."
         )
     return wide
+
+
+def _with_stated_intervals(records: _Records, findings: Findings) -> Options:
+    """The settings, with the surveys that zeros among the time intervals imply. Other lengths are left to the model."""
+    options = records.table.options
+    stated = re.search(r"Time intervals:((?: \d+(?:\.\d+)?(?=\s|$))+)", records.remarks, re.IGNORECASE)
+    steps = np.array(stated[1].split() if stated else [], float)
+    if (steps[steps > 0] != 1).any():
+        findings.warn(
+            f"{records.table.source} states time intervals, which a study does not take from a MARK file. Give the "
+            f"model intervals={steps[steps > 0].tolist()}."
+        )
+    if options.surveys or steps.all() or len(steps) + 1 != len(records.table.frame.iloc[0, 0]):
+        return options
+    return replace(options, surveys=np.bincount(np.r_[0, np.cumsum(steps > 0)]).tolist())
 
 
 def _recoveries(rows: list[list[int]]) -> Iterator[tuple[int, list[int], int]]:

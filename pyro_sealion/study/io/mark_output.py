@@ -31,7 +31,8 @@ def write_inp(
 
     `codes` gives each status its character; `codes="1"` writes every live sighting as 1. By default a status of one
     character is kept, and others get letters. `group` and `covariates` name columns of `animals`. Recoveries make
-    live-dead pairs, a year without effort is a dot, and a loss on capture is a frequency of -1.
+    live-dead pairs, a year without effort is a dot, and a loss on capture is a frequency of -1. A robust design has a
+    character for each survey.
 
     >>> import tempfile
     >>> from pyro_sealion import datasets, read_study
@@ -49,6 +50,9 @@ def write_inp(
         if animals[column].isna().any() or (column in covariates and animals[column].dtype.kind not in "if"):
             raise StudyError(f"MARK needs a {column} for every animal, and a number if it is a covariate. Fill it in.")
     grid, died, lost, legend = _grid(study, codes)  # grid: [animal, occasion]
+    steps, surveys = np.diff(study.clock(study.years)), study.surveys
+    if robust := surveys.max() > 1 and not (died >= 0).any():
+        grid, steps = _by_survey(study, grid), np.diff(np.repeat(study.clock(study.years), surveys))
     if (died >= 0).any():
         if (grid[:, -1] == ".").all():
             grid = grid[:, :-1]
@@ -65,8 +69,8 @@ def write_inp(
         f"Covariates: {', '.join(covariates)}" if covariates else "",
         f"Codes: {', '.join(f'{code} {status}' for status, code in legend.items())}",
     ]
-    if not study.is_yearly:
-        remarks.append(f"Time intervals: {' '.join(map(text, np.diff(study.clock(study.years)).round(9)))}")
+    if robust or not study.is_yearly:
+        remarks.append(f"Time intervals: {' '.join(map(text, steps.round(9)))}")
     counts = (member[:, None] == np.arange(len(names))) * np.where(lost, -1, 1)[:, None]
     values = animals[list(covariates)].to_numpy(float)
     lines = [_comment(remark) for remark in remarks if remark] + [
@@ -74,6 +78,20 @@ def write_inp(
         for name, history, count, value in zip(animals["id"], strings, counts.tolist(), values.tolist(), strict=True)
     ]
     write_files({Path(path).expanduser(): "\r\n".join([*lines, ""]).encode()}, force)
+
+
+def _by_survey(study: Study, grid: np.ndarray) -> np.ndarray:
+    """[animal, survey] from [animal, session]."""
+    sightings, surveys = study.sightings, study.surveys
+    known = sightings.reindex(columns=["id", "year", "survey_history"]).dropna()
+    if len(known) < (~np.isin(grid, ["0", "."])).sum():
+        raise StudyError("MARK needs the surveys of every capture. Give each, and each marking, a `survey_history`.")
+    grid, first = np.repeat(grid, surveys, axis=1), np.cumsum(surveys) - surveys
+    who, start = positions_in(study.animals["id"], known["id"]), first[known["year"] - study.years[0]]
+    for survey in range(surveys.max()):
+        missed = (known["survey_history"].str[survey] == "0").to_numpy(bool)
+        grid[who[missed], start[missed] + survey] = "0"
+    return grid
 
 
 def _comment(words: str) -> str:

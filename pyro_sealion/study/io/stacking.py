@@ -13,6 +13,7 @@ from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.table import PART, SourceTable
 
 RECOVERIES = "recoveries"  # read as sightings whose status is dead
+_ALIVE = r"\b(?:a?live|living|released|resight|recapture|retrap|control)"
 
 
 def year_in(name: str) -> str | None:
@@ -27,6 +28,12 @@ def stacked(parts: Mapping[str, Sequence[SourceTable]], findings: Findings) -> d
         if "histories" in every:
             raise StudyError(f"{dead[0].source}: recoveries go with sightings. In histories, write `dead` in a cell.")
         dead = [table.named(["status"]) for table in dead]
+        for table in (table for table in dead if "status" in table):
+            if (alive := table.texts("status").str.lower().str.contains(_ALIVE, na=False).to_numpy(bool)).any():
+                findings.warn(
+                    f"{table.where(int(alive.argmax()))}: the status says that the animal lived ({alive.sum():,} such "
+                    "rows), but every recovery counts as dead. Move those rows to the sightings."
+                )
         every["sightings"] = [*every.get("sightings", ()), *(t.holding(t.frame.assign(status="dead")) for t in dead)]
     return {
         name: tables[0] if len(tables) == 1 else _stack(name, tables, len(tables) - len(dead or ()), findings)
