@@ -98,7 +98,7 @@ def population(section: Section, fit: Fit) -> None:
 def _abundance(section: Section, fit: Fit) -> None:
     numbers, total = abundance(fit), abundance(fit, by=())
     last, yearly = total.iloc[-1], "year" in total.index.names
-    when = f"At the last occasion, {fit.study.labels(total.index[-1:])[0]}, there were" if yearly else "There were"
+    when = f"At the last occasion, {total.index[-1]}, there were" if yearly else "There were"
     if pd.isna(last["lower"]):
         section.finding = Text(
             f"{when} at least {_whole(last['seen'])} animals; the fit gives no interval.", tone="caution"
@@ -107,15 +107,14 @@ def _abundance(section: Section, fit: Fit) -> None:
         section.finding = Text(
             f"{when} about {_whole(last['estimate'])} animals (95% interval {interval(last, _whole)})."
         )
-    rows = numbers.index.to_frame(index=False)
-    labels = (rows.assign(year=fit.study.labels(rows["year"])) if yearly else rows).astype(str).agg(", ".join, axis=1)
+    labels = numbers.index.to_frame(index=False).astype(str).agg(", ".join, axis=1)
     table = pd.DataFrame(numbers).set_axis(labels)
     if len(table) > 1:
         section.headline.append(estimates(table.tail(_UNFOLDED), "Abundance"))
     section.add(
         section.finding,
         Text("Heterogeneity in detection that the model lacks would make this too low."),
-        estimates(table, "Abundance", f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)),
+        estimates(table, "Abundance", f"All {len(table)} estimates" * (len(table) > _UNFOLDED)),
     )
     if len(numbers) > 1:
         section.draw("abundance", numbers.plot, "The number of animals, with its 95% interval.")

@@ -156,3 +156,46 @@ def test_recoveries_in_both_forms_and_burnhams_model_by_hand():
 def test_what_cannot_be_fitted_is_refused_with_the_reason(model, message):
     with pytest.raises(ValueError, match=message):
         model().bind(study_of(EVERY, mass=np.linspace(1, 2, 15)))
+
+
+@pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
+def test_a_first_survey_that_caught_nothing_counts_in_a_closed_population():
+    first, last = (study_of(np.roll([[0, 1, 1, 0], [0, 1, 0, 1], [0, 1, 0, 0]], shift, 1)) for shift in (0, -1))
+    params = {"detection": 0.3, "never_seen": 2.0}
+    by_hand = gammaln(6) - gammaln(3) + 5 * np.log(0.3) + 15 * np.log(0.7)
+    assert [total(closed(), study, **params) for study in (first, last)] == pytest.approx([by_hand] * 2)
+    assert sl.simulate(closed(), first, {"detection": 0.5, "abundance": 50}).years == range(1, 5)
+    fit = sl.fit(closed(), first, "map", draws=20, progress=False)
+    assert "sample size 12" in sl.rank([fit]).title
+
+
+def test_a_robust_design_needs_the_captures_at_marking():
+    log = pd.DataFrame({"id": list("abab"), "date": ["2001-06-01", "2001-06-02", "2002-06-01", "2002-06-02"]})
+    with pytest.raises(sl.StudyError, match="marked without a sighting"):
+        robust_design().bind(sl.read_study({"animals": log[:2], "sightings": log[1:]}, surveys="day"))
+
+
+def test_cautions_for_what_a_family_cannot_tell():
+    def cautions(model, study):
+        return " ".join(model.bind(study).setup.cautions)
+
+    lost = study_of([[1, 0, 1, 0], [1, 1, 0, 1]], ["1_1", "1_2", "2_1", "2_2"], freq=-1)
+    assert cautions(robust_design(), lost).startswith("1 animals are removed")
+    idle = study_of([[1, ".", 1, 0], [0, ".", 1, 1]])
+    assert "Nobody looked in 2" in cautions(popan(), idle)
+    assert not cautions(popan(entry="~ 1"), idle)
+    rows = pd.DataFrame({"id": list("aabbb"), "year": [1, 2, 1, 2, 3], "status": [1, 1, 1, 1, "dead"]})
+    assert "censored" in cautions(known_fate(), sl.Study(rows))
+    checked = sl.Study(rows, effort=pd.DataFrame({"year": [3], "effort": [1]}))
+    assert not cautions(known_fate(), checked)
+    assert total(known_fate(), checked, survival=0.8) == pytest.approx(np.log(0.8**2 * 0.2))
+    assert not cautions(known_fate(), study_of([[1, 0, 1, 1], [1, 0, 1, 0]], ["L1", "D1", "L2", "D2"]))
+
+
+@pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
+def test_abundance_has_the_labels_of_the_occasions():
+    months = ["2021-03", "2021-04", "2021-09", "2021-10"]
+    study = study_of(np.tile(EVERY, (2, 1)), months, sex=np.repeat(["f", "m"], len(EVERY)))
+    fit = sl.fit(popan(0.8, 0.5, "~ 1", by="sex"), study, "mle", draws=20, progress=False)
+    assert sl.abundance(fit).index.unique("year").tolist() == sl.abundance(fit, by=()).index.tolist() == months
+    assert sl.abundance(fit).plot().get_xlabel() == "Occasion"

@@ -45,5 +45,7 @@ def from_captures(fit: Fit, by: Iterable[str] | None, draws: int) -> Estimates:
         table[column] = np.maximum(table[column] + certain, seen)
     index = grouped.size().index
     result = Estimates(table.assign(seen=seen).set_axis(index if kept else index.rename("animals")))
+    if "year" in kept:
+        result = result.rename(fit.study.own_labels(), level="year")
     result.attrs = {"label": "Animals", "simulated": fit.study.simulated}
     return result

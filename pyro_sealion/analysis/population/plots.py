@@ -66,7 +66,9 @@ def plot_estimates(
     elif along == "year":
         ax.set_ylim(bottom=0)
     plot_style.finish(ax, _ALONG.get(along, str(along).capitalize()), label, title=years, simulated=simulated)
-    if not numeric:
+    if not numeric and along == "year":
+        plot_style.label_occasions(ax, dict(enumerate(places)))
+    elif not numeric:
         ax.set_xticks(range(len(places)), map(plot_style.text, places))
         ax.set_xlim(-0.6, len(places) - 0.4)
     if along == "year" and len(series) > len(plot_style.COLOURS):

@@ -91,6 +91,8 @@ def common_footing(
         advice = "Fit them to the same tables, with models that keep, code and explain the same records."
         if set(reasons) == set(differences(extended, ["first"])):
             advice = "Have all explain it, as with the same first= formula in each."
+        if set(reasons) <= {"the first_captures term", "the numbers_caught term"}:
+            advice += ' Full likelihoods need the same groups: give each model the same by=, such as by="sex".'
         raise ValueError(
             f"These are fits to different data, so they cannot be ranked: {'; '.join(reasons.values())}. {advice}"
         )

@@ -45,7 +45,7 @@ def with_new_animals(bound: BoundModel, values: Values) -> BoundModel:
     emptied = {name: animals[name].where(high > low) for name in ("removed", "cohort") if name in animals}
     tables["animals"] = animals.assign(marked=year, **emptied)
     tables = {name: table.assign(id=table["new id"]).drop(columns=new.columns[1:]) for name, table in tables.items()}
-    if study.occasions is None:  # which keeps an occasion at either end that catches nothing
+    if bound.study.occasions is None:  # which keeps an occasion at either end that catches nothing
         tables["occasions"] = pd.DataFrame({"year": study.years})
 
     changed = copy(bound)

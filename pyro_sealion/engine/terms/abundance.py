@@ -20,6 +20,7 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import ProcessSetup
@@ -107,6 +108,19 @@ class Abundance(Data):
         setup.draw(replace(never, start=(scale / 2).tolist()))
         table = Table(lambda values, seen: seen + values["never_seen"], seen=seen.reshape(scale.shape).astype(float))
         setup.add(Derived(name, table, "positive", labels, dim)).floor = seen
+
+
+def require_first_captures(study: Study) -> None:
+    """Refuse an animal that is marked without being caught, since numbers rest on every capture."""
+    marking = FollowUp.in_study(study, np.arange(len(study.animals))).marking
+    if len(
+        wrong := np.flatnonzero((marking.rows("sightings") < 0) | np.isin(marking.year, study.years_without_effort))
+    ):
+        raise StudyError(
+            f"{marking.describe(wrong[0])} is marked without a sighting or without effort; {len(wrong)} animals are in "
+            "all. This model takes each animal to be marked at its first capture. If it was, give that capture a row "
+            'in sightings, as with files={"sightings": ["Ringing", "Recaptures"]}. Else correct `marked` or the effort.'
+        )
 
 
 def by_animal_year(setup: ProcessSetup) -> list[str]:

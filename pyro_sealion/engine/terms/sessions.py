@@ -17,7 +17,24 @@ from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import combine
-from pyro_sealion.engine.terms.abundance import Abundance, AbundanceTerm, Counts, Nodes, alike, starting_states, unseen
+from pyro_sealion.engine.terms.abundance import (
+    Abundance,
+    AbundanceTerm,
+    Counts,
+    Nodes,
+    alike,
+    require_first_captures,
+    starting_states,
+    unseen,
+)
+from pyro_sealion.study import Study
+
+
+def _lost_within_sessions(study: Study) -> int:
+    if "removed" not in study.animals or "survey_history" not in study.sightings:
+        return 0
+    last = study.sightings.merge(study.animals[["id", "removed"]].dropna().rename(columns={"removed": "year"}))
+    return int(last["survey_history"].str.endswith("0", na=False).sum())
 
 
 class AbundanceBySession(Abundance):
@@ -55,6 +72,13 @@ class AbundanceBySession(Abundance):
 
     def bind(self, setup: ProcessSetup, population: Numbers | None) -> AbundanceTerm:
         study, setup, (group, groups) = setup.study, setup.with_effects(), self.groups(setup)
+        if (study.sightings["year"] > study.sightings["id"].map(study.animals.set_index("id")["marked"])).any():
+            require_first_captures(study)  # a design for a simulation needs none
+        if lost := _lost_within_sessions(study):
+            setup.cautions.append(
+                f"{lost} animals are removed at a capture before the last survey of a session, and count as missed in "
+                "the rest of it. That makes detection too low and abundance too high, if they are many."
+            )
         years = [year for year, count in zip(study.years, study.surveys, strict=True) if count]
         years = [year for year in years if year not in study.years_without_effort]
         live = study.sightings[(study.sightings["status"] != DEAD) & study.sightings["year"].isin(years)]

@@ -29,12 +29,13 @@ from pyro_sealion.engine.terms.abundance import (
     Nodes,
     alike,
     by_animal_year,
+    require_first_captures,
     row_labels,
     starting_states,
     unseen,
 )
 from pyro_sealion.engine.transitions.steps import encode_transitions
-from pyro_sealion.study import Study, StudyError, normalise_label
+from pyro_sealion.study import Study, normalise_label
 
 _AFTER_MARKING = {"age", "cohort", "marked", "time_since_marking"}
 
@@ -109,14 +110,7 @@ def _refuse_what_the_unmarked_lack(setup: ProcessSetup) -> None:
         )
     if any(step.mark_factor for step in model.transition) or model.known_fate or len(model.state_space.dead) > 1:
         raise ValueError("Superpopulation cannot be used with tag loss, dead recoveries or animals of known fate.")
-    marking = FollowUp.in_study(study, np.arange(len(study.animals))).marking
-    if len(
-        wrong := np.flatnonzero((marking.rows("sightings") < 0) | np.isin(marking.year, study.years_without_effort))
-    ):
-        raise StudyError(
-            f"{marking.describe(wrong[0])} is marked without a sighting or without effort; {len(wrong)} animals are in "
-            "all. This model takes each animal to be marked at its first capture. Correct `marked`, or the effort."
-        )
+    require_first_captures(study)
 
 
 class _PerCell(Block):
@@ -235,6 +229,12 @@ class FirstCaptures(AbundanceTerm):
         members = (row == np.arange(len(groups))[:, None]).astype(float)
         self.counts = self._counts(nodes, members, groups, group, setup)
         self.numbers = self.counts.table  # so that it moves with the model to a device
+        idle = [year for year in study.years_without_effort if year in years]
+        if idle and any(rate.variables & {"year", "occasion"} for rate in block.rates):
+            setup.cautions.append(
+                f"Nobody looked in {listing(study.labels(idle))}. If entries are free at each occasion, those then "
+                "cannot be told from the next ones, and the number present then is unknown, whatever its interval."
+            )
         if block.odds:
             self._add_entries(nodes, members, groups.merge(pd.DataFrame({"year": years}), "cross"), setup)
 

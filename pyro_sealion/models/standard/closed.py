@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import pandas as pd
+
 from pyro_sealion._wording import require_choice
 from pyro_sealion.blocks import REST, AbundanceBySession, Cases, Detect, Model, Move, Superpopulation, Surveys, Survive
 from pyro_sealion.engine.core.priors import PriorLike
@@ -47,7 +49,7 @@ def closed(
         observation=Detect(_capture(detection, recapture, mixture)),
         terms=[Superpopulation(by=by, likelihood=likelihood)],
         mixture=mixture,
-        prepare=partial(live_captures, alive=alive, intervals=None),
+        prepare=partial(_from_first_survey, alive=alive),
         sample_size=_animal_occasions,
     )
 
@@ -105,6 +107,17 @@ def robust_design(
 def _capture(detection: RateSpec, recapture: RateSpec, mixture: int) -> Rate:
     first = as_rate("detection", detection, "~ 1" if mixture == 1 else "~ mixture")
     return first if recapture is None else Cases({"caught_before": as_rate("recapture", recapture)}, first)
+
+
+def _from_first_survey(study: Study, alive: Sequence[Level] | None) -> Study:
+    """A study starts at its first marking, but the surveys before that caught nothing of the same animals."""
+    study, effort = live_captures(study, alive, None), study.effort
+    if effort is None or study.occasions is not None:
+        return study
+    earlier = effort["year"][(effort["effort"] != 0) & (effort["year"] < study.years[0])]
+    if earlier.empty:
+        return study
+    return study.replace(occasions=pd.DataFrame({"year": range(earlier.min(), study.years.stop)}))
 
 
 def _animal_occasions(study: Study) -> int:

@@ -104,6 +104,11 @@ def _reading(setup: Setup) -> Iterator[str]:
     ends = (
         "a live record at its start, as in live-dead pairs" if _in_pairs(setup.study) else "a record at both its ends"
     )
+    if _in_pairs(study := setup.study) and not set(study.years) <= set(study.effort["year"]):  # as histories give it
+        setup.cautions.append(
+            "The last occasion has no effort, so a live record with none after it counts as surviving one more "
+            "interval. If such animals were censored, give the last occasion an effort of 1."
+        )
     yield f"Survival rests on {_intervals_at_risk(setup.study)} intervals. One counts if the animal has {ends}."
 
 
