@@ -127,7 +127,8 @@ def _tracked(study: Study, alive: Sequence[Level] | None, intervals: Sequence[fl
     live[who[~died], when[~died]], dead[who[died], when[died]] = True, True
     message = (
         "{id} is 'dead' in {year}, but has no record at the occasion before, so the interval of its death is unknown. "
-        "Add that record, or remove the row to censor the animal."
+        "Add that record; or if it was found during that occasion's round, date it at the round's first day. Removing "
+        "the row censors the animal, which makes survival too high if the dead are the ones that go missing."
     )
     raise_any(name_rows(study, "sightings", seen[died & ~live[who, (when - 1).clip(lower=0)]], message))
     scored = live & (years < last_years(study)[:, None]) & (_in_pairs(study) | np.roll(live | dead, -1, 1))
