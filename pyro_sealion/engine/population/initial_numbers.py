@@ -77,9 +77,9 @@ def add_initial_numbers(
     if form in ("free", "adults") and not counted:
         raise ValueError("Free starting numbers need a census. Fit one, or start 'stable' or at 'equilibrium'.")
     if form == "adults":
-        start = np.repeat(young / 2, cycle.oldest).tolist()
-        parameter = replace(_ADULTS, labels=labelled(range(1, cycle.oldest + 1)), start=start)
-        setup.add(_Adults(parameter, setup.prior(parameter), against_counts))
+        start = np.repeat(young / cycle.oldest, cycle.oldest)
+        parameter = replace(_ADULTS, labels=labelled(range(1, cycle.oldest + 1)), start=start.tolist())
+        setup.add(_Adults(parameter, setup.prior(parameter), len(young), against_counts))
         return Table(adults)
     if form != "free":
         if counted:
@@ -103,11 +103,18 @@ def _first_counts(cycle: LifeCycle, setup: Setup) -> np.ndarray:
 
 
 class _Adults(Drawn):
-    """A precise first count pins their total, so the sampler moves numbers that it then draws in towards that count."""
+    """By default flat on the log of each colony's total, with the shares of its ages Dirichlet(2).
 
-    def __init__(self, parameter: Parameter, prior: PriorLike, against_counts: Callable[[Values], Tensor]) -> None:
+    A precise first count pins that total, so the sampler moves numbers that it then draws in towards the count.
+    """
+
+    site_role = "fixed"  # or "random", for a point fit to integrate them out with the demographic noise
+
+    def __init__(
+        self, parameter: Parameter, prior: PriorLike, colonies: int, against_counts: Callable[[Values], Tensor]
+    ) -> None:
         super().__init__(parameter, prior)
-        self.site, self.against_counts = f"{self.name}_loose", against_counts
+        self.site, self.colonies, self.against_counts = f"{self.name}_loose", colonies, against_counts
 
     def distribution(self, values: Values | None = None) -> Any:
         prior = super().distribution()
@@ -116,12 +123,16 @@ class _Adults(Drawn):
 
         def log_density(loose: Tensor) -> Tensor:
             numbers, log_slope = self._drawn_in(loose, values)
-            return prior.log_prob(numbers) + log_slope
+            if self.prior.family != "Flat":
+                return prior.log_prob(numbers) + log_slope
+            by_colony = numbers.unflatten(-1, (self.colonies, -1))
+            shares = by_colony / by_colony.sum(-1, keepdim=True)
+            return (2 * shares.log() - by_colony.log()).sum((-2, -1)) + log_slope
 
         return _Unnormalised(self.initial, prior.support, log_density)
 
     def forward(self, values: Values) -> Tensor:
-        loose = super().forward(values)
+        loose = pyro.sample(self.site, self.distribution(values), infer={"role": self.site_role})
         return loose if values.from_prior else self._drawn_in(loose, values)[0]
 
     def _check(self) -> None:
@@ -134,7 +145,7 @@ class _Adults(Drawn):
         counted, expected = values.fresh(values.known | {self.name: loose}).apply(self.against_counts).unbind(-2)
         share = (1 + (_LOOSE * counted) ** 2).rsqrt()
         log_scale = (share - 1) * (expected.clamp(min=1e-100) / counted.clamp(min=1e-100)).log()
-        by_colony = loose.unflatten(-1, (counted.shape[-1], -1))
+        by_colony = loose.unflatten(-1, (self.colonies, -1))
         numbers = (by_colony * log_scale.exp().unsqueeze(-1)).flatten(-2)
         return numbers, (share.log() + by_colony.shape[-1] * log_scale).sum(-1)
 

@@ -116,6 +116,8 @@ class Numbers(torch.nn.Module):
             reached = (self._carried(values, lambda *_: uncertain) > 0).any(0)
             # A simulation's whole animals keep to the same cells, and the first step may have left some out.
             cycle.advance(reached.double(), self.first_rates(values)[0], uncertain)
+        if self.from_adults:
+            setup.quantities[ADULTS].site_role = "random"  # type: ignore[assignment]
         self.layout = layout = Layout(uncertain)
         self.register_buffer("cells", reached.flatten().cumsum(0).view(reached.shape) * reached, persistent=False)
         self.register_buffer("reached", reached.flatten().nonzero()[:, 0], persistent=False)
