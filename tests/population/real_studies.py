@@ -55,8 +55,10 @@ def steller_study(folder):
         pd.read_csv(folder / "steller" / f"{name}.csv") for name in ("sightings", "animals", "pup_counts")
     )
     pups = pups[(pups["surveyed"] == 1) & pups["region"].isin(animals["region"]) & (pups["year"] <= 2018)]
-    census = pups.rename(columns={"region": "colony", "pups": "count", "se": "sd"}).assign(female_share=0.5)
-    return sl.Study(sightings, animals[["id", "cohort", "region"]], census=census.drop(columns="surveyed"))
+    census = pups.rename(columns={"region": "colony", "pups": "count"}).assign(
+        sd=pups["se"].where(pups["se"] > 0), female_share=0.5
+    )
+    return sl.Study(sightings, animals[["id", "cohort", "region"]], census=census.drop(columns=["surveyed", "se"]))
 
 
 def steller_model():

@@ -132,6 +132,8 @@ def test_a_hindcast_sees_no_later_year_and_scores_against_the_last_count(tmp_pat
         abs(counted[rows.index] - counted[rows["last_year"]].values).tolist()
     )
     assert result.table["coverage"].to_dict() == {1: 1, 2: 0.5, "all": 0.75}
+    width, missed = (rows["upper"] - rows["lower"]).mean(), 10**5 - rows["upper"][2012]
+    assert result.table.loc["all", "interval_score"] == pytest.approx(width + 40 * missed / 4)
     assert result.table.loc[1, "skill"] > 0.5
     assert "3 of 4" in result.plot().get_title("left")
     again = sl.hindcast(fit, 2, last_years=[2008, 2010], method="map", futures=300, out=tmp_path, progress=False)

@@ -35,7 +35,7 @@ def test_the_stochastic_variant_fits_the_real_tables_and_its_forecasts_hold():
     published = sl.hindcast(sl.fit(sl.models.edwards_roberts(), study, progress=False), progress=False).table.loc["all"]
     assert ours["counts"] == 23
     assert ours["coverage"] >= 0.85
-    assert ours["crps"] < published["crps"]
+    assert (ours[["crps", "interval_score"]] < published[["crps", "interval_score"]]).all()
 
 
 def test_three_regions_of_steller_sea_lions_follow_their_pup_counts(real_data):
@@ -64,11 +64,11 @@ def test_density_dependence_and_movement_are_recovered():
     truth = {"survival_coef": [0.0, 0.5], "survival_density_slope": -0.6, "detection": 0.6, "fecundity": [2.4, 3.0]}
     truth |= {"transition_odds": [0.25, 0.1], "initial_adults": [30, 30, 40, 40], "census_cv": 0.08}
     years = range(2000, 2014)
-    design = marked(years, 50, SITES, census=counts(years, 100, colony=SITES))
-    fit = sl.fit(model, sl.simulate(model, design, truth), draws=500, progress=False)
+    design = marked(years, 120, SITES, census=counts(years, 100, colony=SITES))
+    fit = sl.fit(model, sl.simulate(model, design, truth), chains=2, draws=500, workers=1, progress=False)
     assert fit.diagnostics["divergences"] == 0
     for name, true in truth.items():
-        draws = fit.posterior[name].values.reshape(2000, -1)
+        draws = fit.posterior[name].values.reshape(1000, -1)
         print(name, true, draws.mean(0), draws.std(0))
         assert (np.abs(draws.mean(0) - true) < 3 * draws.std(0)).all(), name
     assert fit.posterior["survival_density_slope"].std() < 0.15

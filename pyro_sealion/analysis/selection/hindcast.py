@@ -30,7 +30,8 @@ class Hindcast(Result):
 
     `crps` is the continuous ranked probability score, in animals: lower is better. `naive` is the same score for the
     last count carried forward, and `skill` is 1 less their ratio. `error` is the median's mean absolute error, and
-    `bias` its mean error. `coverage` is the share of the counts inside the 95% intervals.
+    `bias` its mean error. `coverage` is the share of the counts inside the 95% intervals, and
+    `interval_score` is their width plus 40 times any distance by which they miss, which is also a proper score.
     """
 
     forecasts: pd.DataFrame
@@ -52,6 +53,7 @@ class Hindcast(Result):
             panel.set_ylim(bottom=0)
             title = f"{name}{': ' * bool(name)}{own['inside'].sum()} of {len(own)} inside the 95% intervals"
             plot_style.finish(panel, "Year", "Count", title=title, simulated=self.simulated and panel is panels[-1])
+        panels[0].legend(frameon=False, fontsize="small", loc="lower left", ncols=3)
         return panels if len(panels) > 1 else panels[0]
 
 
@@ -177,7 +179,10 @@ def crps(draws: np.ndarray, observed: Iterable[float]) -> np.ndarray:
 
 def _scores(rows: pd.DataFrame) -> dict[str, float]:
     errors, score, naive = rows["estimate"] - rows["count"], rows["crps"].mean(), rows["naive"].mean()
-    scores = {"counts": len(rows), "coverage": rows["inside"].mean(), "error": errors.abs().mean()}
+    missed = np.maximum(rows["lower"] - rows["count"], rows["count"] - rows["upper"]).clip(lower=0)
+    interval = (rows["upper"] - rows["lower"] + 40 * missed).mean()
+    scores = {"counts": len(rows), "coverage": rows["inside"].mean(), "interval_score": interval}
+    scores["error"] = errors.abs().mean()
     return scores | {
         "bias": errors.mean(),
         "crps": score,

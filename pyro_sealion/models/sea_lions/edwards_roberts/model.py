@@ -79,8 +79,9 @@ def edwards_roberts(
 
     Args:
         variant: pup survival is constant ("base"), varies by year ("naive"), or varies with pup mass ("reference").
-            "stochastic" goes beyond the report, for forecasts: breeding also varies by year, and the errors of the
-            counts are estimated. It takes the "exact" tag loss for the "published", and "stable" numbers for "free".
+            "stochastic" goes beyond the report, for forecasts: breeding and the sighting of tags also vary by year,
+            and the errors of the counts are estimated. It takes the "exact" tag loss for the "published", and "stable"
+            numbers for "free".
         sigma: the scale of that yearly variation, on the logit scale.
         tag_loss: a tag is readable by the report's formula ("published") or the "exact" one, afresh each year; or the
             tags left are "hidden" states, so that a lost tag stays lost.
@@ -113,7 +114,7 @@ def edwards_roberts(
     readable = Cases(
         {
             "mark == 'chip'": as_rate("chip_read", chip_read, _CHIP_READ),
-            "mark == 'tag'": Known("tags > 0") if hidden else TagKept(loss, form),
+            "mark == 'tag'": Known("tags > 0") if hidden else TagKept(loss, form, 30 if stochastic else 8),
         },
         otherwise=1.0,
         name="readable",
