@@ -258,3 +258,19 @@ def test_params_that_overrule_others_or_have_no_density_are_named(auckland):
         sl.log_likelihood(sl.models.edwards_roberts(), auckland, PARAMS | {"tau": 1.0})
     certain = sl.simulate(sl.models.edwards_roberts(), auckland, PARAMS | {"survival": 1.0, "pup_survival": 1.0})
     assert certain.covariates["pup_mass"].notna().all()
+
+
+def test_the_stochastic_variant_has_overdispersed_counts_and_exact_tag_loss():
+    study, model = sl.datasets.auckland_published(), sl.models.edwards_roberts("stochastic")
+    bound = model.bind(study)
+    given = {"tag_loss": [0.1, 0.05], "tag_counts_overdispersion": 0.02, "census_cv": 0.08}
+    values = bound.values({**bound.setup.starting_values().known, **given})
+    found, pups = bound.log_likelihood(values), values["pups"].numpy()
+    census = stats.norm(pups, np.sqrt(pups + (0.08 * pups) ** 2)).logpdf(study.census["count"])
+    assert float(found["census"]) == pytest.approx(census.sum())
+    kept = 0.9 * 0.95 ** np.arange(18)
+    shares = np.column_stack([kept**2, 2 * kept * (1 - kept), (1 - kept) ** 2])
+    counts, weights = study.tag_counts[["double", "single", "missing"]].to_numpy(), 49 * shares[:8]
+    weights[7] = 49 * shares[7:].mean(0)
+    tags = stats.dirichlet_multinomial.logpmf(counts, weights, counts.sum(1))
+    assert float(found["tag_counts"]) == pytest.approx(tags.sum())
