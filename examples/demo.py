@@ -1,11 +1,16 @@
-"""Fit the bundled Auckland Islands study by SVI and by NUTS, compare them, and write run/report.html."""
+"""Fit the bundled Auckland Islands study by SVI and by NUTS, compare them, and write run/report.html.
+
+The model is the stochastic variant, which passes its checks on the real counts. The published one is shown beside it.
+"""
 
 from pathlib import Path
+
+import pandas as pd
 
 import pyro_sealion as sl
 
 study = sl.datasets.auckland()
-model = sl.models.edwards_roberts()
+model = sl.models.edwards_roberts("stochastic")
 print(study, end="\n\n")
 
 quick = sl.fit(model, study, method="svi")
@@ -21,6 +26,11 @@ print(
     f"Over all {len(overlap)} parameters the median overlap is {overlap.median():.2f}, "
     f"and the least is {overlap.min():.2f}, for {overlap.idxmin()}.\n"
 )
+
+published = sl.fit(sl.models.edwards_roberts("reference"), study, method="svi")
+checks = {"stochastic": sl.predictive_check(fit), "published": sl.predictive_check(published)}
+verdicts = pd.DataFrame({name: check.table["verdict"] for name, check in checks.items()})
+print("\nChecks against the real tables", verdicts.loc[["census", "tag_counts", "pup_mass"]].to_string(), "", sep="\n")
 
 page = sl.report(
     fit,
