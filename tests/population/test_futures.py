@@ -1,5 +1,7 @@
 """Projections that carry on the fitted process, the counts that they give, and hindcasts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from analysis.populations import fit_at
@@ -68,6 +70,8 @@ def test_a_trend_is_the_users_choice():
     fit = fitted("~ time", {"survival_coef": [0.5, -0.05], "fecundity_coef": [-19.4, 0.01]}, "~ year")
     with pytest.raises(ValueError, match="survival, fecundity has a trend"):
         sl.project(fit, 3)
+    with pytest.raises(ValueError, match="has a trend"):  # before any refit
+        sl.hindcast(replace(fit, method="map"))
     for trend, time in [("continue", np.array([12, 13, 14])), ("hold", np.array([11, 11, 11]))]:
         survival, fecundity = rates(sl.project(fit, 3, draws=2, trend=trend))
         assert survival[0] == pytest.approx(0.5 - 0.05 * time, abs=1e-3)

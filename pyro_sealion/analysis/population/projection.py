@@ -85,7 +85,7 @@ def project(
     years, draws, seed = whole_number("years", years, 1), whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     yearly = YearlyMatrices.of(fit, max(draws, _TO_JUDGE), seed)
     rows, last, cycle = _rows(yearly.sample, draws), yearly.last, yearly.cycle
-    chosen = future or ("resample" if resample is not None else _default_future(yearly))
+    chosen = future or ("resample" if resample is not None else default_future(fit))
     require_choice("future", chosen, FUTURES)
     require_choice("trend", trend or "resample", TRENDS)
     check_trend(fit, trend, chosen == "process")
@@ -164,9 +164,10 @@ def projected_params(fit: Fit, draws: int, seed: int) -> dict[str, Array]:
     return {name: values[_rows(sample, draws)] for name, values in sample.params.items()}
 
 
-def _default_future(yearly: YearlyMatrices) -> str:
-    population, census = yearly.population, fitted_census(yearly.sample.fit)
-    plain = population.is_plain and not yearly.dense and not (census and census.declared.parameters)
+def default_future(fit: Fit) -> str:
+    population, numbers, census = fit.model.population, fit.bound.population, fitted_census(fit)
+    assert population is not None
+    plain = population.is_plain and not (numbers and numbers.dense) and not (census and census.declared.parameters)
     return population.future or ("resample" if plain else "process")
 
 

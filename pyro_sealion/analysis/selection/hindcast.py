@@ -13,7 +13,7 @@ from pyro_sealion._wording import listing, spans
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.census_error import fitted_census, recorded
 from pyro_sealion.analysis.population.fitted_process import check_trend
-from pyro_sealion.analysis.population.projection import project, projected_params
+from pyro_sealion.analysis.population.projection import default_future, project, projected_params
 from pyro_sealion.analysis.population.yearly_matrices import Years, read_years
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
@@ -91,7 +91,7 @@ def hindcast(
     refitter, years = Refitter.like(fit, method, settings), whole_number("years", years, 1)
     if (census := fitted_census(fit)) is None:
         raise ValueError("A hindcast forecasts a census, and none was fitted. For histories, see sl.cross_validate.")
-    check_trend(fit, trend, future == "process")
+    check_trend(fit, trend, (future or default_future(fit)) == "process")
     columns = {"count": census.observed, "spread": census.spread, "share": census.share}
     counts = pd.DataFrame({"year": census.rows["year"], "series": np.array(census.labels)[census.series.numpy()]})
     counts = counts.assign(**{name: column.numpy() for name, column in columns.items()})
