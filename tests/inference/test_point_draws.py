@@ -1,6 +1,7 @@
 """Every interval from one point fit agrees with every other."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from inference.small_cases import binomial, by_year, study_of
 from inference.test_point import year_effects
@@ -101,3 +102,15 @@ def test_laplace_measures_its_own_error(size, poor):
     assert 0.5 * error - 0.3 < fit.diagnostics["laplace_error"] < error + 0.1
     if not poor:
         assert fit.deviance == pytest.approx(optimize.minimize(lambda x: exact(*x), [0, 1]).fun, abs=0.5)
+
+
+def test_an_sd_near_zero_invents_no_disastrous_years():
+    marked = pd.DataFrame({"id": range(450), "year": 2000 + np.arange(450) % 9})
+    design = sl.Study(sightings=marked, effort=pd.DataFrame({"year": [2009], "effort": [1]}))
+    study = sl.simulate(sl.models.cjs(), design, {"survival": 0.8, "detection": 0.6}, seed=10)
+    fit = sl.fit(sl.models.cjs("~ (1 | year)"), study, "mle", starts=1, progress=False)
+    spread = fit.summary().loc["survival_year_sd"]
+    assert spread["sd"] > 3 * spread["estimate"]  # so that on the log scale it would reach thousands
+    assert spread["upper"] == pytest.approx(spread["estimate"] + 1.96 * spread["sd"], rel=0.1)
+    assert fit.predict("survival", year="new")["lower"].iloc[0] > 0.6
+    assert_draws_match_the_summary(fit)

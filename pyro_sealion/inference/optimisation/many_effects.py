@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyro_sealion.inference.density.potentials import Array, Potential
 from pyro_sealion.inference.optimisation.laplace import LaplaceError, Marginal
+from pyro_sealion.inference.optimisation.normal_draws import tempered_sds
 
 MOST_LINKED = 300  # the shared effects and those of the largest group, together
 PROBE = 0.003  # in standard deviations of the random effects
@@ -188,5 +189,7 @@ class GroupedMarginal(Marginal):
         root = np.hstack([root, self._parts(self.spread)[1]])
         moves = rng.standard_normal((count, root.shape[1])) @ root.T
         moves += self._within(rng.standard_normal((*self.grouping.bins.shape, count)))
+        linear, sds = np.where(owner < 0, 0.0, moves[:, owner]).clip(-30, 30), np.unique(owner[owner >= 0])
+        moves[:, sds] = tempered_sds(moves[:, sds], np.linalg.norm(root[sds], axis=1))
         growth = np.where(owner < 0, 0.0, moves[:, owner]).clip(-30, 30)
-        return (self.x * (1 + growth) + moves) * np.exp(-growth)
+        return (self.x * (1 + linear) + moves) * np.exp(-growth)

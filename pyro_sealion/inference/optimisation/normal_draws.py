@@ -70,6 +70,19 @@ def _tempered(moves: Array, estimate: Array, errors: Array) -> Array:
     return np.where((np.abs(limit) < np.abs(moves)) & (errors > 1), limit, moves)
 
 
+def tempered_sds(moves: Array, errors: Array) -> Array:
+    """The same for the logarithm of an SD near 0, where an estimate of 0.1 with an error of 0.3 would reach 36."""
+    limit = np.log1p((1 + 2 / errors.clip(min=1) ** 2) * moves.clip(min=0))
+    return np.where((limit < moves) & (errors > 1), limit, moves)
+
+
+def _are_sds(objective: Objective, count: int) -> np.ndarray:
+    """[count] which of `_measure`'s elements are standard deviations."""
+    fixed = (q for q in objective.bound.quantities.values() if getattr(q, "role", "fixed") == "fixed")
+    sds = [q.name.endswith("_sd") and q.kind == "positive" for q in fixed for _ in q.labels or [None]]
+    return np.array(sds + [False] * (count - len(sds)))
+
+
 def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, count: int, seed: int) -> Array:
     """[draw, coordinate] about `x`, with the standard error `spread` along each column of `axes`."""
     root, random = (axes * spread)[:, spread > 0], objective.positions("random")
@@ -92,7 +105,9 @@ def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, cou
     z = special.ndtri(qmc.LatinHypercube(root.shape[1], seed=np.random.default_rng(seed)).random(count))
     estimate, moves, rates = link(perturbed[0, followed], kinds), z @ slopes.T, kinds == "probability"
     moves[:, rates] = _tempered(moves[:, rates], estimate[rates], errors[rates])
-    weights = np.where(rates, np.clip(errors, 1, 3) ** 2, 1.0) / errors  # where they conflict, rates come first
+    sds = _are_sds(objective, perturbed.shape[1])[followed]
+    moves[:, sds] = tempered_sds(moves[:, sds], errors[sds])
+    weights = np.where(rates | sds, np.clip(errors, 1, 3) ** 2, 1.0) / errors  # where they conflict, these come first
     goals, jacobian = estimate + moves, slopes * weights[:, None]
     solver = np.linalg.solve(jacobian.T @ jacobian + 1e-4 * np.eye(root.shape[1]), jacobian.T)
 
