@@ -23,6 +23,7 @@ _LEAST_PUSH = {"order": 0.1, "range": 0.7}
 _SCIPY: dict[str, Any] = {
     "Beta": stats.beta,
     "Cauchy": stats.cauchy,
+    "Dirichlet": lambda counts: stats.beta(counts, counts.sum() - counts),  # each share on its own
     "Exponential": lambda rate: stats.expon(scale=1 / rate),
     "Gamma": lambda shape, rate: stats.gamma(shape, scale=1 / rate),
     "HalfCauchy": lambda scale: stats.halfcauchy(scale=scale),
@@ -42,7 +43,9 @@ def _with_priors(objective: Objective) -> Iterator[tuple[Site, Drawn, list[str]]
     for site in objective.sites:
         quantity = quantities.get(site.name)
         plain = quantity is not None and type(quantity).distribution is Drawn.distribution
-        if quantity is not None and plain and site.role == "fixed" and site.shape == quantity.shape:
+        if quantity is None or not plain or site.role != "fixed":
+            continue
+        if site.shape == quantity.shape or quantity.prior.family == "Dirichlet":
             yield site, quantity, [f"{quantity.name}[{label}]" for label in quantity.labels or ()] or [quantity.name]
 
 

@@ -64,3 +64,11 @@ def test_data_in_the_tail_of_the_prior_predictive_distribution(method, survivors
     fit = sl.fit(*binomial(survivors, 100), method, priors={"survival": prior}, **SHORT)
     assert fit.diagnostics["prior_conflicts"] == ["survival"] * conflict
     assert any("contradict the prior of survival" in warning for warning in fit.diagnostics["warnings"]) == conflict
+
+
+@pytest.mark.parametrize(("counts", "conflict"), [([20, 200], True), ([110, 110], False), ([1, 1], False)])
+def test_shares_can_contradict_a_dirichlet_prior(counts, conflict):
+    model = sl.models.cjs({"fixed": {"mixture == 1": 1.0, "mixture == 2": 0.0}}, 1.0, mixture=2)
+    priors = {"mixture_share": f"Dirichlet({counts})"}
+    fit = sl.fit(model, study_of({"11": 200, "10": 200}), "map", priors=priors, starts=1, progress=False)
+    assert fit.diagnostics["prior_conflicts"] == ["mixture_share[1]", "mixture_share[2]"] * conflict
