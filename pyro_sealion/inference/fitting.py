@@ -308,7 +308,7 @@ def _assemble(
         for flag in ("confounded", "boundary"):
             flagged = table[table[flag]]
             named = flagged[flagged.listed] if flagged.listed.any() else flagged
-            facts[flag] = [*named.index, *facts.get(flag, [])]
+            facts[flag] = list(dict.fromkeys([*named.index, *facts.get(flag, [])]))
     if outcome.modes is not None:
         facts["modes"] = described(facts["modes"], objective.quantities(outcome.modes), table)
     if model.recipe is None:

@@ -89,3 +89,9 @@ def test_a_copy_of_the_sightings_can_be_fitted_but_not_simulated():
 def test_a_column_named_seen_last_keeps_its_meaning():
     bound = cjs(detection="~ seen_last").bind(study_of(seen_last=["beach", "reef"] * 5))
     assert bound.quantities["detection"].labels == ("beach", "reef")
+
+
+def test_counts_are_drawn_for_a_year_in_which_nobody_is_seen():
+    block = sl.blocks.TimesOutOf("mothering", "times", 0.5, 2.0)
+    drawn = block.sample(torch.zeros(0, 2, dtype=torch.float64), {"times": np.zeros(0)}, None)
+    assert drawn["mothering"].shape == (0,)

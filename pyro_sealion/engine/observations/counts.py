@@ -190,7 +190,8 @@ class TimesOutOf(_Family):
         share, concentration = rows.T
         total, varies = torch.tensor(record[out_of], dtype=rows.dtype), (share > 0) & (share < 1)
         inside = share.where(varies, 0.5)
-        own = Beta(concentration * inside, concentration * (1 - inside)).sample().where(varies, share)
+        shapes = concentration * inside, concentration * (1 - inside)
+        own = Beta(*shapes, validate_args=False).sample().where(varies, share)  # its check fails if nobody is seen
         return {column: torch.binomial(total, own).numpy()}
 
     def __str__(self) -> str:
