@@ -52,9 +52,8 @@ def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     latent = {"id"} if fit.bound.setup.integrates and any(part.own_effects for part in rate.walk()) else set()
     if not 0 < len(rows) <= _MOST_ROWS:
         rows, remarks = _averaged(fit, name)
-    elif len(rows) > 1 and (variables := sorted(rate.variables - latent - {"to"})):
-        said = {"mixture": "hidden class", "year": "occasion" if fit.study.own_labels() else "year"}
-        remarks = [f"by {' and '.join(said.get(each, each.replace('_', ' ')) for each in variables)}"]
+    else:
+        remarks = _told_apart(fit, name, rows.index, rate.variables - latent - {"to"})
     remarks += ["for the median animal"] * bool(latent)
     varies = rows["lower"] != rows["upper"]
     if any(isinstance(part, Network) and part.prior is None for part in rate.walk()):
@@ -66,6 +65,17 @@ def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
         remarks.append(f"{_MOST_ROWS} of {len(rows)} classes")
         rows = rows.iloc[np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int)]
     return rows.rename(lambda label: label.replace("->", " → ").replace("..", "–")), remarks
+
+
+def _told_apart(fit: Fit, name: str, labels: pd.Index, variables: frozenset[str]) -> list[str]:
+    """What a rate's own estimates go by. It may read the year only for a rule, or for effects about them."""
+    study, parts = fit.study, {part.name for part in fit.model.rate(name).walk()}
+    said, remarks = {"mixture": "hidden class", "year": "occasion" if study.own_labels() else "year"}, []
+    if not any(str(occasion) in label for occasion in study.labels(study.years) for label in labels):
+        variables -= {"year"}
+        remarks += ["in a typical year"] * any(each.rate in parts for each in fit.bound.setup.year_effects)
+    by = " and ".join(said.get(each, each.replace("_", " ")) for each in sorted(variables))
+    return [f"by {by}"] * bool(by and len(labels) > 1) + remarks
 
 
 def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:

@@ -57,3 +57,7 @@ def test_a_trained_network_is_not_left_out_as_fixed(fitted):
     rows, remarks = by_class(fit, "survival")
     assert np.allclose(rows["estimate"], fit.predict("survival", age=[0, 1])["estimate"])
     assert remarks == ["with the network's weights taken as known"]
+
+
+def test_central_values_are_not_said_to_be_by_year(colony):
+    assert by_class(colony, "survival")[1] == ["by age", "in a typical year"]
