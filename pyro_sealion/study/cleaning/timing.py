@@ -443,7 +443,7 @@ def _without_resighting(tables: dict[str, SourceTable], findings: Findings) -> d
     given = tables.get("effort")
     if given is not None and "year" not in given:
         return {}
-    stated = [] if given is None else given.numbers("year", Findings(), parsing.year)
+    stated = np.zeros(0) if given is None else given.numbers("year", Findings(), parsing.year)
     idle = listed[~listed["year"].isin([*log.frame["year"][~_is_dead(log)].unique(), *stated])]
     if idle.empty:
         return {}
