@@ -104,7 +104,7 @@ def calibrated():
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(Refitter, "__call__", refit_once)
             patch.setattr(calibration, "stacked", spread)
-            return sl.calibrate(fit, 50, method="nuts", **SHORT, **HERE)
+            return sl.calibrate(fit, 50, method="nuts", seed=1, **SHORT, **HERE)
 
     return calibrate
 
