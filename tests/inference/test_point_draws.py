@@ -114,3 +114,16 @@ def test_an_sd_near_zero_invents_no_disastrous_years():
     assert spread["upper"] == pytest.approx(spread["estimate"] + 1.96 * spread["sd"], rel=0.1)
     assert fit.predict("survival", year="new")["lower"].iloc[0] > 0.6
     assert_draws_match_the_summary(fit)
+
+
+def test_immigration_near_zero_keeps_to_its_profile_and_to_the_counts():
+    marked = pd.DataFrame({"id": range(450), "year": 2000 + np.arange(450) % 9})
+    design = sl.Study(sightings=marked, effort=pd.DataFrame({"year": [2009], "effort": [1]}))
+    study = sl.simulate(sl.models.cjs(), design, {"survival": 0.8, "detection": 0.6}, seed=10)
+    census = pd.DataFrame({"year": range(2000, 2010), "count": (500 * 1.0135 ** np.arange(10)).round()})
+    population = {"mature": 2, "oldest": 3, "initial": "equilibrium"}
+    model = sl.models.cjs(fecundity=0.7, immigration="~ 1", population=population)
+    fit = sl.fit(model, study.replace(census=census), "mle", starts=1, progress=False)
+    profile = sl.profile(fit, ["survival", "immigration"], progress=False).table[ENDS]
+    assert fit.summary().loc[profile.index, ENDS].to_numpy() == pytest.approx(profile.to_numpy(), abs=0.004)
+    assert sl.growth_rate(fit)[ENDS].to_numpy() == pytest.approx(np.full((2, 2), 1.0135), abs=0.012)

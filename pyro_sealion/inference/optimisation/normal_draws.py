@@ -20,6 +20,7 @@ Measure = Callable[[Array], Array]
 ROUNDS = 8
 CLOSE = 0.05  # in standard errors
 _STEP = 1e-3
+_NEAR_ZERO = 1e-3  # of its estimate: the least that a vague rate is drawn
 
 
 def _measure(objective: Objective, x: Array) -> tuple[Measure, np.ndarray]:
@@ -83,6 +84,17 @@ def _are_sds(objective: Objective, count: int) -> np.ndarray:
     return np.array(sds + [False] * (count - len(sds)))
 
 
+def _population_rates(objective: Objective) -> np.ndarray:
+    """[coordinate] whether it is the logarithm of one of a population's own rates, such as immigration."""
+    population, flags = objective.bound.model.population, np.zeros(objective.start.size, bool)
+    own = {part.name for rate in (population.rates if population else ()) for part in rate.walk()}
+    positive = (q for q in objective.bound.quantities.values() if q.name in own and q.kind == "positive")
+    sites = {getattr(q, "site", None) for q in positive}
+    for site in objective.sites:
+        flags[site.span] = site.name in sites
+    return flags
+
+
 def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, count: int, seed: int) -> Array:
     """[draw, coordinate] about `x`, with the standard error `spread` along each column of `axes`."""
     root, random = (axes * spread)[:, spread > 0], objective.positions("random")
@@ -92,17 +104,23 @@ def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, cou
     perturbed = measure(np.vstack([x, x + PERTURBATION * axes.T]))
     slopes = link_slopes(perturbed, kinds)
     errors = np.linalg.norm(slopes * spread, axis=1)
-    followed = np.flatnonzero((errors > 1e-6) & ~loads_on(slopes, spread == 0))
+    # Numbers are near linear in such a rate and not in its logarithm, so a vague one is normal on its own scale.
+    vague = _population_rates(objective) & (np.linalg.norm(root, axis=1) > 1)
+    theirs = np.abs(slopes @ np.linalg.pinv(axes)[:, vague]).max(1, initial=0.0) > 0.99 if vague.any() else False
+    followed = np.flatnonzero((errors > 1e-6) & ~loads_on(slopes, spread == 0) & ~(theirs & (errors > 1)))
     slopes, errors, kinds = (slopes * spread)[followed][:, spread > 0], errors[followed], kinds[followed]
     linked = partial(_linked, lambda points: measure(points)[:, followed], kinds)
 
     def place(z: Array) -> Array:
         moves = z @ root.T
+        moves[:, vague] = np.log1p(moves[:, vague].clip(min=_NEAR_ZERO - 1))
         points, growth = x + moves, (moves @ exponents.T).clip(-30, 30)
         points[:, random] = (points[:, random] + x[random] * growth) * np.exp(-growth)
         return points
 
     z = special.ndtri(qmc.LatinHypercube(root.shape[1], seed=np.random.default_rng(seed)).random(count))
+    for row in root[vague]:  # a draw that would take it below 0 stops there, with all that trades off against it
+        z -= np.outer((z @ row + 1).clip(max=0), row) / (row @ row)
     estimate, moves, rates = link(perturbed[0, followed], kinds), z @ slopes.T, kinds == "probability"
     moves[:, rates] = _tempered(moves[:, rates], estimate[rates], errors[rates])
     sds = _are_sds(objective, perturbed.shape[1])[followed]
