@@ -68,7 +68,8 @@ class Axes:
             np.where(error == 0, estimate, _unlink(link(estimate, kinds) + z * error, kinds)) for z in (-Z, Z)
         )
         if draws is not None and self.bent:
-            tolerance = (0.15 + 8 / np.sqrt(len(draws))) * error  # the second term is thrice a quantile's own error
+            unit = np.where(kinds == "probability", error.clip(max=0.75), error)  # in logits, more would show
+            tolerance = (0.15 + 8 / np.sqrt(len(draws))) * unit  # the second term is thrice a quantile's own error
             low, high = np.quantile(draws, [0.025, 0.975], axis=0)
             with np.errstate(invalid="ignore"):
                 lower, upper = (

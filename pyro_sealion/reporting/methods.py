@@ -59,7 +59,11 @@ _REFERENCES = {
 
 
 def model_in_words(fit: Fit) -> str:
-    return MODELS.get(fit.model.made_by or "", f"a hidden Markov model of capture histories ({fit.model.name})")
+    model = fit.model
+    words = MODELS.get(model.made_by or "", f"a hidden Markov model of capture histories ({model.name})")
+    if model.made_by in ("cjs", "multistate") and "census" in fit.bound.terms:
+        return f"an integrated population model built on {words}"
+    return "a stochastic extension of " * (model.settings.get("variant") == "stochastic") + words
 
 
 def methods(section: Section, fit: Fit, replicates: int) -> None:

@@ -5,7 +5,7 @@ import pytest
 from generative.colony import FEATURES, Colony
 from generative.trial import Trial, model_of, run
 
-QUICK = (2, 6, 40, 61)  # a case costs 2 to 20 CPU-seconds
+QUICK = (2, 6, 40, 61, 72)  # 72 is a MAP fit that a vague prior once pulled to a boundary
 MANY = range(300)
 
 
