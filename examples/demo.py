@@ -10,7 +10,8 @@ import pandas as pd
 import pyro_sealion as sl
 
 study = sl.datasets.auckland()
-model = sl.models.edwards_roberts("stochastic")
+# By default survival must rise with age, which these simulated histories contradict. A formula leaves it free.
+model = sl.models.edwards_roberts("stochastic", survival="~ bins(age, [0, 1, 4])")
 print(study, end="\n\n")
 
 quick = sl.fit(model, study, method="svi")
