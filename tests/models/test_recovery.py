@@ -15,7 +15,8 @@ REPLICATES = 4
 def test_a_refit_recovers_the_truth(path):
     config = Config.of(str(path))
     model, study = config.model(), config.study()
-    method = "svi" if path.stem == "mackenzie" else "map"  # its many year effects make a point fit slow
+    # A point fit of Sandy Bay has many rates that are confounded or on a boundary, and one of MacKenzie's is slow.
+    method = "svi" if path.stem in ("mackenzie", "roberts", "sandy_bay", "sandy_bay_tags") else "map"
     fit = sl.fit(model, study, method, progress=False)
     params = {name: value for name, value in fit.estimates.items() if fit.bound.quantities[name].sampled}
     refits = [
