@@ -12,6 +12,7 @@ from scipy.special import logit
 import pyro_sealion as sl
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.optimisation.modes import PointProblem
+from pyro_sealion.inference.results.draws import draws
 
 METHODS = {"mle": 0.65, "map": 0.15, "svi": 0.1, "nuts": 0.1}
 # 300 cases make about 6,000 comparisons with the truth. Were all normal, one would pass 5 SDs in 0.3% of such runs.
@@ -144,11 +145,12 @@ def _random_starts(trial, colony, fit, count=3):
     best = ends[np.nanargmin([end.fun for end in ends])]
     if trial.method == "mle":
         gain, allowed = fit.deviance - 2 * best.fun, 0.01
-    else:  # a posterior mean is near its mode, and a mode's mirror image has its likelihood but not quite its prior
+    else:  # some draws are near the mode, and a mode's mirror image has its likelihood but not quite its prior
+        at = [fit.bound.values(fit.estimates)] if trial.method == "map" else draws(fit, 20)
         with torch.no_grad():
-            at = objective.values(torch.tensor(problem.whole(best.x))), fit.bound.values(fit.estimates)
-            mode, ours = (float(sum(fit.bound.log_likelihood(values).values())) for values in at)
-        gain, allowed = 2 * (mode - ours), 0.5 if trial.method == "map" else objective.start.size
+            at = [objective.values(torch.tensor(problem.whole(best.x))), *at]
+            mode, *ours = (float(sum(fit.bound.log_likelihood(values).values())) for values in at)
+        gain, allowed = 2 * (mode - max(ours)), 0.5 if trial.method == "map" else objective.start.size
     if gain > allowed:
         trial.errors.append(f"a random start lowers the deviance by {gain:.2f}")
 
