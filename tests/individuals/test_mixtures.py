@@ -125,12 +125,6 @@ def test_fecundity_by_class_is_that_of_every_class():
     assert shares.index[-1] == "newborn"
 
 
-def test_immigrants_are_not_all_put_in_the_first_class():
-    model = cjs("~ mixture", mixture=2, fecundity=0.6, immigration=0.2, population={"mature": 2})
-    with pytest.raises(ValueError, match="nothing is known for immigrants"):
-        model.population.life_cycle(model.bind(study_of()).setup, [2000])
-
-
 def test_c_hat_is_not_offered_for_differences_that_the_model_explains(fitted):
     assert "do not use this c-hat" in sl.goodness_of_fit(fitted).notes[0]
 

@@ -16,7 +16,7 @@ from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.core.values import Table
 from pyro_sealion.engine.matrices import Block, Entry, encode_matrix
-from pyro_sealion.engine.population.colonies import classes_of, colony_levels, dealt_at_birth
+from pyro_sealion.engine.population.colonies import classes_of, colony_levels
 from pyro_sealion.engine.population.initial_numbers import PARAMETERS
 from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.engine.population.unmarked import life_variables, marking_cautions, unmarked
@@ -131,11 +131,6 @@ class Population:
         states.levels("state", self.births)
         if not setup.study.is_yearly:
             raise StudyError("A population moves in steps of one year, but the study has other intervals.")
-        if self.immigration is not None and (hidden := dealt_at_birth(setup)):
-            raise ValueError(
-                f"The rates of life depend on {listing(hidden)}, of which nothing is known for immigrants. Leave out "
-                f"immigration, or keep {listing(hidden)} to the observations."
-            )
         classes = classes_of(self.colonies, setup)
         copies = len(classes.colonies) if classes.isolated else 1
         index, table = encode_transitions(model.life_steps, states, self._cells(setup, years, 0, path), setup)
