@@ -254,7 +254,7 @@ def test_a_fixed_value_that_never_applies_is_noted():
 
 def test_an_animal_cannot_be_marked_dead():
     study = sl.Study(sightings=pd.DataFrame({"id": list("aab"), "year": [1, 3, 1], "status": ["1", "1", "dead"]}))
-    with pytest.raises(sl.StudyError, match="b is 'dead' in the year of her marking"):
+    with pytest.raises(sl.StudyError, match="b is 'dead' in the year of its marking"):
         sl.models.cjs(recovery="~ 1").bind(study)
 
 
