@@ -24,7 +24,8 @@ def test_a_refit_recovers_the_truth(path):
     ]
     truth = fit.summary().drop(index="eta", errors="ignore")  # pup mass loses its mean when standardised again
     errors = sum(refit.summary()["estimate"] for refit in refits) / REPLICATES - truth["estimate"]
-    scores = (errors / truth["sd"]).dropna()
+    spread = sum(refit.summary()["sd"] ** 2 for refit in refits) / REPLICATES
+    scores = (errors / spread**0.5).dropna()
     print(path.stem, scores.abs().nlargest(3).round(2).to_dict(), np.mean(scores**2) ** 0.5)
     assert len(scores) > len(truth) / 2
     assert np.mean(scores**2) ** 0.5 < 0.8  # 0.5 is expected of the mean of four
