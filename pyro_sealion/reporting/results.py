@@ -146,7 +146,7 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     )
     if cautions:
         section.add(Text("Cautions:", cautions, "caution"))
-    caption = "The middle of the simulated futures, and the range of 95% of them."
+    caption = "The median of the simulated trajectories, and the range of 95% of them."
     section.draw("the projection", lambda: future.plot(threshold=threshold), caption)
     for quantity, who in LABELS.items():
         rows = [_risk(name, row, end) for name, row in risks.xs(quantity, level="quantity").iterrows()]

@@ -127,7 +127,7 @@ def test_a_hindcast_sees_no_later_year_and_scores_against_the_last_count(tmp_pat
     changed = study.census.assign(count=study.census["count"].mask(study.census["year"] == 2012, 10**5))
     fit = fit_at(model, study.replace(census=changed), [{"survival": 0.53, "initial_adults": 500}])
     fit._settings.update(device="cpu", compile=True)
-    result = sl.hindcast(fit, 2, last_years=[2008, 2010], method="map", futures=300, out=tmp_path, progress=False)
+    result = sl.hindcast(fit, 2, last_years=[2008, 2010], method="map", trajectories=300, out=tmp_path, progress=False)
     rows, counted = result.forecasts.set_index("year"), changed.set_index("year")["count"]
     assert [each.study.years[-1] for each in result.fits.values()] == [2008, 2010]
     assert rows["inside"].tolist() == [True, True, True, False]
@@ -140,7 +140,7 @@ def test_a_hindcast_sees_no_later_year_and_scores_against_the_last_count(tmp_pat
     assert result.table.loc["all", "interval_score"] == pytest.approx(width + 40 * missed / 4)
     assert result.table.loc[1, "skill"] > 0.5
     assert "3 of 4" in result.plot().get_title("left")
-    again = sl.hindcast(fit, 2, last_years=[2008, 2010], method="map", futures=300, out=tmp_path, progress=False)
+    again = sl.hindcast(fit, 2, last_years=[2008, 2010], method="map", trajectories=300, out=tmp_path, progress=False)
     assert again.table.equals(result.table)
     with pytest.raises(ValueError, match="last_years can be from 2002-2011"):
         sl.hindcast(fit, last_years=2012, method="map")

@@ -22,7 +22,7 @@ from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
 
-YEARS, INDEX, FATES, DEATHS, BIRTHS, START, EFFECTS, IMMIGRANTS, COUNTS = range(9)
+YEARS, INDEX, DEMOGRAPHY, DEATHS, BIRTHS, START, EFFECTS, IMMIGRANTS, COUNTS = range(9)
 TRENDS = ("continue", "hold", "resample")
 
 

@@ -19,7 +19,7 @@ from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.fitted_process import (
     BIRTHS,
     DEATHS,
-    FATES,
+    DEMOGRAPHY,
     IMMIGRANTS,
     START,
     TRENDS,
@@ -102,19 +102,21 @@ def project(
         raise ValueError(f"Each scenario needs a name of its own, other than {BASELINE!r}; got {names[1:]}.")
     params = {name: values[rows] for name, values in yearly.sample.params.items()}
     effects = NewYearEffects(fit, params, last + years, seed) if chosen == "process" else None
-    futures = [
+    environments = [
         FutureYears(yearly, rows, each, resample, seed, effects if each.resample is None else None, trend)
         for each in scenarios
     ]
 
-    pool = futures[0].pool if futures[0].resamples else np.arange(len(yearly.years))
+    pool = environments[0].pool if environments[0].resamples else np.arange(len(yearly.years))
     every, reference = _start(yearly, pool, start_pups)
     expected = every[rows]
     _require_countable(expected, "The fit's last year")
     start = apportion(expected, expected.sum((1, 2)), stream(seed, START).random(draws))
-    with progress_bar(desc="Projecting", total=years * len(futures), unit="year", disable=not progress, delay=2) as bar:
-        runs = [_run(each, start, reference[rows], bar) for each in futures]
-    cautions = [*_cautions(futures[0], years, every, future), *(c for each in futures for c in each.cautions)]
+    with progress_bar(
+        desc="Projecting", total=years * len(environments), unit="year", disable=not progress, delay=2
+    ) as bar:
+        runs = [_run(each, start, reference[rows], bar) for each in environments]
+    cautions = [*_cautions(environments[0], years, every, future), *(c for each in environments for c in each.cautions)]
     warn(cautions)
 
     totals = {name: np.stack([run[name] for run in runs]) for name in runs[0]}  # [scenario, draw, year, ...]
@@ -133,8 +135,8 @@ def project(
             variables[f"start_{name}"] = (("draw", *more), first[name])
         if given:
             variables[f"{BASELINE}_{name}"] = (dims, each[0])
-    if all(each.resamples for each in futures):
-        picked = np.stack([each.years[each.picks] for each in futures])
+    if all(each.resamples for each in environments):
+        picked = np.stack([each.years[each.picks] for each in environments])
         variables["resampled"] = (variables[QUANTITIES[0]][0], picked[1:] if several else picked[-1])
     if given:
         coords["scenario"] = names[1:] if several else names[1]
@@ -213,7 +215,7 @@ def _totals(numbers: Tensor, yearly: YearlyMatrices) -> dict[str, np.ndarray]:
 
 
 def _noise(seed: int, step: int) -> Whole:
-    moves, others = stream(seed, FATES, step), {"immigrants": IMMIGRANTS}
+    moves, others = stream(seed, DEMOGRAPHY, step), {"immigrants": IMMIGRANTS}
     return Whole(lambda use: moves if use.startswith("move") else stream(seed, others.get(use, BIRTHS), step))
 
 

@@ -64,7 +64,7 @@ def hindcast(
     last_years: Years | None = None,
     future: Literal["process", "resample"] | None = None,
     trend: Literal["continue", "hold", "resample"] | None = None,
-    futures: int = 2000,
+    trajectories: int = 2000,
     seed: int = 0,
     method: str | None = None,
     out: Folder = None,
@@ -78,14 +78,14 @@ def hindcast(
     Args:
         last_years: the last year of data in each refit. By default there are up to five, two years apart.
         future, trend: as in `project`.
-        futures: the number of draws in each projection.
+        trajectories: the number of draws in each projection.
 
     The other arguments are those of `sl.validate`.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
     >>> fit = sl.fit(model, sl.datasets.auckland_published(), method="map", draws=100, progress=False)
-    >>> sl.hindcast(fit, 2, last_years=2015, futures=100, progress=False).forecasts["year"].tolist()
+    >>> sl.hindcast(fit, 2, last_years=2015, trajectories=100, progress=False).forecasts["year"].tolist()
     [2016, 2017]
     """
     refitter, years = Refitter.like(fit, method, settings), whole_number("years", years, 1)
@@ -97,7 +97,7 @@ def hindcast(
     counts = counts.assign(**{name: column.numpy() for name, column in columns.items()})
     chosen = _last_years(np.unique(counts["year"]), fit.study.years[0], years, last_years)
     how = {"future": future, "trend": trend, "seed": whole_number("seed", seed, 0)}
-    how["draws"] = whole_number("futures", futures, 2)
+    how["draws"] = whole_number("trajectories", trajectories, 2)
     job = Job({"analysis": "hindcast", "years": years, **how, **refitter.identity}, out, workers, executor, progress)
     cases = {last: (fit.model, until(fit.model, fit.study, last)) for last in chosen}
     ends = {study.fingerprint: last for last, (_, study) in cases.items()}

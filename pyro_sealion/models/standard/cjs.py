@@ -54,7 +54,7 @@ def cjs(
         tag_dependence: multiplies the odds of losing a tag when the other goes or has gone. Without it they are
             lost independently.
         permanent: a condition for animals that can be recognised without tags, such as "mark == 'brand'".
-        fecundity: the young of both sexes for each mature female, by the `year` of birth and her `age` then. With it
+        fecundity: the young of both sexes for each mature female, by the `year` of birth and the `age` then. With it
             the model has a population, and fits the study's `productivity` and `census`.
         immigration: the females that arrive in a year, for each mature female.
         population: the arguments of `blocks.Population`, such as `{"mature": 4}`. With `fecundity`, its `births` are
