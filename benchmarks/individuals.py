@@ -146,7 +146,8 @@ def simulated(table: pd.DataFrame, times: int) -> Any:
         seen.append(np.flatnonzero((year == marked) | resighted))
     ids = pd.Series(np.arange(len(marked))).astype(str)
     sightings = pd.DataFrame({"id": ids.array.take(np.concatenate(seen)), "year": np.repeat(years, [*map(len, seen)])})
-    return sl.Study(sightings=sightings, animals=pd.DataFrame({"id": ids, "mass": mass}), simulated=True)
+    effort = pd.DataFrame({"year": IDLE, "effort": 1})  # the models fix detection at 0 then
+    return sl.Study(sightings, pd.DataFrame({"id": ids, "mass": mass}), effort=effort, simulated=True)
 
 
 def time_growth(kind: str, times: int, path: str, animals: int) -> dict[str, Any]:

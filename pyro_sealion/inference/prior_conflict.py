@@ -63,6 +63,8 @@ def in_the_tails(objective: Objective, draws: Array) -> list[str]:
     scores: dict[str, float] = {}
     draws = draws[:: 1 + len(draws) // 1000]
     for site, quantity, names in _with_priors(objective):
+        if quantity.name.endswith("_weights"):  # a network's weights mean nothing one by one
+            continue
         if (family := quantity.prior.family) in _SCIPY and len(draws) >= 50:
             prior = _SCIPY[family](*(getattr(quantity.prior, name).cpu().numpy() for name in FAMILIES[family]))
             values = _constrained(site, quantity, draws)
