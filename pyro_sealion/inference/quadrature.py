@@ -2,34 +2,21 @@
 
 import numpy as np
 import torch
-from scipy import optimize
 
 from pyro_sealion.engine.individuals import POOR, inaccuracy, refine
 from pyro_sealion.inference.density.objective import Objective
-from pyro_sealion.inference.density.potentials import Array
-from pyro_sealion.inference.optimisation.modes import Tick
+from pyro_sealion.inference.optimisation.modes import Tick, by_lbfgs
 from pyro_sealion.inference.results.draws import point_axes, stacked
 from pyro_sealion.inference.results.fit import Fit
 
 _SLACK = 10.0  # an error of 0.05 in -2 ln L changes a posterior density by 2.5% at most
 
 
-def _near_mode(objective: Objective, tick: Tick) -> Array:
-    potential = objective.potential("posterior")
-
-    def loss(x: Array) -> tuple[float, Array]:
-        tick()
-        value, gradient = potential(x)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e300, np.zeros_like(x))
-
-    return optimize.minimize(loss, objective.start, jac=True, method="L-BFGS-B", options={"maxiter": 100}).x
-
-
 def settled(objective: Objective, tick: Tick) -> Objective:
     """With the nodes that the posterior's mode needs, so that a long fit seldom has to be repeated."""
     term = objective.bound.histories
     while term is not None and term.nodes:
-        before, near = dict(term.nodes), _near_mode(objective, tick)
+        before, near = dict(term.nodes), by_lbfgs(objective.potential("posterior"), objective.start, tick, maxiter=100)
         refine(objective.bound, [objective.values(torch.tensor(near))])
         if term.nodes == before:
             break

@@ -60,6 +60,17 @@ def weights_to_hold(objective: Objective, target: Target) -> list[Site]:
     return held
 
 
+def by_lbfgs(potential: Potential, start: Array, tick: Tick, **options: float) -> Array:
+    """Where SciPy's L-BFGS ends. It needs no Hessian, and backs away from points that are not finite."""
+
+    def loss(x: Array) -> tuple[float, Array]:
+        tick()
+        value, gradient = potential(x)
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e300, np.zeros_like(x))
+
+    return optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
+
+
 def hold_weights(objective: Objective, target: Target, tick: Tick, seed: int = 0) -> Objective:
     """Train the `weights_to_hold` along with everything else, by L-BFGS or with early stopping, and hold them there."""
     if given := [site for site in objective.sites if site.name in objective.bound.model.trained]:
@@ -70,15 +81,8 @@ def hold_weights(objective: Objective, target: Target, tick: Tick, seed: int = 0
         return objective.holding(held, train(objective, target, plan, seed, tick))
     potential = objective.potential(target)
     check_start(objective, potential)
-
-    def loss(x: Array) -> tuple[float, Array]:
-        tick()
-        value, gradient = potential(x)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e300, np.zeros_like(x))
-
-    options = {"maxiter": TRAINING_STEPS, "maxcor": 30, "ftol": 1e-10}
-    trained = optimize.minimize(loss, objective.start, jac=True, method="L-BFGS-B", options=options)
-    return objective.holding(held, trained.x)
+    trained = by_lbfgs(potential, objective.start, tick, maxiter=TRAINING_STEPS, maxcor=30, ftol=1e-10)
+    return objective.holding(held, trained)
 
 
 def posterior_modes(objective: Objective, starts: int | None, tick: Tick) -> list[Optimum]:
