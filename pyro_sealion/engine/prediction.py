@@ -1,4 +1,4 @@
-"""Questions to a bound model: a rate at given values of its variables, and each animal's states."""
+"""A bound model's rates at given values of their variables."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -19,7 +19,6 @@ from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration
-from pyro_sealion.engine.decoding import state_probabilities as state_probabilities
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas import Formula
 from pyro_sealion.engine.rates.formulas.factors import WHOLE_YEARS
