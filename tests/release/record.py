@@ -81,6 +81,11 @@ def as_json(content, depth=3, indent=""):
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
+def expected_of(fit):
+    numbers = {key: [float(f"{value:.9g}") for value in values] for key, values in saved.numbers(fit).items()}
+    return {"facts": saved.facts(fit), "numbers": numbers}
+
+
 def main():
     offered = {"names": surface.names(), "commands": surface.commands(), "config": config_keys()}
     Path(__file__).with_name("surface.json").write_text(as_json(offered) + "\n", encoding="utf-8")
@@ -89,9 +94,7 @@ def main():
     for name, (model, study, settings) in fits().items():
         fit = sl.fit(model, study, progress=False, **settings)
         fit.save(saved.FOLDER / f"{name}.nc")
-        fit = saved.load(name)
-        numbers = {key: [float(f"{value:.9g}") for value in values] for key, values in saved.numbers(fit).items()}
-        expected[name] = {"facts": saved.facts(fit), "numbers": numbers}
+        expected[name] = expected_of(saved.load(name))
     (saved.FOLDER / "expected.json").write_text(as_json(expected) + "\n", encoding="utf-8")
 
 

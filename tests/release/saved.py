@@ -8,10 +8,11 @@ from release import own_blocks
 import pyro_sealion as sl
 
 FOLDER = Path(__file__).with_name("fits")
+SECOND = Path(__file__).with_name("second")
 
 
-def load(name):
-    return sl.load(FOLDER / f"{name}.nc", model=own_blocks.model() if name.endswith("own_blocks") else None)
+def load(name, folder=FOLDER):
+    return sl.load(folder / f"{name}.nc", model=own_blocks.model() if name.endswith("own_blocks") else None)
 
 
 def _moments(values):
@@ -63,5 +64,7 @@ def numbers(fit):
         found["elbo"] = _moments(fit.elbo)
     if fit.model.population is not None:
         found["growth_rate"] = _moments(sl.growth_rate(fit)["estimate"])
+        found["abundance"] = _moments(sl.abundance(fit)["estimate"])
+    if fit.model.made_by in ("closed", "popan", "robust_design"):
         found["abundance"] = _moments(sl.abundance(fit)["estimate"])
     return found

@@ -1,4 +1,4 @@
-"""Fits of simulated studies that release 0.1.0 saved, in format 1, open whole and give the numbers that it gave."""
+"""Fits of simulated studies that the releases saved open whole, and give the numbers that they gave."""
 
 import json
 
@@ -7,12 +7,17 @@ from release import saved
 
 import pyro_sealion as sl
 
-RELEASE = json.loads((saved.FOLDER / "expected.json").read_text(encoding="utf-8"))
+RELEASE = {
+    name: (folder, expected)
+    for folder in (saved.FOLDER, saved.SECOND)
+    for name, expected in json.loads((folder / "expected.json").read_text(encoding="utf-8")).items()
+}
 
 
 @pytest.fixture(scope="module", params=list(RELEASE))
 def case(request):
-    return saved.load(request.param), RELEASE[request.param]
+    folder, expected = RELEASE[request.param]
+    return saved.load(request.param, folder), expected
 
 
 def test_it_opens_whole(case):

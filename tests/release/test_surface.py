@@ -1,4 +1,4 @@
-"""The names, arguments, flags and config keys of release 0.1.0 still stand. Additions are free."""
+"""The names, arguments, flags and config keys of every release still stand. Additions are free."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,14 @@ from release import surface
 import pyro_sealion as sl
 from pyro_sealion.cli import main
 
-RELEASE = json.loads(Path(__file__).with_name("surface.json").read_text(encoding="utf-8"))
+RELEASES = {
+    release: json.loads((Path(__file__).parent / path).read_text(encoding="utf-8"))
+    for release, path in {"first": "surface.json", "second": "second/surface.json"}.items()
+}
+
+
+def released(part):
+    return [(release, name) for release, offered in RELEASES.items() for name in offered[part]]
 
 
 @pytest.fixture(scope="module")
@@ -17,10 +24,10 @@ def names():
     return surface.names()
 
 
-@pytest.mark.parametrize("name", RELEASE["names"])
-def test_a_name_keeps_its_arguments_and_members(name, names):
+@pytest.mark.parametrize(("release", "name"), released("names"))
+def test_a_name_keeps_its_arguments_and_members(release, name, names):
     assert name in names
-    assert surface.breaks(RELEASE["names"][name], names[name]) == []
+    assert surface.breaks(RELEASES[release]["names"][name], names[name]) == []
 
 
 @pytest.mark.parametrize(
@@ -43,9 +50,9 @@ def test_only_additions_to_a_signature_are_accepted(new, accepted):
     assert surface.accepts("(a, b=1, *, c=2, d=3)", new) == accepted
 
 
-@pytest.mark.parametrize("command", RELEASE["commands"])
-def test_a_command_keeps_its_flags(command):
-    old, new = RELEASE["commands"][command], surface.commands()[command]
+@pytest.mark.parametrize(("release", "command"), released("commands"))
+def test_a_command_keeps_its_flags(release, command):
+    old, new = RELEASES[release]["commands"][command], surface.commands()[command]
     for flag, about in old.items():
         then, now = dict(about), dict(new[flag])
         assert set(then.pop("choices", ())) <= set(now.pop("choices", about.get("choices", ()))), flag
@@ -54,10 +61,10 @@ def test_a_command_keeps_its_flags(command):
     assert [flag for flag in new if flag not in old and new[flag].get("required")] == []
 
 
-@pytest.mark.parametrize("section", RELEASE["config"])
-def test_a_config_keeps_its_keys(section, tmp_path, capsys):
+@pytest.mark.parametrize(("release", "section"), released("config"))
+def test_a_config_keeps_its_keys(release, section, tmp_path, capsys):
     """A refusal quotes every unknown key, so it must quote the two made-up keys and none of the release's."""
-    keys, (table, _, model) = RELEASE["config"][section].split(), section.partition(" ")
+    keys, (table, _, model) = RELEASES[release]["config"][section].split(), section.partition(" ")
     tables = {"study": {"dataset": "auckland_published"}, "model": {"name": model or "cjs"}, "fit": {}}
     tables[table] = dict.fromkeys(["qqq", *keys, "zzz"], "x") | tables[table]
     text = "".join(f"[{name}]\n" + "".join(f'{k} = "{v}"\n' for k, v in each.items()) for name, each in tables.items())
