@@ -1,7 +1,7 @@
 import sys
 from types import SimpleNamespace
 
-from pyro_sealion._progress import progress_bar
+from pyro_sealion._support.progress import progress_bar
 
 
 def test_a_log_gets_a_few_lines_from_an_hour_of_work(capsys, monkeypatch):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from pyro_sealion._wording import suggest
+from pyro_sealion._support.wording import suggest
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.study import Study

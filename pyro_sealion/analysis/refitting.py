@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from pyro_sealion import __version__
-from pyro_sealion._files import replacing
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.files import replacing
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.inference import Fit, FitWarning, load, refit

@@ -5,7 +5,7 @@ from itertools import cycle, islice
 import numpy as np
 import xarray as xr
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.queries.decoding import axes, draw_paths
 from pyro_sealion.inference import Fit

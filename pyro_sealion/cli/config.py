@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyro_sealion import datasets
-from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import Study, read_study
 from pyro_sealion.study.bundled import bundled
 from pyro_sealion.study.io.reading import ABOUT, read_toml

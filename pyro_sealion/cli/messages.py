@@ -4,7 +4,7 @@ import re
 import shlex
 from argparse import Namespace
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.cli.arguments import FIT_FLAGS
 
 _QUOTED = r"""(?:"[^"\n]*"|'[^'\n]*')"""

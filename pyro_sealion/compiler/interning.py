@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pyro_sealion._numba import helper, native
+from pyro_sealion._support.native import helper, native
 
 ZERO, ONE = 0, 1  # the first two nodes; ZERO is 0 so that torch's own padding of ids pads with it
 

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyro_sealion._threads import share
+from pyro_sealion._support.threads import share
 from pyro_sealion.compiler.machine.code import LANES
 from pyro_sealion.compiler.program import Program
 

@@ -8,11 +8,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from pyro_sealion._modules import apply_module
+from pyro_sealion._support.modules import apply_module
+from pyro_sealion._support.torch_internals import (
+    DispatchMode,
+    decomposition,
+    missing_for_tracing,
+    schema,
+    storage_key,
+    transforms_may_be_active,
+)
+from pyro_sealion._support.wording import listing
 from pyro_sealion.compiler import elementwise, reductions
 from pyro_sealion.compiler.calls.mixture import mixture
 from pyro_sealion.compiler.calls.network import LARGE, network
@@ -43,27 +50,23 @@ def _named(func: Any, args: tuple, kwargs: dict[str, Any]) -> dict[str, Any]:
     """Every argument in the operator's schema, with defaults filled in."""
     return {
         spec.name: args[i] if i < len(args) else kwargs.get(spec.name, spec.default_value)
-        for i, spec in enumerate(func._schema.arguments)
+        for i, spec in enumerate(schema(func).arguments)
     }
 
 
-class _Tracer(TorchDispatchMode):
+class _Tracer(DispatchMode):
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self.graph = graph
         self.refusal: Unsupported | None = None  # kept, as the function may catch the exception and go on
-        self._shadows: dict[int, tuple[torch.UntypedStorage, Ids]] = {}  # holding a storage keeps its key unique
+        self._shadows: dict[int | None, tuple[torch.UntypedStorage, Ids]] = {}  # a held storage keeps its key unique
         self._held = 0
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # otherwise torch imports its own compiler, which takes seconds
-
     def traced(self, tensor: torch.Tensor) -> bool:
-        return torch._C._has_storage(tensor) and tensor.untyped_storage()._cdata in self._shadows
+        return storage_key(tensor) in self._shadows
 
     def _shadow(self, tensor: torch.Tensor) -> Ids:
-        storage, ids = self._shadows[tensor.untyped_storage()._cdata]
+        storage, ids = self._shadows[storage_key(tensor)]
         if len(ids) * tensor.element_size() != storage.nbytes():
             raise Unsupported("memory that depends on the input is resized or read as another type")
         strides = [step * ids.itemsize for step in tensor.stride()]
@@ -87,7 +90,7 @@ class _Tracer(TorchDispatchMode):
             self.graph.require(max(length / 4, self._held / 16))
             whole = tensor.is_contiguous() and tensor.numel() == length
             before = np.empty(length, np.int32) if whole else self.read(tensor.as_strided([length], [1], 0))
-            self._shadows[storage._cdata] = storage, before
+            self._shadows[storage_key(tensor)] = storage, before
         self._shadow(tensor)[...] = ids
 
     def require_constant(self, values: Any, message: str) -> None:
@@ -104,7 +107,7 @@ class _Tracer(TorchDispatchMode):
             raise
 
     def _run(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
-        name = func._schema.name.removeprefix("aten::")
+        name = schema(func).name.removeprefix("aten::")
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unsupported(f"the function draws random numbers ({name})")
         traced = [tensor for tensor in _tensors([args, *kwargs.values()]) if self.traced(tensor)]
@@ -120,7 +123,7 @@ class _Tracer(TorchDispatchMode):
             if not all(self.traced(view) and view.dtype == args[0].dtype for view in _tensors(result)):
                 return self._decompose(func, args, kwargs)
             return result
-        if any(spec.is_out for spec in func._schema.arguments):
+        if any(spec.is_out for spec in schema(func).arguments):
             raise Unsupported(f"{func} writes to `out=`")
         name = name.removesuffix("_")
         arguments = _named(func, args, kwargs)
@@ -130,7 +133,7 @@ class _Tracer(TorchDispatchMode):
         if ids is None:
             return self._decompose(func, args, kwargs)
         # A detached tensor has other nodes than its source, so it needs a storage of its own.
-        result = args[0].clone() if name == "detach" and not func._schema.is_mutable else func(*args, **kwargs)
+        result = args[0].clone() if name == "detach" and not schema(func).is_mutable else func(*args, **kwargs)
         for tensor, nodes in zip(_tensors(result), ids if isinstance(ids, tuple) else [ids], strict=True):
             self.write(tensor, self._cast(nodes, name, traced, tensor))
         return result
@@ -139,8 +142,8 @@ class _Tracer(TorchDispatchMode):
         """Torch's own statement of an operator in simpler ones."""
         with self:
             result = func.decompose(*args, **kwargs)
-            if result is NotImplemented and func in decomposition_table and not func.is_view:
-                result = decomposition_table[func](*args, **kwargs)
+            if result is NotImplemented and decomposition(func) and not func.is_view:
+                result = decomposition(func)(*args, **kwargs)
         if result is NotImplemented:
             raise Unsupported(f"the compiler has no rule for {func}")
         return result
@@ -178,7 +181,7 @@ class _Tracer(TorchDispatchMode):
         if name not in _RULES:
             return None
         operands = []
-        for spec, value in zip(func._schema.arguments, arguments.values(), strict=True):
+        for spec, value in zip(schema(func).arguments, arguments.values(), strict=True):
             numeric = str(spec.type) in ("Tensor", "number", "Optional[Tensor]", "Optional[number]")
             if spec.name != "dtype":
                 operands.append(self.read(value) if numeric and value is not None else value)
@@ -199,7 +202,7 @@ class _Tracer(TorchDispatchMode):
         moved = {key: as_ids(value) if key in MOVES[name] else value for key, value in arguments.items()}
         if name in ("index_add", "scatter_add") or arguments.get("accumulate"):
             return accumulate(self.graph, name, moved)
-        keywords = {spec.name: moved.pop(spec.name) for spec in func._schema.arguments if spec.kwarg_only}
+        keywords = {spec.name: moved.pop(spec.name) for spec in schema(func).arguments if spec.kwarg_only}
         return func(*moved.values(), **keywords).numpy()
 
 
@@ -245,7 +248,7 @@ class _Guard(TorchFunctionMode):
         elif name in ("tensor", "as_tensor", "asarray", "new_tensor"):
             lists = [value for value in (*args, *(kwargs or {}).values()) if isinstance(value, list | tuple)]
             self._tracer.require_constant(lists, "torch.tensor copies values that depend on the input; use torch.stack")
-        elif func in _CALLS and not torch._C._are_functorch_transforms_active():
+        elif func in _CALLS and not transforms_may_be_active():
             try:
                 result = _CALLS[func](self._tracer, *args, **(kwargs or {}))
             except Unsupported as refusal:
@@ -258,6 +261,8 @@ class _Guard(TorchFunctionMode):
 
 def trace(fn: Callable[[torch.Tensor], torch.Tensor], example: torch.Tensor, limit: int) -> tuple[Graph, Ids]:
     """The graph of `fn`, and the nodes of its flattened result."""
+    if missing := missing_for_tracing():
+        raise Unsupported(f"PyTorch {torch.__version__} lacks {listing(missing)}, which the compiler needs")
     graph = Graph(limit)
     tracer = _Tracer(graph)
     x = example.clone()

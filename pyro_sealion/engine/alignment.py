@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.study import Study, StudyError

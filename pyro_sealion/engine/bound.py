@@ -14,10 +14,10 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_sealion import _autogaussian  # noqa: F401
-from pyro_sealion._host import on_host
-from pyro_sealion._pickling import HoldsClosures
-from pyro_sealion._wording import listing, require_choice, suggest, users_line
+from pyro_sealion._support.autogaussian import allow_float64_in_autogaussian
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.pickling import HoldsClosures
+from pyro_sealion._support.wording import listing, require_choice, suggest, users_line
 from pyro_sealion.engine.alignment import check_occasions, with_earlier_occasions
 from pyro_sealion.engine.conventions import bind_conventions
 from pyro_sealion.engine.core.latent import TooManyEffects
@@ -119,6 +119,11 @@ class BoundModel(HoldsClosures, torch.nn.Module):
 
     def forward(self, chunk: int | None = None) -> None:
         """The Pyro model. With `chunk`, the histories' term is estimated from that one of `chunks`."""
+        allow_float64_in_autogaussian()
+        self.run(chunk)
+
+    def run(self, chunk: int | None = None) -> None:
+        """Make the sites of the Pyro model: the parameters, what follows from them, and a factor for each term."""
 
         def factors(values: Values) -> dict[str, Tensor]:
             histories = {} if self.histories is None else {"histories": self.histories(values, chunk)}

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.priors import Prior
 from pyro_sealion.engine.core.setup import Setup

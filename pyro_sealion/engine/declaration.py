@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pyro_sealion._wording import suggest
+from pyro_sealion._support.wording import suggest
 from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter

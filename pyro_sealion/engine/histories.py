@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.torch_internals import transforms_may_be_active
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears
 from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Rule, axes_in, over_nodes
@@ -261,7 +262,7 @@ class HistoriesTerm(torch.nn.Module):
         batches = range(len(self.batches))
         if chunk is not None or len(batches) == 1:
             return len(batches) * evaluate(chunk or 0, values)
-        if torch._C._are_functorch_transforms_active():  # checkpoints cannot be used under vmap
+        if transforms_may_be_active():  # checkpoints cannot be used under vmap
             return torch.stack([evaluate(batch, values) for batch in batches]).sum()
         # Each batch is computed again for its gradient, so that only one is in memory at a time.
         again = partial(checkpoint, use_reentrant=False, preserve_rng_state=self.training)

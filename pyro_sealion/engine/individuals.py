@@ -7,7 +7,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.latent import NODES
 from pyro_sealion.engine.core.values import Values

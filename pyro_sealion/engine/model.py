@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import listing, users_line
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import listing, users_line
 from pyro_sealion.engine.bound import BoundModel, given_values, means_the_same
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration

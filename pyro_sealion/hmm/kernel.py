@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_sealion._numba import native
+from pyro_sealion._support.native import native
 from pyro_sealion.hmm import portable
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.torch_internals import outside_transforms
 from pyro_sealion.hmm import kernel, portable, products
 from pyro_sealion.hmm.likelihood import Backend, uses_kernel
 from pyro_sealion.hmm.rows import distinct
@@ -121,7 +122,7 @@ class Plan(torch.nn.Module):
 
     def _make_products(self) -> None:
         if self._for_products:
-            with torch._C._DisableFuncTorch(), torch.inference_mode(False):  # its buffers outlive this call
+            with outside_transforms(), torch.inference_mode(False):  # its buffers outlive this call
                 self.products, self._for_products = products.Products(*self._for_products), None
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Plan":

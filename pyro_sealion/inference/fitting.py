@@ -17,9 +17,10 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._wording import listing
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.torch_internals import missing_for_tracing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.inference import quadrature
 from pyro_sealion.inference.coordinates.centring import scaling
@@ -280,6 +281,11 @@ def _assemble(
         groups["axes"]["bent"] = True
 
     notes = list(bound.notes)
+    if settings["compile"] and missing_for_tracing():
+        notes.append(
+            f"The fit ran eagerly in torch, which is far slower, since the compiler cannot use PyTorch "
+            f"{torch.__version__}. Its results are the same. For speed, install an earlier PyTorch."
+        )
     if method == "mle" and model.priors:
         notes.append("Maximum likelihood ignores priors, except that an estimate stays within its prior's range.")
     cautions = list(bound.setup.cautions)

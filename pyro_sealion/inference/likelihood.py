@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.engine.origins import remember
 from pyro_sealion.engine.rates.network import Network

@@ -17,8 +17,8 @@ import loky
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._threads import alone
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.threads import alone
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

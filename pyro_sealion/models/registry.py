@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, cast
 
 import numpy as np
 
-from pyro_sealion._wording import require_choice, suggest
+from pyro_sealion._support.wording import require_choice, suggest
 from pyro_sealion.engine import Model
 
 P = ParamSpec("P")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.plots import LABELS

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.engine.core.animal_years import unlagged
 from pyro_sealion.engine.queries.averaging import CLOCKS, pool

@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 
 from pyro_sealion import plots
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.checks.goodness_of_fit import NOT_APPLICABLE, goodness_of_fit
 from pyro_sealion.analysis.checks.identifiability import WEAK, prior_overlap
 from pyro_sealion.analysis.predictive import PredictiveCheck, predictive_check

@@ -10,10 +10,10 @@ from typing import Any, Literal
 from jinja2 import Environment, StrictUndefined
 
 from pyro_sealion import __version__
-from pyro_sealion._files import replacing
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.files import replacing
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.population.projection import project
 from pyro_sealion.analysis.population.projection_result import Projection, read_threshold
 from pyro_sealion.inference import Fit, FitWarning

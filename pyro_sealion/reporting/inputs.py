@@ -3,7 +3,7 @@
 import pandas as pd
 
 from pyro_sealion import plots
-from pyro_sealion._wording import listing, spans
+from pyro_sealion._support.wording import listing, spans
 from pyro_sealion.engine.queries.prediction import vital_rates
 from pyro_sealion.inference import Fit
 from pyro_sealion.reporting import glossary

@@ -1,6 +1,6 @@
 """A methods paragraph for a paper, with its references."""
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.inference import Fit
 from pyro_sealion.reporting.elements import Heading, Section, Text

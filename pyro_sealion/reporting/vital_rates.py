@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.engine.queries.averaging import pool
 from pyro_sealion.engine.queries.prediction import RateTable, rate_table, vital_rates

@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged, as_setting
+from pyro_sealion._support.wording import abridged, as_setting
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.linking import span
 from pyro_sealion.study.errors import Findings

@@ -8,7 +8,7 @@ from datetime import date
 from numbers import Integral
 from typing import Any
 
-from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.limits import LAST_YEAR, LIMITS
 from pyro_sealion.study.schema import PERIODS

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyro_sealion._wording import abridged, did_you_mean, users_line
+from pyro_sealion._support.wording import abridged, did_you_mean, users_line
 from pyro_sealion.study import doubts
 from pyro_sealion.study.cleaning.assembly import assemble
 from pyro_sealion.study.cleaning.linking import span

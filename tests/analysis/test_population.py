@@ -7,7 +7,7 @@ from hypothesis import given, strategies as st
 from inference.small_cases import yearly
 
 import pyro_sealion as sl
-from pyro_sealion._wording import spans
+from pyro_sealion._support.wording import spans
 from pyro_sealion.analysis.population.leslie import Leslie
 from pyro_sealion.analysis.population.yearly_matrices import read_years
 from pyro_sealion.blocks import Breed, Cases, Detect, Population, Survive

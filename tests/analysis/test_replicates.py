@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, strategies as st
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.analysis.predictive.discrepancies import p_value
 from pyro_sealion.analysis.predictive.sightings import counted, expected_counts
 from pyro_sealion.blocks import Record

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_sealion._numba import native
+from pyro_sealion._support.native import native
 from pyro_sealion.compiler import Unsupported, compile_function
 
 EXAMPLE = torch.tensor([0.5, 1.0, 2.0], dtype=torch.float64)

@@ -9,8 +9,8 @@ from compiler.agreement import assert_agrees
 from scipy import special
 from torch import nn
 
-from pyro_sealion._modules import apply_module
-from pyro_sealion._threads import share
+from pyro_sealion._support.modules import apply_module
+from pyro_sealion._support.threads import share
 from pyro_sealion.compiler import compile_function
 from pyro_sealion.compiler.calls.network import InTorch, Perceptron
 from pyro_sealion.inference.kernel import TapeNUTS

@@ -8,7 +8,7 @@ from scipy.special import expit
 from torch import nn
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 
 GRID = np.linspace(6.5, 13.5, 15)
 CURVE = expit(1.5 - 0.2 * (GRID - 10) ** 2)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 
 STEPS = np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
 CENTRED = np.eye(5) - 1 / 5

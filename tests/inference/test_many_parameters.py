@@ -9,7 +9,7 @@ from torch import nn
 from tqdm.auto import tqdm
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.inference.coordinates.whitening import MOST_DENSE, LowRank, rewhiten
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.optimisation import many_effects, modes

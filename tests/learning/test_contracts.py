@@ -17,7 +17,7 @@ from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 from torch import nn
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.compiler import compile_function
 from pyro_sealion.inference.kernel import TapeNUTS
 from pyro_sealion.models import cjs

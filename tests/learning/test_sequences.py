@@ -15,7 +15,7 @@ from learning.parts import some
 from torch import nn
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.blocks import Constant, Detect, Population, Survive
 
 OCEAN = [[f"lag(sst, {lag})", f"(lag(food, {lag}) - 50) / 5"] for lag in (2, 1, 0)]

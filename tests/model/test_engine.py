@@ -12,7 +12,7 @@ from hypothesis import given, strategies as st
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.blocks import (
     REST,
     Cases,

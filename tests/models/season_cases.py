@@ -7,7 +7,7 @@ from functools import cache
 import pandas as pd
 
 import pyro_sealion as sl
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.cli import main
 from pyro_sealion.engine.simulation.histories import AtValues, Simulator
 from pyro_sealion.study.bundled import bundled

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion._host import on_host
-from pyro_sealion._random import seeded
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.analysis.arguments import estimated
 from pyro_sealion.analysis.checks import plots
 from pyro_sealion.engine.core.values import Values

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.arguments import estimated
 from pyro_sealion.analysis.checks import plots
 from pyro_sealion.analysis.checks.constrained import Constrained

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.analysis.population.estimates import Estimates
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Z

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.analysis.population.fitted_process import COUNTS, at_draws, stream
 from pyro_sealion.engine.terms.census import CensusTerm
 from pyro_sealion.inference import Fit

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws, product
 from pyro_sealion.analysis.population.yearly_matrices import estimable
 from pyro_sealion.engine.core.animal_years import AnimalYears

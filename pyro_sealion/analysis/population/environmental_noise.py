@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.analysis.population.fitted_process import (
     INDEX,
     YEARS,

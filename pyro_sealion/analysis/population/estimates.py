@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.analysis.population.plots import plot_estimates
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference import Fit

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.population.yearly_matrices import life_rates
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import spans
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import spans
 from pyro_sealion.analysis.population.caught import from_captures
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws
 from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, by_class, outer_rates, warn

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._wording import listing, require_choice, spans
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.wording import listing, require_choice, spans
 from pyro_sealion.analysis.population.census_error import fitted_census, recorded
 from pyro_sealion.analysis.population.environmental_noise import FutureYears
 from pyro_sealion.analysis.population.estimates import ParameterDraws

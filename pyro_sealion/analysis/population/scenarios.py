@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing, require_choice, spans, suggest
+from pyro_sealion._support.wording import listing, require_choice, spans, suggest
 from pyro_sealion.analysis.population.yearly_matrices import Years, life_rates, read_years
 from pyro_sealion.engine.core.expressions import Expression, read_range
 from pyro_sealion.engine.core.setup import Encoded, Setup

@@ -9,9 +9,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from pyro_sealion._wording import spans, users_line
+from pyro_sealion._support.wording import spans, users_line
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.leslie import Leslie
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.expressions import read_range
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.model import Model
@@ -42,10 +43,10 @@ def estimable(wanted: Sequence[int], encode: Callable[[Sequence[int]], T]) -> tu
     """The years or cohorts for which the model has every rate, and their encoding."""
     try:
         return list(wanted), encode(wanted)
-    except ValueError:
+    except NoValue:
         covered = []
         for each in wanted:
-            with suppress(ValueError):
+            with suppress(NoValue):
                 encode([each])
                 covered.append(each)
         if not covered:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._random import seeded
-from pyro_sealion._wording import suggest
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.seeding import seeded
+from pyro_sealion._support.wording import suggest
 from pyro_sealion.analysis.arguments import grouping, verdict
 from pyro_sealion.analysis.predictive import plots
 from pyro_sealion.analysis.predictive.discrepancies import Checked, Comparison, Discrepancy, Part

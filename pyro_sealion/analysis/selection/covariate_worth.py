@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.engine import Model

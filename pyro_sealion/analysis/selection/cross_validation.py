@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import abridged, suggest, users_line
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import abridged, suggest, users_line
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, digest, refit_warnings
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots

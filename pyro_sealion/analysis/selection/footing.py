@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.refitting import TaskResult, digest
 from pyro_sealion.analysis.selection.scored import Records, scored
 from pyro_sealion.engine import BoundModel

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 from torch import Tensor
 
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.selection.footing import footing
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.alignment import check_readings, omissions

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import listing, spans
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import listing, spans
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.census_error import fitted_census, recorded
 from pyro_sealion.analysis.population.fitted_process import check_trend

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.analysis.refitting import POINT, TaskResult
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import loo, plots

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, reported
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.analysis.selection.sensitivity import Refits, gathered

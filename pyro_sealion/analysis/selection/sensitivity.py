@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, users_line
+from pyro_sealion._support.wording import listing, users_line
 from pyro_sealion.analysis.arguments import matching
 from pyro_sealion.analysis.predictive import prediction_error
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots

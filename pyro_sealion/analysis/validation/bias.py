@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.analysis.arguments import estimated
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult
 from pyro_sealion.analysis.validation import plots

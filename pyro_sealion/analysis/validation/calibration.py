@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from scipy import special, stats
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.analysis.arguments import estimated
 from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult
 from pyro_sealion.analysis.validation import plots

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import pandas as pd
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.arguments import matching
 from pyro_sealion.analysis.refitting import Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_sealion._random import seeded
-from pyro_sealion._wording import listing
+from pyro_sealion._support.seeding import seeded
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.refitting import TaskResult, digest, model_digest
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values

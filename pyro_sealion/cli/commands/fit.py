@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import current_thread, main_thread
 from typing import TYPE_CHECKING, Any
 
-from pyro_sealion._files import replacing_together
+from pyro_sealion._support.files import replacing_together
 from pyro_sealion.cli import INTERRUPTED
 from pyro_sealion.cli.arguments import FIT_FLAGS, add_force, add_source
 from pyro_sealion.cli.messages import printed

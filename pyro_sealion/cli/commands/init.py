@@ -24,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from pyro_sealion import models
-    from pyro_sealion._wording import require_choice
+    from pyro_sealion._support.wording import require_choice
     from pyro_sealion.cli.starters import STARTERS
     from pyro_sealion.study import write_study
     from pyro_sealion.study.io.writing import write_files

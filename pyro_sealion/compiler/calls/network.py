@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_sealion._modules import apply_module
-from pyro_sealion._threads import share
+from pyro_sealion._support.modules import apply_module
+from pyro_sealion._support.threads import share
+from pyro_sealion._support.torch_internals import may_have_hooks
 from pyro_sealion.compiler.machine import perceptron
 from pyro_sealion.compiler.machine.code import LANES
 from pyro_sealion.compiler.program import Call, PullBack, Spares, aligned
@@ -63,7 +64,7 @@ def _layers(module: torch.nn.Module, weights: Mapping[str, Tensor], names: list[
     """None unless the module is a plain sequence of narrow `Linear` layers, each with at most one known activation."""
     if type(module) is not torch.nn.Sequential or len(dict(module.named_children())) != len(module):
         return None
-    if any(part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part) for part in module.modules()):
+    if any(may_have_hooks(part) or "forward" in vars(part) for part in module.modules()):
         return None
     ends = np.cumsum([weights[name].numel() for name in names])
     places = {name: np.arange(end - weights[name].numel(), end) for name, end in zip(names, ends, strict=True)}

@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pyro_sealion._numba import native
+from pyro_sealion._support.native import native
 
 LANES = 8  # two AVX2 registers, or one cache line
 

@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import suggest
-from pyro_sealion.engine.core.contexts import MissingValue, group
+from pyro_sealion._support.wording import suggest
+from pyro_sealion.engine.core.contexts import MissingValue, NoValue, group
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
@@ -181,7 +181,7 @@ class AnimalYears:
                 remedy += f", or write measured({name}) in a formula to estimate the gaps"
             elif "id" not in self.animals:
                 remedy = "The population includes unmarked animals: give it a `typical` value of that variable"
-            raise StudyError(
+            raise NoValue(
                 f"{self.describe(gap.position, tables)}: a rate needs {name!r}{when}, which is missing. {remedy}."
             ) from None
 

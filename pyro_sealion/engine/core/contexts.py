@@ -9,8 +9,14 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pyro_sealion.study import StudyError
 
-class MissingValue(ValueError):
+
+class NoValue(StudyError):
+    """A rate has no value for some animals or years: it has no estimate there, or a variable that it reads is blank."""
+
+
+class MissingValue(NoValue):
     """A rate needs `variable` at the animal-year `position`, where it has no value."""
 
     def __init__(self, variable: str, position: int) -> None:

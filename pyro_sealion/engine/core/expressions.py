@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.study.parsing import identifier
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {

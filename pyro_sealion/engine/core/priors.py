@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_sealion._host import on_host
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import listing, suggest
 
 PriorLike = str | Distribution
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pyro
 import torch
 
-from pyro_sealion.engine.core.contexts import distinct, thin
+from pyro_sealion.engine.core.contexts import NoValue, distinct, thin
 from pyro_sealion.engine.core.latent import axes_in
 from pyro_sealion.engine.core.new_levels import NEW_NOISE, NewLevels
 from pyro_sealion.engine.core.parameters import Drawn, Parameter
@@ -153,7 +153,7 @@ class Setup:
     def frame(self, rate: Encodable) -> pd.DataFrame:
         """The distinct values of its variables at which a named rate is needed; thinned if there are very many."""
         if not self.covers(rate):
-            raise ValueError(f"Nothing in this study informs {rate.name!r}, so the model leaves it out.")
+            raise NoValue(f"Nothing in this study informs {rate.name!r}, so the model leaves it out.")
         return thin(distinct(pd.concat(self._frames[rate]), rate.variables)[1], 200_000)
 
     def once(self, owner: object, make: Callable[[], T]) -> T:
@@ -180,7 +180,7 @@ class Setup:
     def add(self, quantity: Quantity) -> Quantity:
         """Give the model a quantity. Those that are sampled are drawn in the order that they are added."""
         if self.finished:
-            raise ValueError(f"Nothing in this study informs {quantity.name!r}, so the model leaves it out.")
+            raise NoValue(f"Nothing in this study informs {quantity.name!r}, so the model leaves it out.")
         if quantity.name in self.quantities:
             raise ValueError(f"Two of the model's rates or parameters are named {quantity.name!r}. Rename one.")
         if axes_in(quantity):

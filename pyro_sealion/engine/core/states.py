@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.wording import listing, require_choice
 
 Level = int | str
 JUST_DEAD, DEAD = "just dead", "dead"

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.setup import Encoded, Setup

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.matrices import Entry, Probability, rates_in
 from pyro_sealion.engine.observations.base import Observation, Row, Unreadable

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import States

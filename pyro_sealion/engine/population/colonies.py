@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.population.life_cycle import LiveStates
 from pyro_sealion.engine.process import ProcessSetup

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import Level, States
@@ -208,7 +209,7 @@ def _too_few_ages(population: Population, typical: Mapping[str, Any], year: int,
         return []
     cells = AnimalYears.grid(study, year=[year], age=ages)
     cells = cells.with_values({"cohort": year - ages[0], **unmarked(setup, typical)})
-    with suppress(ValueError):  # a rate by age that has no value for some of these
+    with suppress(NoValue):  # a rate by age that has no value for some of these
         rates = [encode_transitions(model.life_steps, model.state_space, cells, setup)]
         if not population.has_mothers:
             later = cells.with_values({"year": year + 1})

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.process import Process, ProcessSetup
 from pyro_sealion.engine.transitions.steps import Step, Survive, encode_transitions
 from pyro_sealion.study import Study, normalise_label
@@ -73,7 +74,7 @@ def marking_cautions(setup: ProcessSetup, typical: Mapping[str, Any], year: int,
             f"the unmarked animals too. If it is an effect of age, write `age`. Otherwise: {remedy}",
         ]
     cells = AnimalYears.grid(setup.study, year=[year], age=[age, age]).with_values(unmarked(setup, typical))
-    with suppress(ValueError):  # a rate that has no value for one of these
+    with suppress(NoValue):  # a rate that has no value for one of these
         cells = cells.with_values({SINCE: np.array([max(longest - 1, 0), longest])})
         if len(set(encode_transitions(model.life_steps, model.life_states, cells, setup).index)) == 1:
             return cautions

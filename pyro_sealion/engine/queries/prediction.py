@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion._support.wording import listing, require_choice, suggest
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
 from pyro_sealion.engine.core.contexts import cross, distinct, group

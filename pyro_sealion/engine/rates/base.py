@@ -71,6 +71,15 @@ class Rate:
     def __rsub__(self, other: float) -> "Rate":
         return Fixed(other) - self
 
+    def __rtruediv__(self, other: float) -> "Rate":
+        return Fixed(other) / self
+
+    def __neg__(self) -> "Rate":
+        return Apply(torch.neg, self, text="-{}", kind="real")
+
+    def __rpow__(self, other: float) -> "Rate":
+        return Fixed(other) ** self
+
     def __pow__(self, other: "RateLike") -> "Rate":
         return Apply(torch.pow, self, other, text="{} ^ {}")
 

@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import PriorLike
@@ -18,7 +19,6 @@ from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.rates.base import Encoder, Estimated, route
 from pyro_sealion.engine.rates.formulas.factors import case
-from pyro_sealion.study import StudyError
 
 
 class Constant(Estimated):
@@ -79,7 +79,7 @@ class Classes(Estimated):
             index = route(list(self.conditions.values()), rows)
             if (outside := index == len(self.conditions)).any():
                 where = case(rows, outside.argmax(), self.reads)
-                raise StudyError(f"No class of {self.name!r} covers {where}. Add a class, or fix the rate there.")
+                raise NoValue(f"No class of {self.name!r} covers {where}. Add a class, or fix the rate there.")
             return Encoded(index, Table(lambda values: values[self.name]))
 
         return encode
@@ -122,7 +122,7 @@ class Each(Estimated):
         def encode(rows: pd.DataFrame) -> Encoded:
             index = levels.get_indexer(pd.Index(rows[self.by].tolist()))
             if (index < 0).any():
-                raise StudyError(
+                raise NoValue(
                     f"{self.name} has a value for {self.by} {listing(map(_label, levels))}, "
                     f"and none for {_label(rows[self.by].iloc[np.argmin(index)])}."
                 )

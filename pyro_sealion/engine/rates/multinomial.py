@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.contexts import cross, distinct, group, require
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.setup import Encoded, Setup

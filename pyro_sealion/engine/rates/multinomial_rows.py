@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.contexts import distinct
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level

@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._modules import apply_module, one_at_a_time
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.modules import apply_module, one_at_a_time
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.engine.core.parameters import Drawn, Parameter, in_range
 from pyro_sealion.engine.core.priors import Prior, PriorLike
 from pyro_sealion.engine.core.setup import Encoded, Setup
@@ -231,5 +231,5 @@ class _Applied(Table):
 
     def train(self, mode: bool = True) -> Self:
         for layer in self.layers:  # batch statistics would be of distinct rows, and would tie one row to another
-            layer.training = mode and not isinstance(layer, torch.nn.modules.batchnorm._NormBase)
+            layer.training = mode and not hasattr(layer, "track_running_stats")
         return super().train(mode)

@@ -9,10 +9,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.rates.formulas.factors import Levels, plain
 from pyro_sealion.engine.rates.formulas.syntax import read_factor
-from pyro_sealion.study import StudyError
 
 InputLike = str | Sequence[Any] | xr.DataArray
 Columns = Callable[[pd.DataFrame], np.ndarray]  # rows -> [row, ...]
@@ -81,9 +81,7 @@ class LookedUp:
             place = self.labels.get_indexer(wanted := _as_text(rows[self.by]))
             if not whole[place].all():
                 where = f"{self.by} {wanted[whole[place].argmin()]}"
-                raise StudyError(
-                    f"The array of the network for {rate!r} lacks {where}, or has a gap there. Fill it in."
-                )
+                raise NoValue(f"The array of the network for {rate!r} lacks {where}, or has a gap there. Fill it in.")
             return self.numbers[place]
 
         return columns

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind

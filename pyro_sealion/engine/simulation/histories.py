@@ -14,6 +14,7 @@ import torch
 
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears, unlagged
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
@@ -61,7 +62,7 @@ class Simulator:
         study = bound.setup.study
         try:
             self._encode(bound, by, part, np.where(drawn_anew(bound.setup), study.years[-1], last_years(study)))
-        except ValueError:  # a rate may have no value after an animal's loss, whose year must then be kept
+        except NoValue:  # a rate may have no value after an animal's loss, whose year must then be kept
             self._encode(bound, by, part, last_years(study))
 
     def _encode(self, bound: BoundModel, by: list[str], part: slice, last: np.ndarray) -> None:

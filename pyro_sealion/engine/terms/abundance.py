@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion._support.wording import listing, require_choice, suggest
 from pyro_sealion.engine.core.animal_years import RECORDED, SEEN_LAST, AnimalYears
 from pyro_sealion.engine.core.latent import TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.parameters import Parameter

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.distributions import Multinomials
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal  # Pyro's checks its arguments regardless, which torch 2.6 cannot map
 
-from pyro_sealion._wording import listing, require_choice, suggest
+from pyro_sealion._support.wording import listing, require_choice, suggest
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.term import Term

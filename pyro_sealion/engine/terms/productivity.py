@@ -7,7 +7,7 @@ import pandas as pd
 import pyro.distributions as dist
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD

@@ -10,7 +10,7 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears
 from pyro_sealion.engine.core.distributions import Multinomials
 from pyro_sealion.engine.core.setup import Encoded

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.distributions import DirichletMultinomials, Multinomials
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup

@@ -169,7 +169,7 @@ class Objective:
     def energy(self, x: Tensor, target: Target, chunk: int | None = None) -> Tensor:
         """The potential at `x`; with `chunk`, its unbiased estimate from one chunk of animals."""
         with pyro.validation_enabled(False), _Substitute(self._split(x), target) as run:
-            self.bound(chunk=chunk)
+            self.bound.run(chunk)
         energy = -torch.stack(run.parts).sum()
         return energy + self.wall(x) if target == "posterior" and len(self.bound.conventions) else energy
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_sealion._files import replacing
+from pyro_sealion._support.files import replacing
 from pyro_sealion.inference.coordinates.whitening import LowRank, Scale
 from pyro_sealion.inference.density.potentials import Array, Potential
 from pyro_sealion.inference.nuts.chains import SegmentDraws

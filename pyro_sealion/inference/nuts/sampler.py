@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_sealion._progress import progress_bar
+from pyro_sealion._support.progress import progress_bar
 from pyro_sealion.inference.coordinates.centring import Centring
 from pyro_sealion.inference.coordinates.whitening import Scale, rewhiten
 from pyro_sealion.inference.density.devices import seconds_for

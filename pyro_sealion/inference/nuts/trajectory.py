@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from pyro_sealion._numba import helper, native
+from pyro_sealion._support.native import helper, native
 from pyro_sealion.compiler import Tape
 from pyro_sealion.compiler.machine.interpreter import run
 from pyro_sealion.inference.coordinates.centring import Centring

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import torch
 
-from pyro_sealion._random import seeded
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.rates.network import Network, Training
 from pyro_sealion.inference.density.objective import Objective, Site, Target

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._random import seeded
-from pyro_sealion._wording import users_line
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.seeding import seeded
+from pyro_sealion._support.wording import users_line
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.simulation.histories import Replicate, Simulator

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference.convergence import convergence

@@ -14,7 +14,7 @@ import torch
 import xarray as xr
 
 from pyro_sealion import models
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.new_levels import NEW_NOISE

@@ -14,8 +14,8 @@ import xarray as xr
 from torch import Tensor
 from xarray.core import indexing
 
-from pyro_sealion._host import on_host
-from pyro_sealion._progress import progress_bar
+from pyro_sealion._support.host import on_host
+from pyro_sealion._support.progress import progress_bar
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.individuals import Conditional

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyro_sealion._files import replacing
+from pyro_sealion._support.files import replacing
 from pyro_sealion.study import Study
 from pyro_sealion.study.study import restored
 

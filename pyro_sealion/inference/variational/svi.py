@@ -8,8 +8,8 @@ import torch
 from scipy import special
 from tqdm.auto import tqdm
 
-from pyro_sealion._progress import progress_bar
-from pyro_sealion._random import seeded
+from pyro_sealion._support.progress import progress_bar
+from pyro_sealion._support.seeding import seeded
 from pyro_sealion.inference.convergence import monte_carlo_errors, pareto_k
 from pyro_sealion.inference.coordinates.centring import scaling
 from pyro_sealion.inference.coordinates.whitening import MOST_DENSE, Array

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.observations.first_capture import StartAs
 from pyro_sealion.models.sea_lions import statuses

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.models.problems import name_rows

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import REST, AbundanceBySession, Cases, Detect, Model, Move, Superpopulation, Surveys, Survive
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import Level

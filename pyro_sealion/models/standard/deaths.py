@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import Cases, Detect, Known, Model, Record, Survive
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.setup import Setup

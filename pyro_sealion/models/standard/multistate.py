@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.blocks import Cases, Choice, Model, Move, Record, StartAs, StartShares
 from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.priors import PriorLike

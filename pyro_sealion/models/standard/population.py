@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import Cases, Census, Population, Productivity
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.rates.multinomial import find_level

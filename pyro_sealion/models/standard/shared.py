@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Survive
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import DEAD, Level

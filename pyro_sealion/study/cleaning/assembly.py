@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.cleaning import encounters, identities, linking, occasions
 from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import finished, ordered, typed, without_empty_rows

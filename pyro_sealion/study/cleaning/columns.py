@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged, as_setting, did_you_mean
+from pyro_sealion._support.wording import abridged, as_setting, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.errors import Findings, StudyError

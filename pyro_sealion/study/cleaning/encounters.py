@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.columns import ranks
 from pyro_sealion.study.cleaning.linking import positions_in

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
 from pyro_sealion.study.cleaning.linking import LONGEST_GAP

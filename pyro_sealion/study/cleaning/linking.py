@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LIMITS, check_limit

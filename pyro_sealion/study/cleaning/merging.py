@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.cleaning.columns import typed
 from pyro_sealion.study.cleaning.linking import positions_in, spelt_as_in
 from pyro_sealion.study.errors import Findings

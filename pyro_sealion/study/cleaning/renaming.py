@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged, did_you_mean
+from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.headers import occasion_columns
 from pyro_sealion.study.errors import Findings, StudyError

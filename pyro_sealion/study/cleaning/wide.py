@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import occasions
 from pyro_sealion.study.cleaning.codes import Codebook, unmapped

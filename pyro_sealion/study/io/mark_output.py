@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged, did_you_mean, users_line
+from pyro_sealion._support.wording import abridged, did_you_mean, users_line
 from pyro_sealion.study.cleaning.linking import positions_in
 from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.io.writing import write_files

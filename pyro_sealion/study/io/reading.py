@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_sealion._wording import did_you_mean
+from pyro_sealion._support.wording import did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.renaming import renamed
 from pyro_sealion.study.errors import Findings, StudyError

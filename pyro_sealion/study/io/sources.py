@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyro_sealion._wording import abridged, as_setting, did_you_mean
+from pyro_sealion._support.wording import abridged, as_setting, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.headers import occasion_columns
 from pyro_sealion.study.cleaning.renaming import renaming_for

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyro_sealion._files import replacing_together
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.files import replacing_together
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.io.reading import ABOUT
 from pyro_sealion.study.io.sources import SUFFIXES, TABLES

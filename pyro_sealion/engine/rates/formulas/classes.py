@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.contexts import distinct, group
 from pyro_sealion.engine.rates.formulas.factors import WHOLE_YEARS, Factor, is_category, plain
 from pyro_sealion.study import Study

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encodable, Setup
 from pyro_sealion.engine.rates.formulas.factors import Factor, plain
@@ -64,7 +65,7 @@ class Density(Structure):
             if self.colony:
                 colony = pd.Index(known.colonies, object).get_indexer([*map(plain, rows[self.colony])])
                 if (colony < 0).any():
-                    raise StudyError(
+                    raise NoValue(
                         f"{groups.rate} reads density, but {rows[self.colony].iloc[colony.argmin()]} has no counts. "
                         "Add them to the census, or leave out its animals."
                     )

@@ -11,6 +11,7 @@ import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.parameters import Drawn, Parameter
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, case, is_category
@@ -81,7 +82,7 @@ class Design:
             gap = np.abs(whole[:, [column]].toarray()[:, 0] - matrix @ alias)
             if (wrong := gap > 1e-7 * (1 + abs(matrix) @ np.abs(alias))).any():
                 variables = frozenset().union(*(factor.variables for factor in self._factors))
-                raise StudyError(
+                raise NoValue(
                     f"{self.rate!r} has no estimate at {case(rows, wrong.argmax(), variables)}: the study cannot "
                     "tell the effects that make it apart. Choose values that occur together, or simplify the formula."
                 )

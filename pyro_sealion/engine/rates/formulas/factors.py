@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing
-from pyro_sealion.engine.core.contexts import MissingValue
+from pyro_sealion._support.wording import listing
+from pyro_sealion.engine.core.contexts import MissingValue, NoValue
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.study import StudyError
 
@@ -64,7 +64,7 @@ class Factor:
         if column.dtype.kind != "b" and not (finite := np.isfinite(column.to_numpy(float))).all():
             if self.text in self.variables and pd.isna(column[finite.argmin()]):
                 raise MissingValue(self.text, frame.index[finite.argmin()])
-            raise StudyError(f"{self.text} is not a finite number at {case(frame, finite.argmin(), self.variables)}.")
+            raise NoValue(f"{self.text} is not a finite number at {case(frame, finite.argmin(), self.variables)}.")
         return column if column.dtype.kind == "b" else column.astype(float)
 
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
@@ -78,7 +78,7 @@ class Factor:
     def _bins(self, frame: pd.DataFrame) -> pd.Series:
         numbers = self.numbers(frame)
         if (numbers < self.edges[0]).any():
-            raise StudyError(
+            raise NoValue(
                 f"{self.text} can be {numbers.min():g}, which is below the first edge of its bins, {self.edges[0]:g}. "
                 "The edges are lower edges: add one, or fix the rate there."
             )
@@ -158,8 +158,8 @@ class Levels:
         return np.where(known, keys, -1)
 
 
-def no_estimate(rate: str, where: str, labels: Sequence[Any]) -> StudyError:
+def no_estimate(rate: str, where: str, labels: Sequence[Any]) -> NoValue:
     shown = [*labels[:10], "...", *labels[-3:]] if len(labels) > 14 else labels
-    return StudyError(
+    return NoValue(
         f"{rate!r} has no estimate at {where}: no data bear on it there. It has: {'; '.join(map(str, shown))}."
     )

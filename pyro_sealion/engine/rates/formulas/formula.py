@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.engine.core.animal_years import shadowed
 from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.latent import TYPICAL

@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing, suggest
-from pyro_sealion.engine.core.contexts import distinct, group, require
+from pyro_sealion._support.wording import listing, suggest
+from pyro_sealion.engine.core.contexts import NoValue, distinct, group, require
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Latent, TooManyEffects
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
@@ -145,7 +145,7 @@ class Gaps:
         place = distinct(pd.concat([self.groups, rows[self.by]]), self.by)[0][len(self.groups) :]
         if (unknown := ~(np.append(self.sd, np.nan)[place.clip(max=len(self.sd))] > 0)).any():
             where = case(rows, unknown.argmax(), frozenset(self.by))
-            raise StudyError(f"{self.column} cannot be imputed at {where}: the fitted study has too few values there.")
+            raise NoValue(f"{self.column} cannot be imputed at {where}: the fitted study has too few values there.")
         return place
 
     def filled(self, rows: pd.DataFrame, by: float = 0.0) -> pd.DataFrame:

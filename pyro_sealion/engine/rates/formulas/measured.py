@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import suggest
+from pyro_sealion._support.wording import suggest
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup

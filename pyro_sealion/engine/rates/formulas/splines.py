@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.interpolate import BSpline
 from torch import Tensor
 
-from pyro_sealion._wording import listing, require_choice
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values

@@ -16,7 +16,7 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 
-from pyro_sealion._wording import listing, suggest
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import lagged
 from pyro_sealion.engine.core.expressions import FUNCTIONS, without_backticks
 from pyro_sealion.engine.rates.formulas.density import DENSITY, Density

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyro_sealion._host import on_host
+from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.observations.base import encode_observations

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import torch
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import (
     REST,
     Apply,

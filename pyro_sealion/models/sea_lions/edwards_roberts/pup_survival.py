@@ -10,9 +10,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
-from pyro_sealion.engine.core.contexts import require
+from pyro_sealion.engine.core.contexts import NoValue, require
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
@@ -64,7 +64,7 @@ class PupSurvival(Rate):
             place = pd.Index([*years, *outside]).get_indexer(wanted)
             return Encoded(place, interior(self._with_new_years(outside, setup)))
         if outside:
-            raise ValueError(f"pup_survival is estimated for {years[0]} to {years[-1]}, not for {listing(outside)}.")
+            raise NoValue(f"pup_survival is estimated for {years[0]} to {years[-1]}, not for {listing(outside)}.")
         return Encoded(wanted - years[0], interior(Table(lambda values: values["pup_survival"])))
 
     def definition(self) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.expressions import read_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.rates.base import Cases, Rate

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
-from pyro_sealion._wording import require_choice
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import (
     REST,
     AgeComposition,

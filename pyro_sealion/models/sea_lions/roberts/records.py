@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from pyro_sealion._wording import listing
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.setup import Encodable, Setup
 from pyro_sealion.engine.rates.formulas import Formula
 from pyro_sealion.engine.rates.formulas.syntax import parse

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._wording import abridged
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
 from pyro_sealion.study.cleaning.timing.times import Times, column_named

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import wrap_torch_function
 
+from pyro_sealion._support.torch_internals import is_batched, may_be_transformed
+
 
 @wrap_torch_function(lambda module, weights, inputs: (inputs,))
 def apply_module(module: torch.nn.Module, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
@@ -20,7 +22,7 @@ def apply_module(module: torch.nn.Module, weights: Mapping[str, Tensor], inputs:
 
 def one_at_a_time(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
     """`function(argument)`, which `vmap` runs in a loop. Torch cannot map a recurrent layer over its weights."""
-    return _Looped.apply(function, argument) if torch._C._functorch.is_batchedtensor(argument) else function(argument)
+    return _Looped.apply(function, argument) if is_batched(argument) else function(argument)
 
 
 class _Looped(torch.autograd.Function):
@@ -35,7 +37,7 @@ class _Looped(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple[None, int], function: Callable[[Tensor], Tensor], argument: Tensor) -> Any:
         each = argument.movedim(dims[1], 0)
-        plain = each.is_cpu and not (each.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(each))
+        plain = each.is_cpu and not (each.requires_grad or may_be_transformed(each))
         if plain and (each == each[0]).all():  # weights that are point values are the same in every draw
             return function(each[0]), None
         return torch.stack([one_at_a_time(function, one) for one in each]), 0

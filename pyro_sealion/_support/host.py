@@ -4,15 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._device import DeviceContext
 
-
-class _OnCpu(TorchFunctionMode):
-    """As `with torch.device("cpu")`, which in torch 2.6 cannot be nested in another default device."""
-
-    device = torch.device("cpu")
-    __torch_function__ = DeviceContext.__torch_function__
+from pyro_sealion._support.torch_internals import on_cpu
 
 
 @contextmanager
@@ -23,5 +16,5 @@ def on_host() -> Iterator[None]:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
         if not torch.empty(0).is_cpu:
-            stack.enter_context(_OnCpu())
+            stack.enter_context(on_cpu())
         yield
