@@ -13,7 +13,6 @@ from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.linking import span
 from pyro_sealion.study.errors import Findings
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 _NINES = (9, 99, 999, 9999, 99999, 999999, 99.9, 999.9, 9999.9, 9.99, 99.99, 999.99, 888, 8888)
@@ -43,11 +42,13 @@ def review(
 ) -> dict[str, str]:
     """Doubt the columns that are new since `before`. Gives the reason for each that a formula must not take."""
     unusable = {}
-    for name in ("animals", "covariates", "animal_years", "census", "effort", "occasions"):
-        table, earlier = tables.get(name), before.get(name)
-        for column in () if table is None or table is earlier else table.frame:
-            rule, values = SCHEMAS[name].columns.get(column), table.frame[column]  # type: ignore[union-attr]
-            if table is None or (rule and (rule.kind in ("id", "year") or name == "occasions")):
+    for name, table in tables.items():
+        schema, earlier = table.schema(name), before.get(name)
+        if table is earlier or not schema.screened:
+            continue
+        for column in table.frame:
+            rule, values = schema.columns.get(column), table.frame[column]
+            if rule and (rule.kind in ("id", "year", "flag") or column in schema.key or name == "occasions"):
                 continue
             if earlier is not None and column in earlier and values.isin(earlier.frame[column].unique()).all():
                 continue

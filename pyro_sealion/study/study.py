@@ -17,17 +17,22 @@ from numpy.typing import ArrayLike
 from pyro_sealion._support.wording import abridged, did_you_mean, users_line
 from pyro_sealion.study import doubts
 from pyro_sealion.study.cleaning.assembly import assemble
-from pyro_sealion.study.cleaning.linking import span
+from pyro_sealion.study.cleaning.linking import dated_records, span
 from pyro_sealion.study.cleaning.renaming import recoded, renamed
 from pyro_sealion.study.cleaning.wide import unfold
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import SCHEMAS, STANDARD
 from pyro_sealion.study.limits import within_memory
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.parsing import identifier
-from pyro_sealion.study.schema import PERIODS, SCHEMAS, VARIABLE_TABLES
+from pyro_sealion.study.schema import PERIODS, VARIABLE_TABLES, Schema
 from pyro_sealion.study.table import SourceTable
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def _own_copy(table: SourceTable) -> pd.DataFrame:
+    return table.frame.copy(deep=not _COPIES_ON_WRITE)
 
 
 class _TableAttribute:
@@ -40,14 +45,15 @@ class _TableAttribute:
         if study is None:
             return self
         table = study._tables.get(self.name)
-        return None if table is None else table.frame.copy(deep=not _COPIES_ON_WRITE)
+        return None if table is None else _own_copy(table)
 
 
 class Study:
     """Sightings of marked animals and the tables that go with them. It does not change once made.
 
     Each table is a DataFrame; docs/data.md gives their columns. Bad data raises `StudyError`. `years` is the range of
-    occasions, and `notes` says what was done to the input, such as repeated rows counted once.
+    occasions, and `notes` says what was done to the input, such as repeated rows counted once. A table that a kind of
+    data of your own declares goes by its name too, and is in `tables`.
 
     >>> import pandas as pd
     >>> study = Study(sightings=pd.DataFrame({"id": ["a", "a", "b"], "year": [2001, 2003, 2002]}))
@@ -89,9 +95,11 @@ class Study:
         occasions: pd.DataFrame | None = None,
         simulated: bool = False,
         description: str = "",
+        **tables: pd.DataFrame | None,
     ) -> None:
         given = locals()
-        self._fill({name: given[name] for name in SCHEMAS}, Options(), Findings(), simulated, description)
+        require_tables(tables, SCHEMAS)
+        self._fill({name: given[name] for name in STANDARD} | tables, Options(), Findings(), simulated, description)
 
     def _fill(
         self,
@@ -103,6 +111,9 @@ class Study:
         before: "Study | None" = None,
     ) -> "Study":
         tables = {name: SourceTable.of(table, name) for name, table in given.items() if table is not None}
+        for name, schema in schemas(before).items() if before else ():
+            if name in tables and not tables[name].clean:
+                tables[name] = replace(tables[name], declared=schema)
         listed, effort = "animals" in tables and "histories" not in tables, tables.get("effort")
         with within_memory():
             if (wide := tables.pop("histories", None)) is not None:
@@ -161,7 +172,7 @@ class Study:
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that the study has, by name."""
-        return {name: getattr(self, name) for name in self._tables}
+        return {name: _own_copy(table) for name, table in self._tables.items()}
 
     @property
     def years_without_effort(self) -> list[int]:
@@ -234,7 +245,7 @@ class Study:
         True
         """
         simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
-        require_tables(changes, SCHEMAS)
+        require_tables(changes, dict.fromkeys([*SCHEMAS, *self._tables]))
         findings = Findings(first_reading=False)
         return Study.__new__(Study)._fill(self._tables | changes, Options(), findings, simulated, description, self)
 
@@ -320,9 +331,28 @@ def study_of(
     return Study.__new__(Study)._fill(recoded(tables, options, findings), options, findings, simulated, description)
 
 
-def restored(tables: Mapping[str, pd.DataFrame], simulated: bool, description: str, notes: Iterable[str]) -> Study:
+def schemas(study: Study) -> dict[str, Schema]:
+    """The declaration of each of a study's tables."""
+    return {name: table.schema(name) for name, table in study._tables.items()}
+
+
+def has_occasions(study: Study) -> bool:
+    """Whether the records have years. Those of a single survey may have none."""
+    return bool(dated_records(study._tables))
+
+
+def restored(
+    tables: Mapping[str, pd.DataFrame],
+    declared: Mapping[str, Schema],
+    simulated: bool,
+    description: str,
+    notes: Iterable[str],
+) -> Study:
     """A study from the tables of a saved one. They are not checked again, since the checks may have grown stricter."""
-    held = {name: replace(SourceTable.of(frame, name), clean=True) for name, frame in tables.items()}
+    held = {
+        name: replace(SourceTable.of(frame, name), clean=True, declared=declared.get(name))
+        for name, frame in tables.items()
+    }
     return Study.__new__(Study)._hold(held, simulated, description, notes)
 
 
@@ -334,11 +364,26 @@ def _tally(column: pd.Series) -> str:
     return abridged(f"{label} ({count:,})" for label, count in column.value_counts().sort_index().items())
 
 
+def extent(study: Study) -> str:
+    """How much a study holds, such as "5,143 animals" or "337 rows of visits"."""
+    if study.animals is not None:
+        return _counted(len(study.animals), "animal")
+    records = (name for name, schema in schemas(study).items() if schema.stands_alone)
+    return " and ".join(f"{_counted(len(study._tables[name]), 'row')} of {name}" for name in records)
+
+
+def period_covered(study: Study) -> str | None:
+    """Such as "1990 to 2019"; None if the records have no years."""
+    return " to ".join(study.labels([study.years[0], study.years[-1]])) if has_occasions(study) else None
+
+
 def _heading(study: Study) -> str:
-    who = "totals without histories" if study.animals is None else _counted(len(study.animals), "animal")
-    kind = "Simulated study" if study.simulated else "Study"
-    first, last = study.labels([study.years[0], study.years[-1]])
-    return f"{kind}: {who}, {first} to {last} ({_counted(len(study.years), 'occasion')})"
+    heading = f"{'Simulated study' if study.simulated else 'Study'}: {extent(study)}"
+    if study.animals is None:
+        heading += " without histories"
+    if has_occasions(study):
+        heading += f", {period_covered(study)} ({_counted(len(study.years), 'occasion')})"
+    return heading
 
 
 def _facts(study: Study) -> list[tuple[str, str]]:

@@ -11,8 +11,10 @@ import pandas as pd
 from pyro_sealion._support.wording import abridged, as_setting
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import SCHEMAS, STANDARD
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
 from pyro_sealion.study.options import Options
+from pyro_sealion.study.schema import Schema
 
 PART = 10**9
 
@@ -28,6 +30,7 @@ class SourceTable:
     epoch: int = 0  # the days by which its workbook's dates start after 1900
     aliases: frozenset[str] = frozenset()  # the ids that others were joined to
     parts: tuple[str, ...] = ()  # the sources of a stacked table, whose `rows` count on by `PART` for each
+    declared: Schema | None = None  # what it was checked against. It is kept, as another process may not know it
 
     @classmethod
     def of(cls, given: Any, name: str, options: Options | None = None) -> "SourceTable":
@@ -42,6 +45,10 @@ class SourceTable:
         frame = given.reset_index(level=named_index) if named_index else given
         options = options or Options(unseen=[])  # a DataFrame given without settings means what it says
         return cls(frame.reset_index(drop=True), name, np.arange(len(frame)), options, options.decimal)
+
+    def schema(self, name: str) -> Schema:
+        """Its declaration, as the table `name`."""
+        return STANDARD.get(name) or self.declared or SCHEMAS[name]
 
     def __len__(self) -> int:
         return len(self.frame)

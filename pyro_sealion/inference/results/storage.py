@@ -14,7 +14,9 @@ import xarray as xr
 
 from pyro_sealion._support.files import replacing
 from pyro_sealion.study import Study
-from pyro_sealion.study.study import restored
+from pyro_sealion.study.known_tables import STANDARD
+from pyro_sealion.study.schema import Schema
+from pyro_sealion.study.study import restored, schemas
 
 FORMAT = "pyro_sealion fit"
 VERSION = 1
@@ -37,7 +39,9 @@ def pack(study: Study) -> dict[str, Any]:
         }
         for name, table in study.tables.items()
     }
-    return {"tables": tables, "simulated": study.simulated, "description": study.description, "notes": study.notes}
+    packed = {"tables": tables, "simulated": study.simulated, "description": study.description, "notes": study.notes}
+    declared = {name: schema.to_plain() for name, schema in schemas(study).items() if name not in STANDARD}
+    return packed | {"schemas": declared} if declared else packed
 
 
 def _column(cells: list[Any], dtype: str) -> pd.Series:
@@ -49,7 +53,8 @@ def unpack(packed: dict[str, Any]) -> Study:
         name: pd.DataFrame({key: _column(**column) for key, column in table.items()})
         for name, table in packed["tables"].items()
     }
-    return restored(tables, packed["simulated"], packed["description"], packed.get("notes", ()))
+    declared = {name: Schema.from_plain(schema) for name, schema in packed.get("schemas", {}).items()}
+    return restored(tables, declared, packed["simulated"], packed["description"], packed.get("notes", ()))
 
 
 def _digest(record: bytes, groups: Mapping[str, xr.Dataset]) -> str:

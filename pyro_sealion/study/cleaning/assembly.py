@@ -7,27 +7,26 @@ import pandas as pd
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.cleaning import encounters, identities, linking, occasions
 from pyro_sealion.study.cleaning.codes import decoded
-from pyro_sealion.study.cleaning.columns import finished, ordered, typed, without_empty_rows
+from pyro_sealion.study.cleaning.columns import (
+    check_open_end,
+    finished,
+    ordered,
+    typed,
+    with_our_headers,
+    without_empty_rows,
+)
 from pyro_sealion.study.cleaning.timing.placing import SURVEY, placed
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import STANDARD, record_tables
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 
 def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findings) -> dict[str, SourceTable]:
     """Clean, link and check the tables, and raise all of their problems together."""
-    if (
-        not findings.unreadable
-        and "sightings" not in given
-        and ("resight_totals" not in given or {"animals", "animal_years"} & set(given))
-    ):
-        findings.stop_if_any()
-        raise StudyError(
-            "A study needs a sightings table (id, year, status), which may be empty where `animals` lists a design; "
-            "or else resight_totals, with no table of animals."
-        )
+    if not findings.unreadable:
+        _require_records(given, findings)
     tables: dict[str, SourceTable] = {}
     given = {name: table if table.clean else _prepared(name, table, findings) for name, table in given.items()}
     given = placed(identities.unified(given, options, findings), options, findings)
@@ -42,10 +41,12 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
         if "animals" not in tables:
             tables["animals"] = typed("animals", linking.animals_seen(tables["sightings"], findings), findings)
         tables = linking.link(tables, findings)
-    elif not len(tables["resight_totals"]):
-        findings.problems.append(f"{tables['resight_totals'].source}: there are no totals. Add rows below the header.")
-    if "tag_counts" in tables:
-        linking.check_tag_counts(tables["tag_counts"], findings)
+    elif not findings.problems:
+        records = [table for name, table in tables.items() if table.schema(name).stands_alone]
+        if not any(map(len, records)):
+            findings.problems.append(f"{records[0].source}: there are no records. Add rows below the header.")
+    for name, table in tables.items():
+        check_open_end(table, table.schema(name), findings)
     if "occasions" in tables:
         occasions.check(tables, findings)
     linking.check_years(tables, findings)
@@ -68,14 +69,31 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
         )
     if "sightings" in tables and not all(given[name].clean for name in ("sightings", "animals") if name in given):
         tables["animals"] = linking.with_traits(tables, findings)
-    kept = [name for name in SCHEMAS if name in tables and (len(tables[name]) or name == "sightings")]
+    in_order = [*(name for name in STANDARD if name in tables), *sorted(set(tables) - set(STANDARD))]
+    kept = [name for name in in_order if len(tables[name]) or name == "sightings"]
     findings.notes += [f"{tables[name].source} has no rows and was left out." for name in tables if name not in kept]
     return {name: finished(name, tables[name]) for name in kept}
 
 
+def _require_records(given: Mapping[str, SourceTable], findings: Findings) -> None:
+    """A study needs sightings, or else another table that can stand alone and no tables of marked animals."""
+    stands_alone = any(table.schema(name).stands_alone for name, table in given.items())
+    if "sightings" in given or (stands_alone and not {"animals", "animal_years"} & set(given)):
+        return
+    findings.stop_if_any()
+    others = " or ".join(name for name in record_tables() if name != "sightings")
+    raise StudyError(
+        "A study needs a sightings table (id, year, status), which may be empty where `animals` lists a design; "
+        f"or else {others}, with no table of animals."
+    )
+
+
 def _prepared(name: str, table: SourceTable, findings: Findings) -> SourceTable:
-    table = without_empty_rows(table.named([*SCHEMAS[name].columns, *["date"] * (name == "sightings")]))
-    return decoded(table, findings) if name == "sightings" and "status" in table else table
+    table = without_empty_rows(with_our_headers(table, table.schema(name), findings))
+    if name != "sightings":
+        return table
+    table = table.named(["date"])
+    return decoded(table, findings) if "status" in table else table
 
 
 def _cleaned(name: str, table: SourceTable, others: Mapping[str, SourceTable], findings: Findings) -> SourceTable:
@@ -84,7 +102,7 @@ def _cleaned(name: str, table: SourceTable, others: Mapping[str, SourceTable], f
         table = typed(name, table, findings)
     if name == "animals" and table.aliases:
         table = identities.one_row_each(table)
-    if "animals" in others and "id" in SCHEMAS[name].key:
+    if "animals" in others and "id" in table.schema(name).key:
         table = linking.spelt_as_in(others["animals"], table)
     if raw_sightings and ("date" in table or SURVEY in table or table.options.conflicts or table.options.combine):
         table = typed(name, encounters.by_season(table, others, findings), findings)

@@ -13,19 +13,20 @@ from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import LARGEST_WHOLE, check_limit
-from pyro_sealion.study.schema import SCHEMAS, Column
+from pyro_sealion.study.schema import Column, Schema
 from pyro_sealion.study.table import SourceTable
 
+PLUS = "plus"  # the flag that says which rows of an open-ended column were written as "15+"
 _AND_OVER = re.compile(r"(\d+) ?\+|(?:>=|≥) ?(\d+)")
 FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
 def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     """Read every column. Numbers stay floats for now, with NaN where a cell is blank or has a problem."""
-    schema = SCHEMAS[name]
-    given = without_empty_rows(table.named(schema.columns))
+    schema = table.schema(name)
+    given = without_empty_rows(with_our_headers(table, schema, findings))
     table = _with_defaults(name, given)
-    absent = [column for column, rule in schema.columns.items() if rule.needed and column not in table]
+    absent = [column for column in schema.needed if column not in table]
     others = [column for column in table.frame.columns if column not in schema.columns]
     if name == "sightings" and others and "status" not in given and not absent:
         lead = f"{table.source} has no status column, so every sighting has the status 1."
@@ -53,6 +54,24 @@ def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     table = table.holding(pd.DataFrame(columns))
     if name == "sightings":
         _check_all_seen(table, findings)
+    return table
+
+
+def with_our_headers(table: SourceTable, schema: Schema, findings: Findings) -> SourceTable:
+    """With known columns spelt our way. An alias is taken for a column that the table otherwise lacks."""
+    table = table.named(schema.columns)
+    for column, rule in schema.columns.items():
+        aliases = set(map(parsing.name_key, rule.aliases))
+        found = [str(header) for header in table.frame if parsing.name_key(header) in aliases]
+        if column in table or not found:
+            continue
+        if len(found) > 1:
+            raise StudyError(
+                f"{table.source}: {abridged(found)} could each be the column {column!r}. "
+                f"Choose one with columns={as_setting({found[0]: column})}."
+            )
+        findings.note(f"{table.source}: the column {found[0]!r} was read as {column!r}.")
+        table = table.named((), {found[0]: column})
     return table
 
 
@@ -88,24 +107,39 @@ def _is_other_status(column: Any) -> bool:
 
 
 def _with_defaults(name: str, table: SourceTable) -> SourceTable:
-    frame = table.frame
+    frame, schema = table.frame, table.schema(name)
     if frame.shape == (0, 0):
-        frame = pd.DataFrame(columns=[column for column, rule in SCHEMAS[name].columns.items() if rule.needed])
+        frame = pd.DataFrame(columns=schema.needed)
     if name == "sightings" and "status" not in frame:
-        others = [column for column in frame if column not in (*SCHEMAS[name].columns, "date")]
+        others = [column for column in frame if column not in (*schema.columns, "date")]
         if hint := did_you_mean("status", [name for name in others if not _is_other_status(name)], cutoff=0.7):
             raise StudyError(f'{table.source}: there is no column "status".{hint} Rename it, or add a status column.')
         frame = frame.assign(status="1")
     if name == "effort" and "interval" in frame and "effort" not in frame:
         frame = frame.assign(effort=np.nan)
-    if name in ("tag_counts", "age_composition", "productivity") and "age" in frame:
-        over = [_AND_OVER.fullmatch(parsing.text(cell)) for cell in frame["age"]]
-        ages = [match[1] or match[2] if match else cell for match, cell in zip(over, frame["age"], strict=True)]
-        frame = frame.assign(age=pd.Series(ages, dtype=object))
-        if name == "tag_counts":
-            given = frame["plus"] if "plus" in frame else [False] * len(frame)
-            frame["plus"] = [bool(match) or cell for match, cell in zip(over, given, strict=True)]
+    for column, rule in schema.columns.items():
+        if rule.open_ended and column in frame:
+            frame = _without_open_ends(frame, column, flagged=PLUS in schema.columns)
     return table.holding(frame)
+
+
+def _without_open_ends(frame: pd.DataFrame, column: str, flagged: bool) -> pd.DataFrame:
+    """With 15 for "15+". If the table has a flag for that, it is set in those rows."""
+    over = [_AND_OVER.fullmatch(parsing.text(cell)) for cell in frame[column]]
+    numbers = [match[1] or match[2] if match else cell for match, cell in zip(over, frame[column], strict=True)]
+    frame = frame.assign(**{column: pd.Series(numbers, dtype=object)})
+    if flagged:
+        given = frame[PLUS] if PLUS in frame else [False] * len(frame)
+        frame[PLUS] = [bool(match) or cell for match, cell in zip(over, given, strict=True)]
+    return frame
+
+
+def check_open_end(table: SourceTable, schema: Schema, findings: Findings) -> None:
+    """In a sorted table that flags a number as standing for that and over, only the last may."""
+    for column, rule in schema.columns.items():
+        if rule.open_ended and PLUS in schema.columns and schema.key == (column,):
+            early = table.floats(PLUS)[:-1] == 1
+            table.flag(findings, early, f"only the oldest {column} can stand for that {column} and over. Remove the +.")
 
 
 def _flag(cell: Any, decimal: str | None) -> float:
@@ -137,7 +171,7 @@ def _column(table: SourceTable, column: str, rule: Column, findings: Findings) -
             )
     else:
         values = table.numbers(column, findings, _READERS[rule.kind])
-        blank = np.isnan(values)
+        blank = table.texts(column).isna().to_numpy() if rule.kind == "flag" else np.isnan(values)
         values[np.isinf(values)] = np.nan
         wrong = (values < rule.low) | (values > min(rule.high, LARGEST_WHOLE))
         if rule.kind == "whole":
@@ -173,9 +207,12 @@ def ranks(column: pd.Series) -> np.ndarray:
 
 def ordered(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     """Sort by the table's key, keep one of each set of equal rows, and flag rows that share a key but differ."""
-    key = list(SCHEMAS[name].key)
+    schema = table.schema(name)
+    key = list(schema.key)
+    if not key:
+        return table
     table = table.take(table.frame[key].notna().all(axis=1).to_numpy())  # a blank key has been reported
-    key += [column for column in SCHEMAS[name].splits if column in table]
+    key += [column for column in schema.splits if column in table]
     keys = np.stack([ranks(table.frame[column]) for column in reversed(key)])
     order = np.lexsort(keys)
     table, keys = table.take(order), keys[:, order]
@@ -208,7 +245,8 @@ def _conflict(table: SourceTable, key: list[str], first: int, second: int) -> st
 def finished(name: str, table: SourceTable) -> SourceTable:
     """Give a table that has no problems its final types."""
     types: dict[str, Any] = {}
-    for column, rule in SCHEMAS[name].columns.items():
+    schema = table.schema(name)
+    for column, rule in schema.columns.items():
         if column not in table:
             continue
         if rule.kind == "flag":
@@ -217,4 +255,4 @@ def finished(name: str, table: SourceTable) -> SourceTable:
             types[column] = "int64" if rule.filled or column == "marked" else "Int64"
         elif rule.kind == "whole" and table.frame[column].notna().all():
             types[column] = "int64"
-    return replace(table, frame=table.frame.astype(types), clean=True, aliases=frozenset())
+    return replace(table, frame=table.frame.astype(types), clean=True, aliases=frozenset(), declared=schema)

@@ -1,5 +1,6 @@
 """Across tables: who each animal is, when it was marked, and whether the tables can all be true."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,8 @@ import pandas as pd
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import SCHEMAS, STANDARD
 from pyro_sealion.study.limits import LIMITS, check_limit
-from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 LONGEST_GAP = 30
@@ -58,7 +59,10 @@ def with_traits(tables: dict[str, SourceTable], findings: Findings) -> SourceTab
     """The animals, with each column of the sightings, such as sex, that never differs within an animal."""
     animals, sightings = tables["animals"], tables["sightings"]
     taken = {
-        parsing.name_key(column) for name, table in tables.items() if name != "sightings" for column in table.frame
+        parsing.name_key(column)
+        for name, table in tables.items()
+        if name in STANDARD.keys() - {"sightings"}
+        for column in table.frame
     }
     taken |= {*SCHEMAS["sightings"].columns, *SCHEMAS["animals"].columns, "time", "occasion", "tag_status"}
     columns = [column for column in sightings.frame if parsing.name_key(column) not in taken]
@@ -144,10 +148,10 @@ def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
     columns = [
         (name, column, table.floats(column))
         for name, table in tables.items()
-        for column, rule in SCHEMAS[name].columns.items()
+        for column, rule in table.schema(name).columns.items()
         if rule.kind == "year" and column in table
     ]
-    every = np.concatenate([values for *_, values in columns])
+    every = np.concatenate([np.zeros(0), *(values for *_, values in columns)])
     every = every[~np.isnan(every)]
     if not len(every):
         return
@@ -165,7 +169,7 @@ def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
         )
         return
     recorded = [values for name, column, values in columns if name != "covariates" and column in ("year", "marked")]
-    years = np.unique(np.concatenate(recorded))
+    years = np.unique(np.concatenate([np.zeros(0), *recorded]))
     years = years[~np.isnan(years)]
     if len(years) > 1 and (gap := np.diff(years).max()) > LONGEST_GAP:
         edge = int(np.argmax(np.diff(years)))
@@ -174,11 +178,6 @@ def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
             findings.problems.append(f"{lead} Write years with four digits.")
         else:
             findings.warn(f"{lead} Is it mistyped?")
-
-
-def check_tag_counts(table: SourceTable, findings: Findings) -> None:
-    early = table.floats("plus")[:-1] == 1
-    table.flag(findings, early, "only the oldest age can stand for that age and over. Remove the +.")
 
 
 def years_of_dead_alone(tables: dict[str, SourceTable]) -> list[int]:
@@ -192,11 +191,19 @@ def years_of_dead_alone(tables: dict[str, SourceTable]) -> list[int]:
     return [year for year in range(surveyed.stop, span(tables).stop) if year not in listed]
 
 
+def dated_records(tables: Mapping[str, SourceTable]) -> list[SourceTable]:
+    """The table of occasions, or else the tables of records that have years."""
+    if "occasions" in tables:
+        return [tables["occasions"]]
+    schemas = {name: table.schema(name) for name, table in tables.items()}
+    return [tables[name] for name, schema in schemas.items() if schema.stands_alone and schema.by_occasion]
+
+
 def span(tables: dict[str, SourceTable]) -> range:
-    """The years of a study's occasions."""
+    """The years of a study's occasions. If its records have no years, it has the one occasion 1."""
     if "animals" not in tables or "occasions" in tables:
-        years = tables["occasions" if "occasions" in tables else "resight_totals"].frame["year"]
-        return range(int(years.min()), int(years.max()) + 1)
+        years = np.concatenate([np.zeros(0), *(table.floats("year") for table in dated_records(tables))])
+        return range(int(years.min()), int(years.max()) + 1) if len(years) else range(1, 2)
     marked = tables["animals"].floats("marked")
     ends = [marked, tables["sightings"].floats("year")]
     if effort := tables.get("effort"):

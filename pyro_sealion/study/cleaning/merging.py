@@ -9,7 +9,7 @@ from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.cleaning.columns import typed
 from pyro_sealion.study.cleaning.linking import positions_in, spelt_as_in
 from pyro_sealion.study.errors import Findings
-from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.known_tables import SCHEMAS
 from pyro_sealion.study.table import SourceTable
 
 

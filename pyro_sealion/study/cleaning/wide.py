@@ -17,9 +17,9 @@ from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
 from pyro_sealion.study.cleaning.timing.placing import placed
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import SCHEMAS
 from pyro_sealion.study.limits import check_limit, check_memory
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable, distinct
 
 WIDE_COLUMNS = (*SCHEMAS["animals"].columns, "ch", "freq")

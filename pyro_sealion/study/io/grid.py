@@ -12,22 +12,16 @@ from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.headers import looks_like_header
 from pyro_sealion.study.cleaning.wide import ALIASES, WIDE_COLUMNS
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import SCHEMAS
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.schema import SCHEMAS
 from pyro_sealion.study.table import SourceTable, distinct
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 Merged = tuple[int, int, int, int]  # its first and last row by number, and its first and last column from 0
 HEAD = 50  # the header is among this many rows that are not empty
 _CHUNK = 50_000
-_KNOWN = {
-    "date",
-    *ALIASES,
-    *WIDE_COLUMNS,
-    *(column for name in SCHEMAS if name != "occasions" for column in SCHEMAS[name].columns),
-}
-_KNOWN |= {"start", "end"}
+_OTHER_HEADERS = {"date", "start", "end", *ALIASES, *WIDE_COLUMNS}
 _NUMBER_LIKE = re.compile(r"(?!0\d)[+−-]?[\d ,.'’]+(e[+-]?\d+)?")
 
 
@@ -42,7 +36,10 @@ def header_score(row: Sequence[Any], options: Options) -> int:
     """How many of a row's cells name a column that we know."""
     names = [parsing.text(cell) for cell in row]
     theirs = [name for old, new in (options.columns or {}).items() for name in ([old] if isinstance(new, str) else new)]
-    known = len({parsing.name_key(name) for name in names} & (_KNOWN | set(map(parsing.name_key, theirs))))
+    ours = [header for name, schema in SCHEMAS.items() if name != "occasions" for header in schema.headers]
+    known = len(
+        {parsing.name_key(name) for name in names} & (_OTHER_HEADERS | set(map(parsing.name_key, [*ours, *theirs])))
+    )
     # Data can look like a run of occasions, so such a run counts for less than two names.
     return 2 * known + looks_like_header(names, bool(known))
 

@@ -14,7 +14,16 @@ from pyro_sealion.study.cleaning.renaming import renamed
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io.grid import is_filled
 from pyro_sealion.study.io.other_books import RData
-from pyro_sealion.study.io.sources import TABLES, Parts, book_at, holds_table, read_file, read_named, records_in
+from pyro_sealion.study.io.sources import (
+    Parts,
+    book_at,
+    holds_table,
+    read_file,
+    read_named,
+    record_names,
+    records_in,
+    table_names,
+)
 from pyro_sealion.study.io.stacking import RECOVERIES, stacked
 from pyro_sealion.study.io.text import read_text
 from pyro_sealion.study.io.workbook import Book
@@ -61,7 +70,7 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     findings, (listed, settings) = Findings(), listed_occasions(settings)
     if isinstance(source, Mapping):
         options, flags = _split(settings)
-        require_tables(source, (*TABLES, RECOVERIES))
+        require_tables(source, (*table_names(), RECOVERIES))
         parts = {name: [SourceTable.of(frame, name, options)] for name, frame in source.items()}
     elif isinstance(source, str | PathLike):
         try:
@@ -119,8 +128,8 @@ def _read_book(book: Book, settings: dict[str, Any], findings: Findings) -> _Con
         stored = {name: about[name] for name in _FLAGS if about.get(name) is not None}
         settings = stored | ({"unseen": []} if about.get("unseen") == "none" else {}) | settings
     keys = {parsing.name_key(sheet) for sheet in stems}
-    if "files" not in settings and not keys & {"sightings", "histories", "resight_totals"}:
-        others = [sheet for sheet in stems if parsing.name_key(sheet) not in TABLES]
+    if "files" not in settings and not keys & set(record_names()):
+        others = [sheet for sheet in stems if parsing.name_key(sheet) not in table_names()]
         if len(others) > 1:
             others = [sheet for sheet in others if any(map(is_filled, book.cells(sheet, Findings())[0]))]
         if len(others) == 1 and parsing.name_key(others[0]) != RECOVERIES:

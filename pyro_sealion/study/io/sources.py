@@ -21,15 +21,14 @@ from pyro_sealion.study.io.other_books import OldExcel, OpenDocument, RData
 from pyro_sealion.study.io.stacking import RECOVERIES, year_in
 from pyro_sealion.study.io.text import choose_delimiter, read_delimited, read_text
 from pyro_sealion.study.io.workbook import Book, Workbook, optional_module, unless_damaged
+from pyro_sealion.study.known_tables import SCHEMAS, STANDARD, record_tables
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
-from pyro_sealion.study.schema import SCHEMAS
+from pyro_sealion.study.schema import Schema
 from pyro_sealion.study.table import SourceTable
 
-TABLES = (*SCHEMAS, "histories")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".inp")
 _R_SUFFIXES = (".rds", ".rda", ".rdata")
-_RECORDS = {"sightings", "histories", "resight_totals"}
 # What people call their sheets. These are taken unasked only where nothing has one of our own names for the records.
 _OTHER_NAMES = {
     "sightings": "re_?sight(ing)?s?|recaptures?|retraps?|encounters|observations",
@@ -37,6 +36,16 @@ _OTHER_NAMES = {
     RECOVERIES: "(dead_)?recover(y|ies)|deaths|dead|mortalities",
 }
 Parts = dict[str, list[SourceTable]]
+
+
+def table_names() -> list[str]:
+    """The names that a file or sheet may have, to be read as a table."""
+    return [*SCHEMAS, "histories"]
+
+
+def record_names() -> list[str]:
+    """Those of `table_names` that can be all of a study's data."""
+    return ["sightings", "histories", *(name for name in record_tables() if name != "sightings")]
 
 
 def book_at(path: Path) -> Book | None:
@@ -95,12 +104,20 @@ def records_in(table: SourceTable, options: Options) -> str:
     """Which table a file of the animals' records is, judged by its columns."""
     renaming = ALIASES | renaming_for("histories", options) | renaming_for("sightings", options)
     names = [parsing.name_key(name) for name in table.named((), renaming).frame.columns]
-    if {"marked", "resighted"} <= set(names) and "id" not in names:
-        return "resight_totals"
+    for name in record_tables():
+        if _has_columns_of(SCHEMAS[name], names):
+            return name
     kind, columns = occasion_columns([parsing.text(name) for name in table.frame.columns])
     long = {"year", "date", parsing.name_key(options.occasions)} & set(names)
     wide = "ch" in names or (columns and (kind == "years" or not long))
     return "histories" if wide and not {"status", "year"} <= set(names) else "sightings"
+
+
+def _has_columns_of(schema: Schema, names: list[str]) -> bool:
+    """Whether headers name all that a table needs besides its key, and no animals unless that table does."""
+    meanings = {parsing.name_key(header): column for header, column in schema.headers.items()}
+    telling = set(schema.needed) - set(schema.key)
+    return bool(telling) and telling <= set(map(meanings.get, names)) and ("id" in schema.columns or "id" not in names)
 
 
 def read_named(
@@ -177,7 +194,7 @@ def _yearly(stems: Mapping[str, str], lead: str) -> list[str]:
 
 def _choose(place: str, stems: dict[str, str], options: Options, findings: Findings) -> dict[str, list[str]]:
     chosen: dict[str, list[str]] = {}
-    known = (*TABLES, RECOVERIES)
+    known = (*table_names(), RECOVERIES)
     for name, given in (options.files or {}).items():
         if name not in known:
             findings.problems.append(
@@ -193,10 +210,12 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
     if {"sightings", "histories"} <= set(chosen):
         findings.problems.append("files= names both sightings and histories. Give the animals' records once.")
     free = {entry: stem for entry, stem in stems.items() if _is_readable(entry, stem)}
-    for name in TABLES:
+    for name in table_names():
         if name in chosen or (name in ("sightings", "histories") and {"sightings", "histories"} & set(chosen)):
             continue
         entries = [entry for entry, stem in free.items() if parsing.name_key(stem) == name]
+        if name not in STANDARD:  # a file may have had that name before anything declared the table
+            entries = [entry for entry in entries if not any(entry in each for each in chosen.values())]
         entries = [entry for entry in entries if Path(entry).suffix.lower() not in _R_SUFFIXES] or entries
         if len(entries) > 1:
             findings.problems.append(
@@ -204,7 +223,7 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
             )
         elif entries:
             chosen[name] = entries
-    if not _RECORDS & set(chosen):
+    if not set(record_names()) & set(chosen):
         free = {entry: stem for entry, stem in free.items() if not any(entry in each for each in chosen.values())}
         for name, pattern in _OTHER_NAMES.items():
             lead = f"{pattern}|{name}" + "|" * (name == "sightings")
@@ -212,9 +231,10 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
             if name not in chosen and (entries := entries + _yearly(free, lead)):
                 chosen[name] = entries
                 findings.note(f"{abridged(entries)} was read as {name}.")
-    if not {*_RECORDS, RECOVERIES} & set(chosen) and not findings.problems:
+    if not {*record_names(), RECOVERIES} & set(chosen) and not findings.problems:
+        *others, last = record_names()
         findings.problems.append(
-            f"{place} has no sightings, histories or resight_totals among: {abridged(stems) or 'no files'}. "
+            f"{place} has no {', '.join(others)} or {last} among: {abridged(stems) or 'no files'}. "
             'Rename the one with the animals\' records, or name it with files={"sightings": "..."}.'
         )
     findings.stop_if_any()

@@ -12,7 +12,7 @@ from pyro_sealion._support.files import replacing_together
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.cleaning.codes import UNSEEN
 from pyro_sealion.study.io.reading import ABOUT
-from pyro_sealion.study.io.sources import SUFFIXES, TABLES
+from pyro_sealion.study.io.sources import SUFFIXES, table_names
 from pyro_sealion.study.io.text import FORMULA_START
 from pyro_sealion.study.io.workbook import workbook_bytes
 from pyro_sealion.study.parsing import name_key
@@ -71,7 +71,9 @@ def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = Fal
     stale = [
         file
         for file in (path.iterdir() if path.is_dir() else ())
-        if name_key(file.stem) in TABLES and file.suffix.lower() in SUFFIXES and file not in contents
+        if name_key(file.stem) in (*table_names(), *study.tables)
+        and file.suffix.lower() in SUFFIXES
+        and file not in contents
     ]
     if stale:
         raise FileExistsError(

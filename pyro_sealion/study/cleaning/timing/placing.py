@@ -15,7 +15,6 @@ from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable, distinct
 
 SURVEY = "survey of the session"  # a passing column of the log: counted from 0
-_BY_OCCASION = ("effort", "census", "covariates", "animal_years", "productivity")
 
 
 def placed(tables: dict[str, SourceTable], options: Options, findings: Findings) -> dict[str, SourceTable]:
@@ -25,12 +24,15 @@ def placed(tables: dict[str, SourceTable], options: Options, findings: Findings)
     if "occasions" in tables and not tables["occasions"].clean:
         tables["occasions"] = occasions.completed(tables["occasions"], findings)
     raw = {name: table for name, table in tables.items() if not table.clean and len(table)}
+    by_occasion = [
+        name for name, table in raw.items() if table.schema(name).by_occasion and name not in ("sightings", "occasions")
+    ]
     if unit in occasions.CALENDAR_UNITS:
-        raw |= {name: with_dates(raw[name], unit) for name in ("sightings", "animals", *_BY_OCCASION) if name in raw}
+        raw |= {name: with_dates(raw[name], unit) for name in ("sightings", "animals", *by_occasion) if name in raw}
     log = log_times(raw["sightings"], unit, tables, findings) if "sightings" in raw else None
     dead = np.zeros(0, bool) if log is None else is_dead(log.table)
     animals = animal_times(raw["animals"], log, unit, findings) if "animals" in raw else {}
-    others = {name: row_times(raw[name], unit, findings) for name in _BY_OCCASION if name in raw}
+    others = {name: row_times(raw[name], unit, findings) for name in by_occasion}
     live = [*([log.days[~dead]] if log else []), *([animals["marked"].days] if "marked" in animals else [])]
     surveyed = np.concatenate([np.zeros(0), *live])
     surveyed = surveyed[np.isfinite(surveyed)]
