@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,17 @@ def spans(years: Iterable[int]) -> str:
     ordered = np.array(sorted(years), int)
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
     return listing(run[0] if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs if len(run))
+
+
+def unit_noun(units: Any) -> str:
+    """What one of some units is called, from the name of their index: "animal" for ids, and otherwise as "site"."""
+    return "animal" if units.name == "id" else str(units.name).replace("_", " ")
+
+
+def unit_words(units: Any) -> str:
+    """The same in the plural."""
+    noun = unit_noun(units)
+    return noun + ("es" if noun.endswith(("s", "x", "ch", "sh")) else "s")
 
 
 def users_line() -> int:

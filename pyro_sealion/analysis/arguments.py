@@ -1,11 +1,11 @@
 """What the checks share: the words for a p-value, and the choice of parameters and of groups of animals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pyro_sealion._support.wording import suggest
 from pyro_sealion.inference import Fit
-from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.inference.results.draws import require_fit, stored_elements
 from pyro_sealion.study import Study
 
 _MOST_GROUPS = 50
@@ -25,9 +25,10 @@ def estimated(fit: Fit, parameters: str | Sequence[str] | None) -> list[str]:
     require_fit(fit)
     names = list(fit.summary().query("sd != 0").index)
     if parameters is None:
-        names = [name for name in names if fit.bound.quantities[name.split("[")[0]].settable]
+        quantity = quantity_of(fit)
+        names = [name for name in names if fit.bound.quantities[quantity[name]].settable]
     else:
-        names = matching(names, parameters)
+        names = matching(names, parameters, quantity_of(fit))
     if not names:
         raise ValueError("There is no estimated parameter to look at.")
     return names
@@ -45,11 +46,16 @@ def grouping(study: Study, by: str | Sequence[str]) -> list[str]:
     return columns
 
 
-def matching(names: Sequence[str], parameters: str | Sequence[str]) -> list[str]:
+def quantity_of(*fits: Fit) -> dict[str, str]:
+    """The quantity to which each row of some fits' summaries belongs."""
+    return {row: name for fit in fits for row, name in stored_elements(fit)["quantity"].items()}
+
+
+def matching(names: Sequence[str], parameters: str | Sequence[str], quantity: Mapping[str, str]) -> list[str]:
     """The names that a user asked for, each whole or by its quantity."""
     chosen: list[str] = []
     for wanted in [parameters] if isinstance(parameters, str) else parameters:
-        if not (more := [name for name in names if wanted in (name, name.split("[")[0])]):
+        if not (more := [name for name in names if wanted in (name, quantity.get(name))]):
             raise ValueError(f"There is no parameter {wanted!r} here. {suggest(wanted, names)}")
         chosen += more
     return list(dict.fromkeys(chosen))

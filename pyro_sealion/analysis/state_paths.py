@@ -45,7 +45,7 @@ def first_ages(fit: Fit, draws: int = 200, seed: int = 0) -> xr.DataArray:
     >>> bred_by_five.shape
     (259,)
     """
-    paths, study = state_paths(fit, draws, seed), fit.bound.setup.study
+    paths, study = state_paths(fit, draws, seed), fit.bound.prepared
     animal, ages = np.tile(np.arange(paths.sizes["id"]), draws), []
     for number in range(len(states := paths.attrs["states"])):
         inside = paths.values == number

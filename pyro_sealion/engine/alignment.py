@@ -7,6 +7,7 @@ import pandas as pd
 
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.engine.core.term import Readings
+from pyro_sealion.engine.core.variables import resolve
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.study import Study, StudyError
 
@@ -16,8 +17,13 @@ _SAME_OCCASIONS = "Give it the fitted study's occasions, and any later ones, as 
 
 
 def _read(fitted: ProcessSetup) -> set[str]:
-    read = {name for rate in fitted.model.rates for name in rate.variables}
-    return read - (fitted.study.own_variables & _FROM_THE_FIRST)
+    read = {
+        variable.column
+        for rate in fitted.model.rates
+        if fitted.covers(rate)
+        for variable in fitted.variables_of(rate).values()
+    }
+    return (read | fitted.variables().columns) - (fitted.study.own_variables & _FROM_THE_FIRST)
 
 
 def with_earlier_occasions(fitted: ProcessSetup, study: Study) -> Study:
@@ -30,13 +36,13 @@ def with_earlier_occasions(fitted: ProcessSetup, study: Study) -> Study:
 
 def check_occasions(fitted: ProcessSetup, study: Study) -> None:
     """Refuse a study in which a period, or the number of an occasion, stands for something else."""
-    ours, read, abundance = fitted.study, _read(fitted), fitted.model.abundance
+    ours, read = fitted.study, _read(fitted)
     if study.period != ours.period:
         raise StudyError(
             f"The fit's rates are per {ours.period}, and this study's are per {study.period}. "
             f"Read it with period={ours.period!r}."
         )
-    enters = abundance is not None and bool(abundance.rates)
+    enters = fitted.model.conditioning.fixes_occasions
     if enters and study.years != ours.years:
         raise StudyError(f"The shares of animals that enter are of the fitted study's occasions. {_SAME_OCCASIONS}")
     if not (enters or read & _NUMBERED):
@@ -65,7 +71,7 @@ def omissions(fitted: ProcessSetup, study: Study) -> Iterator[str]:
             f"This study ends with its last sighting, in {last}, and the fitted one in {ours.years[-1]}. If its "
             "animals were looked for until then, say so by a row in `effort`: not being seen counts too."
         )
-    if study.occasions is None and fitted.model.abundance is not None and first in ours.years[1:]:
+    if study.occasions is None and fitted.model.conditioning.explains_first_capture and first in ours.years[1:]:
         yield (
             f"This study begins with its first capture, in {first}, and the fitted one in {ours.years[0]}. If its "
             f"animals could have been caught from then, not being caught counts too. {_SAME_OCCASIONS}"
@@ -87,10 +93,9 @@ def omissions(fitted: ProcessSetup, study: Study) -> Iterator[str]:
 def check_readings(fitted: ProcessSetup, study: Study) -> None:
     """Refuse other readings of a covariate whose true values the fit has estimated."""
     for term in fitted.terms.values():
-        if isinstance(term, Readings) and (column := study.column_named(term.column)) in study.tables.get(
-            "covariates", ()
-        ):
-            ours = fitted.study.covariates.set_index("year")[fitted.study.column_named(term.column)].dropna()
+        if isinstance(term, Readings) and (variable := resolve(study, term.column)).table == "covariates":
+            column = variable.column
+            ours = fitted.study.covariates.set_index("year")[resolve(fitted.study, term.column).column].dropna()
             gap = (study.covariates.set_index("year")[column] - ours).abs()
             if len(years := gap.index[gap > 1e-9 * ours.abs().max()]):
                 raise StudyError(

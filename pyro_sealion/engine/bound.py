@@ -1,11 +1,9 @@
 """A model bound to a study: a Pyro model, and the likelihood at given values."""
 
-import re
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from copy import copy
-from functools import partial
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,65 +15,119 @@ from torch import Tensor
 from pyro_sealion._support.autogaussian import allow_float64_in_autogaussian
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.pickling import HoldsClosures
-from pyro_sealion._support.wording import listing, require_choice, suggest, users_line
+from pyro_sealion._support.wording import listing, require_choice, users_line
 from pyro_sealion.engine.alignment import check_occasions, with_earlier_occasions
 from pyro_sealion.engine.conventions import bind_conventions
-from pyro_sealion.engine.core.latent import TooManyEffects
-from pyro_sealion.engine.core.parameters import in_range
+from pyro_sealion.engine.core.design import Design, Memory
+from pyro_sealion.engine.core.estimates import design_of
+from pyro_sealion.engine.core.latent import LatentAxes, TooManyEffects
+from pyro_sealion.engine.core.survey import Survey
+from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.histories import HistoriesTerm
-from pyro_sealion.engine.origins import origins
-from pyro_sealion.engine.population.numbers import Numbers, bind_population, population_years
+from pyro_sealion.engine.params import read_params, refuse_partial_use, warn_of_bare_numbers
+from pyro_sealion.engine.population.numbers import Numbers, bind_population, population_span
 from pyro_sealion.engine.population.unmarked import sex_cautions, without_males
 from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.tensors import Dense, ObservationTensor, Rows, Tensors, TransitionTensor
+from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.schema import VARIABLE_TABLES
+from pyro_sealion.study.study import extent, period_covered, schemas
+
+HISTORIES = "histories"  # the name of their term
 
 
 class BoundModel(HoldsClosures, torch.nn.Module):
     """Calling it runs the Pyro model. It holds only constants, which `.to` moves to a device or precision."""
 
     @on_host()
-    def __init__(self, model: Declaration, study: Study, backend: Backend, batch_size: int | None) -> None:
+    def __init__(
+        self, model: Declaration, study: Study, backend: Backend, batch_size: int | None, design: Design | None = None
+    ) -> None:
+        """Its levels, knots and scales come from `design` where that has them, and otherwise from `study`."""
         super().__init__()
-        if not isinstance(study, Study):
-            raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
+        require_study(study)
         if batch_size is not None and batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
         require_choice("backend", backend, ("auto", "kernel", "portable"))
-        self._design = study  # which sets the levels and knots
-        study, left_out = without_males(model, study) if model.females_only else (study, [])
-        self.model, self.study = model, study
-        prepared = model.prepared(study)
-        for integrates in (model.integrates, False):
-            with suppress(TooManyEffects):
-                survey = ProcessSetup(model, prepared)
-                survey.integrates = integrates
-                _bind_parts(model, survey, backend, batch_size)
-                self.setup = setup = ProcessSetup(model, prepared, survey)
-                self.histories, self.population = _bind_parts(model, setup, backend, batch_size)
-                break
-        setup.finished = True
+        females, left_out = without_males(model, study) if model.females_only else (study, [])
+        self.model, self.study = model, females
+        self.setup, self.histories, self.population = _bind(
+            model, females, design or Design(study), backend, batch_size
+        )
+        setup = self.setup
+        setup.quantities.finished = True
         setup.notes[:0] = left_out
         if model.females_only or model.population:
-            setup.cautions += sex_cautions(model, study)
+            setup.cautions.extend(sex_cautions(model, females))
         if self.histories is not None:
             self.histories.make_plans(setup)
+        self._design_was_given, self._is_of_another_study = design is not None, False
 
         # Reported in the order declared, with the long series by year last.
         declared = [*(rate.name for rate in model.rates), *model.parameters, *setup.quantities]
-        ordered = sorted(setup.quantities.values(), key=lambda q: (_by_year(q), declared.index(q.name)))
+        ordered = sorted(setup.quantities.values(), key=lambda each: (each.by_year, declared.index(each.name)))
         self.quantities: dict[str, Quantity] = {quantity.name: quantity for quantity in ordered}
-        self.terms: dict[str, Any] = ({} if self.histories is None else {"histories": self.histories}) | setup.terms
-        self.chunks = 1 if self.histories is None else len(self.histories.batches)
+        self.design = setup.memory.to_design(study, model.definitions, self.quantities)
         self.parts = torch.nn.ModuleList([*ordered, *setup.terms.values()])
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
         self.notes = setup.notes + [f"The prior for {name!r} is not used: it is no parameter here." for name in unused]
         self.eval()  # training mode turns on any dropout
+
+    @property
+    def prepared(self) -> Study:
+        """The study as the model reads it, after its own checks and recoding."""
+        return self.setup.study
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        """Each term of the likelihood, by name."""
+        return ({} if self.histories is None else {HISTORIES: self.histories}) | self.other_terms
+
+    @property
+    def other_terms(self) -> dict[str, Term]:
+        """The terms besides the histories."""
+        return self.setup.terms
+
+    @property
+    def chunks(self) -> int:
+        """How many minibatches the histories are dealt into."""
+        return 1 if self.histories is None else len(self.histories.batches)
+
+    @property
+    def scored_term(self) -> str | None:
+        """The term whose units are left out to score a fit: the histories, or else the first that has units."""
+        return next((name for name, term in self.terms.items() if term.units is not None), None)
+
+    @property
+    def units(self) -> pd.Index:
+        """The independent units of the `scored_term`, such as animals or sites. Its name is their column's."""
+        if self.scored_term is None:
+            raise ValueError("This study has no individual histories, nor other data with units to score apart.")
+        return self.terms[self.scored_term].units
+
+    @property
+    def steps(self) -> int:
+        """A measure of the work of scoring the `units` once."""
+        return len(self.other_terms[str(self.scored_term)].rows) if self.histories is None else self.histories.steps
+
+    @property
+    def counts(self) -> Any:
+        """The `AbundanceRows`, if the model estimates abundance from the animals caught."""
+        return next((term.counts for term in self.other_terms.values() if term.counts is not None), None)
+
+    def at_site(self, site: str) -> Quantity:
+        """The quantity that is drawn at one of the Pyro model's sites."""
+        return next(quantity for quantity in self.quantities.values() if quantity.site == site)
+
+    def covers(self, rate: Rate) -> bool:
+        """Whether anything in the study needs this named rate."""
+        return self.setup.covers(rate)
 
     def __copy__(self) -> Self:
         """A module's own copy would share the dictionaries that hold its parts."""
@@ -87,7 +139,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         """This model, with a variable for the random effect of each new level that it is asked about from now on."""
         other = copy(self)
         other.setup = self.setup.with_new_levels()
-        other.quantities = self.quantities | other.setup.quantities
+        other.quantities = self.quantities | dict(other.setup.quantities)
         return other
 
     @on_host()
@@ -95,25 +147,29 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         """This model of another study's histories, with the levels, knots, centres and scales that it has here.
 
         So the same values mean the same in both. A level that it has not met is an error, and other data are left out.
+        A model without histories reads the other study's `scored_term` in their place.
         """
-        if not isinstance(study, Study):
-            raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
-        if self.histories is None or study.animals is None:
-            raise ValueError("Only individual histories can be read as those of another study, and one has none.")
-        model, other = self.model, copy(self)
+        require_study(study)
+        model, other, scored = self.model, copy(self), self.scored_term
+        data = next((term for term in model.terms if term.name == scored), None)
+        if scored is None or (study.animals is None if data is None else not data.applies(study)):
+            what = "individual histories" if data is None else data.table_name
+            raise ValueError(f"Only {what} can be read as those of another study, and one has none.")
         other.study = with_earlier_occasions(
             self.setup, without_males(model, study)[0] if model.females_only else study
         )
-        prepared = model.prepared(other.study, self._design)
+        prepared = model.prepared(other.study, self.design.study)
         check_occasions(self.setup, prepared)
+        other.setup, other._is_of_another_study = replace(self.setup.for_study(prepared), terms={}), True
+        other._modules.pop("dense", None)
+        if data is not None:
+            other.setup.terms[data.name] = other.scored = data.bind(other.setup, None).train(self.training)
+            return other
+        assert self.histories is not None
         _check_the_dead(model, prepared)
-        other.setup = self.setup.for_study(prepared)
-        other.setup.terms, other.setup.effects = {}, {}
         other.histories = HistoriesTerm(other.setup, self.histories.backend, batch_size)
         other.histories.make_plans(other.setup)
         other.histories.use_nodes(self.histories.nodes)
-        other.terms, other.chunks = {"histories": other.histories}, len(other.histories.batches)
-        other._modules.pop("dense", None)
         other.histories.train(self.training)
         return other
 
@@ -126,7 +182,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         """Make the sites of the Pyro model: the parameters, what follows from them, and a factor for each term."""
 
         def factors(values: Values) -> dict[str, Tensor]:
-            histories = {} if self.histories is None else {"histories": self.histories(values, chunk)}
+            histories = {} if self.histories is None else {HISTORIES: self.histories(values, chunk)}
             return histories | {name: term.factor(values) for name, term in self.setup.terms.items()}
 
         def report(name: str, quantity: Quantity) -> None:
@@ -140,7 +196,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
             if quantity.sampled:
                 values.known[name] = quantity(values)
             try:
-                if getattr(quantity, "site", None) != name:
+                if quantity.site != name:
                     report(name, quantity)
             except MissingParameter:  # it follows from the population, and so from parameters still to be drawn
                 waiting.append(name)
@@ -159,39 +215,43 @@ class BoundModel(HoldsClosures, torch.nn.Module):
 
     def start(self) -> dict[str, Tensor]:
         """Starting values of the Pyro sites."""
-        return self.setup.start()
+        return self.setup.quantities.start()
 
     def values(self, params: Mapping[str, Any]) -> Values:
         """Values from numbers on the natural scale: for a vector, a sequence, a mapping by label, or one for all.
 
-        A rate given directly is used in place of the coefficients that it would follow from. Effects that the
-        model integrates out are ignored. It warns of estimates from another study that mean something else here.
+        A rate given directly is used in place of the coefficients that it would follow from, or else is refused.
+        Effects that the model integrates out are ignored. It warns of estimates that may mean something else here.
         """
-        for name, fitted in origins(self.model, params).items():
-            if fitted not in (self._design, self.study) and name in self.setup.once(
-                (origins, fitted.fingerprint), partial(self._misread, fitted)
-            ):
-                warnings.warn(
-                    f"{name} came from a fit to another study, whose levels or knots may not be these. To keep them, "
-                    "use fit.bound.for_study(study) in place of model.bind(study).",
-                    stacklevel=users_line(),
-                )
-        return self._by_position(params)
+        for name in self.misread(params):
+            warnings.warn(
+                f"{name} came from a fit to another study, whose levels or knots may not be these. To keep them, "
+                "use fit.bound.for_study(study) in place of model.bind(study).",
+                stacklevel=users_line(),
+            )
+        return self.values_by_position(params)
 
-    def _misread(self, fitted: Study) -> set[str]:
-        design = BoundModel(self.model, fitted, "auto", None)
-        return {name for name in self.quantities if not means_the_same(name, design, self)}
+    def values_by_position(self, params: Mapping[str, Any]) -> Values:
+        """`values`, whichever design they came with."""
+        if not self._design_was_given:
+            warn_of_bare_numbers(params, self.quantities)
+        like = next(each for each in self.buffers() if each.is_floating_point())
+        known = read_params(params, self.model, self.setup, self.quantities)
+        values = Values(self.quantities, {name: value.to(like) for name, value in known.items()})
+        if self._is_of_another_study:
+            refuse_partial_use(params, values, self.model, self.log_likelihood)
+        return values
 
-    def _by_position(self, params: Mapping[str, Any]) -> Values:
-        """`values`, whichever study they came from."""
-        known, like = {}, next(each for each in self.buffers() if each.is_floating_point())
-        others = {*self.quantities, *self.model.parameters, *self.setup.effects, *(r.name for r in self.model.rates)}
-        for name, value in params.items():
-            if name in self.quantities and self.quantities[name].settable:
-                known[name] = _checked(self.quantities[name], value).to(like)
-            elif name not in others:
-                raise ValueError(f"The model has no parameter {name!r}. {suggest(name, self.quantities)}")
-        return Values(self.quantities, known)
+    def misread(self, params: Mapping[str, Any]) -> list[str]:
+        """Those of `params` that are estimates of one of this model's rates, with labels or knots that differ here."""
+        names = []
+        for name, estimate in params.items():
+            design, quantity = design_of(estimate), self.quantities.get(name)
+            if design is None or quantity is None or design.study in (self.design.study, self.study):
+                continue
+            if design.is_for(quantity.owner, self.model.definitions) and not self.design.agrees(design, quantity):
+                names.append(name)
+        return names
 
     def log_likelihood(self, values: Values) -> dict[str, Tensor]:
         """The log-likelihood of each data term."""
@@ -202,6 +262,10 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         if self.histories is None:
             raise ValueError("This study has no individual histories.")
         return self.histories.each(values)
+
+    def unit_log_likelihood(self, values: Values) -> Tensor:
+        """[unit] the log-likelihood of each of the `units`."""
+        return self.terms[str(self.scored_term)].each(values)
 
     def tensors(self, values: Values, animals: Rows = slice(None)) -> Tensors:
         """The arguments of `hmm.forward`, which then gives `animal_log_likelihood`; for some rows of `study.animals`.
@@ -235,36 +299,75 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         return self.dense
 
     def __repr__(self) -> str:
-        study = self.setup.study
-        first, last = study.labels([study.years[0], study.years[-1]])
-        animals = "no histories" if study.animals is None else f"{len(study.animals):,} animals"
+        study = self.prepared
+        about = [self.model.name, extent(study) + (", simulated" if study.simulated else ""), period_covered(study)]
         drawn = (name + str(list(each.shape) or "") for name, each in self.quantities.items() if each.sampled)
-        lines = [f"data: {listing(self.terms)}", f"states: {self.model.state_space}", f"parameters: {listing(drawn)}"]
-        title = f"BoundModel({self.model.name}; {animals}{', simulated' * study.simulated}; {first} to {last})"
-        return "\n  ".join([title, *lines])
+        states = [f"states: {self.model.state_space}"] if self.model.transition else []
+        lines = [f"data: {listing(self.terms)}", *states, f"parameters: {listing(drawn)}"]
+        return "\n  ".join([f"BoundModel({'; '.join(filter(None, about))})", *lines])
 
 
-def _bind_parts(
-    model: Declaration, setup: ProcessSetup, backend: Backend, batch_size: int | None
-) -> tuple[HistoriesTerm | None, Numbers | None]:
+def require_study(study: object) -> None:
+    if not isinstance(study, Study):
+        raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
+
+
+_Parts = tuple[ProcessSetup, HistoriesTerm | None, Numbers | None]
+
+
+def _bind(model: Declaration, study: Study, design: Design, backend: Backend, batch_size: int | None) -> _Parts:
+    """Survey the study, and then bind to it. Effects too many to integrate out become parameters."""
+    prepared = model.prepared(study)
+
+    def attempt(integrates: bool) -> _Parts:
+        survey = Survey()
+        for surveying in (True, False):
+            memory = Memory.of_design(design, model.definitions)
+            setup = ProcessSetup(model, prepared, survey, surveying, LatentAxes(integrates), memory)
+            parts = _bind_parts(model, setup, backend, batch_size)
+        return parts
+
+    try:
+        return attempt(model.integrates)
+    except TooManyEffects:
+        return attempt(False)
+
+
+def _bind_parts(model: Declaration, setup: ProcessSetup, backend: Backend, batch_size: int | None) -> _Parts:
     study = setup.study
     data = [term for term in model.terms if term.applies(study)]
-    if study.animals is None and not any(term.name == "resight_totals" for term in data):
-        raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
-    if study.animals is not None and setup.surveying:
+    follows_animals = model.has_histories and study.animals is not None
+    if not follows_animals:
+        _require_other_records(model, data, setup)
+    elif setup.surveying:
         _check_the_dead(model, study)
     for factor in model.hidden:
         if tables := [name for name in VARIABLE_TABLES if factor.name in study.tables.get(name, ())]:
             raise StudyError(
                 f"{factor.name!r} is hidden in this model, but is also a column of {tables[0]}. Rename it."
             )
-    years = population_years([year for term in data for year in term.population_years(study)], setup)
-    histories = None if study.animals is None else HistoriesTerm(setup, backend, batch_size)
+    years = [year for term in data for year in term.population_years(study)]
+    setup = replace(setup, densities=population_span(years, setup))
+    histories = HistoriesTerm(setup, backend, batch_size) if follows_animals else None
     counted = any(term.counts_animals for term in data if term.population_years(study))
-    population = bind_population(years, counted, [rate for term in data for rate in term.rates], setup)
+    population = bind_population(counted, [rate for term in data for rate in term.rates], setup)
     for term in data:
-        setup.terms[term.name] = term.bind(setup, population)
-    return histories, population
+        with setup.quantities.owned_by(term.name):
+            setup.terms[term.name] = term.bind(setup, population)
+    return setup, histories, population
+
+
+def _require_other_records(model: Declaration, data: list[Data], setup: ProcessSetup) -> None:
+    """Where there are no histories to fit, some other data must be able to stand alone."""
+    study, declared = setup.study, schemas(setup.study)
+    if not model.has_histories:
+        if not data:
+            tables = " or ".join(term.table_name for term in model.terms)
+            raise StudyError(f"{model.name} needs the table {tables}, and the study has {listing(declared)}.")
+        if study.animals is not None:
+            setup.notes.append(f"{model.name} does not explain histories, so the sightings are not used.")
+    elif not any(declared[term.table_name].stands_alone for term in data if term.table_name in declared):
+        raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
 
 
 def _check_the_dead(model: Declaration, study: Study) -> None:
@@ -285,50 +388,3 @@ def _check_the_dead(model: Declaration, study: Study) -> None:
         for row in dead[sightings["year"].to_numpy()[dead] == marked]
     ]:
         raise StudyError(problems)
-
-
-def means_the_same(name: str, design: BoundModel, bound: BoundModel) -> bool:
-    """The labels of a spline's weights, or a network's, do not show what they multiply."""
-    ours, theirs = (each.quantities.get(name) for each in (design, bound))
-    return not (ours and theirs) or (ours.labels == theirs.labels and not re.search("_spline_|_weights$", name))
-
-
-def _by_year(quantity: Quantity) -> bool:
-    return (quantity.dim or "").endswith("year")
-
-
-def _checked(quantity: Quantity, value: Any) -> Tensor:
-    name, labels = quantity.name, quantity.labels
-    if labels is not None and isinstance(value, Mapping | pd.Series):
-        by_label = {str(label): number for label, number in value.items()}
-        if missing := [label for label in labels if str(label) not in by_label]:
-            raise ValueError(f"params[{name!r}] has no value for {listing(missing)}.")
-        value = [by_label[str(label)] for label in labels]
-    tensor = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, float))
-    if tuple(tensor.shape) not in ((), quantity.shape):
-        wanted = f"{len(labels)} values, for {listing(labels)}" if labels else "one value"
-        raise ValueError(f"params[{name!r}] must have {wanted}; it has shape {list(tensor.shape)}.")
-    if not in_range(tensor, quantity.kind):
-        wanted = {"probability": "between 0 and 1", "positive": "finite and not negative", "real": "finite"}[
-            quantity.kind
-        ]
-        raise ValueError(f"params[{name!r}] must be {wanted}: values are on the natural scale.")
-    quantity.check(tensor.expand(quantity.shape))
-    return tensor.expand(quantity.shape)
-
-
-def given_values(bound: BoundModel, params: Mapping[str, Any]) -> Values:
-    """A user's `params`, with a warning if a rate among them overrules others that imply something else."""
-    values = bound._by_position(params)
-    for name, given in values.known.items():
-        if not bound.quantities[name].sampled and bound.quantities[name].kind == "probability":
-            with suppress(MissingParameter), torch.no_grad():
-                implied = values.fresh({key: value for key, value in values.known.items() if key != name})[name]
-                # Posterior means disagree a little, since the mean of a function is not the function of the means.
-                if (gap := float((implied - given).abs().max())) > 0.05:
-                    warnings.warn(
-                        f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away. "
-                        f"Leave {name!r} out for them to take effect.",
-                        stacklevel=users_line(),
-                    )
-    return values

@@ -67,7 +67,7 @@ class Convention:
 def _of_classes(rate: Any, setup: Setup) -> tuple[str, Table | None]:
     """For a mixture whose formula has no main effect to order: by the rate, or by an SD if only those differ."""
     levels, frame = setup.model.state_space.levels(MIXTURE), setup.frame(rate).dropna()
-    for name in () if rate.with_classes else (each.name for each in rate.parameters if each.name.endswith("_sd")):
+    for name in () if rate.with_classes else (each.name for each in rate.parameters if each.meaning == "sd"):
         if name in setup.quantities and list(setup.quantities[name].labels or ()) == list(levels):
             return name, Table(lambda values, name=name: values[name].diff())
     # The slopes on a number would cancel in a mean over both of its signs, and a condition's would be diluted.
@@ -94,5 +94,5 @@ def bind_conventions(conventions: Iterable[Convention], setup: Setup) -> list[Ta
         what, table = _of_classes(rate, setup)
         margins[f"The mixture's classes are in order of {what}, lowest first."] = table
     tables = {note: table for note, table in margins.items() if table is not None}
-    setup.notes += tables
+    setup.notes.extend(tables)
     return list(tables.values())

@@ -6,21 +6,21 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from pyro_sealion._support.torch_internals import transforms_may_be_active
 from pyro_sealion._support.wording import listing
-from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.observations.base import Observation, encode_observations
-from pyro_sealion.engine.observations.first_capture import Start
+from pyro_sealion.engine.core.variables import SEEN_LAST, Variables
+from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.process import ProcessSetup
-from pyro_sealion.engine.rates.base import combine
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.hmm.mixture import MixturePlan
@@ -78,26 +78,13 @@ def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarr
 
 def reads_seen_last(setup: ProcessSetup) -> bool:
     """Whether a rate reads the last sighting, and not a column of the study's with that name."""
-    return any(SEEN_LAST in rate.variables for rate in setup.model.rates) and SEEN_LAST not in setup.study.own_variables
-
-
-def encode_start(blocks: Sequence[Observation], marking: AnimalYears, setup: ProcessSetup) -> Encoded:
-    """[context, state] probabilities at marking. In a model of abundance they include that of being marked then."""
-    model, records = setup.model, [block for block in blocks if not isinstance(block, Start)]
-    if model.abundance is None:
-        return encode_observations(blocks, model.state_space, marking, setup, detects=False)
-    first = model.abundance.first_capture(marking, setup)
-    return (
-        combine(torch.mul, [first, encode_observations(records, model.state_space, marking, setup, detects=False)])
-        if records
-        else first
-    )
+    return SEEN_LAST in setup.variables() and SEEN_LAST not in setup.study.own_variables
 
 
 def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Histories, tuple[Encoded, Encoded, Encoded]]:
     """The histories, and the initial, transition and emission tables that they index."""
     model, states, setup = setup.model, setup.model.state_space, setup.with_effects()
-    if not any(rate.needs_ids or (rate.own_effects and not setup.integrates) for rate in model.rates):
+    if not any(rate.needs_ids or (rate.own_effects and not setup.axes.integrates) for rate in model.rates):
         # Given their latent variables animals are alike again, and share their steps.
         alike = (cells.with_values({"id": TYPICAL}) for cells in (follow_up.marking, follow_up.intervals))
         follow_up = replace(follow_up, marking=next(alike), intervals=next(alike))
@@ -109,7 +96,7 @@ def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Historie
     occasions = follow_up.occasions.with_sightings(column for block in model.observation for column in block.columns)
     transition = encode_transitions(model.transition, states, follow_up.intervals, setup)
     emission = encode_observations(model.observation, states, occasions, setup)
-    initial = encode_start(model.start, marking, setup)
+    initial = model.conditioning.start(model.start, marking, setup)
     seen, sighted = np.zeros(len(marking), np.int64), np.flatnonzero(occasions.values("seen"))
     owner = np.repeat(np.arange(len(marking)), follow_up.length)[sighted]
     seen[owner] = sighted - follow_up.offset[owner] + 1
@@ -143,11 +130,12 @@ class Chunk(torch.nn.Module):
     def __init__(self, animals: np.ndarray, setup: ProcessSetup) -> None:
         super().__init__()
         self.animals = animals
-        follow_up, abundance = FollowUp.in_study(setup.study, animals), setup.model.abundance
+        follow_up = FollowUp.in_study(setup.study, animals)
         self.histories, encodings = encode_follow_up(follow_up, setup)
         self.tables = torch.nn.ModuleList(table for _, table in encodings)
         self.axes = axes_in(self.tables)
-        self.caught = abundance and _Caught(abundance.caught(follow_up.marking, setup.with_effects()))
+        caught = setup.model.conditioning.caught(follow_up.marking, setup.with_effects())
+        self.caught = None if caught is None else _Caught(caught)
 
     def probabilities(self, values: Values, rule: Rule | None = None) -> list[Tensor]:
         """The initial, transition and emission tables; with a `rule`, by its nodes."""
@@ -155,7 +143,7 @@ class Chunk(torch.nn.Module):
 
     def make_plan(self, setup: ProcessSetup) -> None:
         typical = torch.zeros(1, len(setup.axes), dtype=torch.float64)
-        _check_probabilities(*self.probabilities(setup.starting_values().at(typical)), whole=not setup.watched)
+        _check_probabilities(*self.probabilities(setup.starting_values().at(typical)), whole=not setup.remarks.watched)
         possible = ((table != 0).numpy() for table in self.probabilities(setup.starting_values(generic=True)))
         try:
             self.plan = (MixturePlan if self.axes else Plan)(self.histories, *possible)
@@ -223,7 +211,7 @@ class HistoriesTerm(torch.nn.Module):
 
     def __init__(self, setup: ProcessSetup, backend: Backend, batch_size: int | None) -> None:
         super().__init__()
-        self.backend = backend
+        self.backend, self.units = backend, pd.Index(setup.study.animals["id"], name="id")
         self.batches = [[Chunk(some, setup) for some in _by_gaps(each, setup)] for each in _split(setup, batch_size)]
         self.parts = [chunk for batch in self.batches for chunk in batch]
         self.chunks = torch.nn.ModuleList(self.parts)
@@ -239,8 +227,8 @@ class HistoriesTerm(torch.nn.Module):
                 f"take {MOST_EFFECTS + 1}. Fill in some gaps, or leave out a covariate or an effect."
             )
         # A start that suits most studies. A fit adds nodes where they are needed.
-        count = {1: 32, 2: 16}.get(sum(setup.axes.values()), 8)
-        self.use_nodes({name: count if own else 16 if most <= 2 else 8 for name, own in setup.axes.items()})
+        count = {1: 32, 2: 16}.get(setup.axes.effects, 8)
+        self.use_nodes({name: count if own else 16 if most <= 2 else 8 for name, own in setup.axes.is_effect.items()})
 
     def use_nodes(self, nodes: Mapping[str, int]) -> None:
         self.nodes |= nodes
@@ -277,7 +265,9 @@ class HistoriesTerm(torch.nn.Module):
 
 def _by_gaps(rows: np.ndarray, setup: ProcessSetup) -> list[np.ndarray]:
     animals = setup.study.animals.iloc[rows]
-    imputed = sorted({name for rate in setup.model.rates for name in rate.imputed if name in animals})
+    imputed = sorted(
+        Variables(setup.study, {name for rate in setup.model.rates for name in rate.imputed}).columns_of("animals")
+    )
     kind = group((animals[name].isna().to_numpy() for name in imputed), len(rows))[0]
     followed = last_years(setup.study, rows) > animals["marked"].to_numpy()
     kind = np.where(np.isin(kind, kind[followed]), kind, kind[followed.argmax()])  # each chunk must have intervals
@@ -293,12 +283,12 @@ def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
             'occasions shorter than a year, read the dates with occasions="month", "week" or "day".'
         )
     if batch_size is None:
-        used = {name for rate in setup.model.rates for name in rate.variables}
-        used -= {"id"} if setup.integrates else set()
+        used = setup.variables().columns
+        used -= {"id"} if setup.axes.integrates else set()
         kinds = len(animals.drop_duplicates([name for name in animals if name in used | {"marked"}]))
         if used & (set(study.tables.get("animal_years", ())) - {"year"}):
             kinds = len(animals)
-        count = int(np.ceil(kinds * length.mean() * (_NODES_AT_A_TIME if setup.integrates else 1) / _CHUNK))
+        count = int(np.ceil(kinds * length.mean() * (_NODES_AT_A_TIME if setup.axes.integrates else 1) / _CHUNK))
     else:
         count = int(np.ceil(len(animals) / batch_size))
     count = min(count, int(np.count_nonzero(length)))

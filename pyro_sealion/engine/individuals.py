@@ -39,7 +39,7 @@ def refine(bound: BoundModel, points: Sequence[Values], *, aim: float = 0.0, add
     term, left = bound.histories, 0.0
     if term is None or not term.nodes:
         return left
-    aim = aim or np.clip(2e-6 * len(bound.setup.study.animals), 1e-4, POOR / 2)
+    aim = aim or np.clip(2e-6 * len(bound.prepared.animals), 1e-4, POOR / 2)
     for values in points:
         while (errors := _errors(term, values)).sum() > aim and add and _add_nodes(term, int(errors.argmax())):
             pass
@@ -73,7 +73,7 @@ class Conditional:
 
     def __init__(self, bound: BoundModel, values: Values) -> None:
         assert bound.histories is not None
-        term, self.shape = bound.histories, (len(bound.setup.study.animals), len(bound.setup.axes))
+        term, self.shape = bound.histories, (len(bound.prepared.animals), len(bound.setup.axes))
         with torch.no_grad():
             self.chunks = [_Weights(each, each.node_weights(values, term.backend)) for each in term.parts if each.axes]
 

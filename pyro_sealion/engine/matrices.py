@@ -52,27 +52,28 @@ class Block:
     def width(self, states: States) -> int:
         return len(states)
 
+    def encode(self, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
+        """Its [context, state, column] matrices, and each cell's context. By default they are made of `entries`."""
+        return _encode_entries(self, states, cells, setup)
+
 
 def rates_in(probabilities: Iterable[Probability]) -> tuple[Rate, ...]:
     return tuple(dict.fromkeys(each for each in probabilities if isinstance(each, Rate)))
 
 
-def encode_matrix(block: Block, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
-    """A block's [context, state, column] matrices, and each cell's context."""
-    if own_way := getattr(block, "encode", None):
-        return own_way(states, cells, setup)
+def _encode_entries(block: Block, states: States, cells: AnimalYears, setup: Setup) -> Encoded:
     entries = block.entries(states)
     by_rate: dict[Rate, list[Entry]] = {}
     for entry in entries:
         if not isinstance(entry.rate, Rest):
             by_rate.setdefault(rate_of(entry.rate), []).append(entry)
-    own = {rate: setup.variables(rate).intersection(*(e.variables for e in each)) for rate, each in by_rate.items()}
-    place, frame = cells.distinct(frozenset().union(*(setup.variables(rate) - own[rate] for rate in by_rate)))
+    own = {rate: setup.reads(rate).intersection(*(e.variables for e in each)) for rate, each in by_rate.items()}
+    place, frame = cells.distinct(frozenset().union(*(setup.reads(rate) - own[rate] for rate in by_rate)))
 
     encodings, layouts = [], []
     with cells.naming_gaps():
         for rate, members in by_rate.items():
-            row, rows = distinct(frame, setup.variables(rate) - own[rate])
+            row, rows = distinct(frame, setup.reads(rate) - own[rate])
             level, levels = distinct(_state_frame(members, own[rate], states), own[rate])
             encodings.append(setup.encode(rate, cross(rows, levels)))
             layouts.append((row, len(levels), level))

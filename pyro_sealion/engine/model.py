@@ -10,11 +10,13 @@ import torch
 
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.wording import listing, users_line
-from pyro_sealion.engine.bound import BoundModel, given_values, means_the_same
+from pyro_sealion.engine.bound import BoundModel, require_study
+from pyro_sealion.engine.core.design import Design
+from pyro_sealion.engine.core.estimates import designs_in
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.engine.individuals import inaccuracy, refine
-from pyro_sealion.engine.origins import origins
+from pyro_sealion.engine.params import warn_of_overruling
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
 
@@ -24,7 +26,7 @@ class Model(Declaration):
 
     Args:
         states: the live states, or several factors such as `{"state": [...], "tags": [2, 1, 0]}`.
-        transition: the steps of a year, joined by `>>`.
+        transition: the steps of a year, joined by `>>`. A model of other data alone has none, and no `observation`.
         observation: what decides whether an animal is seen, then what a sighting records.
         start: its state at marking. A factor that is not named starts at its first level.
         population: how the animals make up a population, for a census and for projections.
@@ -37,6 +39,7 @@ class Model(Declaration):
         conventions: which label each state takes, where the likelihood would be the same with some swapped.
         mixture: the number of hidden classes, which rates read as `mixture`, and whose shares are `mixture_share`.
         changing: columns of `sightings` that change between measurements, each with the edges of its bins.
+        description: its citation and its own words, for the report.
 
     >>> from pyro_sealion.blocks import Constant, Detect, Survive
     >>> model = Model(transition=Survive(Constant("survival")), observation=Detect(Constant("detection")))
@@ -44,9 +47,22 @@ class Model(Declaration):
     ['survival', 'detection']
     """
 
-    def bind(self, study: Study, *, backend: Backend = "auto", batch_size: int | None = None) -> BoundModel:
-        """An ordinary Pyro model of this study. `batch_size` deals the animals into chunks for minibatches."""
-        return BoundModel(self, study, backend, batch_size)
+    def bind(
+        self, study: Study, *, backend: Backend = "auto", batch_size: int | None = None, design: Design | None = None
+    ) -> BoundModel:
+        """An ordinary Pyro model of this study. `batch_size` deals the animals into chunks for minibatches.
+
+        With a `design`, such as a fit's, it has that design's levels, knots and scales. If the design is of another
+        study, this is `for_study` of the model bound there.
+        """
+        require_study(study)
+        if design is None or design.study is study or design.study == study:
+            return BoundModel(self, study, backend, batch_size, design)
+        return BoundModel(self, design.study, backend, None, design).for_study(study, batch_size=batch_size)
+
+    def design(self, study: Study) -> Design:
+        """The levels, knots, centres and scales that this model takes from a study."""
+        return self.bind(study).design
 
 
 def bind_at(
@@ -56,46 +72,67 @@ def bind_at(
 
     Estimates from another study keep its design. Where they cannot, that is an error if `strict`, and else a warning.
     """
-    model, foreign = model.for_values(params), origins(model, params)
-    foreign = {name: fitted for name, fitted in foreign.items() if fitted != study and fitted.animals is not None}
-    if foreign and isinstance(study, Study) and study.animals is not None:
-        design = model.bind(next(iter(foreign.values())), backend=backend)
-        try:
-            bound = _with_design(design, study, params, backend)
-        except ValueError as error:
-            bound = model.bind(study, backend=backend)
-            if changed := [name for name in foreign if not means_the_same(name, design, bound)]:
-                problem = f"{listing(changed)} came from a fit to another study, and would mean something else here"
-                if strict:
-                    raise StudyError(f"{problem}. {error} For new years or sites, use sl.score(fit, study).") from error
-                warnings.warn(f"{problem}, yet are taken by position. {error}", stacklevel=users_line())
+    require_study(study)
+    model = model.for_values(params)
+    design = _design_for(model, params)
+    if design is None or design.study == study:
+        bound = model.bind(study, backend=backend, design=design)
     else:
-        bound = model.bind(study, backend=backend)
+        bound = _in_another_study(model, design, study, params, backend, strict)
     if model.for_values(()).integrates and not bound.model.integrates:
         params = _conditional(bound, params)
-    values = given_values(bound, params)
-    for message in bound.setup.out_of_range([values]):
+    values = bound.values_by_position(params)
+    warn_of_overruling(values)
+    for message in bound.setup.remarks.out_of_range([values], len(bound.setup.axes)):
         warnings.warn(message, stacklevel=users_line())
     return bound, values
 
 
-def _with_design(design: BoundModel, study: Study, params: Mapping[str, Any], backend: Backend) -> BoundModel:
-    """Other data can only be bound afresh, which must then give the histories the likelihood that `design` does."""
-    kept = design.for_study(study)
-    values = kept.values(params)
-    if not design.setup.terms and not any(term.applies(study) for term in design.model.terms):
+def _design_for(model: Model, params: Mapping[str, Any]) -> Design | None:
+    """The design that some estimates carry, if it shares an estimated rate with this model."""
+    estimated = [rate.name for rate in model.rates if rate.name and rate.parameters]
+    shared = (
+        design
+        for design in designs_in(params).values()
+        if any(design.is_for(name, model.definitions) for name in estimated)
+    )
+    return next(shared, None)
+
+
+def _in_another_study(
+    model: Model, design: Design, study: Study, params: Mapping[str, Any], backend: Backend, strict: bool
+) -> BoundModel:
+    """The model bound to a study with another's design; or, if that fails and need not be refused, with its own."""
+    try:
+        return _with_design(model, design, study, params, backend)
+    except ValueError as error:
+        bound = model.bind(study, backend=backend)
+        if changed := bound.misread(params):
+            problem = f"{listing(changed)} came from a fit to another study, and would mean something else here"
+            if strict and design.is_for_all(model.definitions):
+                raise StudyError(f"{problem}. {error} For new years or sites, use sl.score(fit, study).") from error
+            warnings.warn(f"{problem}, yet are taken by position. {error}", stacklevel=users_line())
+        return bound
+
+
+def _with_design(model: Model, design: Design, study: Study, params: Mapping[str, Any], backend: Backend) -> BoundModel:
+    """Other data can only be bound afresh, which must then give the scored units the likelihood that `design` does."""
+    fitted = model.bind(design.study, backend=backend, design=design)
+    kept = fitted.for_study(study)
+    values = kept.values_by_position(params)
+    if set(fitted.terms) | {term.name for term in model.terms if term.applies(study)} == set(kept.terms):
         return kept
-    afresh = BoundModel(design.model, study, backend, None)
+    afresh = BoundModel(model, study, backend, None, fitted.design)
     with torch.no_grad():
-        ours, theirs = kept.animal_log_likelihood(values), afresh.animal_log_likelihood(afresh._by_position(params))
+        ours, theirs = kept.unit_log_likelihood(values), afresh.unit_log_likelihood(afresh.values_by_position(params))
     if not torch.allclose(ours, theirs, rtol=1e-6, atol=1e-6):
-        raise ValueError("A model with other data than histories takes its levels and knots from each study anew.")
+        raise ValueError("A model with other data than histories takes its classes from each study anew.")
     return afresh
 
 
 def _conditional(bound: BoundModel, params: Mapping[str, Any]) -> dict[str, Any]:
     """A posterior has effects for all animals, beside the median animal's rate, which would overrule them."""
-    ids, kept = bound.setup.study.animals["id"], dict(params)
+    ids, kept = bound.prepared.animals["id"], dict(params)
     for rate in (rate for rate in bound.model.rates if rate.own_effects):
         for name in (f"{stem}_{end}" for stem in rate.own_effects for end in ("noise", "effect")):
             if np.shape(params.get(name, 0)) == ids.shape and not isinstance(params[name], pd.Series):

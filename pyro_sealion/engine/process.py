@@ -10,13 +10,18 @@ from pyro_sealion.engine.transitions.steps import Step
 
 
 class Process(Declared, Protocol):
-    start: tuple[Observation, ...]
-    transition: tuple[Step, ...]
-    observation: tuple[Observation, ...]
-    known_fate: Expression | None
-    abundance: Any  # the term that explains first captures, if there is one
-    population: Any
-
+    @property
+    def start(self) -> tuple[Observation, ...]: ...
+    @property
+    def transition(self) -> tuple[Step, ...]: ...
+    @property
+    def observation(self) -> tuple[Observation, ...]: ...
+    @property
+    def known_fate(self) -> Expression | None: ...
+    @property
+    def conditioning(self) -> Any: ...
+    @property
+    def population(self) -> Any: ...
     @property
     def life_steps(self) -> list[Step]: ...
     @property

@@ -22,6 +22,7 @@ from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.torch_internals import missing_for_tracing
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine import BoundModel, Model
+from pyro_sealion.engine.core.design import Design
 from pyro_sealion.inference import quadrature
 from pyro_sealion.inference.coordinates.centring import scaling
 from pyro_sealion.inference.density import devices, workloads
@@ -43,6 +44,7 @@ from pyro_sealion.inference.results.rivals import described
 from pyro_sealion.inference.settings import SETTINGS, default_target_accept, resolve, whole_number
 from pyro_sealion.inference.variational import svi
 from pyro_sealion.inference.workers import EXCLUSIVE
+from pyro_sealion.models.registry import is_bundled
 from pyro_sealion.study import Study
 
 Settings = dict[str, Any]
@@ -154,7 +156,7 @@ def _run(
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"checkpoint= is for method='nuts', not {method!r}.")
     with EXCLUSIVE:
-        bound = model.for_values(()).bind(study, batch_size=settings.get("batch_size"))
+        bound = model.for_values(()).bind(study, batch_size=settings.get("batch_size"), design=Design(study))
     choice = devices.DeviceChoice(settings["device"])
     while True:
         store = Checkpoint(checkpoint)
@@ -289,7 +291,7 @@ def _assemble(
     if method == "mle" and model.priors:
         notes.append("Maximum likelihood ignores priors, except that an estimate stays within its prior's range.")
     cautions = list(bound.setup.cautions)
-    if unasked := [name for name in objective.held if getattr(bound.quantities.get(name), "role", "") != "point"]:
+    if unasked := [name for name in objective.held if bound.at_site(name).role != "point"]:
         cautions.append(
             f"There are too many {listing(unasked)} for standard errors, so they are held at their estimates, and "
             "intervals leave out the uncertainty in them. For that, use method='svi'."
@@ -304,7 +306,7 @@ def _assemble(
     facts |= outcome.diagnostics
     versions = {"pyro_sealion": __version__, "torch": str(torch.__version__), "pyro": pyro.__version__}
     versions |= {name: version(name) for name in ("numpy", "numba")}
-    result = Fit(model, bound.study, method, seed, settings, versions, groups, facts)
+    result = Fit(model, bound.study, method, seed, settings, versions, groups, facts, bound.design.to_plain())
     vars(result)["bound"] = bound
 
     table = result._table
@@ -316,17 +318,19 @@ def _assemble(
             flagged = table[table[flag]]
             named = flagged[flagged.listed] if flagged.listed.any() else flagged
             facts[flag] = list(dict.fromkeys([*named.index, *facts.get(flag, [])]))
-        if len(vague := table.index[table.index.str.contains(r"_sd(?:\[|$)") & (table["sd"] > table["estimate"])]):
+        spreads = [name for name, quantity in bound.quantities.items() if quantity.meaning == "sd"]
+        if len(vague := table.index[table["quantity"].isin(spreads) & (table["sd"] > table["estimate"])]):
             notes.append(
                 f"The upper limit of {listing(vague)} is rough, and with few levels is too low, so rates and "
                 "forecasts may vary more than this fit says. Use sl.profile, or method='nuts'."
             )
     if outcome.modes is not None:
         facts["modes"] = described(facts["modes"], objective.quantities(outcome.modes), table)
-    if model.recipe is None:
+    if model.recipe is None or not is_bundled(model.made_by):
         groups["check"] = xr.Dataset({"log_likelihood": result._check()})
-    if bound.setup.watched:
+    if bound.setup.remarks.watched:
         point = method in ("mle", "map")
-        cautions += bound.setup.out_of_range([bound.values(result.estimates)] if point else some_draws(result, 21))
+        chosen = [bound.values(result.estimates)] if point else some_draws(result, 21)
+        cautions += bound.setup.remarks.out_of_range(chosen, len(bound.setup.axes))
     facts["warnings"] = cautions + warnings_for(method, facts, settings, table)
     return result

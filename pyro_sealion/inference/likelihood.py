@@ -11,7 +11,8 @@ from torch import Tensor
 
 from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import BoundModel, Model
-from pyro_sealion.engine.origins import remember
+from pyro_sealion.engine.core.design import Design
+from pyro_sealion.engine.core.estimates import with_design
 from pyro_sealion.engine.rates.network import Network
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.fitting import fit
@@ -19,7 +20,7 @@ from pyro_sealion.inference.results import storage
 from pyro_sealion.inference.results.fit import Fit
 from pyro_sealion.study import Study
 
-_DESIGN = "design"  # in a state_dict: the study that gave the parameters their meaning, as compressed JSON
+_DESIGN = "design"  # in a state_dict: what gives the parameters their meaning, as compressed JSON
 
 
 class Likelihood(torch.nn.Module):
@@ -48,7 +49,7 @@ class Likelihood(torch.nn.Module):
             {rate.parameters[0].name: rate for rate in model.rates if isinstance(rate, Network) and rate.parameters},
         )
         self.unconstrained = torch.nn.ParameterDict()
-        self._use(model.bind(study, batch_size=batch_size), study)
+        self._use(model.bind(study, batch_size=batch_size))
         self._study, self.training, objective = study, False, self._objective
         if not objective.sites:
             raise ValueError("This model has nothing to train. sl.log_likelihood evaluates it as it stands.")
@@ -67,11 +68,11 @@ class Likelihood(torch.nn.Module):
             rate.module = self._networks[rate.parameters[0].name].module
 
     @on_host()
-    def _use(self, bound: BoundModel, design: Study) -> None:
-        """Evaluate this bound model, whose levels, knots and scales are those of `design`."""
+    def _use(self, bound: BoundModel) -> None:
+        """Evaluate this bound model."""
         self._objective = objective = Objective(bound, compile=False)
         self.bound = bound.to(self._like()).train(self.training) if hasattr(self, "bound") else bound
-        self.chunks, self._design, self._packed, self._keys = bound.chunks, design, None, dict[str, str]()
+        self.chunks, self._design, self._packed, self._keys = bound.chunks, bound.design, None, dict[str, str]()
         for site in (site for site in objective.sites if site.name not in self._networks):
             key = site.name.replace(".", "_")  # a key cannot hold a dot, or be a method of the dictionary
             key = self._keys[site.name] = f"{key}_" if hasattr(torch.nn.ParameterDict(), key) else key
@@ -104,15 +105,14 @@ class Likelihood(torch.nn.Module):
             values = self._objective.values(self._vector())
             estimates = {name: values[name].cpu().double().numpy() for name in values}
         self.bound.train(training)
-        remember(estimates, self._model, self._design)
-        return estimates
+        return {name: with_design(values, self._design) for name, values in estimates.items()}
 
     def for_study(self, study: Study, *, batch_size: int | None = None) -> "Likelihood":
         """The likelihood of other animals' histories, with this one's design and the very same parameters."""
         other = copy(self)
         vars(other).update({name: copy(each) for name, each in vars(self).items() if isinstance(each, dict | set)})
         other._study, other._batch_size, other.training = study, batch_size, False
-        other._use(self._model.bind(self._design).for_study(study, batch_size=batch_size), self._design)
+        other._use(self._model.bind(self._design.study, design=self._design).for_study(study, batch_size=batch_size))
         return other
 
     def to_fit(self, method: str = "mle", **settings: Any) -> Fit:
@@ -120,21 +120,22 @@ class Likelihood(torch.nn.Module):
 
         The other parameters are fitted again by `method`, with the `settings` of `sl.fit`, which gives them intervals.
         """
-        if self._design != self._study:
+        if self._design.study != self._study:
             raise ValueError(
                 "This likelihood has the design of another study. Call to_fit on the one that was trained, and then "
                 "sl.score(fit, study)."
             )
-        model = copy(self._model)
-        model.trained = {name: _flat(each.weights()).tolist() for name, each in self._networks.items()}
-        return fit(model, self._study, method, **settings)
+        weights = {name: _flat(each.weights()).tolist() for name, each in self._networks.items()}
+        return fit(self._model.with_trained(weights), self._study, method, **settings)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + _DESIGN] = torch.from_numpy(np.frombuffer(self._design_bytes(), np.uint8).copy())
 
     def _design_bytes(self) -> bytes:
-        self._packed = self._packed or zlib.compress(json.dumps(storage.plain(storage.pack(self._design))).encode())
+        if self._packed is None:
+            content = storage.pack(self._design.study) | {"design": self._design.to_plain()}
+            self._packed = zlib.compress(json.dumps(storage.plain(content)).encode())
         return self._packed
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
@@ -142,7 +143,9 @@ class Likelihood(torch.nn.Module):
         saved = state_dict.pop(prefix + _DESIGN, None)
         if saved is not None and (packed := saved.cpu().byte().numpy().tobytes()) != self._design_bytes():
             try:
-                self._adopt(storage.unpack(json.loads(zlib.decompress(packed))))
+                content = json.loads(zlib.decompress(packed))
+                learned = content.get("design", {})  # an earlier release kept only the study
+                self._adopt(Design.from_plain(storage.unpack(content), learned, self._model.definitions, {}))
             except (ValueError, zlib.error) as error:
                 raise RuntimeError(
                     f"These parameters were trained on another study, and cannot be read in this one. {error} To take "
@@ -150,13 +153,10 @@ class Likelihood(torch.nn.Module):
                 ) from error
         super()._load_from_state_dict(state_dict, prefix, *others)
 
-    def _adopt(self, design: Study) -> None:
-        if design == self._study:
-            self._use(self._model.bind(design, batch_size=self._batch_size), design)
-            return
-        if self.bound.setup.terms:
+    def _adopt(self, design: Design) -> None:
+        if design.study != self._study and len(self.bound.terms) > 1:
             raise ValueError("The model has other data than histories; likelihood.for_study leaves those out.")
-        self._use(self._model.bind(design).for_study(self._study, batch_size=self._batch_size), design)
+        self._use(self._model.bind(self._study, batch_size=self._batch_size, design=design))
 
     def _vector(self) -> Tensor:
         like = self._like()

@@ -12,14 +12,9 @@ MOST_DENSE_GUIDE = 2000
 MOST_NUMBERS = 60_000_000  # parameters times draws: half a gigabyte, which a fit holds several times over
 
 
-def _quantity_name(objective: Objective, site: Site) -> str:
-    quantities = objective.bound.quantities.items()
-    return next((name for name, quantity in quantities if getattr(quantity, "site", None) == site.name), site.name)
-
-
 def networks(objective: Objective) -> dict[str, Site]:
     """The site of the weights of each network that is still to be fitted, by the name of its rate."""
-    sites = {_quantity_name(objective, site): site for site in objective.sites}
+    sites = {objective.bound.at_site(site.name).name: site for site in objective.sites}
     rates = [rate for rate in objective.bound.model.rates if isinstance(rate, Network)]
     return {rate.name: sites[each.name] for rate in rates for each in rate.parameters if each.name in sites}
 
@@ -27,12 +22,11 @@ def networks(objective: Objective) -> dict[str, Site]:
 def too_large(objective: Objective, sites: Sequence[Site], reason: str) -> ValueError:
     """A refusal that gives the model's size, and blames the largest of `sites`."""
     largest = max(sites, key=lambda site: site.shape.numel())
-    name = _quantity_name(objective, largest)
-    rates = [rate for rate in objective.bound.model.rates if isinstance(rate, Formula | Network)]
-    owners = [rate for rate in rates if f"{name}_".startswith(f"{rate.name}_")]
-    term = ""
-    if owner := max(owners, key=lambda rate: len(rate.name), default=None):
-        term = f", from {owner.name} " + (owner.text if isinstance(owner, Formula) else f"as {owner.definition()}")
+    quantity, definitions = objective.bound.at_site(largest.name), objective.bound.model.definitions
+    name, term = quantity.name, ""
+    if quantity.owner in definitions:
+        rate = next(rate for rate in reversed(objective.bound.model.rates) if rate.name == quantity.owner)
+        term = f", from {rate.name} " + (rate.text if isinstance(rate, Formula) else f"as {rate.definition()}")
     return ValueError(
         f"This model is too large to fit: it has {objective.start.size:,} parameters, of which "
         f"{largest.shape.numel():,} are {name!r}{term}. {reason}"

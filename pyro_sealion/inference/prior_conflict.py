@@ -46,7 +46,7 @@ def _with_priors(objective: Objective) -> Iterator[tuple[Site, Drawn, list[str]]
         if quantity is None or not plain or site.role != "fixed":
             continue
         if site.shape == quantity.shape or quantity.prior.family == "Dirichlet":
-            yield site, quantity, [f"{quantity.name}[{label}]" for label in quantity.labels or ()] or [quantity.name]
+            yield site, quantity, quantity.elements
 
 
 def _constrained(site: Site, quantity: Drawn, points: Array) -> Array:
@@ -63,7 +63,7 @@ def in_the_tails(objective: Objective, draws: Array) -> list[str]:
     scores: dict[str, float] = {}
     draws = draws[:: 1 + len(draws) // 1000]
     for site, quantity, names in _with_priors(objective):
-        if quantity.name.endswith("_weights"):  # a network's weights mean nothing one by one
+        if quantity.meaning == "weight":  # a network's weights mean nothing one by one
             continue
         if (family := quantity.prior.family) in _SCIPY and len(draws) >= 50:
             prior = _SCIPY[family](*(getattr(quantity.prior, name).cpu().numpy() for name in FAMILIES[family]))

@@ -35,7 +35,8 @@ def must_repeat(fit: Fit, may: bool) -> bool:
     else:
         # The error grows with the SDs, so the draws to try are those with large ones.
         draws, slack = stacked(fit, 1000), _SLACK
-        spreads = {f"{stem}_sd" for rate in bound.model.rates for stem in rate.own_effects}
+        owners = {rate.name for rate in bound.model.rates if rate.own_effects}
+        spreads = {name for name, each in bound.quantities.items() if each.owner in owners and each.meaning == "sd"}
         sizes = [each.reshape(len(each), -1).max(1) for name, each in draws.items() if name in spreads]
         rows = {0, *(int(np.argsort(each)[int(0.95 * len(each))]) for each in sizes)}
         points = [bound.values({name: each[row] for name, each in draws.items()}) for row in sorted(rows)]

@@ -1,6 +1,6 @@
 """Ready-made models. Each is a declaration on the one engine."""
 
-from pyro_sealion.models.registry import FACTORIES as FACTORIES, build as build
+from pyro_sealion.models.registry import FACTORIES as FACTORIES, build as build, ready_made as ready_made
 from pyro_sealion.models.sea_lions.edwards_roberts.matrices import edwards_roberts_matrices as edwards_roberts_matrices
 from pyro_sealion.models.sea_lions.edwards_roberts.model import edwards_roberts as edwards_roberts
 from pyro_sealion.models.sea_lions.gilbert_chilvers import gilbert_chilvers as gilbert_chilvers

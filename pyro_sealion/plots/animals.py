@@ -22,6 +22,8 @@ def sightings(study: Study, ax: Any = None) -> Any:
     """
     if not isinstance(study, Study):
         raise TypeError(f"Expected a study, such as fit.study, not {type(study).__name__}.")
+    if study.animals is None and study.resight_totals is None:
+        raise ValueError("This study has no marked animals, and so no sightings to draw.")
     if study.animals is None:
         counts = study.resight_totals.groupby("year")[["marked", "resighted"]].sum()
     else:

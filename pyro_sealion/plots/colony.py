@@ -8,7 +8,7 @@ import pandas as pd
 from pyro_sealion._support.host import on_host
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.estimates import ParameterDraws
-from pyro_sealion.analysis.population.plots import LABELS
+from pyro_sealion.analysis.population.plots import total_labels
 from pyro_sealion.engine.population.population import MOTHERS, YOUNG
 from pyro_sealion.engine.terms.census import CensusTerm, female_share
 from pyro_sealion.inference import Fit
@@ -39,14 +39,16 @@ def census(fit: Fit, ax: Any = None) -> Any:
     >>> model = sl.models.edwards_roberts("base", initial="stable")
     >>> fit = sl.fit(model, sl.datasets.auckland_published(), "map", draws=100, progress=False)
     >>> [ax.get_ylabel() for ax in sl.plots.census(fit)]
-    ['Female young', 'Breeding females']
+    ['Female pups', 'Breeding females']
     """
     term, fitted = _require_term(fit, "census"), by_year(fit)
     if isinstance(term, CensusTerm) and (term.declared.of is not None or any(term.labels) or MOTHERS not in fitted):
         return _series(fit, term, ax)
     panels, counts = _one_or_two(ax), fit.study.census
     plot_style.observed(panels[0], counts["year"], counts["count"] * female_share(counts), "Counted")
-    for panel, (name, label) in zip(panels, [(YOUNG, LABELS[YOUNG]), (MOTHERS, "Breeding females")], strict=False):
+    for panel, (name, label) in zip(
+        panels, [(YOUNG, total_labels(fit.model.description.young)[YOUNG]), (MOTHERS, "Breeding females")], strict=False
+    ):
         plot_style.band(panel, fitted[name].index, fitted[name], _FITTED)
         panel.set_ylim(bottom=0)
         plot_style.finish(panel, "Year", label, simulated=fit.study.simulated)
@@ -59,7 +61,7 @@ def _series(fit: Fit, term: CensusTerm, ax: Any) -> Any:
     sample, years = ParameterDraws.of(fit, _DRAWS), pd.Index(fit.bound.population.years[1:], name="year")
     females, counted = sample(lambda values: term.females(term.numbers(values)))[:, 1:], term.observed * term.share
     panels = plot_style.panels(len(term.labels), ax, size=(4.6, 3.4))
-    label = LABELS[YOUNG] if term.declared.of is None else "Females counted"
+    label = total_labels(fit.model.description.young)[YOUNG] if term.declared.of is None else "Females counted"
     for number, (panel, name) in enumerate(zip(panels, term.labels, strict=True)):
         own, first = (term.series == number).numpy(), panel is panels[0]
         plot_style.observed(panel, term.rows["year"][own], counted[own], "Counted" if first else None)

@@ -7,15 +7,13 @@ import pandas as pd
 
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.analysis import plot_style
-from pyro_sealion.engine.core.animal_years import unlagged
-from pyro_sealion.engine.queries.averaging import CLOCKS, pool
+from pyro_sealion.engine.queries.averaging import CLOCKS, home, pool
 from pyro_sealion.engine.queries.prediction import WORDS
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import require_fit
 from pyro_sealion.inference.results.fit import COLUMNS
 
 _TIMES = ("year", "occasion", "time", "age", "cohort", "time_since_marking")
-OVER_TIME = ("survival", "tag_loss", "growth", "seniority")  # rates that are raised to the length of an interval
 _MOST_LEVELS = 12  # a covariate with more values is continuous
 _MOST_SERIES = 24
 _MOST_DECODED = 500_000  # animals times occasions
@@ -49,7 +47,7 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     at = {variable: list(v) if pd.api.types.is_list_like(v) and np.ndim(v) else v for variable, v in at.items()}
     along = along or next((variable for variable, v in at.items() if isinstance(v, list) and len(v) > 1), None)
     read, averaged = fit.model.rate(name).variables, at.get("average") is True
-    yearly = {variable for variable in read if over_time(fit, variable)}
+    yearly = {variable for variable in read if over_time(fit, name, variable)}
     dated = averaged or (CLOCKS | yearly) & set(at) or CLOCKS & read or along in yearly
     if not dated and (along == "year" or len(yearly) > _MOST_YEARLY):
         at["year"] = pool(fit.bound, fit.model.rate(name), {"year"}, (), 1)["year"].tolist()
@@ -85,7 +83,9 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     unit = study.period + "s"
     label = {"age": f"Age ({unit})", "time_since_marking": f"{words(unit)} since marking", "to": "State moved to"}
     label |= {} if "time" in study.own_variables else {"time": "Years since the first occasion"}
-    per = f" per {study.period}" * (name in OVER_TIME and not study.is_yearly and study.occasions is not None)
+    per = f" per {study.period}" * (
+        name in fit.model.per_period and not study.is_yearly and study.occasions is not None
+    )
     for panel in panels[1:] if ax is None else ():
         panel.sharex(panels[0])
         panel.sharey(panels[0])
@@ -112,7 +112,7 @@ def _worth_drawing(fit: Fit, table: pd.DataFrame, by_age: bool) -> pd.DataFrame:
 
 def _youngest(fit: Fit) -> dict[Any, float]:
     """The first age at which any animal can have been in each state, where that is simple to find."""
-    study = fit.bound.setup.study
+    study = fit.bound.prepared
     if fit.bound.histories is None or not study.is_yearly or "interval" in study.tables.get("effort", ()):
         return {}
     if len(study.animals) * len(study.years) > _MOST_DECODED:
@@ -130,16 +130,15 @@ def _numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "iuf"
 
 
-def over_time(fit: Fit, variable: str) -> bool:
-    """Whether a variable describes the occasion, and not the animal."""
-    columns = [column for table in ("covariates", "occasions") for column in fit.study.tables.get(table, ())]
-    return unlagged(variable)[0] in {"year", "occasion", "time", "effort", "interval", *columns}
+def over_time(fit: Fit, name: str, variable: str) -> bool:
+    """Whether a variable of the rate `name` describes the occasion, and not the animal."""
+    return home(fit.bound, fit.model.rate(name), variable) == "occasions"
 
 
 def continuous(fit: Fit, name: str) -> dict[str, pd.Series]:
     """The values of each covariate of the animal that has too many to draw a series for each."""
     frame = fit.bound.setup.frame(fit.model.rate(name))
-    own = [str(variable) for variable in frame if variable not in _TIMES and not over_time(fit, str(variable))]
+    own = [str(variable) for variable in frame if variable not in _TIMES and not over_time(fit, name, str(variable))]
     columns = {variable: frame[variable].dropna() for variable in own if _numeric(frame[variable])}
     return {variable: values for variable, values in columns.items() if values.nunique() > _MOST_LEVELS}
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from pyro_sealion.analysis import plot_style
-from pyro_sealion.analysis.arguments import matching
+from pyro_sealion.analysis.arguments import matching, quantity_of
 from pyro_sealion.inference import Fit, compare as differences
 from pyro_sealion.inference.results.draws import element_draws, require_fit
 from pyro_sealion.inference.results.fit import METHODS
@@ -32,7 +32,7 @@ def traces(fit: Fit, parameters: Names = None, ax: Any = None) -> Any:
     _require_method(fit, "nuts", "chains")
     summary = fit.summary()
     worst = summary[summary["sd"] != 0].sort_values("r_hat", ascending=False, na_position="first").index[:_PANELS]
-    names = list(worst) if parameters is None else matching(summary.index, parameters)
+    names = list(worst) if parameters is None else matching(summary.index, parameters, quantity_of(fit))
     if not names:
         raise ValueError("The summary has no parameter to draw. A network's weights are in fit.posterior.")
     panels = plot_style.panels(len(names), ax, size=(3.4, 2.1))
@@ -73,7 +73,11 @@ def compare(
     """
     fits = first, second
     overlap = differences(first, second)["overlap"].dropna()
-    names = list(overlap.nsmallest(_PANELS).index) if parameters is None else matching(overlap.index, parameters)
+    names = (
+        list(overlap.nsmallest(_PANELS).index)
+        if parameters is None
+        else matching(overlap.index, parameters, quantity_of(first))
+    )
     if not names:
         raise ValueError("No parameter has an interval in both fits, so there are no densities to draw.")
     if labels is None:

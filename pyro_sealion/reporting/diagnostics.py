@@ -9,13 +9,16 @@ from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.checks.goodness_of_fit import NOT_APPLICABLE, goodness_of_fit
 from pyro_sealion.analysis.checks.identifiability import WEAK, prior_overlap
 from pyro_sealion.analysis.predictive import PredictiveCheck, predictive_check
+from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.diagnostics import ESS, R_HAT
+from pyro_sealion.inference.results.draws import stored_elements
 from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.elements import Heading, HtmlTable, Section, Text, number
+from pyro_sealion.study.schema import Schema
 
-_ALWAYS_DRAWN = ("sightings_by_year", "census", "resight_totals", "age_composition")
+_ALWAYS_DRAWN = ("sightings_by_year",)
 # Their figures are for analysts, and the misfit that they find shows in the others.
 _NEVER_DRAWN = ("deviance", "m_array", "discrepancy", "freeman_tukey", "least_likely")
 _TRACES = 3
@@ -27,22 +30,12 @@ _MEANINGS = {
     "dependence, or temporary emigration. Add seen_last to detection.",
     ("m_array", "discrepancy", "freeman_tukey"): "Some cohorts return more or less often than the model allows, as "
     "with transients or rates that vary by year. Try bins(time_since_marking, [0, 1]) in survival, or (1 | year).",
-    ("sightings_by_year", "resight_totals"): "Detection or survival varies by year more than the model allows. Try "
+    ("sightings_by_year",): "Detection or survival varies by year more than the model allows. Try "
     "C(year) or effort in detection, and (1 | year) in survival.",
     ("sightings_by_age",): "Detection or survival varies with age more than the model allows. Try finer age classes, "
     "or s(age).",
     ("breeding_by_year",): "Breeding varies by year. Try a model with (1 | year) in the breeding probability.",
     ("breeding_by_age",): "Breeding varies with age more than the model allows. Try finer age classes.",
-    ("first_captures",): "New animals appear at other times than the model expects. Let entry or detection vary by "
-    "occasion; in a closed model, question closure.",
-    ("census",): "The counts vary more than their stated error and the vital rates explain, so intervals for abundance "
-    "and projections are too narrow. Estimate the census error and let breeding vary by year, as "
-    "the stochastic variant does.",
-    ("productivity",): "The young per mother vary more than the model allows. Add (1 | year) to fecundity.",
-    ("tag_counts",): "Tags are not lost independently at the modelled rates, or the counts are overdispersed. Survival "
-    "depends on tag loss, so compare a model in which loss is dependent or changes with age.",
-    ("age_composition",): "The ages of breeders disagree with the survival and breeding rates. Check the ageing, and "
-    "try survival that varies by cohort.",
     ("least_likely",): "A single record is very unlikely. Look for a misread mark or a data-entry error.",
 }
 _MISFIT = {name: meaning for names, meaning in _MEANINGS.items() for name in names}
@@ -84,12 +77,13 @@ def computation(section: Section, fit: Fit) -> None:
             verdicts = prior_overlap(fit, draws=500).table["verdict"]
             if len(weak := verdicts.index[verdicts == "weakly identified"]):
                 text = f"These may be sensitive to the prior, which overlaps their posterior by over {WEAK:.0%}:"
-                section.add(Text(f"{text} {_by_quantity(weak, verdicts.index)}."))
+                section.add(Text(f"{text} {_by_quantity(fit, weak, verdicts.index)}."))
 
 
-def _by_quantity(some: pd.Index, among: pd.Index) -> str:
+def _by_quantity(fit: Fit, some: pd.Index, among: pd.Index) -> str:
     """Rows of a summary, with many of one quantity as a count."""
-    owners, sizes = some.str.split("[").str[0], among.str.split("[").str[0].value_counts()
+    quantity = stored_elements(fit)["quantity"]
+    owners, sizes = quantity[some], quantity[among].value_counts()
     groups = {name: some[owners == name] for name in owners}
     return listing(
         listing(rows) if len(rows) <= _NAMED else f"{name} ({len(rows)} of its {sizes[name]} values)"
@@ -100,7 +94,11 @@ def _by_quantity(some: pd.Index, among: pd.Index) -> str:
 def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: bool) -> None:
     check = predictive_check(fit, replicates, seed=seed, progress=progress)
     table = check.table
-    compared = pd.Series({name: glossary.CHECKS.get(name, words(name)) for name in table.index})
+    data = {each.name: each for each in fit.model.terms if each.name in table.index}
+    titles = glossary.CHECKS | {name: _title(each) for name, each in data.items()}
+    advice = _MISFIT | {name: each.misfit_advice for name, each in data.items()}
+    always_drawn = [*_ALWAYS_DRAWN, *(name for name, each in data.items() if each.check_always_drawn)]
+    compared = pd.Series({name: titles.get(name, words(name)) for name in table.index})
     failed, doubtful, passed = (table["verdict"] == v for v in ("does not fit", "doubtful", "no sign of misfit"))
     count = f"Of {len(table)} checks of the model against the data"
     if failed.any() or doubtful.any():
@@ -125,12 +123,12 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
         "p-value": table["p_value"].map(_p_value),
     }
     section.add(HtmlTable(pd.DataFrame(cells), 1))
-    if advice := [_MISFIT[name] for name in table.index[failed | doubtful] if name in _MISFIT]:
-        section.add(Text("What such misfit usually means, and what to try:", list(dict.fromkeys(advice))))
+    if remedies := [advice[name] for name in table.index[failed | doubtful] if advice.get(name)]:
+        section.add(Text("What such misfit usually means, and what to try:", list(dict.fromkeys(remedies))))
     if notes := [note for note in check.notes if not note.startswith("The fit warns")]:
         section.add(Text("Notes on the checks:", notes))
     for name in table.index:
-        if name in _ALWAYS_DRAWN or ((failed | doubtful)[name] and name not in _NEVER_DRAWN):
+        if name in always_drawn or ((failed | doubtful)[name] and name not in _NEVER_DRAWN):
             caption = f"{compared[name]}: {table['verdict'][name]}. About 19 crosses in 20 should lie on their bars."
             section.draw(name, partial(check[name].plot), caption)
     _odd_records(section, check)
@@ -138,8 +136,13 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
         _goodness_of_fit(section, fit)
 
 
+def _title(data: Data) -> str:
+    """What a kind of data's check compares."""
+    return data.check_title or (data.table.description if isinstance(data.table, Schema) else "") or words(data.name)
+
+
 def _goodness_of_fit(section: Section, fit: Fit) -> None:
-    if fit.study.animals is None or fit.model.made_by == "closed":
+    if fit.bound.histories is None or not fit.model.description.tests_fit:
         return
     tests = goodness_of_fit(fit, by=["mark"] * ("mark" in fit.study.animals))
     if set(tests.notes) & set(NOT_APPLICABLE) or pd.isna(tests.c_hat):

@@ -18,10 +18,13 @@ from pyro_sealion.analysis.population.projection import project
 from pyro_sealion.analysis.population.projection_result import Projection, read_threshold
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.results.draws import require_fit
+from pyro_sealion.inference.results.fit import has_model
 from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import diagnostics, inputs, results
 from pyro_sealion.reporting.elements import Section, Text
 from pyro_sealion.reporting.methods import methods
+from pyro_sealion.study.study import has_occasions
 
 _TRUST, _CHECKS = "Can the fit be trusted?", "Does the model match the data?"
 
@@ -80,6 +83,8 @@ def report(
         "Methods": lambda section: methods(section, fit, replicates * (sections[_CHECKS].finding is not None)),
         "For the record": lambda section: inputs.record(section, fit),
     }
+    if not _follows_animals(fit):
+        del makers["The population"], makers["The projection"]
     with replacing(path) as partial:
         partial.touch()  # a place that cannot be written fails now
         for heading, make in progress_bar(makers.items(), "Reporting", disable=not progress, leave=False):
@@ -117,11 +122,21 @@ def _section(title: str, make: Callable[[Section], None]) -> Section:
     return section
 
 
+def _follows_animals(fit: Fit) -> bool:
+    """Whether the model has a life cycle. One that was not saved with its fit is taken to."""
+    return not has_model(fit) or bool(fit.model.transition)
+
+
+def _default_title(fit: Fit) -> str:
+    study, subject = fit.study, "Marked animals" if _follows_animals(fit) else words(fit.model.name)
+    return f"{subject}, {study.years[0]} to {study.years[-1]}" if has_occasions(study) else subject
+
+
 def _page(fit: Fit, title: str | None, sections: Mapping[str, Section]) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
     study = fit.study
-    title = str(title or f"Marked animals, {study.years[0]} to {study.years[-1]}")
+    title = str(title or _default_title(fit))
     warned = bool(fit.diagnostics["warnings"]) and list(sections).index(_TRUST) + 1  # the part that gives them
     checked = sections[_CHECKS].finding
     misfit = checked is not None and checked.tone == "bad" and list(sections).index(_CHECKS) + 1

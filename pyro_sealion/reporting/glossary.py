@@ -1,33 +1,11 @@
-"""Plain words for the names of tables, rates and checks. A name that is missing here is shown as it is."""
+"""Plain words for the field's usual rates, and for the checks of histories. Models and data bring the rest."""
 
-TABLES = {
-    "sightings": "Which animal was seen at which occasion",
-    "animals": "The marked animals",
-    "effort": "The search effort at each occasion",
-    "census": "Counts of female young, or of the animals that the model names",
-    "covariates": "Conditions in each year",
-    "animal_years": "Measurements of animals by year",
-    "tag_counts": "Animals seen with two, one or no tags",
-    "age_composition": "The ages of breeding females",
-    "resight_totals": "Numbers marked and seen again, without individual records",
-    "productivity": "Young counted with their mothers",
-    "occasions": "When the surveys took place",
-}
 OVER_TIME = "{rate} is per {period}. Between two occasions it is raised to the power of the {period}s between them."
 RATES = {
     "survival": "The probability of living from one year to the next.",
-    "pup_survival": "The probability that a pup lives through its first year, by year of birth.",
     "breeding": "The probability that a living female breeds.",
-    "pupping": "The probability that a living female has a pup.",
     "transition": "The probability that a survivor moves from one state to another.",
     "detection": "The probability that a living animal is seen. It describes the field work, not the animals' health.",
-    "returning": "The probability that a living animal comes back to where it can be seen.",
-    "present": "The probability that a living animal is where it can be seen that season.",
-    "daily": "The probability that an animal that is present is seen on one day of field work.",
-    "recruitment": "The probability that a female who has never bred starts to.",
-    "readable": "The probability that a mark can be read.",
-    "chip_read": "The probability that a chip is read.",
-    "classified": "The probability that a sighting says whether the animal was breeding.",
     "classification": "The probability that a sighting of each state is recorded in each way.",
     "first": "The probability of each state at marking.",
     "recovery": "The probability that an animal that dies is found.",
@@ -53,11 +31,7 @@ CHECKS = {
     "years_seen": "Capture frequencies",
     "next_sighting": "The time to an animal's next sighting",
     "survey_history": "Captures within each session",
-    "first_captures": "The numbers caught for the first time",
     "least_likely": "The least likely record",
-    "resight_totals": "Numbers seen again, by year and mark",
-    "census": "The census",
-    **{name: TABLES[name] for name in ("tag_counts", "age_composition", "productivity")},
 }
 FUTURES = {
     "resample": "Each future year repeats the rates of a past one, picked at random, so runs of bad years are rare.",

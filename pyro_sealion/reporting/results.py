@@ -8,12 +8,12 @@ import pandas as pd
 
 from pyro_sealion import plots
 from pyro_sealion.analysis.population.growth import abundance, growth_rate
-from pyro_sealion.analysis.population.plots import LABELS
+from pyro_sealion.analysis.population.plots import total_labels
 from pyro_sealion.analysis.population.projection_result import BASELINE, Projection
 from pyro_sealion.engine.population.population import MOTHERS
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.fit import COLUMNS
-from pyro_sealion.plots.rates import OVER_TIME, words
+from pyro_sealion.plots.rates import words
 from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.elements import (
     Heading,
@@ -26,7 +26,7 @@ from pyro_sealion.reporting.elements import (
     percentage,
     readable,
 )
-from pyro_sealion.reporting.vital_rates import headline, is_apparent, main_rates, title
+from pyro_sealion.reporting.vital_rates import headline, is_apparent, main_rates, rows_of, title
 
 _UNFOLDED = 12  # rows
 _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
@@ -34,7 +34,6 @@ _MOST_PREDICTED = 1000  # rows of a rate, to see whether it is one number
 
 def rates(section: Section, fit: Fit) -> None:
     summary = fit.summary()
-    owners = summary.index.str.split("[").str[0]
     section.add(
         Text("Each estimate has a 95% interval, which holds if the model is right; figures show it as a band or a bar.")
     )
@@ -42,8 +41,8 @@ def rates(section: Section, fit: Fit) -> None:
         headline(section, fit)
         for name in (str(rate.name) for rate in main_rates(fit)):
             with section.attempt(f"The part on {name}"):
-                if fit.bound.setup.covers(fit.model.rate(name)):
-                    _rate(section, fit, name, summary[owners == name])
+                if fit.bound.covers(fit.model.rate(name)):
+                    _rate(section, fit, name, rows_of(fit, name))
     section.add(Heading("Everything estimated"), estimates(summary, "Parameter", f"All {len(summary)} parameters"))
 
 
@@ -51,37 +50,36 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
     """`rows` are the rate's own in the summary, if it has any."""
     variables = fit.model.rate(name).variables
     section.add(Heading(title(fit, name)))
-    if name in OVER_TIME and not fit.study.is_yearly:
+    if name in fit.model.per_period and not fit.study.is_yearly:
         section.add(Text(glossary.OVER_TIME.format(rate=words(name), period=fit.study.period)))
-    elif name in glossary.RATES:
-        section.add(Text(glossary.RATES[name]))
-    elif name.endswith("_effect"):
+    elif explained := {**glossary.RATES, **fit.model.description.rates}.get(name):
+        section.add(Text(explained))
+    elif fit.model.rate(name).is_effect:
         section.add(Text("Departures from the rate's usual value, on its link scale."))
     if name == "survival" and is_apparent(fit):
         section.add(Text("An animal that leaves for good counts as dead, so true survival may be higher."))
     few = len(fit.bound.setup.frame(fit.model.rate(name))) <= _MOST_PREDICTED
     if rows.empty and few and len(values := fit.predict(name)[COLUMNS].drop_duplicates()) == 1:
-        rows, variables = values.set_axis([name]), frozenset()
+        rows, variables = values.set_axis(["all"]), frozenset()
     if len(rows):
-        labels = [readable(label.removeprefix(name)[1:-1]) or "all" for label in rows.index]
         heading = words(*variables) if len(variables) == 1 and len(rows) > 1 else "Class"
         heading = "Occasion" if heading == "Year" and fit.study.own_labels() else heading
-        section.add(estimates(rows.set_axis(labels), heading, f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)))
+        section.add(estimates(rows.rename(readable), heading, f"All {len(rows)} estimates" * (len(rows) > _UNFOLDED)))
     # A short table says all that a figure would, except for a course over time.
     if variables and (not 1 < len(rows) <= 3 or {"year", "occasion", "time"} & variables):
         section.draw(name, partial(plots.rate, fit, name), f"{words(name)}, with its 95% interval.")
 
 
 def population(section: Section, fit: Fit) -> None:
-    if fit.model.abundance:
+    if fit.bound.counts:
         _abundance(section, fit)
         return
     if fit.model.population is None:
         section.add(Text("This model has no fecundity term, so it gives no numbers of animals and no growth rate."))
         return
-    if "census" in fit.bound.terms:
+    if fit.bound.population and fit.bound.population.counted and fit.study.census is not None:
         summary, last = fit.summary(), fit.study.census["year"].max()
-        totals = LABELS | {MOTHERS: "Breeding females"}
+        totals = total_labels(fit.model.description.young) | {MOTHERS: "Breeding females"}
         rows = {label: f"{name}[{last}]" for name, label in totals.items() if f"{name}[{last}]" in summary.index}
         if rows:
             section.headline.append(estimates(summary.loc[[*rows.values()]].set_axis([*rows]), f"Number in {last}"))
@@ -108,7 +106,7 @@ def _abundance(section: Section, fit: Fit) -> None:
     numbers, total = abundance(fit), abundance(fit, by=())
     last, yearly = total.iloc[-1], "year" in total.index.names
     when = f"At the last occasion, {total.index[-1]}, there were" if yearly else "There were"
-    animals = "animals in the study area" if fit.model.made_by == "robust_design" else "animals"
+    animals = fit.model.description.counted
     if pd.isna(last["lower"]):
         section.finding = Text(
             f"{when} at least {_whole(last['seen'])} {animals}; the fit gives no interval.", tone="caution"
@@ -158,7 +156,7 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
         section.add(Text("Cautions:", cautions, "caution"))
     caption = "The median of the simulated trajectories, and the range of 95% of them."
     section.draw("the projection", lambda: future.plot(threshold=threshold), caption)
-    for quantity, who in LABELS.items():
+    for quantity, who in total_labels(about["young"]).items():
         rows = [_risk(name, row, end) for name, row in risks.xs(quantity, level="quantity").iterrows()]
         cells = pd.DataFrame(rows).fillna("")
         section.add(Heading(who), HtmlTable(cells, cells.shape[1] - 1))

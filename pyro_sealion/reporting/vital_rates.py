@@ -8,11 +8,13 @@ import pandas as pd
 
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.population.estimates import ParameterDraws
+from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.queries.averaging import pool
-from pyro_sealion.engine.queries.prediction import RateTable, rate_table, vital_rates
+from pyro_sealion.engine.queries.prediction import RateTable, rate_table
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.network import Network
 from pyro_sealion.inference import Fit
+from pyro_sealion.inference.results.draws import stored_elements
 from pyro_sealion.plots.rates import continuous, described, distinct_series, over_time, words
 from pyro_sealion.reporting.elements import Section, estimates, readable
 
@@ -29,8 +31,8 @@ _TITLES = {
 
 
 def headline(section: Section, fit: Fit) -> None:
-    for name in vital_rates(fit.model):
-        if fit.bound.setup.covers(fit.model.rate(name)):
+    for name in fit.model.vital_rates:
+        if fit.bound.covers(fit.model.rate(name)):
             with section.attempt(f"The table of {name}"):
                 rows, remarks = by_class(fit, name)
                 if len(rows):
@@ -39,7 +41,7 @@ def headline(section: Section, fit: Fit) -> None:
 
 def main_rates(fit: Fit) -> list[Rate]:
     """The named rates, vital ones first. The odds and effects within one mean little alone, and are left out."""
-    names = dict.fromkeys([*vital_rates(fit.model), *(rate.name for rate in fit.model.rates)])
+    names = dict.fromkeys([*fit.model.vital_rates, *(rate.name for rate in fit.model.rates)])
     named = [fit.model.rate(name) for name in names if name]
     inner = {part.name for rate in named for part in rate.walk() if part.name != rate.name}
     return [rate for rate in named if rate.kind == "probability" or rate.name not in inner]
@@ -56,14 +58,20 @@ def title(fit: Fit, name: str) -> str:
     return f"{'Apparent survival' if is_apparent(fit) else 'Survival'} per {fit.study.period}"
 
 
+def rows_of(fit: Fit, name: str) -> pd.DataFrame:
+    """A quantity's rows of the summary, by their own labels; "all" if it is one number."""
+    summary = fit.summary()
+    elements = stored_elements(fit).loc[summary.index]
+    own = elements["quantity"] == name
+    return summary[own].set_axis(elements["label"][own].replace("", "all").tolist())
+
+
 def by_class(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     """At most a dozen labelled estimates of a rate, and what was done to get so few. Fixed values are left out."""
-    summary, remarks = fit.summary(), list[str]()
-    rows = summary[summary.index.str.split("[").str[0] == name]
-    rows = rows.rename(lambda label: label.removeprefix(name)[1:-1] or "all")
+    rows, remarks = rows_of(fit, name), list[str]()
     rows = rows.loc[[not _STAYING.fullmatch(label) for label in rows.index]]  # staying is what the moves leave
     rate = fit.model.rate(name)
-    latent = {"id"} if fit.bound.setup.integrates and any(part.own_effects for part in rate.walk()) else set()
+    latent = {"id"} if fit.bound.setup.axes.integrates and any(part.own_effects for part in rate.walk()) else set()
     if not 0 < len(rows) <= _MOST_ROWS:
         rows, remarks = _averaged(fit, name)
     else:
@@ -99,7 +107,7 @@ def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
     rows, function, *_ = _at_every_occasion(fit, name, held)
     draws = ParameterDraws.of(fit, _DRAWS)
     values = draws(function)  # [draw, row]
-    timing = [variable for variable in rows if over_time(fit, variable)]
+    timing = [variable for variable in rows if over_time(fit, name, variable)]
     classes = [variable for variable in rows if variable not in (*timing, *held)]
     confounded = draws.confounded(values)
     rows = rows.assign(
@@ -124,12 +132,12 @@ def _averaged(fit: Fit, name: str) -> tuple[pd.DataFrame, list[str]]:
 def _at_every_occasion(fit: Fit, name: str, held: dict[str, float]) -> RateTable:
     """Each class wherever it has an estimate, and not only where it had animals, lest years pass for classes."""
     rate, met = fit.model.rate(name), rate_table(fit.bound, name, held)
-    timing = [variable for variable in rate.variables if over_time(fit, variable)]
+    timing = [variable for variable in rate.variables if over_time(fit, name, variable)]
     classes = met.rows.drop(columns=timing, errors="ignore")
     if not timing or "cohort" in rate.variables or classes.empty:  # a cohort has one age at each occasion
         return met
     years = pool(fit.bound, rate, {"year"}, (), 1)["year"].tolist()
     if len(years) * len(classes.drop_duplicates()) <= _MOST_CASES:
-        with suppress(ValueError):  # a covariate may have gaps where no animal needs it
+        with suppress(NoValue):  # a covariate may have gaps where no animal needs it
             return rate_table(fit.bound, name, held | {"year": years}, unmet=True)
     return met

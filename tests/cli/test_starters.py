@@ -9,7 +9,7 @@ import pytest
 import pyro_sealion as sl
 from pyro_sealion.cli import main
 from pyro_sealion.cli.config import Config
-from pyro_sealion.cli.starters import STARTERS
+from pyro_sealion.models.registry import STARTERS
 
 
 @pytest.mark.parametrize("name", STARTERS)

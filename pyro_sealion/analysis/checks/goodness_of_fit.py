@@ -33,7 +33,6 @@ _MEANINGS = {  # for a positive direction, and for a negative one
     "2.CT": ("trap-shy", "trap-happy, or unequal detection"),
 }
 _MEANINGS["3G.SR"] = _MEANINGS["3.SR"]
-_WITHOUT_RECAPTURES = ("known_fate", "dead_recovery")
 _OTHER_DESIGN = "These tests are of live recaptures, and do not apply to this model. Use sl.predictive_check."
 _HIDDEN = (
     "These tests and their c-hat do not apply to this model: they take all animals to be in one state, and the "
@@ -93,7 +92,7 @@ def goodness_of_fit(
     >>> goodness_of_fit(sl.datasets.auckland(), by="mark").table.loc["3.SR", "verdict"]
     'does not fit: new animals return less (transients, or the young)'
     """
-    study = source.bound.setup.study if isinstance(source, Fit) else source
+    study = source.bound.prepared if isinstance(source, Fit) else source
     if not isinstance(study, Study):
         raise TypeError(f"Expected a study or a fit, not {type(source).__name__}.")
     if study.animals is None:
@@ -116,7 +115,7 @@ def goodness_of_fit(
 
     if len(levels) > len(shown):
         notes.append("A state is never seen. The tests take all to be observable, so time spent in it shows as misfit.")
-    if isinstance(source, Fit) and source.model.made_by in _WITHOUT_RECAPTURES:
+    if isinstance(source, Fit) and not source.model.description.has_live_recaptures:
         notes.insert(0, _OTHER_DESIGN)
     if isinstance(source, Fit) and _has_unequal_animals(source):
         notes.append(_UNEQUAL)

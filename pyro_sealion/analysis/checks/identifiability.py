@@ -33,16 +33,13 @@ class Correlations:
 
     matrix: pd.DataFrame
     simulated: bool
+    _by_definition: np.ndarray  # as the matrix: the pairs that the table leaves out
 
     @property
     def table(self) -> pd.DataFrame:
         names, (first, second) = self.matrix.index, np.triu_indices(len(self.matrix), 1)
         pairs = {"first": names[first], "second": names[second], "correlation": self.matrix.to_numpy()[first, second]}
-        owner = names.str.split("[").str[0]
-        repeats = (owner + "_odds").isin(owner.str.removesuffix("_coef"))  # probabilities that follow from odds
-        one, other = owner[first], owner[second]
-        defined = (one + "_coef" == other) | (one == other + "_coef") | ((one == other) & (one == "mixture_share"))
-        table = pd.DataFrame(pairs)[~(repeats[first] | repeats[second] | defined)].dropna()
+        table = pd.DataFrame(pairs)[~self._by_definition[first, second]].dropna()
         table = table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
         table.attrs["simulated"] = self.simulated
         return table
@@ -99,7 +96,24 @@ def correlations(fit: Fit, parameters: str | Sequence[str] | None = None) -> Cor
         units = departures / np.linalg.norm(departures, axis=1, keepdims=True)
     matrix = pd.DataFrame((units @ units.T).clip(-1, 1), names, names).rename_axis("parameter")
     matrix.attrs["simulated"] = fit.study.simulated
-    return Correlations(matrix, fit.study.simulated)
+    return Correlations(matrix, fit.study.simulated, _by_definition(fit, about.loc[names, "quantity"]))
+
+
+def _by_definition(fit: Fit, names: pd.Series) -> np.ndarray:
+    """[element, element] whether one of the two only restates the other, from the name of each one's quantity."""
+    quantities = [fit.bound.quantities[name] for name in names]
+    owner, meaning = (
+        np.array([each.owner or each.name for each in quantities]),
+        np.array([each.meaning for each in quantities]),
+    )
+    is_rate, is_coefficient, is_share = (meaning == each for each in ("rate", "coefficient", "share"))
+    paired = np.outer(is_rate, is_coefficient) | np.outer(is_coefficient, is_rate)
+    drawn = np.array([each.sampled for each in quantities])
+    paired |= np.outer(is_share & drawn, is_share & drawn)  # they sum to 1
+    # Shares that are worked out from odds repeat those, if the odds are among the elements.
+    parts = {rate.name: {part.name for part in rate.parts} for rate in fit.model.rates}
+    repeats = is_share & ~drawn & np.array([not parts.get(name, set()).isdisjoint(owner) for name in owner])
+    return (paired & (owner[:, None] == owner)) | repeats[:, None] | repeats
 
 
 @on_host()

@@ -19,8 +19,8 @@ from pyro_sealion.analysis.population.fitted_process import (
 )
 from pyro_sealion.analysis.population.scenarios import Changed, Scenario
 from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates
-from pyro_sealion.engine.core.animal_years import unlagged
 from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.core.variables import resolve
 from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas.density import DENSITY
@@ -64,14 +64,15 @@ class FutureYears:
         self.picks = np.column_stack([each[:, self.pool].argmin(1) for each in tickets])  # [draw, step] into the pool
 
         rates = life_rates(self.fit.model)
-        table = list(self.fit.study.tables.get("covariates", ()))
-        variables = sorted({name for rate in rates for name in rate.variables})
-        self.plain = {name: (name, 0) if name in table else unlagged(name) for name in variables}  # column and lag
-        measured = sorted({(use.column, use.lag) for rate in rates for use in getattr(rate, "measured", ())})
+        study, table = self.fit.bound.prepared, list(self.fit.study.tables.get("covariates", ()))
+        self.variables = self.fit.bound.setup.variables(rates)
+        measured = sorted({(use.column, use.lag) for rate in rates for use in rate.measured})
         # In the order of the terms, since what one measures may rest on what an earlier one does.
-        self.lags = [(column, lag) for name in self.fit.bound.terms for column, lag in measured if column == name]
-        used = {column for column, _ in (*self.plain.values(), *self.lags)}
+        self.lags = [(term, lag) for name in self.fit.bound.terms for term, lag in measured if term == name]
+        self.measures = {term: resolve(study, term).column for term, _ in self.lags}
+        used = {*self.variables.columns, *self.measures.values()}
         self.columns = [name for name in table if name != "year" and name in used]
+        self.scenario = scenario = scenario.with_columns_of(study)
         for column, path in scenario.covariates.items():
             self._check_path(column, [value for value in path if value is not None])
 
@@ -79,7 +80,7 @@ class FutureYears:
         """[draw, age, from, to] at some [draw, colony] density. Births, a year later, need `ahead` to be 1."""
         scenario, pick = self.scenario, self.picks[:, step]
         along = min(step + ahead, len(scenario.active) - 1)  # the last births keep the path's last value
-        paths = {name: scenario.value(column, along - lag) for name, (column, lag) in self.plain.items()}
+        paths = {name: scenario.value(each.column, along - each.lag) for name, each in self.variables.items()}
         given = {name: value for name, value in paths.items() if value is not None}
         changing = bool(scenario.changes and scenario.active[step])
         imposed = self._imposed(self.sampled, density, self.yearly.last + step + ahead)
@@ -156,10 +157,11 @@ class FutureYears:
         """Quantities in which the picked year has effects drawn given the path's readings; none without any."""
         bound, years, params = self.fit.bound, self.years[self.picks[:, step]] + ahead, self.params | imposed
         drawn: dict[str, Array] = {}
-        for column, lag in self.lags:
+        for name, lag in self.lags:
+            column = self.measures[name]
             if (reading := self.scenario.value(column, along - lag)) is None:
                 continue
-            term, at = bound.terms[column], max(step + ahead - lag, 0)
+            term, at = bound.terms[name], max(step + ahead - lag, 0)
             rng = stream(self.seed, INDEX, at, self.columns.index(column))
             noise = {term.noise: rng.standard_normal((len(years), 1)) * np.ones_like(params[term.noise])}
             known = self.sampled | {DENSITY: params[DENSITY]} if self.yearly.dense else self.sampled

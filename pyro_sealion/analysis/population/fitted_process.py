@@ -14,10 +14,7 @@ from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.engine.rates.base import Rate
-from pyro_sealion.engine.rates.estimated import Curve
-from pyro_sealion.engine.rates.formulas import Formula
 from pyro_sealion.engine.rates.formulas.factors import CLOCKS
-from pyro_sealion.engine.rates.network import Network
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
@@ -98,14 +95,8 @@ def _law(effects: YearEffects, values: Values) -> Tensor:
 def trending(fit: Fit, rates: Iterable[Rate] | None = None) -> list[Rate]:
     """The population's rates that read the date as a number."""
     clocks = {"year"} | set(CLOCKS) - fit.study.own_variables
-
-    def numbers(rate: Rate) -> frozenset[str]:
-        if isinstance(rate, Formula | Network):
-            return rate.numbers
-        return rate.reads if isinstance(rate, Curve) else frozenset()
-
     chosen = life_rates(fit.model) if rates is None else rates
-    return [rate for rate in chosen if clocks & numbers(rate) and fit.bound.setup.covers(rate)]
+    return [rate for rate in chosen if clocks & rate.numbers and fit.bound.covers(rate)]
 
 
 def check_trend(fit: Fit, trend: str | None, carries_on: bool) -> None:
@@ -133,6 +124,4 @@ class TrendAt(Rate):
         (rate,), elapsed = self.parts, self.year - setup.study.years[0]
         clocks = {"time": float(elapsed), "occasion": elapsed + 1}
         dates = {"year": self.year} | {k: v for k, v in clocks.items() if k not in setup.study.own_variables}
-        if isinstance(rate, Formula):
-            return rate.encode_with_trends_at(dates, frame, setup)
-        return setup.encode(rate, frame.assign(**dates))
+        return rate.encode_with_trends_at(dates, frame, setup)

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion.analysis import plot_style
-from pyro_sealion.engine.population.population import YOUNG
+from pyro_sealion.engine.population.population import MATURE, YOUNG
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALONG = {"year": "Year", "cohort": "Cohort", "age": "Age at the start of the year"}
-LABELS = {YOUNG: "Female young", "mature": "Mature females"}
+
+
+def total_labels(young: str) -> dict[str, str]:
+    """The words for each total that a projection gives, with the model's own word for its young."""
+    return {YOUNG: f"Female {young}", MATURE: "Mature females"}
 
 
 def plot_estimates(
@@ -93,7 +97,12 @@ def _stack(ax: "Axes", years: pd.Index, series: Mapping[str, pd.DataFrame]) -> N
 
 
 def plot_fans(
-    table: pd.DataFrame, quantities: Sequence[str], thresholds: Mapping[str, float], ax: Any, simulated: bool
+    table: pd.DataFrame,
+    quantities: Sequence[str],
+    thresholds: Mapping[str, float],
+    ax: Any,
+    simulated: bool,
+    young: str,
 ) -> Any:
     """A panel for each quantity of a table by scenario, quantity and year."""
     panels = plot_style.panels(len(quantities), ax, size=(5.0, 3.8))
@@ -105,5 +114,7 @@ def plot_fans(
         if quantity in thresholds:
             panel.axhline(thresholds[quantity], color="black", linewidth=0.8, label="threshold")
         panel.set_ylim(bottom=0)
-        plot_style.finish(panel, "Year", LABELS[quantity], title="Median and 95% interval", simulated=simulated)
+        plot_style.finish(
+            panel, "Year", total_labels(young)[quantity], title="Median and 95% interval", simulated=simulated
+        )
     return panels if len(panels) > 1 else panels[0]

@@ -144,6 +144,7 @@ def project(
         coords["scenario"] = names[1:] if several else names[1]
     used = np.array(yearly.years)[pool]
     attrs = {
+        "young": fit.model.description.young,
         "model": fit.model.name,
         "simulated": int(fit.study.simulated),
         "start_year": last,

@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pyro_sealion._support.wording import require_choice
-from pyro_sealion.analysis.population.plots import LABELS, plot_fans
+from pyro_sealion.analysis.population.plots import plot_fans
+from pyro_sealion.engine.population.population import MATURE, YOUNG
 
 BASELINE = "baseline"
-QUANTITIES = tuple(LABELS)
+QUANTITIES = (YOUNG, MATURE)
 _LEVELS = {"estimate": 0.5, "lower": 0.025, "upper": 0.975}
 
 
@@ -81,7 +82,14 @@ class Projection(xr.Dataset):
     def plot(self, ax: Any = None, threshold: float | Mapping[str, float] | None = None) -> Any:  # type: ignore[override]
         """Draw a fan for each scenario: young and mature females on two axes, or mature females if given one."""
         quantities = QUANTITIES[1:] if ax is not None and np.size(ax) == 1 else QUANTITIES
-        return plot_fans(self.by_year(), quantities, read_threshold(threshold), ax, bool(self.attrs["simulated"]))
+        return plot_fans(
+            self.by_year(),
+            quantities,
+            read_threshold(threshold),
+            ax,
+            bool(self.attrs["simulated"]),
+            self.attrs.get("young", "young"),
+        )
 
 
 def _quantiles(draws: np.ndarray) -> dict[str, Any]:

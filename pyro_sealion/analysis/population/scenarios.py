@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -15,9 +15,11 @@ from pyro_sealion._support.wording import listing, require_choice, spans, sugges
 from pyro_sealion.analysis.population.yearly_matrices import Years, life_rates, read_years
 from pyro_sealion.engine.core.expressions import Expression, read_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
+from pyro_sealion.engine.core.variables import may_mean, resolve
 from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.rates.base import Apply, Cases, Rate
 from pyro_sealion.engine.rates.curves import odds_times
+from pyro_sealion.study import Study
 
 _KEYS = ("name", "deaths", "rates", "during", "covariates", "resample")
 _CHANGES = {
@@ -90,6 +92,17 @@ class Scenario:
         name = str(given.get("name", name))
         return cls(name, deaths, changes, np.isin(steps, during), covariates, given.get("resample"))
 
+    def with_columns_of(self, study: Study) -> Self:
+        """With each covariate named as the study spells it."""
+        paths: dict[str, list[Any]] = {}
+        for name, path in self.covariates.items():
+            variable = resolve(study, name)
+            column = name if variable.lag else variable.column
+            if column in paths:
+                raise ValueError(f"The scenario gives {column} two paths. Keep one.")
+            paths[column] = path
+        return replace(self, covariates=paths)
+
     def value(self, column: str, step: int) -> Any:
         """A covariate at a step, or None if its path does not say."""
         path = self.covariates.get(column, ())
@@ -139,8 +152,10 @@ def _change(name: str, given: Any, model: Model) -> Change:
     by = _number(f"{how} for {name}", given[how], how == "plus" or (how == "value" and rate.kind == "real"))
     if how == "odds" and (rate.kind != "probability" or by == 0):
         raise ValueError(f"odds multiplies the odds of a probability by a number above 0. For {name} use times.")
-    readable = {"age", "state", "to"} | {model.population and model.population.colonies} - {None}
-    if where is not None and (others := Expression(where).variables - readable):
+    colonies = model.population.colonies if model.population else None
+    readable = {"age", "state", "to", *([colonies] if colonies else [])}
+    others = set() if where is None else Expression(where).variables - readable
+    if others := {name for name in others if not (colonies and may_mean(name, colonies))}:
         raise ValueError(
             f"`where` can read {listing(sorted(map(str, readable)))}; not {listing(sorted(others))}. "
             "For years use `during`."

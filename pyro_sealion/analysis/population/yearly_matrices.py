@@ -22,6 +22,7 @@ from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.delta_method import Array
+from pyro_sealion.models.registry import takes
 
 T = TypeVar("T")
 Years = Iterable[int] | int | str
@@ -89,7 +90,7 @@ class YearlyMatrices:
         population, bound = fit.model.population, fit.bound
         if population is None:
             remedy = "Use cjs or multistate with fecundity=, edwards_roberts, or a life cycle with a Population"
-            if fit.model.made_by in ("cjs", "multistate"):
+            if takes(fit.model, "fecundity"):
                 remedy = (
                     "Fit it with the young of each mature female, as a number or a formula, and the age of maturity: "
                     f"{fit.model.made_by}(..., fecundity=0.6, population={{'mature': 4}})"

@@ -98,10 +98,10 @@ def predictive_check(
     """
     chosen, notes = _parameters(fit, draws, seed), []
     oldest = None if oldest is None else whole_number("oldest", oldest, 1)
-    study, outliers = fit.bound.setup.study, None
+    study, outliers = fit.bound.prepared, None
     checks: dict[str, Checked] = {}
     with EXCLUSIVE, seeded(seed), torch.no_grad():
-        if study.animals is not None:
+        if fit.bound.histories is not None:
             by = grouping(study, ["mark"] * ("mark" in study.animals) if by is None else by)
             try:
                 simulator = Simulator(fit.bound, by)
@@ -129,14 +129,14 @@ def predictive_check(
     # Histories that are much more likely than their replicates are as sure a sign of misfit as less likely ones.
     table["verdict"] = [verdict(p, two_sided=name == "deviance") for name, p in table["p_value"].items()]
     parts = {name: part for name, (part, _) in checks.items()}
-    sources = {"histories": "m_array"} | {name: name for name in fit.bound.setup.terms}
+    sources = {"histories": "m_array"} | {name: name for name in fit.bound.other_terms}
     compared = {data: part for data, name in sources.items() if isinstance(part := parts.get(name), Comparison)}
     errors = _errors({data: (part.observed, part.expected) for data, part in compared.items()}, study.simulated)
     return PredictiveCheck(table, outliers, errors, tuple(notes), study.simulated, parts)
 
 
 def _replicated(fit: Fit) -> dict[str, Term]:
-    return {name: term for name, term in fit.bound.setup.terms.items() if term.replicated}
+    return {name: term for name, term in fit.bound.other_terms.items() if term.replicated}
 
 
 def _parameters(fit: Fit, draws: int, seed: int) -> list[Values]:
@@ -184,7 +184,7 @@ def prediction_error(fit: Fit, draws: int = 50, seed: int = 0) -> pd.DataFrame:
     chosen = _parameters(fit, draws, seed)
     chosen, setup, compared = chosen[:1] if chosen[0] is chosen[-1] else chosen, fit.bound.setup, {}
     with EXCLUSIVE, seeded(seed), torch.no_grad():
-        if setup.study.animals is not None:
+        if fit.bound.histories is not None:
             simulator = Simulator(fit.bound, ["mark"] * ("mark" in setup.study.animals))
             expected = np.array([expected_counts(at_values(simulator, values)).ravel() for values in chosen])
             compared["histories"] = counted(simulator, simulator.observed).ravel(), expected

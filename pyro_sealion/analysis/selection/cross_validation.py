@@ -12,14 +12,14 @@ import pandas as pd
 import torch
 
 from pyro_sealion._support.host import on_host
-from pyro_sealion._support.wording import abridged, suggest, users_line
+from pyro_sealion._support.wording import abridged, suggest, unit_words, users_line
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, digest, refit_warnings
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.analysis.selection.footing import common_footing, footing
 from pyro_sealion.analysis.selection.held_out import DRAWS, predictive, reading
 from pyro_sealion.analysis.selection.loo import stacking
-from pyro_sealion.analysis.selection.retrospective import check_untrained, until
+from pyro_sealion.analysis.selection.retrospective import check_untrained, tables_without_years, until
 from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.histories import last_years
@@ -69,6 +69,7 @@ class _Fold(NamedTuple):
     fitted: Study
     scored: Study
     year: int | None = None  # the only one that is scored, given all before it
+    units: pd.Index | None = None  # those that are scored, as the whole study labels them, if they are no animals
 
 
 @on_host()
@@ -92,6 +93,7 @@ def cross_validate(
     Args:
         by: "id" deals the animals into folds at random, evenly by year of marking. A column of `animals` keeps each of
             its groups whole. "year" predicts each of the last `folds` occasions from all that came before it.
+            A model without histories deals out its data's own units, such as sites, or the groups of a column.
         seed: decides the folds, which are the same for every model, and seeds the fits.
         out, workers, executor: a folder from which to resume, and where the fits run.
         settings: those of `sl.fit` for the `method`.
@@ -107,15 +109,18 @@ def cross_validate(
         raise TypeError(
             f"cross_validate takes a model and then a study, not {type(model).__name__} and {type(study).__name__}."
         )
-    if study.animals is None:
-        raise ValueError("Cross-validation holds out individual histories, and this study has none.")
     check_untrained(model)
     model = (model.with_priors(priors) if priors else model).for_values(())
     refitter = Refitter.of(model, study, method, seed := whole_number("seed", seed, 0), settings)
     with EXCLUSIVE:
         whole = model.bind(study)
+        if whole.scored_term is None:
+            raise ValueError("Cross-validation holds out individual histories, and this study has none.")
         about = footing(whole, pointwise=by != "year")
-        if by == "year":
+        if whole.histories is None:
+            by = str(whole.units.name) if by == "id" else by
+            parts = _by_unit(whole, by, whole_number("folds", folds, 2), seed)
+        elif by == "year":
             parts = _by_year(model, whole, whole_number("folds", folds, 1))
             about |= {"first": {}, "given": {}}  # no marking is scored
         else:
@@ -136,7 +141,7 @@ def cross_validate(
         key, reason = next(iter(failures.items()))
         raise RuntimeError(f"{len(failures)} of {len(parts)} folds failed. Without {tasks[key].label}: {reason}")
     fields = _gathered(parts, list(records.values()), whole, by)
-    how = {"id": "by animal", "year": "forward in time"}.get(by, f"by {by}")
+    how = "forward in time" if parts[0].year is not None else "by animal" if by == "id" else f"by {by}"
     title = f"Cross-validation of {model.name} {how}, in {len(parts)} folds"
     return CrossValidation(title=title, simulated=study.simulated, _footing=about, **fields)
 
@@ -177,13 +182,45 @@ def _by_animal(study: Study, by: str, folds: int, seed: int) -> list[_Fold]:
     ]
 
 
+def _by_unit(whole: BoundModel, by: str, folds: int, seed: int) -> list[_Fold]:
+    """Folds of the rows of a table that is scored in place of histories."""
+    study, term = whole.study, whole.other_terms[str(whole.scored_term)]
+    groups = _groups_of_units(whole, by)
+    group, levels = pd.factorize(groups, sort=True)
+    if (folds := min(folds, len(levels))) < 2:
+        raise ValueError(f"Cross-validation needs at least two values of {by}.")
+    fold = (np.random.default_rng(seed).permutation(len(levels)) % folds)[group]  # [unit]
+
+    def holding(units: np.ndarray) -> Study:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # doubts about a part, which the whole did not raise
+            return study.replace(**term.tables_of(units, study))
+
+    return [
+        _Fold(
+            f"fold {number + 1}" if by == whole.units.name else abridged(groups[fold == number].unique()),
+            holding(fold != number),
+            holding(fold == number),
+            units=whole.units[fold == number],
+        )
+        for number in range(folds)
+    ]
+
+
+def _groups_of_units(whole: BoundModel, by: str) -> pd.Series:
+    """The value of a column for each unit."""
+    if whole.histories is not None:
+        return whole.study.animals.set_index("id", drop=False)[by]
+    return whole.other_terms[str(whole.scored_term)].by_unit(by, whole.study)
+
+
 def _by_year(model: Model, whole: BoundModel, folds: int) -> list[_Fold]:
-    if model.abundance is not None:
+    if model.conditioning.explains_first_capture:
         raise ValueError(
             f"{model.name} explains first captures too, which depend on the study's length, so it cannot be scored "
             "forward in time. Use by='id'."
         )
-    study, read = whole.study, whole.setup.study.sightings
+    study, read = whole.study, whole.prepared.sightings
     dead = set(read["year"][read["status"] == "dead"])
     years = [year for year in study.years if year in dead or year not in study.years_without_effort][2:]
     if folds > len(years):
@@ -212,12 +249,12 @@ def _check(model: Model, fold: _Fold) -> None:
 def _held_out(refitter: Refitter, fold: _Fold) -> TaskResult:
     fit = refitter(study=fold.fitted)
     bound = reading(fit.bound, fold.scored)
-    study, each = bound.setup.study, bound.animal_log_likelihood
-    kept = np.ones(len(study.animals), bool)
+    study, each = bound.prepared, bound.unit_log_likelihood
+    kept = np.ones(len(bound.units), bool)
     if fold.year is not None:
         # The posterior already holds the earlier years, so each draw is weighed by the last alone. Last year's
         # phantoms are new to it, and must be scored, or their cohort would be chosen for not having died.
-        place = torch.tensor(pd.Index(fit.bound.setup.study.animals["id"]).get_indexer(study.animals["id"]))
+        place = torch.tensor(pd.Index(fit.bound.prepared.animals["id"]).get_indexer(study.animals["id"]))
         kept = last_years(study) == fold.year
 
         def each(values: Values) -> torch.Tensor:
@@ -225,7 +262,8 @@ def _held_out(refitter: Refitter, fold: _Fold) -> TaskResult:
             return bound.animal_log_likelihood(values) - earlier
 
     scores, cautions = predictive(fit, bound, each, DRAWS, fit.seed)
-    return {"fit": fit, "ids": scores.index[kept].tolist(), "scores": scores[kept].tolist(), "cautions": cautions}
+    ids = scores.index[kept] if fold.units is None else fold.units
+    return {"fit": fit, "ids": ids.tolist(), "scores": scores[kept].tolist(), "cautions": cautions}
 
 
 def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, by: str) -> dict[str, Any]:
@@ -233,12 +271,14 @@ def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, 
         pd.DataFrame({"id": each["ids"], "elpd": each["scores"], "fold": number, "year": part.year})
         for number, (part, each) in enumerate(zip(parts, records, strict=True), 1)
     )
-    units = rows[by] if by in ("id", "year") else rows["id"].map(whole.study.animals.set_index("id")[by])
-    rows = rows.assign(unit=units).set_index(["id", "year"] if by == "year" else "id").sort_index()
+    forward = parts[0].year is not None
+    units = rows["year"] if forward else rows["id"].map(_groups_of_units(whole, by))
+    rows = rows.assign(unit=units).set_index(["id", "year"] if forward else "id").sort_index()
+    rows = rows if forward else rows.rename_axis(whole.units.name)
     warned = [each["fit"].diagnostics["warnings"] for each in records]
     columns = {
         "held_out": [part.label for part in parts],
-        "animals": [len(each["ids"]) for each in records],
+        unit_words(whole.units): [len(each["ids"]) for each in records],
         "elpd": [sum(each["scores"]) for each in records],
         "warnings": list(map(len, warned)),
     }
@@ -249,12 +289,12 @@ def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, 
         warnings.warn(caution, FitWarning, stacklevel=users_line())
     if (count := units.nunique()) < _FEW_UNITS:
         notes.append(f"Standard errors rest on {count} values of {by}, so they are rough.")
-    if whole.model.abundance is not None:
+    if whole.model.conditioning.explains_first_capture:
         notes.append("Histories are scored given capture. Each fold's abundance is that of its share of the animals.")
-    elif whole.setup.terms:
-        notes.append("Only the histories are scored: the other data inform each fit.")
-    if by == "year" and "tag_counts" in whole.setup.terms:
-        notes.append("tag_counts has no years, so every fit uses all of it.")
+    elif len(whole.terms) > 1:
+        notes.append(f"Only the {whole.scored_term} are scored: the other data inform each fit.")
+    if forward:
+        notes += tables_without_years(whole)
     fits = {number: each["fit"] for number, each in enumerate(records, 1)}
     fields = {"table": table, "scores": scores, "units": rows["unit"].rename(by), "fits": fits, "notes": tuple(notes)}
     return fields | {"_folds": digest(by, rows["fold"].tolist())}

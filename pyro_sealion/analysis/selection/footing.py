@@ -13,6 +13,7 @@ from pyro_sealion.engine import BoundModel
 from pyro_sealion.inference import Fit
 
 KINDS = ("histories", "first", "terms")
+_POINTWISE = ("histories", "first", "scored")  # what leaving out units scores
 SAME_DATA = "So that both score the same data"
 
 
@@ -21,9 +22,10 @@ def footing(fit: Fit | BoundModel, *, pointwise: bool = False) -> TaskResult:
     bound = fit if isinstance(fit, BoundModel) else fit.bound
     what, model = scored(bound), bound.model
     covariates = {name for block in model.start for rate in block.rates for name in rate.variables}
-    ids = bound.setup.study.animals["id"].sort_values() if what.given and pointwise else None
+    ids = bound.prepared.animals["id"].sort_values() if what.given and pointwise else None
     return {
         **{kind: _hashed(getattr(what, kind)) for kind in (*KINDS, "given")},
+        "scored": _hashed({name: rows for name, rows in what.terms.items() if name == f"the {bound.scored_term} term"}),
         "conditions_on": what.conditions_on,
         "size": what.sample_size,
         "first_varies": bool(covariates - {*model.state_space.factors, "to", "code"}),
@@ -54,7 +56,7 @@ def _multinomial(rows: pd.DataFrame, ids: pd.Series | None) -> TaskResult:
 def differences(footings: Mapping[Any, TaskResult], kinds: Collection[str] = KINDS) -> dict[str, str]:
     """For each part that some of the fits score differently, how they differ."""
     (first, ours), *others = (
-        (name, {p: h for kind in kinds for p, h in each[kind].items()}) for name, each in footings.items()
+        (name, {p: h for kind in kinds for p, h in each.get(kind, {}).items()}) for name, each in footings.items()
     )
     reasons: dict[str, str] = {}
     for name, theirs in others:
@@ -87,7 +89,7 @@ def common_footing(
         name: each | {"first": each["first"] | {part: each["given"][part] for part in added[name]}}
         for name, each in footings.items()
     }
-    if reasons := differences(extended, KINDS[: 2 if pointwise else 3]):
+    if reasons := differences(extended, _POINTWISE if pointwise else KINDS):
         advice = "Fit them to the same tables, with models that keep, code and explain the same records."
         if set(reasons) == set(differences(extended, ["first"])):
             advice = "Have all explain it, as with the same first= formula in each."

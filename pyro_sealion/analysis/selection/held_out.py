@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.progress import progress_bar
-from pyro_sealion._support.wording import users_line
+from pyro_sealion._support.wording import unit_words, users_line
 from pyro_sealion.analysis.selection.footing import footing
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.alignment import check_readings, omissions
@@ -41,7 +41,8 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
 
     It is averaged over `draws` draws of the posterior, or is at a point fit's estimates. The study is read with the
     fit's levels, knots, centres and scales. A level that the fit never met is an error, except in a random effect,
-    where it is integrated out. So are a new animal's own effects. Data other than histories are not scored.
+    where it is integrated out. So are a new animal's own effects. Data other than histories are not scored,
+    unless the model has no histories: then the scores are by its data's own unit, such as the site.
 
     >>> import pyro_sealion as sl
     >>> fitted = sl.Study.from_histories(pd.DataFrame({"ch": ["11", "11", "11", "10"]}))
@@ -54,9 +55,10 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     with EXCLUSIVE:
         bound = reading(fit.bound, study)
-        scores, cautions = predictive(fit, bound, bound.animal_log_likelihood, draws, seed, progress)
+        scores, cautions = predictive(fit, bound, bound.unit_log_likelihood, draws, seed, progress)
         about: dict[str, object] = footing(bound) | {"given": {}, "shares": {}}
-    cautions += omissions(fit.bound.setup, bound.setup.study)
+    if bound.histories is not None:
+        cautions += omissions(fit.bound.setup, bound.prepared)
     if fit.model.females_only:
         cautions += sex_cautions(fit.model, bound.study)
     for caution in cautions:
@@ -68,14 +70,9 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
 def reading(fitted: BoundModel, study: Study) -> BoundModel:
     """A model of another study's histories, with the design of the fitted one and new effects for any new levels."""
     bound = fitted.with_new_levels().for_study(study)
-    check_readings(fitted.setup, bound.setup.study)
-    if getattr(fitted.model.abundance, "recruitment", None) is not None:
-        for animals, years in ((each.study.animals, each.study.years) for each in (fitted, bound)):
-            if "removed" in animals and (animals["removed"] < years[-1]).any():
-                raise ValueError(
-                    "With losses on capture, this model gives each history a probability that depends on how many "
-                    "other animals were lost, so animals cannot be scored apart. Use popan, or rank by AIC."
-                )
+    check_readings(fitted.setup, bound.prepared)
+    for each in (fitted, bound):
+        fitted.model.conditioning.require_independent(each.study)
     return bound
 
 
@@ -83,13 +80,12 @@ def predictive(
     fit: Fit, bound: BoundModel, each: Callable[[Values], Tensor], draws: int, seed: int, progress: bool = False
 ) -> tuple[pd.Series, list[str]]:
     """The log of the mean over the draws of `exp(each)`, which has a number for each animal; and any cautions."""
-    assert bound.histories is not None
     chosen = {name: v[:1] for name, v in perturbed(fit).items()} if point_axes(fit) else stacked(fit, draws, seed)
     chosen = with_new_effects(bound, chosen, draws, seed)
-    count, ids = len(next(iter(chosen.values()))), bound.setup.study.animals["id"]
+    count, ids = len(next(iter(chosen.values()))), bound.units
     sums = np.full((2, len(ids)), -np.inf)  # of the densities and of their squares, as logarithms
     with progress_bar(total=count, desc="Scoring", disable=not progress, delay=_LONG, leave=False) as bar:
-        for logs in in_batches(bound, each, chosen, max(bound.histories.steps, len(ids))):
+        for logs in in_batches(bound, each, chosen, max(bound.steps, len(ids))):
             sums = np.logaddexp(sums, [special.logsumexp(power * logs, axis=0) for power in (1, 2)])
             bar.update(len(logs))
     first = bound.values({name: values[0] for name, values in chosen.items()})
@@ -98,7 +94,7 @@ def predictive(
         cautions.append(f"The fit gives {impossible} histories no probability at all, so their scores are not finite.")
     elif rough := int((2 * sums[0] - sums[1] < np.log(min(_FEW, count / 2))).sum()):
         cautions.append(
-            f"The scores of {rough} animals rest on fewer than {_FEW} of the {count} draws, so they are rough and "
-            "likely too low. Use more draws."
+            f"The scores of {rough} {unit_words(ids)} rest on fewer than {_FEW} of the {count} draws, so they are "
+            "rough and likely too low. Use more draws."
         )
-    return pd.Series(sums[0] - np.log(count), pd.Index(ids, name="id"), name="elpd"), cautions
+    return pd.Series(sums[0] - np.log(count), ids, name="elpd"), cautions

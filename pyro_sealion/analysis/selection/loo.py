@@ -1,4 +1,4 @@
-"""Leave-one-animal-out cross-validation, by ArviZ's Pareto-smoothed importance sampling."""
+"""Leave-one-out cross-validation of animals or other units, by ArviZ's Pareto-smoothed importance sampling."""
 
 import warnings
 from collections.abc import Mapping
@@ -35,14 +35,14 @@ def smoothed(log_likelihood: Array) -> tuple[Array, Array]:
 
 def pointwise(fit: Fit) -> TaskResult:
     """Each animal's `elpd`, in order of id; the effective number of parameters; and how many animals have a high k."""
-    if fit.bound.histories is None:
+    if fit.bound.scored_term is None:
         raise ValueError("PSIS-LOO leaves out one animal at a time, and this study has no histories. Use 'map' fits.")
-    each = evaluate(fit, fit.bound.animal_log_likelihood, stacked(fit, DRAWS))  # [draw, animal]
+    each = evaluate(fit, fit.bound.unit_log_likelihood, stacked(fit, DRAWS))  # [draw, animal]
     if len(each) < _FEWEST_DRAWS:
         raise ValueError(f"PSIS-LOO needs at least {_FEWEST_DRAWS} draws, and this fit has {len(each)}.")
     # Each animal is left out alone. Those with equal likelihoods have equal answers, so each is smoothed once.
     _, first, place = np.unique([each[0], each[-1], each.sum(0)], axis=1, return_index=True, return_inverse=True)
-    each, place = each[:, first], place.ravel()[np.argsort(fit.bound.setup.study.animals["id"].to_numpy())]
+    each, place = each[:, first], place.ravel()[np.argsort(fit.bound.units.to_numpy())]
     elpd, k, varies = each[0].copy(), np.zeros(len(first)), np.ptp(each, axis=0) > 1e-9
     if varies.any():
         elpd[varies], k[varies] = smoothed(each[:, varies])
@@ -64,9 +64,7 @@ def stacking(elpd: Array) -> Array:
     return best.x.round(9)
 
 
-def table(
-    scores: Mapping[Any, TaskResult], added: Mapping[Any, list[TaskResult]], other_data: bool
-) -> tuple[pd.DataFrame, list[str]]:
+def table(scores: Mapping[Any, TaskResult], added: Mapping[Any, list[TaskResult]]) -> tuple[pd.DataFrame, list[str]]:
     """A row for each `pointwise` result and what is `added` to it, and notes. `loo` is -2 elpd, to read like AIC."""
     elpd = np.array([np.sum([part["elpd"] for part in (each, *added[name])], 0) for name, each in scores.items()])
     behind = 2 * (elpd[elpd.sum(1).argmax()] - elpd)
@@ -82,9 +80,11 @@ def table(
             "high_k": [each["high_k"] for each in scores.values()],
         }
     )
+    first = next(iter(scores.values()))["fit"].bound
+    other_data = any(len(each["fit"].bound.terms) > 1 for each in scores.values())
     notes = {
         UNRELIABLE: table["high_k"].any(),
-        "Only the histories are scored: the other data inform each fit, and are never left out.": other_data,
+        f"Only the {first.scored_term} are scored: the other data inform each fit, and are never left out.": other_data,
         "SVI's draws are approximate, so confirm a close call with 'nuts'.": any(
             each["fit"].method == "svi" for each in scores.values()
         ),

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from pyro_sealion._support.host import on_host
-from pyro_sealion._support.wording import listing, require_choice
+from pyro_sealion._support.wording import listing, require_choice, unit_words
 from pyro_sealion.analysis.refitting import POINT, TaskResult
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import loo, plots
@@ -131,8 +131,8 @@ def ranking(scores: Mapping[Any, TaskResult], criterion: str, c_hat: float | Non
     fits = {name: each["fit"] for name, each in scores.items()}
     first = next(iter(scores.values()))
     if pointwise:
-        table, more = loo.table(scores, added, other_data=any(each["terms"] for each in footings.values()))
-        notes, detail = notes + more, f"leaving out each of {len(first['elpd'])} animals"
+        table, more = loo.table(scores, added)
+        notes, detail = notes + more, f"leaving out each of {len(first['elpd'])} {unit_words(first['fit'].bound.units)}"
     else:
         table = _information(fits, added, criterion, c_hat or 1.0, size)
         detail = f"effective sample size {size}" + (f", c-hat {c_hat:.4g}" if c_hat else "")

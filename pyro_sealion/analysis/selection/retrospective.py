@@ -13,7 +13,7 @@ from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, reported
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.analysis.selection.sensitivity import Refits, gathered
-from pyro_sealion.engine import Model
+from pyro_sealion.engine import BoundModel, Model
 from pyro_sealion.engine.rates.network import Network
 from pyro_sealion.engine.simulation.histories import known_fates
 from pyro_sealion.inference import Fit, FitWarning
@@ -102,6 +102,17 @@ def until(model: Model, study: Study, last: int) -> Study:
     )
 
 
+def tables_without_years(bound: BoundModel) -> list[str]:
+    """A note on each table of fitted data that cannot be cut at a year."""
+    tables = bound.study.tables
+    names = (data.table_name for data in bound.model.terms if data.name in bound.terms)
+    return [
+        f"{name} has no years, so every fit uses all of it."
+        for name in names
+        if "year" not in tables.get(name, ["year"])
+    ]
+
+
 def retrospective(
     fit: Fit,
     years: int = 5,
@@ -134,6 +145,5 @@ def retrospective(
     if end in failures or not records:
         reported({end: failures[end]} if end in failures else failures, 0, "fits to compare")
     fields = gathered({end: fit} | {last: each["fit"] for last, each in records.items()}, failures, "last_year")
-    if study.tag_counts is not None:
-        fields["notes"] += ("tag_counts has no years, so every fit uses all of it.",)
+    fields["notes"] += tuple(tables_without_years(fit.bound))
     return Retrospective(title=f"Retrospective refits of {fit.model.name}", **fields)

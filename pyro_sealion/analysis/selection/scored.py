@@ -32,9 +32,9 @@ class Scored(NamedTuple):
 
 
 def scored(bound: BoundModel) -> Scored:
-    model, study, terms = bound.model, bound.setup.study, bound.setup.terms
+    model, study, terms = bound.model, bound.prepared, bound.other_terms
     others = {f"the {name} term": term.scored for name, term in terms.items()}
-    size = sum(len(term.rows) for term in terms.values())
+    size = sum(term.sample_size for term in terms.values())
     histories: Records = {}
     first: Records = {}
     given: Records = {}
@@ -66,14 +66,13 @@ def _left_out(bound: BoundModel) -> np.ndarray:
     with torch.no_grad():
         certain = bound.animal_log_likelihood(bound.setup.starting_values(generic=True)).abs().cpu().numpy() < 1e-9
     return (
-        certain
-        & ~pd.Series(certain).groupby(bound.setup.study.animals["marked"].to_numpy()).transform("all").to_numpy()
+        certain & ~pd.Series(certain).groupby(bound.prepared.animals["marked"].to_numpy()).transform("all").to_numpy()
     )
 
 
 def _unobserved(bound: BoundModel, animals: pd.DataFrame) -> pd.DataFrame:
     """The years without effort, for all or for one animal, and the year to which each is followed."""
-    study = bound.setup.study
+    study = bound.prepared
     idle = [year for year in study.years_without_effort if study.years[0] < year <= study.years[-1]]
     parts = [animals[["id", "last"]].rename(columns={"last": "year"}), pd.DataFrame({"id": "", "year": idle})]
     if (own := study.animal_years) is not None and "effort" in own:
@@ -107,7 +106,7 @@ def _meaning(block: Observation, value: object) -> str | None:
 
 def _applies(bound: BoundModel, block: Observation, rows: pd.DataFrame) -> np.ndarray:
     """[row] whether a record's `when` holds, as far as that is known."""
-    study, when = bound.setup.study, block.when if isinstance(block, Record) else None
+    study, when = bound.prepared, block.when if isinstance(block, Record) else None
     if (
         when is None
         or not len(rows)

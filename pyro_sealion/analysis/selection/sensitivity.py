@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.wording import listing, users_line
-from pyro_sealion.analysis.arguments import matching
+from pyro_sealion.analysis.arguments import matching, quantity_of
 from pyro_sealion.analysis.predictive import prediction_error
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
@@ -30,7 +30,7 @@ class Refits(Result):
     failures: dict[Any, str]
 
     def _panels(self, parameters: str | Sequence[str], ax: Any) -> Any:
-        names = matching(self.table.index.unique("parameter"), parameters)
+        names = matching(self.table.index.unique("parameter"), parameters, quantity_of(*self.fits.values()))
         each = {name: self.table.xs(name, level="parameter") for name in names}
         return plots.against_setting(each, "Estimate", self.simulated, ax)
 

@@ -1,6 +1,6 @@
 """What validation and calibration share: replicates run from a known truth, and a verdict for each parameter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -27,6 +27,7 @@ class SimulationStudy(Result):
 
     replicates: pd.DataFrame
     failures: dict[int, str]
+    _quantity: Mapping[str, str]  # of each row
 
     @property
     def passed(self) -> bool:
@@ -37,7 +38,7 @@ class SimulationStudy(Result):
     def _chosen(self, parameters: str | Sequence[str] | None, most: int) -> list[str]:
         """The rows named; by default all, or if they are too many to draw, those with a fault first."""
         if parameters is not None:
-            return matching(self.table.index, parameters)
+            return matching(self.table.index, parameters, self._quantity)
         kept = set((self.table["verdict"] == FINE).sort_values(kind="stable").index[:most])
         return [name for name in self.table.index if name in kept]
 
@@ -77,4 +78,13 @@ def run_trial(
     table.attrs["simulated"] = rows.attrs["simulated"] = True
     fit = refitter.template
     title = f"{kind.__name__} of {fit.model.name} by {fit.method!r}: {len(records)} replicates"
-    return kind(table=table, title=title, notes=tuple(notes), simulated=True, replicates=rows, failures=failures)
+    quantity = {row: name for name, each in truth.bound.quantities.items() for row in each.elements}
+    return kind(
+        table=table,
+        title=title,
+        notes=tuple(notes),
+        simulated=True,
+        replicates=rows,
+        failures=failures,
+        _quantity=quantity,
+    )

@@ -12,7 +12,8 @@ from pyro_sealion._support.seeding import seeded
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.refitting import TaskResult, digest, model_digest
 from pyro_sealion.engine import BoundModel, Model
-from pyro_sealion.engine.core.values import MissingParameter, Quantity, Values
+from pyro_sealion.engine.core.design import Design
+from pyro_sealion.engine.core.values import MissingParameter, Values
 from pyro_sealion.engine.simulation.histories import known_fates
 from pyro_sealion.engine.simulation.simulate import replicate
 from pyro_sealion.inference import Fit
@@ -25,10 +26,6 @@ def seeds(seed: int, number: int) -> list[int]:
     return np.random.SeedSequence([seed, number]).generate_state(3).tolist()
 
 
-def _role(quantity: Quantity) -> str:
-    return getattr(quantity, "role", "fixed")
-
-
 def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]]:
     """The model to simulate from, bound to the fit's study less any animals whose fate only one model knows."""
     model = fit.model if source is None else source.model if isinstance(source, Fit) else source
@@ -38,8 +35,8 @@ def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]
         fit.study,
         [] if source is None else ["The studies are simulated from another model than the one fitted."],
     )
-    if study.animals is not None:
-        prepared = fit.bound.setup.study
+    if fit.bound.histories is not None:
+        prepared = fit.bound.prepared
         fated = prepared.animals["id"][known_fates(fit.model, prepared) != known_fates(model, prepared)]
         if len(fated):
             study = study.replace(**{name: t[~t["id"].isin(fated)] for name, t in study.tables.items() if "id" in t})
@@ -48,7 +45,7 @@ def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]
         unrecorded = {column for block in model.observation for column in block.columns} - set(study.sightings)
         if unrecorded and source is not None:
             study = study.replace(sightings=study.sightings.assign(**dict.fromkeys(sorted(unrecorded), np.nan)))
-    return fit.bound if study is fit.study and model is fit.model else model.bind(study), notes
+    return fit.bound if study is fit.study and model is fit.model else model.bind(study, design=Design(study)), notes
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class TrueValues:
             # Taking only what is read keeps a coefficient from being called true when its rate is given directly.
             while (name := _missing(bound, values)) is not None:
                 quantity = bound.quantities[name]
-                if redraw and _role(quantity) == "random":
+                if redraw and quantity.role == "random":
                     drawn.append(name)
                     value: Any = 0.0
                 elif name not in estimates:
@@ -97,12 +94,7 @@ class TrueValues:
                 "Calibration draws from the priors, but that of never_seen is for a number that depends on the data. "
                 'Use sl.validate, which checks the coverage of abundance, or likelihood="huggins".'
             )
-        improper = [
-            name
-            for name, quantity in sampled.items()
-            if _role(quantity) == "point" or getattr(getattr(quantity, "prior", None), "family", "") == "Flat"
-        ]
-        if improper:
+        if improper := [name for name, quantity in sampled.items() if not quantity.has_proper_prior]:
             raise ValueError(
                 f"Calibration draws from the priors, and there is no proper one for {listing(improper)}. "
                 "Fit with one in priors=, or use sl.validate."
@@ -146,6 +138,5 @@ def by_element(values: Values) -> dict[str, float]:
                 numbers = values[name].reshape(-1).tolist()
         except MissingParameter:
             continue
-        names = [name] if quantity.labels is None else [f"{name}[{label}]" for label in quantity.labels]
-        found |= zip(names, numbers, strict=True)
+        found |= zip(quantity.elements, numbers, strict=True)
     return found

@@ -16,8 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--model",
         default="edwards_roberts",
         metavar="NAME",
-        help="edwards_roberts (the default), cjs, multistate, closed, popan, pradel, robust_design, known_fate or "
-        "dead_recovery",
+        help="a ready-made model, such as edwards_roberts (the default), cjs, multistate or closed",
     )
     add_force(parser)
 
@@ -25,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from pyro_sealion import models
     from pyro_sealion._support.wording import require_choice
-    from pyro_sealion.cli.starters import STARTERS
+    from pyro_sealion.models.registry import STARTERS
     from pyro_sealion.study import write_study
     from pyro_sealion.study.io.writing import write_files
 

@@ -145,7 +145,7 @@ def by_lane(function: Callable[..., float], *operands: Any) -> Number:
     return vector([Number(emit(_emitting.builder, [each.value for each in lane])) for lane in lanes])
 
 
-class Variable:
+class Local:
     """Floats that a loop may change: read and assign `now`."""
 
     def __init__(self, start: Any, width: int) -> None:
@@ -161,20 +161,20 @@ class Variable:
         _emitting.builder.store(*_alike(value, width=self._width), self._slot)
 
 
-class Memory:
+class FlatArray:
     """A contiguous array as a flat run of items, each of `width` numbers. No index is checked."""
 
     def __init__(self, pointer: Any, element: Any, shape: Sequence[Number], width: int = 1) -> None:
         self._pointer, self._element, self.shape, self.width = pointer, element, shape, width
 
-    def by(self, width: int) -> "Memory":
+    def by(self, width: int) -> "FlatArray":
         """The same memory in items of another width."""
-        return Memory(self._pointer, self._element, self.shape, width)
+        return FlatArray(self._pointer, self._element, self.shape, width)
 
-    def after(self, index: Any) -> "Memory":
+    def after(self, index: Any) -> "FlatArray":
         """The memory from an item on."""
         offset = _alike(index * self.width, element=_INTEGER)
-        return Memory(_emitting.builder.gep(self._pointer, offset), self._element, self.shape, self.width)
+        return FlatArray(_emitting.builder.gep(self._pointer, offset), self._element, self.shape, self.width)
 
     def _address(self, index: Any) -> Any:
         return _emitting.builder.bitcast(self.after(index)._pointer, _type(self._element, self.width).as_pointer())
@@ -244,7 +244,7 @@ def inline(kernel: Callable[..., None]) -> Any:
         for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True):
             array = context.make_array(kind)(context, builder, value)
             shape = [Number(length) for length in cgutils.unpack_tuple(builder, array.shape)]
-            memories.append(Memory(array.data, context.get_data_type(kind.dtype), shape))
+            memories.append(FlatArray(array.data, context.get_data_type(kind.dtype), shape))
         kernel(*memories)
         return context.get_dummy_value()
 

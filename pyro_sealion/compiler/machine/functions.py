@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from operator import truediv
 
-from pyro_sealion.compiler.machine.code import Number, Variable, builtin, by_lane, fma, when, where
+from pyro_sealion.compiler.machine.code import Local, Number, builtin, by_lane, fma, when, where
 
 # log 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
@@ -71,7 +71,7 @@ def softplus(x: Number) -> Number:
 
 def _except(rare: Number, exact: Callable[[], Number], usual: Number) -> Number:
     """`usual`, but `exact` in the `rare` lanes. That is worked out only if there are any."""
-    result = Variable(usual, usual.width)
+    result = Local(usual, usual.width)
     with when(rare.any()):
         result.now = where(rare, exact(), usual)
     return result.now

@@ -13,9 +13,9 @@ import numpy as np
 
 from pyro_sealion.compiler.machine.code import (
     LANES,
-    Memory,
+    FlatArray,
+    Local,
     Number,
-    Variable,
     cases,
     entry,
     fma,
@@ -38,13 +38,13 @@ class _Block:
     op: Number
     terms: Number
     count: Number
-    left: Memory  # these two from the block's first term
-    right: Memory
-    result: Memory  # and these two from its first register
-    weight: Memory
+    left: FlatArray  # these two from the block's first term
+    right: FlatArray
+    result: FlatArray  # and these two from its first register
+    weight: FlatArray
 
 
-def _forward(block: _Block, value: Memory) -> None:
+def _forward(block: _Block, value: FlatArray) -> None:
     def plus(total: Number, k: Number) -> Number:
         return fma(value[block.left[k]], value[block.right[k]], total)
 
@@ -58,10 +58,10 @@ def _forward(block: _Block, value: Memory) -> None:
                     if terms is not None:
                         block.result[i] = product(i) if terms == 1 else plus(product(2 * i), 2 * i + 1)
                         continue
-                    first, total = i * block.terms, Variable(0.0, value.width)
+                    first, total = i * block.terms, Local(0.0, value.width)
                     rest = first + where(block.terms > _LONG, block.terms & -4, 0)
                     with when(block.terms > _LONG):
-                        parts = [Variable(0.0, value.width) for _ in range(4)]
+                        parts = [Local(0.0, value.width) for _ in range(4)]
                         for k in loop(first, rest, 4):
                             for place, part in enumerate(parts):
                                 part.now = plus(part.now, k + place)
@@ -83,7 +83,7 @@ def _forward(block: _Block, value: Memory) -> None:
                     block.result[i] = VALUES[rare](x, y)
 
 
-def _backward(block: _Block, value: Memory, adjoint: Memory) -> None:
+def _backward(block: _Block, value: FlatArray, adjoint: FlatArray) -> None:
     def weights() -> Iterator[tuple[Number, Number]]:
         """A zero adjoint is skipped, so that an infinity in a branch not taken cannot make a NaN."""
         for i in loop(0, block.count):
@@ -124,14 +124,20 @@ def _backward(block: _Block, value: Memory, adjoint: Memory) -> None:
 
 
 def _interpret(
-    width: int, blocks: Memory, left: Memory, right: Memory, route: Memory, values: Memory, adjoints: Memory
+    width: int,
+    blocks: FlatArray,
+    left: FlatArray,
+    right: FlatArray,
+    route: FlatArray,
+    values: FlatArray,
+    adjoints: FlatArray,
 ) -> None:
     for group in [0] if width == 1 else loop(0, values.shape[0]):
         value, adjoint = (
             each.by(width).after(0 if width == 1 else group * each.shape[1]) for each in (values, adjoints)
         )
 
-        def block(number: Number, value: Memory = value, adjoint: Memory = adjoint) -> _Block:
+        def block(number: Number, value: FlatArray = value, adjoint: FlatArray = adjoint) -> _Block:
             op, terms, register, count, term = (blocks[5 * number + column] for column in range(5))
             memories = left.after(term), right.after(term), value.after(register), adjoint.after(register)
             return _Block(op, terms, count, *memories)

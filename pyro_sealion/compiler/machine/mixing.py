@@ -13,7 +13,7 @@ from operator import add
 
 import numpy as np
 
-from pyro_sealion.compiler.machine.code import LANES, Memory, Number, Variable, entry, inline, loop, where
+from pyro_sealion.compiler.machine.code import LANES, FlatArray, Local, Number, entry, inline, loop, where
 from pyro_sealion.compiler.machine.functions import exp
 
 
@@ -27,15 +27,15 @@ def _across(pair: Callable[[Number, Number], Number], lanes: Number) -> Number:
     return lanes
 
 
-def _mix(logs: bool, *arrays: Memory) -> None:
+def _mix(logs: bool, *arrays: FlatArray) -> None:
     members, ends, frequency, pieces, values, adjoints, row, results = arrays
     patterns, groups, registers, row = frequency.shape[0], values.shape[0], values.shape[1], row.by(LANES)
     for pattern in loop(0, patterns):
         first, last = ends[pattern], ends[pattern + 1]
-        tops, sums = Variable(-math.inf, LANES), Variable(0.0, LANES)
+        tops, sums = Local(-math.inf, LANES), Local(0.0, LANES)
         for group in loop(0, groups):
             value = values.by(LANES).after(group * registers)
-            joint = Variable(value[members[first]], LANES)
+            joint = Local(value[members[first]], LANES)
             for k in loop(first + 1, last):
                 joint.now = joint.now + value[members[k]] if logs else joint.now * value[members[k]]
             row[group], tops.now, sums.now = joint.now, _larger(tops.now, joint.now), sums.now + joint.now

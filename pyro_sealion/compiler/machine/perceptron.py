@@ -11,9 +11,9 @@ import numpy as np
 
 from pyro_sealion.compiler.machine.code import (
     LANES,
-    Memory,
+    FlatArray,
+    Local,
     Number,
-    Variable,
     cases,
     entry,
     fma,
@@ -37,11 +37,15 @@ _HALF = LANES // 2
 
 
 def _products(
-    matrix: Memory, steps: tuple[Number | int, ...], source: Memory, sizes: tuple[Number, Number], start: Memory | None
+    matrix: FlatArray,
+    steps: tuple[Number | int, ...],
+    source: FlatArray,
+    sizes: tuple[Number, Number],
+    start: FlatArray | None,
 ) -> Iterator[tuple[Number, Number]]:
     """Each j, with start[j] + the sum over i of source[i] × matrix[i × steps[0] + j × steps[1]]."""
     for j in loop(0, sizes[1], TOGETHER):
-        sums = [Variable(0.0 if start is None else start[j + k], LANES) for k in range(TOGETHER)]
+        sums = [Local(0.0 if start is None else start[j + k], LANES) for k in range(TOGETHER)]
         for i in loop(0, sizes[0]):
             for k, total in enumerate(sums):
                 total.now = fma(matrix[i * steps[0] + (j + k) * steps[1]], source[i], total.now)
@@ -49,7 +53,7 @@ def _products(
             yield j + k, total.now
 
 
-def _forward(layers: Memory, weights: Memory, units: Memory) -> None:
+def _forward(layers: FlatArray, weights: FlatArray, units: FlatArray) -> None:
     for group in loop(0, units.shape[0]):
         for layer in loop(0, layers.shape[0]):
             first, inputs, outputs, kind, offset = (layers[5 * layer + column] for column in range(5))
@@ -62,7 +66,9 @@ def _forward(layers: Memory, weights: Memory, units: Memory) -> None:
                     after.after(j).by(2 * LANES)[0] = _FUNCTIONS[number](after.after(j).by(2 * LANES)[0])
 
 
-def _backward(layers: Memory, weights: Memory, units: Memory, seeds: Memory, room: Memory, slopes: Memory) -> None:
+def _backward(
+    layers: FlatArray, weights: FlatArray, units: FlatArray, seeds: FlatArray, room: FlatArray, slopes: FlatArray
+) -> None:
     stride, last = units.shape[1], 5 * (layers.shape[0] - 1)
     for start in loop(0, units.shape[0], TILE):
         count = where(units.shape[0] - start < TILE, units.shape[0] - start, TILE)
@@ -86,7 +92,7 @@ def _backward(layers: Memory, weights: Memory, units: Memory, seeds: Memory, roo
             for j in loop(0, outputs, TOGETHER):
                 for i in loop(0, inputs, 2):
                     places = [(a, b, (i + a) * outputs + j + b) for a in range(2) for b in range(TOGETHER)]
-                    sums = [Variable(by_weight[place], _HALF) for *_, place in places]
+                    sums = [Local(by_weight[place], _HALF) for *_, place in places]
                     for group in loop(0, count):
                         value = values.after(group * stride + first + i).by(_HALF)
                         pull = pulls.after(group * stride + first + inputs + j).by(_HALF)

@@ -1,6 +1,5 @@
 """Animal-years, and the variables known for each."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -13,41 +12,14 @@ import pandas as pd
 from pyro_sealion._support.wording import suggest
 from pyro_sealion.engine.core.contexts import MissingValue, NoValue, group
 from pyro_sealion.engine.core.states import MIXTURE
+from pyro_sealion.engine.core.variables import BUILT_IN, SEEN_LAST, UNLESS_OWN, Variable, resolve
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
-from pyro_sealion.study.schema import PERIODS, VARIABLE_TABLES
+from pyro_sealion.study.schema import PERIODS
 
 Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each code stands for
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
-SEEN_LAST = "seen_last"  # whether an animal was seen at the occasion that starts the interval
-_BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
-_UNLESS_OWN = ("caught_before", "occasion", "time")  # built in, unless the study has a column of that name
 _INDICES: WeakKeyDictionary[Study, dict[str, pd.Index]] = WeakKeyDictionary()  # made once, for all chunks
-
-
-def shadowed(study: Study, variable: str) -> str | None:
-    """A warning, if the study has a column that a built-in variable of the same name hides."""
-    homes = {"cohort": ["animals"], "effort": ["animal_years"], "year": ["covariates", "animal_years"]}
-    looked_in = (*VARIABLE_TABLES, *["sightings"] * (variable == "age")) if variable in (*_BUILT_IN, "state") else ()
-    for table in (table for table in looked_in if table not in homes.get(variable, ())):
-        if variable in study.tables.get(table, ()):
-            return (
-                f"`{variable}` in a formula is the built-in variable, and not the column of that name in {table}, "
-                f"which clashes with it. To use the column, rename it: "
-                f'columns={{"{table}": {{"{variable}": "my_{variable}"}}}}.'
-            )
-    return None
-
-
-def lagged(name: str, years: int) -> str:
-    """The variable that is `name` so many years before."""
-    return f"{name}_lag{years}" if years else name
-
-
-def unlagged(name: str) -> tuple[str, int]:
-    """The inverse of `lagged`."""
-    match = re.fullmatch(r"(.+)_lag([1-9][0-9]{0,2})", name)
-    return (match[1], int(match[2])) if match else (name, 0)
 
 
 def coded(values: Any) -> Coded:
@@ -81,7 +53,8 @@ class AnimalYears:
     animals: pd.DataFrame
     animal: np.ndarray  # [cell] -> row of animals
     year: np.ndarray  # [cell]
-    given: Mapping[str, Coded] = field(default_factory=dict)  # values that override the study's
+    given: Mapping[str, Coded] = field(default_factory=dict)  # values that override the study's, by name
+    traits: Mapping[str, Coded] = field(default_factory=dict)  # and by column, under any spelling and at any lag
 
     @classmethod
     def grid(cls, study: Study, **axes: Iterable[Any]) -> "AnimalYears":
@@ -97,7 +70,8 @@ class AnimalYears:
 
     def take(self, rows: np.ndarray) -> "AnimalYears":
         given = {name: (codes[rows], levels) for name, (codes, levels) in self.given.items()}
-        return AnimalYears(self.study, self.animals, self.animal[rows], self.year[rows], given)
+        traits = {name: (codes[rows], levels) for name, (codes, levels) in self.traits.items()}
+        return AnimalYears(self.study, self.animals, self.animal[rows], self.year[rows], given, traits)
 
     def with_values(self, values: Mapping[str, Any]) -> "AnimalYears":
         """These cells with some variables set, each to a scalar or a [cell] array."""
@@ -106,6 +80,12 @@ class AnimalYears:
             for name, value in values.items()
         }
         return replace(self, given={**self.given, **new})
+
+    def with_traits(self, values: Mapping[str, Any]) -> "AnimalYears":
+        """`with_values`, for what these animals have in every year, however a formula spells or lags it."""
+        cells, variables = self.with_values(values), [resolve(self.study, name) for name in values]
+        traits = {variable.column: cells.given[variable.name] for variable in variables if not variable.lag}
+        return replace(cells, traits={**self.traits, **traits})
 
     def with_sightings(self, columns: Iterable[str]) -> "AnimalYears":
         """These cells with `seen`, and with what the study's sightings recorded in `columns`."""
@@ -160,93 +140,83 @@ class AnimalYears:
         try:
             yield
         except MissingValue as gap:
-            name, lag = (gap.variable, 0) if self._sources(gap.variable) else unlagged(gap.variable)
-            name = self.study.column_named(name) if name not in _BUILT_IN else name
-            when = f" for {self.year[gap.position] - lag}" if lag else ""
-            tables = " or ".join(self._sources("cohort" if name == "age" else name)) or "the study"
-            remedy = f"Fill in {'its cohort' if name == 'age' else 'the value'} in {tables}"
-            if name == "id":
-                remedy = (
-                    "Numbers of unmarked animals cannot follow from a rate with (1 | id), as the frail die first. Keep "
-                    "that to the observations, or use mixture=2"
-                )
-            elif (
-                tables == "animals"
-                and "id" in self.animals
-                and name not in _BUILT_IN
-                and self.animals[name].dtype.kind == "f"
-            ):
-                remedy += f", or write imputed({name}) in a formula to integrate out the gaps"
-            elif tables == "covariates":
-                remedy += f", or write measured({name}) in a formula to estimate the gaps"
-            elif "id" not in self.animals:
-                remedy = "The population includes unmarked animals: give it a `typical` value of that variable"
+            variable = resolve(self.study, gap.variable)
+            name, table = variable.column, variable.table or "the study"
+            if name in ("age", "cohort") and "cohort" in self.study.tables.get("animals", ()):
+                table = "animals"
+            when = f" for {self.year[gap.position] - variable.lag}" if variable.lag else ""
             raise NoValue(
-                f"{self.describe(gap.position, tables)}: a rate needs {name!r}{when}, which is missing. {remedy}."
+                f"{self.describe(gap.position, table)}: a rate needs {name!r}{when}, which is missing. "
+                f"{self._remedy(variable, table)}."
             ) from None
 
-    def _sources(self, name: str) -> list[str]:
-        tables = self.study.tables
-        sources = [table for table in VARIABLE_TABLES if name in tables.get(table, ())][: 1 if name == "id" else None]
-        return sources or ["occasions"] * (name in tables.get("occasions", ()) and name not in _UNLESS_OWN)
+    def _remedy(self, variable: Variable, table: str) -> str:
+        name, is_marked = variable.column, "id" in self.animals
+        fill_in = f"Fill in {'its cohort' if name == 'age' else 'the value'} in {table}"
+        if name == "id":
+            return (
+                "Numbers of unmarked animals cannot follow from a rate with (1 | id), as the frail die first. Keep "
+                "that to the observations, or use mixture=2"
+            )
+        if variable.table == "animals" and is_marked and self.animals[name].dtype.kind == "f":
+            return f"{fill_in}, or write imputed({identifier(name)}) in a formula to integrate out the gaps"
+        if table == "covariates":
+            return f"{fill_in}, or write measured({identifier(name)}) in a formula to estimate the gaps"
+        if not is_marked:
+            return "The population includes unmarked animals: give it a `typical` value of that variable"
+        return fill_in
 
     def _variable(self, name: str) -> Coded:
         if name in self.given:
             return self.given[name]
-        if name in _BUILT_IN or (name in _UNLESS_OWN and not self._sources(name)):
-            return coded(self._built_in(name))
-        return self._own(name)
+        variable = resolve(self.study, name)
+        if variable.column in self.traits:
+            return self.traits[variable.column]
+        cells = replace(self, year=self.year - variable.lag, given={}) if variable.lag else self
+        return coded(cells._built_in(variable.column)) if variable.built_in else cells._column(variable)
 
-    def _own(self, name: str) -> Coded:
+    def _column(self, variable: Variable) -> Coded:
+        name = variable.column
         if name in self.animals and name not in self.study.tables.get("animals", ()):
             return look_up(self.animals[name], self.animal)
-        match self._sources(name):
-            case ["animals"]:
+        if variable.clashes_with:
+            tables = " and ".join([str(variable.table), *variable.clashes_with])
+            raise StudyError(f"{name!r} is a column of both {tables}. Rename one of them.")
+        match variable.table:
+            case "animals":
                 column = self.animals[name] if name in self.animals else pd.Series(np.nan, self.animals.index)
                 return look_up(column, self.animal)
-            case ["covariates" | "occasions" as source]:
+            case "animal_years":
+                return look_up(self.study.animal_years[name], self.rows("animal_years"))
+            case str(source):
                 table = self.study.tables[source]
                 return look_up(table[name], pd.Index(table["year"]).get_indexer(self.year))
-            case ["animal_years"]:
-                return look_up(self.study.animal_years[name], self.rows("animal_years"))
-            case [] if (column_name := self.study.column_named(name)) != name:
-                return self._own(column_name)
-            case [] if unlagged(name)[1]:
-                column, years = unlagged(name)
-                steady = {key: given for key, given in self.given.items() if len(given[1]) == 1 and key == column}
-                return replace(self, year=self.year - years, given=steady)._variable(column)
-            case [] if name == SEEN_LAST:
-                raise StudyError(
-                    f"A rate uses {SEEN_LAST}, which an animal has only after its marking. Keep it out "
-                    "of whatever applies at marking or before, and of the transitions that a population follows."
-                )
-            case [] if name == "density":
-                raise StudyError(
-                    "A rate uses density, which is no column of the study. For the population's own numbers, write "
-                    "density() as a term of a formula."
-                )
-            case [] if name == MIXTURE:
-                raise StudyError(
-                    f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2. If it has them, "
-                    "keep them out of this rate: the dead have no class, and nor have the rows of other data."
-                )
-            case [] if name in self.study.tables.get("sightings", ()):
-                raise StudyError(
-                    f"A rate uses {name!r}, which is known only at sightings and differs between those of one animal. "
-                    "Give one value for each animal in animals, or for each animal and year in animal_years; if it "
-                    "differs by a code for unknown, name that with missing=."
-                )
-            case []:
-                known = [
-                    *_BUILT_IN,
-                    *_UNLESS_OWN,
-                    SEEN_LAST,
-                    "state",
-                    *map(identifier, self.study.own_variables),
-                ]
-                raise StudyError(f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}")
-            case tables:
-                raise StudyError(f"{name!r} is a column of both {' and '.join(tables)}. Rename one of them.")
+        raise StudyError(self._why_unknown(name))
+
+    def _why_unknown(self, name: str) -> str:
+        if name == SEEN_LAST:
+            return (
+                f"A rate uses {SEEN_LAST}, which an animal has only after its marking. Keep it out "
+                "of whatever applies at marking or before, and of the transitions that a population follows."
+            )
+        if name == "density":
+            return (
+                "A rate uses density, which is no column of the study. For the population's own numbers, write "
+                "density() as a term of a formula."
+            )
+        if name == MIXTURE:
+            return (
+                f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2. If it has them, "
+                "keep them out of this rate: the dead have no class, and nor have the rows of other data."
+            )
+        if name in self.study.tables.get("sightings", ()):
+            return (
+                f"A rate uses {name!r}, which is known only at sightings and differs between those of one animal. "
+                "Give one value for each animal in animals, or for each animal and year in animal_years; if it "
+                "differs by a code for unknown, name that with missing=."
+            )
+        known = [*BUILT_IN, *UNLESS_OWN, SEEN_LAST, "state", *map(identifier, self.study.own_variables)]
+        return f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}"
 
     def _built_in(self, name: str) -> np.ndarray:
         if name == "year":

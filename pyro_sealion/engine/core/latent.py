@@ -4,7 +4,8 @@ A table reads them from `values.latent`. The likelihood integrates them out, by 
 Gauss-Hermite rule; a simulation draws them for each animal.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -21,6 +22,36 @@ MOST_EFFECTS = 3
 
 class TooManyEffects(Exception):
     """An animal has more effects than quadrature can take, so they must be parameters."""
+
+
+@dataclass
+class LatentAxes:
+    """A bound model's latent variables."""
+
+    integrates: bool  # whether (1 | id) is among them, and not a parameter for each animal
+    is_effect: dict[str, bool] = field(default_factory=dict)  # for each axis; else it is a missing covariate
+    reported: dict[str, torch.nn.Module] = field(default_factory=dict)  # [animal] what a fit gives of them
+    standardised: set[str] = field(default_factory=set)  # those of `reported` that are the variables themselves
+
+    def __len__(self) -> int:
+        return len(self.is_effect)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.is_effect)
+
+    @property
+    def effects(self) -> int:
+        """How many are an animal's own effects."""
+        return sum(self.is_effect.values())
+
+    def place(self, name: str, *, effect: bool = False) -> int:
+        """The axis of a latent variable, which is added if it is new."""
+        self.is_effect.setdefault(name, effect)
+        return list(self.is_effect).index(name)
+
+    def for_other_animals(self) -> "LatentAxes":
+        """The same axes, without what is reported of these animals."""
+        return LatentAxes(self.integrates, dict(self.is_effect))
 
 
 class Latent(torch.nn.Module):

@@ -19,7 +19,7 @@ class NewLevels(Quantity):
     sampled = True
 
     def __init__(self) -> None:
-        super().__init__(NEW_NOISE, "real", (), None, listed=False)
+        super().__init__(NEW_NOISE, "real", (), None, listed=False, meaning="effect")
         self.keys: dict[tuple[str, Hashable], int] = {}
 
     def places(self, stem: str, levels: Iterable[Hashable]) -> Tensor:

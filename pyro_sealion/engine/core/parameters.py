@@ -4,16 +4,17 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
+from pyro_sealion._support.wording import require_choice
 from pyro_sealion.engine.core.distributions import Flat, Increasing, PartlyIncreasing
 from pyro_sealion.engine.core.priors import Prior, PriorLike
-from pyro_sealion.engine.core.values import Kind, Quantity, Values
+from pyro_sealion.engine.core.values import Kind, Meaning, Quantity, Role, Values
 
 _RANGES = {"probability": (0.0, 1.0), "positive": (0.0, math.inf), "real": (-math.inf, math.inf)}
 _SUPPORTS = {"probability": constraints.unit_interval, "positive": constraints.positive, "real": constraints.real}
@@ -32,7 +33,8 @@ class Parameter:
     """A named scalar, or a vector with `labels`, and its default prior.
 
     `role` is "random" for a standardised random effect, whose density is part of the likelihood, and "point" for
-    values that are optimised and never sampled.
+    values that are optimised and never sampled. `meaning` is "rate", "share", "coefficient", "weight", "effect",
+    "sd" or "count". Fits go by it and never by the name: an "sd" near 0 gets an interval that allows for that.
 
     >>> Parameter("peak_age", "Normal(10, 3)", kind="real").name
     'peak_age'
@@ -47,8 +49,13 @@ class Parameter:
     increasing: bool = False
     ordered: Order | None = None
     start: float | Sequence[float] | None = None
-    role: Literal["fixed", "random", "point"] = "fixed"
+    role: Role = "fixed"
     listed: bool = True
+    meaning: Meaning = "other"
+    basis: tuple[str, ...] = ()  # as for a `Quantity`
+
+    def __post_init__(self) -> None:
+        require_choice("A parameter's meaning", self.meaning, get_args(Meaning))
 
 
 def in_range(value: Tensor, kind: Kind) -> bool:
@@ -60,17 +67,24 @@ class Drawn(Quantity):
     """A parameter with its prior. Calling it makes its Pyro site, and returns its value on the natural scale."""
 
     sampled = True
+    site: str
     initial: Tensor
 
     def __init__(self, parameter: Parameter, prior: PriorLike) -> None:
-        super().__init__(parameter.name, parameter.kind, parameter.labels, parameter.dim, parameter.listed)
+        super().__init__(
+            parameter.name, parameter.kind, parameter.labels, parameter.dim, parameter.listed, parameter.meaning
+        )
         self.prior, self.increasing, self.role = Prior(prior), parameter.increasing, parameter.role
-        self.ordered = parameter.ordered
+        self.ordered, self.basis = parameter.ordered, parameter.basis
         self.on_logits = self.prior.family == "LogitNormal"
         self.site = f"{self.name}_logit" if self.on_logits else self.name
         self.register_buffer("initial", torch.zeros(self.shape, dtype=torch.float64), persistent=False)
         self._check()
         self.initial = self._initial(parameter.start)
+
+    @property
+    def has_proper_prior(self) -> bool:
+        return self.role != "point" and self.prior.family != "Flat"
 
     def distribution(self, values: Values | None = None) -> Any:
         each = Flat(self.initial, _SUPPORTS[self.kind]) if self.prior.family == "Flat" else self.prior()

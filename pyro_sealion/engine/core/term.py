@@ -1,5 +1,6 @@
 """A term of the likelihood other than the histories."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion.engine.core.values import Values
+from pyro_sealion.study import Study
 
 
 class Term(torch.nn.Module):
@@ -15,6 +17,11 @@ class Term(torch.nn.Module):
 
     observed: Tensor
     replicated = True  # whether simulations and checks draw it
+    quantity = ""  # what its numbers are, for the axis of a plot
+    adds_up = False  # whether a check may show sums of its rows
+    units: pd.Index | None = None  # its independent units, such as sites, if they can be scored apart
+    counts: Any = None  # the `AbundanceRows`, if it estimates abundance
+    catches_animals = False  # whether a simulation draws first captures from it
 
     def __init__(self, rows: pd.DataFrame, observed: Any) -> None:
         super().__init__()
@@ -33,6 +40,38 @@ class Term(torch.nn.Module):
     def forward(self, values: Values) -> Tensor:
         """The log-likelihood, constants included."""
         return self.distribution(values).log_prob(self.observed).sum()
+
+    def each(self, values: Values) -> Tensor:
+        """[unit] the log-likelihood of each of its `units`."""
+        raise NotImplementedError
+
+    def by_unit(self, column: str, study: Study) -> pd.Series:
+        """A column's value for each of its `units`."""
+        raise NotImplementedError
+
+    def tables_of(self, units: np.ndarray, study: Study) -> dict[str, pd.DataFrame]:
+        """The study's tables that change when only the `units` under this mask are kept."""
+        raise NotImplementedError
+
+    @property
+    def sample_size(self) -> int:
+        """What it adds to the sample size of AICc."""
+        return len(self.rows if self.units is None else self.units)
+
+    def cells(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        """For a check: a label for each number observed, and the columns that make a plot's panels and its x axis."""
+        if self.observed.dim() == 1:
+            return self.rows, tuple(sorted(self.rows, key=lambda column: column == "year"))
+        return self.crossed("class", range(self.observed.shape[1]))
+
+    def crossed(self, name: str, labels: Sequence[Any]) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        """`cells` where each row has a number for each of some classes, which get a panel each."""
+        classes = pd.DataFrame({name: pd.Categorical(labels, labels)})
+        return self.rows.merge(classes, "cross"), (name, str(self.rows.columns[0]))
+
+    def as_recorded(self, numbers: np.ndarray) -> np.ndarray:
+        """Numbers like `observed`, in the study's own units. They differ where the model standardises them."""
+        return numbers
 
     def factor(self, values: Values) -> Tensor:
         """What the Pyro model adds. It differs where latent variables are drawn given these data."""

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 Kind = Literal["probability", "positive", "real"]
+Role = Literal["fixed", "random", "point"]
+# "rate" is a rate's own values, and "share" probabilities that sum to 1. A "coefficient" multiplies a column of a
+# formula, and a "weight" is one of a spline's or a network's. An "effect" is a random one, and an "sd" their spread.
+Meaning = Literal["rate", "share", "coefficient", "weight", "effect", "sd", "count", "other"]
 Labels = tuple[int | str, ...]
+YEARLY_DIMS = ("year", "census_year")
 
 
 class Table(torch.nn.Module):
@@ -82,16 +87,38 @@ class Quantity(torch.nn.Module):
     """A scalar or labelled vector that a fit reports. `listed` says whether its summary shows it."""
 
     sampled = False
+    site: str | None = None  # the Pyro site that it is drawn from, if it is sampled
+    role: Role = "fixed"
+    increasing = False
+    owner: str | None = None  # the rate or kind of data that added it
+    basis: tuple[str, ...] = ()  # what its labels do not show of its meaning: subjects of its owner's design
     floor: np.ndarray | None = None  # what each element cannot go under, if it is that plus something positive
     settable = True  # whether a value given in `params` is used
 
     def __init__(
-        self, name: str, kind: Kind, labels: Sequence[int | str] | None, dim: str | None, listed: bool
+        self,
+        name: str,
+        kind: Kind,
+        labels: Sequence[int | str] | None,
+        dim: str | None,
+        listed: bool,
+        meaning: Meaning = "other",
     ) -> None:
         super().__init__()
-        self.name, self.kind, self.listed = name, kind, listed
+        self.name, self.kind, self.listed, self.meaning = name, kind, listed, meaning
         self.labels: Labels | None = None if labels is None else tuple(labels)
         self.dim = None if labels is None else dim or f"{name}_class"
+        self.by_year = self.dim in YEARLY_DIMS  # its `dim` may yet be renamed, to tell it from another's
+
+    @property
+    def elements(self) -> list[str]:
+        """Its rows in a summary, such as "survival[pup]"."""
+        return [self.name] if self.labels is None else [f"{self.name}[{label}]" for label in self.labels]
+
+    @property
+    def has_proper_prior(self) -> bool:
+        """Whether it can be drawn with no data."""
+        return True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -106,7 +133,13 @@ class Quantity(torch.nn.Module):
 
 
 class Derived(Quantity):
-    """A quantity that `table` computes from others."""
+    """A quantity that `table` computes from others, for a fit to report. Give it to `setup.add`.
+
+    With `settable`, a user may give it in `params`, and whatever reads it then uses that value.
+
+    >>> Derived("lifespan", Table(lambda values: -1 / values["survival"].log()), "positive").elements
+    ['lifespan']
+    """
 
     def __init__(
         self,
@@ -118,9 +151,11 @@ class Derived(Quantity):
         *,
         listed: bool = True,
         settable: bool = True,
+        meaning: Meaning = "other",
+        basis: tuple[str, ...] = (),
     ) -> None:
-        super().__init__(name, kind, labels, dim, listed)
-        self.table, self.settable = table, settable
+        super().__init__(name, kind, labels, dim, listed, meaning)
+        self.table, self.settable, self.basis = table, settable, basis
 
     def forward(self, values: "Values") -> Tensor:
         return self.table(values)

@@ -19,7 +19,7 @@ from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import DEAD, Level, States
 from pyro_sealion.engine.core.values import Table
-from pyro_sealion.engine.matrices import REST, Block, Entry, Probability, Rest, encode_matrix, rates_in
+from pyro_sealion.engine.matrices import REST, Block, Entry, Probability, Rest, rates_in
 from pyro_sealion.engine.rates.base import Cases, Rate, RateLike, combine, rate_of
 from pyro_sealion.study import Study, StudyError, normalise_label
 
@@ -173,7 +173,9 @@ class Record(Observation):
 def _rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
     """A setup in which a record's rates that read `animal_years` are needed only in years that the animal was seen."""
     own = set(setup.study.tables.get("animal_years", ())) - {"id", "year"}
-    chosen: list[Rate] = [rate for rate in block.rates if rate.variables & own and not block.sees_alone]
+    chosen: list[Rate] = [
+        rate for rate in block.rates if setup.variables([rate]).columns & own and not block.sees_alone
+    ]
     return setup.changing({rate: Cases({"seen": rate}) for rate in chosen}) if chosen else setup
 
 
@@ -182,7 +184,7 @@ def encode_observations(
 ) -> Encoded:
     """[context, state] probabilities of the records in `cells`, and their contexts. `detects`: by the first block."""
     setups = [setup if detects and block is blocks[0] else _rates_only_when_seen(block, setup) for block in blocks]
-    matrices = [encode_matrix(block, states, cells, own) for block, own in zip(blocks, setups, strict=True)]
+    matrices = [block.encode(states, cells, own) for block, own in zip(blocks, setups, strict=True)]
     return encode_records(blocks, matrices, states, cells)
 
 

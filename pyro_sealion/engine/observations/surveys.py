@@ -14,7 +14,7 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.values import Table, Values
-from pyro_sealion.engine.matrices import Entry, encode_matrix
+from pyro_sealion.engine.matrices import Entry
 from pyro_sealion.engine.observations.base import Detect, Observation, Row
 from pyro_sealion.engine.rates.base import RateLike, rate_of
 from pyro_sealion.study import Study, StudyError
@@ -67,7 +67,7 @@ class Surveys(Observation):
                 "the columns by session and survey, as in 2007_1 and 2007_2, or read the study with surveys=."
             )
         own = {"session", "survey", "occasion", "caught_before"} - study.own_variables
-        place, frame = cells.distinct(setup.variables(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
+        place, frame = cells.distinct(setup.reads(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
         each = cells.take(np.repeat(frame.index, 2 * most))
         session, survey = each.year - study.years[0], np.arange(len(each)) % most
         again = np.arange(len(each)) // most % 2 == 1
@@ -75,7 +75,7 @@ class Surveys(Observation):
         variables["occasion"] = (np.cumsum(counts) - counts)[session] + survey + 1
         held = each.values("looked") & (survey < counts[session]) & (survey >= again)
         each = each.with_values({name: variables[name] for name in own} | {"looked": held})
-        detection = encode_matrix(self._each, states, each, setup).at(np.arange(len(each)).reshape(len(frame), -1))
+        detection = self._each.encode(states, each, setup).at(np.arange(len(each)).reshape(len(frame), -1))
 
         def matrix(values: Values, detection: Tensor, counts: Tensor) -> Tensor:
             return torch.cat([detection[..., 1].transpose(1, 2), counts[:, None, None].expand(-1, len(states), 1)], 2)

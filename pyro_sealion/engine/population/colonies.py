@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.states import States
+from pyro_sealion.engine.core.variables import resolve
 from pyro_sealion.engine.population.life_cycle import LiveStates
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.formulas.factors import plain
@@ -18,10 +19,11 @@ COLONY = "colony"  # the column of a table of counts that says whose they are
 
 
 def _marked(name: str, study: Study) -> list[Any]:
-    if study.animals is None or name not in study.animals:
+    column = resolve(study, name).column
+    if study.animals is None or column not in study.animals:
         known = suggest(name, () if study.animals is None else study.animals.columns)
         raise StudyError(f"colonies={name!r} is neither a factor of the state nor a column of animals. {known}")
-    return [plain(level) for level in study.animals[name].dropna().unique()]
+    return [plain(level) for level in study.animals[column].dropna().unique()]
 
 
 def colony_levels(name: str, setup: ProcessSetup) -> list[Any]:

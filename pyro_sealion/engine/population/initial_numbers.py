@@ -21,11 +21,11 @@ from pyro_sealion.engine.population.colonies import COLONY
 from pyro_sealion.engine.population.life_cycle import LifeCycle
 from pyro_sealion.study import normalise_label
 
-_NUMBERS = Parameter("initial_numbers", "Flat()", kind="positive", dim="initial_age")
-_YOUNG = Parameter("initial_pups", "LogNormal(7, 3)", kind="positive")
+_NUMBERS = Parameter("initial_numbers", "Flat()", kind="positive", dim="initial_age", meaning="count")
+_YOUNG = Parameter("initial_pups", "LogNormal(7, 3)", kind="positive", meaning="count")
 _DEPARTURE = Parameter("initial_departure", "Normal(0, 0.5)", kind="real", dim="initial_age", listed=False)
 ADULTS = "initial_adults"
-_ADULTS = Parameter(ADULTS, "Flat()", kind="positive", dim="initial_age")
+_ADULTS = Parameter(ADULTS, "Flat()", kind="positive", dim="initial_age", meaning="count")
 _LOOSE = 0.25  # the CV that the first count leaves the adults in the sampler's coordinates
 PARAMETERS = {"free": (_NUMBERS,), "stable": (_YOUNG, _DEPARTURE), "equilibrium": (_YOUNG,), "adults": (_ADULTS,)}
 
@@ -86,7 +86,17 @@ def add_initial_numbers(
             setup.draw(replace(_YOUNG, labels=colonies or None, start=young.tolist() if colonies else young[0]))
         if departs:
             setup.draw(replace(_DEPARTURE, labels=labels))
-        setup.add(Derived(_NUMBERS.name, Table(settled), "positive", labels, _NUMBERS.dim, listed=counted and departs))
+        setup.add(
+            Derived(
+                _NUMBERS.name,
+                Table(settled),
+                "positive",
+                labels,
+                _NUMBERS.dim,
+                listed=counted and departs,
+                meaning="count",
+            )
+        )
     elif not setup.surveying:
         setup.add(_Free(replace(_NUMBERS, labels=labels, start=young[0] * 8 / len(labels)), cycle, rates, setup))
     return Table(lambda values: cycle.spread(values[_NUMBERS.name], values.once(rates)))

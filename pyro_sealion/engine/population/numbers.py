@@ -35,8 +35,8 @@ class CountsByYear(Protocol):
         """[row, count] for [row, age, state] numbers: the year's counts less those expected, in SDs of their error."""
 
 
-def population_years(needed: Sequence[int], setup: ProcessSetup) -> range | None:
-    """From the year before the first that is needed to the end of the study. Rates that read density need them all."""
+def population_span(needed: Sequence[int], setup: ProcessSetup) -> Densities | None:
+    """The colonies, and the years from the one before the first that is needed. Density needs all of the study's."""
     study, population = setup.study, setup.model.population
     if not needed:
         return None
@@ -45,28 +45,25 @@ def population_years(needed: Sequence[int], setup: ProcessSetup) -> range | None
     earliest = [study.years[0] + (population.initial != "adults")] if dense_rates(setup.model.rates) else []
     years = range(min([*needed, *earliest]) - 1, max(*needed, study.years[-1]) + 1)
     colonies = colony_levels(population.colonies, setup) if population.colonies else []
-    setup.densities = Densities(years, population.colonies, colonies)
-    return years
+    return Densities(years, population.colonies, colonies)
 
 
-def bind_population(
-    years: range | None, counted: bool, with_data: Sequence[Rate], setup: ProcessSetup
-) -> "Numbers | None":
+def bind_population(counted: bool, with_data: Sequence[Rate], setup: ProcessSetup) -> "Numbers | None":
     """The numbers, if data need them. The population's own rates are parameters even if none do."""
     population = setup.model.population
-    if years is not None:
-        return Numbers(population, years, counted, setup)
+    if setup.densities is not None:
+        return Numbers(population, setup.densities.years, counted, setup)
     if population is not None and population.rates:
         population.own_rates(setup, setup.study.years[:-1])
         steps = (rate for step in setup.model.transition for rate in step.rates)
         informed = {part for rate in (*with_data, *steps) for part in rate.walk()}
         parts = dict.fromkeys(part for rate in population.rates for part in rate.walk())
-        setup.cautions += [
+        setup.cautions.extend(
             f"No data inform {part.name}, so it and any growth or projection only follow its prior. Add a `census` "
             "or, for fecundity, `productivity`; or give it as a number."
             for part in parts
             if part.parameters and setup.covers(part) and part not in informed and part.name not in setup.model.priors
-        ]
+        )
     return None
 
 
@@ -96,7 +93,7 @@ class Numbers(torch.nn.Module):
         else:
             self._add_totals(population, setup)
         if not setup.surveying:
-            setup.cautions += population.cautions(setup, years[-2])
+            setup.cautions.extend(population.cautions(setup, years[-2]))
             unmatched = list(mismatches(population.colonies, setup))
             (setup.cautions if len(unmatched) > 1 else setup.notes).extend(unmatched)  # both may mean a misspelling
             if population.demographic_noise and counted:
@@ -108,7 +105,7 @@ class Numbers(torch.nn.Module):
         totals = {YOUNG: age == 0} | ({MOTHERS: (age > 0) & breeds} if population.has_mothers else {})
         for name, among in (totals if population.is_plain else totals | {MATURE: age >= cycle.mature}).items():
             total = Table(lambda values, among: (values.once(self)[1:] * among).sum((1, 2)), among=among.astype(float))
-            setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False))
+            setup.add(Derived(name, total, "positive", self.years[1:], "census_year", settable=False, meaning="count"))
 
     def _add_noise(self, setup: ProcessSetup) -> None:
         cycle, uncertain, values = self.life_cycle, Uncertain(), setup.starting_values(generic=True)
@@ -123,12 +120,14 @@ class Numbers(torch.nn.Module):
         self.register_buffer("reached", reached.flatten().nonzero()[:, 0], persistent=False)
         self.register_buffer("probes", torch.eye(layout.size + 1, dtype=torch.float64)[:, 1:], persistent=False)
         labels = [f"{year}, {number + 1}" for year in self.years[1:] for number in range(layout.size)]
-        setup.draw(Parameter(NOISE, "Normal(0, 1)", kind="real", labels=labels, role="random", listed=False))
+        setup.draw(
+            Parameter(NOISE, "Normal(0, 1)", kind="real", labels=labels, role="random", listed=False, meaning="effect")
+        )
         cells = [f"{age}, {cycle.states[state]}" for age, state in reached.nonzero().tolist()]
         self.drawn = Table(self._drawn)
         table = Table(lambda values: values.once(self.drawn)[1:])
         labels = [f"{year}, {cell}" for year in self.years for cell in cells]
-        setup.add(Derived(NUMBERS, table, "positive", labels, listed=False))
+        setup.add(Derived(NUMBERS, table, "positive", labels, listed=False, meaning="count"))
 
     def forward(self, values: Values) -> Tensor:
         if self.layout is None:
@@ -141,7 +140,7 @@ class Numbers(torch.nn.Module):
         """Let some counts guide the sampler. The starting adults must then be drawn after the counts' error."""
         self.counts.append(counts)
         if self.from_adults:
-            setup.quantities[ADULTS] = setup.quantities.pop(ADULTS)
+            setup.quantities.draw_last(ADULTS)
 
     def _misses(self, year: int, values: Values, numbers: Tensor) -> Tensor | None:
         each = [misses for counts in self.counts if (misses := counts.misses(values, year, numbers)) is not None]

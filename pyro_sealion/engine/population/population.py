@@ -10,17 +10,18 @@ import numpy as np
 import torch
 
 from pyro_sealion._support.wording import listing, require_choice
-from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.core.values import Table
-from pyro_sealion.engine.matrices import Block, Entry, encode_matrix
+from pyro_sealion.engine.core.variables import Variables, resolve
+from pyro_sealion.engine.matrices import Block, Entry
 from pyro_sealion.engine.population.colonies import classes_of, colony_levels
 from pyro_sealion.engine.population.initial_numbers import PARAMETERS
 from pyro_sealion.engine.population.life_cycle import LifeCycle
-from pyro_sealion.engine.population.unmarked import life_variables, marking_cautions, unmarked
+from pyro_sealion.engine.population.unmarked import marking_cautions, unmarked
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate, RateLike, rate_of
 from pyro_sealion.engine.transitions.steps import encode_transitions
@@ -125,8 +126,8 @@ class Population:
     ) -> LifeCycle:
         """The rates of unmarked animals over the intervals that start in `years`, and their births a year later.
 
-        `path` replaces some covariates in those years, and leaves their values in the years before. `born` replaces
-        the years of the births.
+        `path` gives values to some of the variables, by their names in the rates; a lag is a variable of its own.
+        `born` replaces the years of the births.
         """
         model, years, states = setup.model, list(years), setup.model.life_states
         states.levels("state", self.births)
@@ -148,7 +149,7 @@ class Population:
 
         def column(rates: Mapping[Level, RateLike], years: Sequence[int], youngest: int) -> Table:
             cells, shape = self._cells(setup, years, youngest, path), (len(years), self.oldest + 1 - youngest, -1)
-            index, table = encode_matrix(_ByState(rates), states, cells, setup)
+            index, table = _ByState(rates).encode(states, cells, setup)
             return Table(
                 lambda values, each: torch.nn.functional.pad(
                     each[..., : len(states.live), :].flatten(2, 3), (0, 0, 0, 0, youngest, 0)
@@ -165,11 +166,16 @@ class Population:
     ) -> AnimalYears:
         apart = self._isolated(setup)
         cells = AnimalYears.grid(setup.study, year=years, age=range(youngest, self.oldest + 1), **apart)
-        cells = cells.with_values({k: v for k, v in unmarked(setup, self.typical).items() if k not in apart})
-        if not path:
-            return cells
-        earlier = {name: cells.values(name) for name in life_variables(setup.model) if unlagged(name)[0] in path}
-        return cells.with_values(earlier | dict(path))
+        colonies = {name: cells.values(name) for name in apart}
+        return cells.with_traits(self._typical(setup, colonies)).with_values(path or {})
+
+    def _typical(self, setup: ProcessSetup, colonies: Mapping[str, Any]) -> dict[str, Any]:
+        """The traits of unmarked animals in these colonies."""
+        taken = Variables(setup.study, colonies).columns
+        typical = unmarked(setup, self.typical)
+        return {name: typical[name] for name in typical if resolve(setup.study, name).column not in taken} | dict(
+            colonies
+        )
 
     def _isolated(self, setup: ProcessSetup) -> dict[str, list[Any]]:
         """The column that names colonies which keep their animals, and its values."""
@@ -208,12 +214,12 @@ def _too_few_ages(population: Population, typical: Mapping[str, Any], year: int,
     if len(ages) < 2:
         return []
     cells = AnimalYears.grid(study, year=[year], age=ages)
-    cells = cells.with_values({"cohort": year - ages[0], **unmarked(setup, typical)})
+    cells = cells.with_traits({"cohort": year - ages[0], **unmarked(setup, typical)})
     with suppress(NoValue):  # a rate by age that has no value for some of these
         rates = [encode_transitions(model.life_steps, model.state_space, cells, setup)]
         if not population.has_mothers:
             later = cells.with_values({"year": year + 1})
-            rates.append(encode_matrix(_ByState(population.births), model.life_states, later, setup))
+            rates.append(_ByState(population.births).encode(model.life_states, later, setup))
         if all(len(set(each.index)) == 1 for each in rates):
             return []
     return [

@@ -10,21 +10,24 @@ import pandas as pd
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import NoValue
+from pyro_sealion.engine.core.variables import Variables
 from pyro_sealion.engine.process import Process, ProcessSetup
-from pyro_sealion.engine.transitions.steps import Step, Survive, encode_transitions
+from pyro_sealion.engine.transitions.steps import Survive, encode_transitions
 from pyro_sealion.study import Study, normalise_label
 
 SINCE = "time_since_marking"
 _FEMALE, _MALE = ("f", "female", "females"), ("m", "male", "males")
 
 
-def life_variables(model: Process) -> set[str]:
+def life_variables(setup: ProcessSetup) -> Variables:
+    """What the rates of an unmarked animal's life read."""
+    model = setup.model
     own = model.population.rates if model.population else ()
-    return _variables(model.life_steps).union(*(rate.variables for rate in own))
+    return setup.variables([*(rate for step in model.life_steps for rate in step.rates), *own])
 
 
-def _variables(steps: Iterable[Step]) -> set[str]:
-    return {name for step in steps for rate in step.rates for name in rate.variables}
+def _reads(rates: Iterable[Any], study: Study, column: str) -> bool:
+    return column in Variables(study, (name for rate in rates for name in rate.variables)).columns
 
 
 def _sexes(study: Study) -> tuple[str, pd.Series]:
@@ -39,13 +42,15 @@ def unmarked(setup: ProcessSetup, typical: Mapping[str, Any]) -> dict[str, Any]:
     """The variables of an unmarked female: those that are `typical`, and any others that can be worked out."""
     column, sexes = _sexes(setup.study)
     females = setup.study.animals[column][sexes.isin(_FEMALE)] if sexes.isin(_FEMALE).any() else []
-    return {**({column: next(iter(females))} if len(females) else {}), **long_after_marking(setup), **typical}
+    defaults = {**({column: next(iter(females))} if len(females) else {}), **long_after_marking(setup)}
+    given = Variables(setup.study, typical)
+    return {name: value for name, value in defaults.items() if name not in given.columns} | dict(typical)
 
 
 def long_after_marking(setup: ProcessSetup) -> dict[str, float]:
     """The longest time since marking, at which any effect of it has worn off most; nothing if it is only age."""
     study, animals = setup.study, setup.study.animals
-    if SINCE not in life_variables(setup.model) or not _marked_after_birth(study):
+    if SINCE not in life_variables(setup).columns or not _marked_after_birth(study):
         return {}
     first = AnimalYears(study, animals, np.array([animals["marked"].argmin()]), np.array([study.years[-1] - 1]))
     return {SINCE: float(first.values(SINCE)[0])}
@@ -58,7 +63,8 @@ def _marked_after_birth(study: Study) -> bool:
 
 def marking_cautions(setup: ProcessSetup, typical: Mapping[str, Any], year: int, age: int) -> list[str]:
     """Where an effect of marking cannot be kept from the unmarked animals, judged at some year and age."""
-    model, read, cautions = setup.model, life_variables(setup.model) - set(typical), []
+    model, cautions = setup.model, []
+    read = life_variables(setup).columns - Variables(setup.study, typical).columns
     if "marked" in read and _marked_after_birth(setup.study):
         cautions.append(
             "A rate reads `marked`, which for unmarked animals is taken to be their year of birth. If it stands for "
@@ -73,7 +79,7 @@ def marking_cautions(setup: ProcessSetup, typical: Mapping[str, Any], year: int,
             f"Every animal counts as marked at birth, so {SINCE} is read as age, and any effect of marking falls on "
             f"the unmarked animals too. If it is an effect of age, write `age`. Otherwise: {remedy}",
         ]
-    cells = AnimalYears.grid(setup.study, year=[year], age=[age, age]).with_values(unmarked(setup, typical))
+    cells = AnimalYears.grid(setup.study, year=[year], age=[age, age]).with_traits(unmarked(setup, typical))
     with suppress(NoValue):  # a rate that has no value for one of these
         cells = cells.with_values({SINCE: np.array([max(longest - 1, 0), longest])})
         if len(set(encode_transitions(model.life_steps, model.life_states, cells, setup).index)) == 1:
@@ -88,7 +94,7 @@ def marking_cautions(setup: ProcessSetup, typical: Mapping[str, Any], year: int,
 def without_males(model: Process, study: Study) -> tuple[Study, list[str]]:
     """For a model of females whose rates do not read sex: the study without its males, and a note if it had any."""
     column, sexes = _sexes(study)
-    if not 0 < (males := sexes.isin(_MALE)).sum() < len(sexes) or any(column in rate.variables for rate in model.rates):
+    if not 0 < (males := sexes.isin(_MALE)).sum() < len(sexes) or _reads(model.rates, study, column):
         return study, []
     ids = study.animals["id"][males]
     kept = {name: table[~table["id"].isin(ids)] for name, table in study.tables.items() if "id" in table}
@@ -102,7 +108,8 @@ def sex_cautions(model: Process, study: Study) -> list[str]:
     """For a model of females or of their population: where other animals may be passing for them."""
     column, sexes = _sexes(study)
     others = sexes[~sexes.isin(_FEMALE)]
-    if column in _variables(step for step in model.life_steps if not isinstance(step, Survive)):
+    besides_survival = (rate for step in model.life_steps if not isinstance(step, Survive) for rate in step.rates)
+    if _reads(besides_survival, study, column):
         return []
     if not others.isin(_MALE).any() and (sexes.nunique(dropna=False) < 2 or not len(others)):
         return []

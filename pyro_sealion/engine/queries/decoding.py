@@ -47,10 +47,10 @@ def _nodes(
 
 
 def _batches(bound: BoundModel, values: Values, rng: np.random.Generator | None = None) -> Iterator[_Batch]:
-    study, size = bound.setup.study, len(bound.model.state_space)
+    study, size = bound.prepared, len(bound.model.state_space)
     for chunk, at_node, weight in _nodes(bound, values, rng):
-        follow_up = bound.setup.once((chunk, FollowUp), partial(FollowUp.in_study, study, chunk.animals))
-        histories, encodings = bound.setup.once(chunk, partial(encode_follow_up, follow_up, bound.setup))
+        follow_up = bound.setup.per_study((chunk, FollowUp), partial(FollowUp.in_study, study, chunk.animals))
+        histories, encodings = bound.setup.per_study(chunk, partial(encode_follow_up, follow_up, bound.setup))
         with torch.no_grad():
             initial, transition, emission = (table(at_node) for _, table in encodings)
         transition = torch.cat([transition, torch.eye(size, dtype=transition.dtype)[None]]).log()
@@ -74,7 +74,7 @@ def _batches(bound: BoundModel, values: Values, rng: np.random.Generator | None 
 
 def axes(bound: BoundModel) -> dict[str, list]:
     """The labels of animals, years and states. All the dead are in the last state."""
-    study, states = bound.setup.study, bound.model.state_space
+    study, states = bound.prepared, bound.model.state_space
     if bound.histories is None:
         raise ValueError("This study has no individual histories.")
     labels = [*states.labels[: len(states.live)], DEAD]

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from pyro_sealion._support.wording import listing, require_choice, suggest
 from pyro_sealion.engine.bound import BoundModel
-from pyro_sealion.engine.core.animal_years import AnimalYears, unlagged
-from pyro_sealion.engine.core.contexts import cross, distinct, group
+from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.core.contexts import NoValue, cross, distinct, group
 from pyro_sealion.engine.core.latent import Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.declaration import Declaration
+from pyro_sealion.engine.core.variables import Variables, resolve
 from pyro_sealion.engine.queries.averaging import CLOCKS, WEIGHT, covariates_left, home, pool
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas import Formula
@@ -27,20 +27,9 @@ from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
 
 WORDS = AVERAGE, NEW = "average", "new"
-_OF_THE_POPULATION = ("fecundity", "immigration", "growth", "recruitment")
 _MOST_ROWS = 5000
 _MOST_CASES = 1_000_000
 _FEW = 12  # values of a number, which may then stand for classes
-
-
-def vital_rates(model: Declaration) -> list[str]:
-    """The names of the rates that describe the animals' lives, and not how they are observed."""
-
-    def outermost(rate: Rate) -> list[str]:
-        return [rate.name] if rate.name else [name for part in rate.parts for name in outermost(part)]
-
-    names = [name for step in model.life_steps for rate in step.rates for name in outermost(rate)]
-    return list(dict.fromkeys(names + [rate.name for rate in model.rates if rate.name in _OF_THE_POPULATION]))
 
 
 class RateTable(NamedTuple):
@@ -60,9 +49,10 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bo
     the study, or with `average=True` are averaged over. If some rows have no estimate, those that the study never
     meets go too, unless they are wanted as `unmet`.
     """
-    rate, study = bound.model.rate(name), bound.setup.study
-    observed, at = bound.setup.frame(rate), {identifier(variable): wanted for variable, wanted in at.items()}
+    rate, study = bound.model.rate(name), bound.prepared
+    observed, variables = bound.setup.frame(rate), bound.setup.variables_of(rate)
     measured = {use.label for part in rate.walk() if isinstance(part, Formula) for use in part.measured}
+    at = {_as_spelt(key, bound, rate, measured): wanted for key, wanted in at.items()}
     known = rate.variables | measured | {"age", "year", "occasion", "state"}
     if not isinstance(everything := "average" not in known and at.pop("average", False), bool):
         raise ValueError(f"average is True or False, not {everything!r}. For one variable, write as in year='average'.")
@@ -76,13 +66,17 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bo
             words[variable] = wanted
         else:
             given = cross(given, _column(variable, _numbered(study, variable, wanted), observed).to_frame(variable))
-    own = words.pop("id", None) if bound.setup.integrates and any(part.own_effects for part in rate.walk()) else None
+    own = (
+        words.pop("id", None) if bound.setup.axes.integrates and any(part.own_effects for part in rate.walk()) else None
+    )
     averaged, new = ({variable for variable in words if words[variable] == word} for word in WORDS)
     given = given.reset_index(drop=True).assign(**{each: _new_level(bound, rate, each, observed) for each in new})
     if everything:
         averaged |= covariates_left(bound, rate, [*given, *averaged])
         if new & CLOCKS:  # which has no covariates of its own
-            averaged |= {each for each in rate.variables - CLOCKS - set(given) if home(study, each) == "occasions"}
+            averaged |= {
+                each for each in rate.variables - CLOCKS - set(given) if home(bound, rate, each) == "occasions"
+            }
     bound = bound.with_new_levels() if new or own == NEW else bound
     setup = bound.setup.with_effects() if own else bound.setup
 
@@ -91,9 +85,11 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bo
 
     cases = given
     if averaged:
-        classes = len(distinct(observed, {each for each in rate.variables - set(given) if not home(study, each)})[1])
+        classes = len(
+            distinct(observed, {each for each in rate.variables - set(given) if not home(bound, rate, each)})[1]
+        )
         cases = cross(given, pool(bound, rate, averaged, given.columns, _MOST_CASES // 4 // len(given) // classes))
-    cases = _with_implied(cases, rate.variables, study)
+    cases = _with_implied(cases, variables, study)
     others = _others(name, observed, rate.variables - set(cases))
     if len(cases) * len(others) > _MOST_CASES and averaged:
         raise ValueError(f"That would average {name!r} over too many cases. Ask for fewer values at a time.")
@@ -112,6 +108,17 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bo
     return RateTable(rows, lambda values: function(values)[torch.from_numpy(np.array(index))], bound, len(rows))
 
 
+def _as_spelt(key: str, bound: BoundModel, rate: Rate, measured: set[str]) -> str:
+    """The rate's own name for a variable that a user names in any spelling."""
+    study, rows_of, names = bound.prepared, bound.model.rows_of.get(rate), rate.variables | measured
+    if identifier(key) in names:
+        return identifier(key)
+    spellings = Variables(study, names, bound.model.state_space.factors, rows_of).spellings(
+        resolve(study, key, rows_of)
+    )
+    return spellings[0] if spellings else identifier(key)
+
+
 def _others(name: str, observed: pd.DataFrame, variables: frozenset[str]) -> pd.DataFrame:
     """The values that some variables take together in the study."""
     free = sorted(variables, key=lambda variable: (variable in ("to", "code", "year"), variable))
@@ -125,10 +132,10 @@ def _others(name: str, observed: pd.DataFrame, variables: frozenset[str]) -> pd.
 
 def _new_level(bound: BoundModel, rate: Rate, variable: str, observed: pd.DataFrame) -> Any:
     """The next of some numbered levels, or else a word that is no level."""
-    if variable not in ("year", "occasion") and not any(variable in getattr(p, "grouped_by", ()) for p in rate.walk()):
+    if variable not in ("year", "occasion") and not any(variable in part.grouped_by for part in rate.walk()):
         raise ValueError(f"{variable}='new' needs a random effect, such as (1 | {variable}), in {rate.name!r}.")
     if variable not in observed:
-        years = bound.setup.study.years
+        years = bound.prepared.years
         last = observed["year"].max() if "year" in observed else years[-1] - 1
         return last + 1 if variable == "year" else last + 2 - years[0]
     return observed[variable].max() + 1 if observed[variable].dtype.kind in "iuf" else f"({NEW})"
@@ -218,29 +225,33 @@ def _column(variable: str, wanted: Any, observed: pd.DataFrame) -> pd.Series:
     return column
 
 
-def _with_implied(given: pd.DataFrame, needed: frozenset[str], study: Study) -> pd.DataFrame:
-    """With the third of age, year and cohort where two are given, and with the covariates of the year."""
+def _with_implied(given: pd.DataFrame, variables: Variables, study: Study) -> pd.DataFrame:
+    """With other spellings of what is given, the third of age, year and cohort, and the covariates of the year."""
+    needed = set(variables)
+    for name in sorted(needed & set(given)):
+        given = given.assign(**dict.fromkeys(set(variables.spellings(variables[name])) - set(given), given[name]))
     if study.is_yearly:
-        for variable, first, sign, second in (
+        for name, first, sign, second in (
             ("cohort", "year", -1, "age"),
             ("age", "year", -1, "cohort"),
             ("year", "cohort", 1, "age"),
         ):
-            if variable in needed and variable not in given and {first, second} <= set(given):
-                given = given.assign(**{variable: given[first] + sign * given[second]})
+            if name in needed and name not in given and {first, second} <= set(given):
+                given = given.assign(**{name: given[first] + sign * given[second]})
     if "year" not in given and "occasion" in given and "occasion" not in study.own_variables:
         given = given.assign(year=given["occasion"] + study.years[0] - 1)
     if "year" in given:  # what the occasion settles
         cells = AnimalYears.grid(study, year=given["year"], age=[0])
-        implied = ({"occasion", "time"} | set(study.tables.get("occasions", ()))) - study.own_variables
-        given = given.assign(**{name: cells.values(name) for name in sorted(implied & needed - set(given))})
-    yearly = set(study.tables.get("covariates", ()))
-    for variable in sorted(needed - set(given)) if "year" in given else ():
-        column, lag = (variable, 0) if study.column_named(variable) in yearly else unlagged(variable)
-        if (column := study.column_named(column)) in yearly:
-            found = (given["year"] - lag).map(study.covariates.set_index("year")[column])
-            if found.isna().any():
-                year = given["year"][found.isna()].iloc[0] - lag
-                raise ValueError(f"covariates has no {column} for {year}. Give {variable}= a value to predict at.")
-            given = given.assign(**{variable: found})
+        for name in sorted(needed - set(given)):
+            variable = variables[name]
+            if variable.table == "occasions" or (variable.built_in and variable.column in CLOCKS):
+                given = given.assign(**{name: cells.values(name)})
+            elif variable.table == "covariates":
+                found = pd.Series(cells.values(name), given.index)
+                if found.isna().any():
+                    year = given["year"][found.isna()].iloc[0] - variable.lag
+                    raise NoValue(
+                        f"covariates has no {variable.column} for {year}. Give {name}= a value to predict at."
+                    )
+                given = given.assign(**{name: found})
     return given

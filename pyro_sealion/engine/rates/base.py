@@ -1,9 +1,10 @@
 """Rates: numbers that depend on what is known of an animal-year and on its state, and ways to combine them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,21 @@ class Rate:
     reads: frozenset[str] = frozenset()  # the variables that it reads itself
     imputed: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # those that may have gaps, and their groups
     own_effects: tuple[str, ...] = ()  # the stems of its terms such as (1 | id)
+    links: tuple[str, ...] = ()  # the words by which those are correlated, as in (1 | a | id)
+    grouped_by: frozenset[str] = frozenset()  # the variables of its random effects
+    measured: tuple[Any, ...] = ()  # the yearly covariates that it takes to be read with error
+    reads_density = False
+    can_order_classes = False  # whether its parameters can fix the order of a mixture's classes
+    is_effect = False  # whether it is a departure on the link scale, to be added to others
+
+    @property
+    def numbers(self) -> frozenset[str]:
+        """The variables that it reads as numbers, and so would follow beyond the study's range, as a trend does."""
+        return frozenset()
+
+    def treats_alike(self, factors: Collection[str]) -> bool:
+        """Whether, apart from its `parts`, it could fit as well with two levels of one of these factors swapped."""
+        return self.reads.isdisjoint(factors)
 
     @property
     def needs_ids(self) -> bool:
@@ -49,9 +65,13 @@ class Rate:
         """Its value in each row of a frame. Call it through `setup.encode`."""
         raise NotImplementedError
 
+    def encode_with_trends_at(self, dates: Mapping[str, float], frame: pd.DataFrame, setup: Setup) -> Encoded:
+        """With these values for the year and other clocks, wherever they are among its `numbers`."""
+        return setup.encode(self, frame.assign(**dates))
+
     def definition(self) -> str:
         """What it is, in words. By default it stands for its first part."""
-        return str(self.parts[0])
+        return str(self.parts[0]) if self.parts else type(self).__name__
 
     def __str__(self) -> str:
         return self.name or self.definition()
@@ -96,6 +116,17 @@ def rate_of(rate: RateLike) -> Rate:
     if isinstance(rate, int | float):
         return Fixed(float(rate))
     raise TypeError(f"Expected a rate or a number, not {rate!r}.")
+
+
+def outermost_names(rates: Iterable[Rate]) -> list[str]:
+    """The names of some rates; for one that has none, those of its parts."""
+    names = (name for rate in rates for name in ([rate.name] if rate.name else outermost_names(rate.parts)))
+    return list(dict.fromkeys(names))
+
+
+def treat_alike(rates: Iterable[Rate], factors: Collection[str]) -> bool:
+    """Whether nothing in some rates gives a level of one of these factors a meaning of its own."""
+    return all(part.treats_alike(factors) for rate in rates for part in rate.walk())
 
 
 def constant_table(numbers: np.ndarray | list[float]) -> Table:
@@ -238,8 +269,8 @@ class Watched(Rate):
         self.parts, self.kind, self.warning = (rate, margin), rate.kind, warning
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
-        if not (setup.surveying or setup.finished):
-            setup.watched.append((self.warning, setup.encode(self.parts[1], frame).at()))
+        if not (setup.surveying or setup.quantities.finished):
+            setup.remarks.watched.append((self.warning, setup.encode(self.parts[1], frame).at()))
         return setup.encode(self.parts[0], frame)
 
 

@@ -1,6 +1,6 @@
 """Rates that are parameters themselves, or a function of a few."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Self
@@ -32,7 +32,7 @@ class Constant(Estimated):
         self, name: str, prior: PriorLike = "Uniform(0, 1)", *, kind: Kind = "probability", start: float | None = None
     ) -> None:
         self.name, self.kind = name, kind
-        self.parameters = (Parameter(name, prior, kind=kind, start=start),)
+        self.parameters = (Parameter(name, prior, kind=kind, start=start, meaning="rate"),)
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         setup.draw(self.parameters[0])
@@ -63,7 +63,9 @@ class Classes(Estimated):
         self.conditions = {str(label): Expression(text) for label, text in classes.items()}
         self.reads = frozenset().union(*(condition.variables for condition in self.conditions.values()))
         labels = tuple(self.conditions)
-        self.parameters = (Parameter(name, prior, kind=kind, labels=labels, increasing=increasing, start=start),)
+        self.parameters = (
+            Parameter(name, prior, kind=kind, labels=labels, increasing=increasing, start=start, meaning="rate"),
+        )
 
     @classmethod
     def by_age(cls, name: str, youngest: Mapping[str, int], *prior: PriorLike, **options: Any) -> Self:
@@ -108,10 +110,14 @@ class Each(Estimated):
         last: float | None = None,
     ) -> None:
         self.name, self.by, self.kind, self.last, self.reads = name, by, kind, last, frozenset({by})
-        self.parameters = (Parameter(name, prior, kind=kind, dim=by, start=start),)
+        self.parameters = (Parameter(name, prior, kind=kind, dim=by, start=start, meaning="rate"),)
+
+    def treats_alike(self, factors: Collection[str]) -> bool:
+        return self.last is None or self.by not in factors
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        levels = pd.Index(frame[self.by].dropna().unique().tolist()).sort_values()
+        present = frame[self.by].dropna().unique().tolist()
+        levels = pd.Index(setup.memory.of(self.name).keep(f"levels of {self.by}", lambda: sorted(present)))
         fixed = [] if self.last is None else [float(self.last)]
         if free := [_label(level) for level in levels[: len(levels) - len(fixed)]]:
             setup.draw(replace(self.parameters[0], labels=free))
@@ -159,6 +165,10 @@ class Curve(Estimated):
         self.name, self.function, self.kind = name, function, kind
         self.parameters, self.reads = tuple(parameters), frozenset(variables)
         self.inputs = {each.name: each.name for each in self.parameters}  # the quantity that each argument takes
+
+    @property
+    def numbers(self) -> frozenset[str]:
+        return self.reads
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         for parameter in self.parameters:

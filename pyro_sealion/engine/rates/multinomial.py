@@ -1,6 +1,6 @@
 """The probabilities of alternatives that exclude one another: a multinomial logit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,9 @@ class Choice(Rate):
         rows = {state: dict.fromkeys(each, self) for state, each in self.options.items()}
         return rows if self.by_state else rows[""]
 
+    def treats_alike(self, factors: Collection[str]) -> bool:
+        return all(condition.variables.isdisjoint(factors) for condition in self._conditions)
+
     def definition(self) -> str:
         first = listing(f"{state}->{each[0]}" if self.by_state else each[0] for state, each in self.options.items())
         fixed = "".join(f"; {probability:g} for {text}" for text, probability in self.fixed.items())
@@ -98,12 +101,11 @@ class Choice(Rate):
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         require(frame, {"state", self.variable})
         imposed = {name for name in map(str, frame) if name.startswith(TRUE)}
-        place, contexts = distinct(frame, setup.variables(self) - {self.variable} | imposed)
+        place, contexts = distinct(frame, setup.reads(self) - {self.variable} | imposed)
         column = pd.Index(self.levels, object).get_indexer(frame[self.variable].astype(object))
-        differs = any(part.imputed or (part.own_effects and setup.integrates) for part in self.walk())
-        rows = (
-            None if setup.surveying or setup.changes(self) or differs else setup.once(self, lambda: self._listed(setup))
-        )
+        differs = any(part.imputed or (part.own_effects and setup.axes.integrates) for part in self.walk())
+        changed = any(part in setup.changes for part in self.walk() if part is not self)
+        rows = None if setup.surveying or changed or differs else setup.once(self, lambda: self._listed(setup))
         index, table = (rows and rows.look_up(contexts)) or self._alternatives(contexts, setup)[:2]
         return Encoded(index[place] * len(self.levels) + column, table)
 

@@ -31,7 +31,9 @@ class Alternatives(NamedTuple):
 
 class _Probabilities(Derived):
     def __init__(self, name: str, labels: list[str], sets: Alternatives) -> None:
-        super().__init__(name, Encoded(np.flatnonzero(sets.estimated), sets.table).at(), "probability", labels)
+        super().__init__(
+            name, Encoded(np.flatnonzero(sets.estimated), sets.table).at(), "probability", labels, meaning="share"
+        )
         self.set_of, self.totals = np.nonzero(sets.estimated)[0], 1 - sets.fixed.sum(1)
 
     def check(self, value: Tensor) -> None:

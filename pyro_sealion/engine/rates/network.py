@@ -90,10 +90,13 @@ class Network(Estimated):
         require_choice("output", self.output, ("link", "natural"))
         self.module, self.prior = module, None if prior is None else Prior(prior).source
         self.reads = frozenset().union(*(each.variables for each in self.inputs.values()))
-        self.numbers = frozenset().union(*(each.as_numbers for each in self.inputs.values()))
         self._shapes = {key: weight.shape for key, weight in module.named_parameters() if weight.requires_grad}
         self._declared = [weight.detach().clone() for weight in self.weights()]
         self._call(name, kind)
+
+    @property
+    def numbers(self) -> frozenset[str]:
+        return frozenset().union(*(each.as_numbers for each in self.inputs.values()))
 
     def named(self, name: str, kind: Kind) -> "Network":
         """This network as the rate `name`."""
@@ -133,7 +136,8 @@ class Network(Estimated):
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         own = module = deepcopy(self.module).to("cpu", torch.float64).eval().requires_grad_(False)
-        columns, prefix = {key: each.bind(self.name, frame) for key, each in self.inputs.items()}, ""
+        memory = setup.memory.of(self.name)
+        columns, prefix = {key: each.bind(memory, frame) for key, each in self.inputs.items()}, ""
         shapes = {key: each(frame.iloc[:1]).shape[1:] for key, each in columns.items()}
         if len(shapes.get("", ())) != 1:
             module, prefix = Unpacking(own, shapes), "module."
@@ -151,7 +155,7 @@ class Network(Estimated):
                 "Centre and scale them, as in inputs=['(mass - 10) / 2']."
             )
         for declared in self.parameters:
-            self._draw(declared, own, setup)
+            self._draw(replace(declared, basis=memory.subjects), own, setup)
         state = {**dict(own.named_parameters()), **dict(own.named_buffers())}
         frozen = {key: value.numpy() for key, value in state.items() if key not in self._shapes}
         constants = {f"frozen{number}": value for number, value in enumerate(frozen.values())}
@@ -187,7 +191,9 @@ class Network(Estimated):
         require_choice("kind", kind, FROM_LINK)
         prior = "none: they are point values" if self.prior is None else self.prior
         self.name, self.kind = name, kind
-        self.parameters = (Parameter(f"{name}_weights", prior, kind="real", listed=False),) if self._shapes else ()
+        self.parameters = (
+            (Parameter(f"{name}_weights", prior, kind="real", listed=False, meaning="weight"),) if self._shapes else ()
+        )
 
     def _unflatten(self, weights: Tensor) -> dict[str, Tensor]:
         shapes: Mapping[str, torch.Size] = self._shapes

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.contexts import NoValue
+from pyro_sealion.engine.core.design import Memory
 from pyro_sealion.engine.rates.formulas.factors import Levels, plain
 from pyro_sealion.engine.rates.formulas.syntax import read_factor
 
@@ -34,11 +35,11 @@ class Written:
         self.variables = frozenset().union(*(factor.variables for factor in self.factors))
         self.as_numbers = frozenset().union(*(factor.variables for factor in self.factors if factor.is_number))
 
-    def bind(self, rate: str, frame: pd.DataFrame) -> Columns:
-        levels = [Levels(rate, [each], frame) if each.forced or each.edges else None for each in self.factors]
+    def bind(self, memory: Memory, frame: pd.DataFrame) -> Columns:
+        levels = [Levels(memory, [each], frame) if each.forced or each.edges else None for each in self.factors]
         widths = np.reshape([1 if each is None else len(each) for each in levels], self.shape).sum(-1)
         if widths.min() != widths.max():
-            raise ValueError(f"The steps of a sequence for {rate!r} differ in their number of levels: {self}.")
+            raise ValueError(f"The steps of a sequence for {memory.rate!r} differ in their number of levels: {self}.")
 
         def columns(rows: pd.DataFrame) -> np.ndarray:
             parts = [
@@ -74,14 +75,16 @@ class LookedUp:
         if self.labels.has_duplicates:
             raise ValueError(f"An array for a network has {self.by} {self.labels[self.labels.duplicated()][0]} twice.")
 
-    def bind(self, rate: str, frame: pd.DataFrame) -> Columns:
+    def bind(self, memory: Memory, frame: pd.DataFrame) -> Columns:
         whole = np.append(np.isfinite(self.numbers).reshape(len(self.numbers), -1).all(1), False)
 
         def columns(rows: pd.DataFrame) -> np.ndarray:
             place = self.labels.get_indexer(wanted := _as_text(rows[self.by]))
             if not whole[place].all():
                 where = f"{self.by} {wanted[whole[place].argmin()]}"
-                raise NoValue(f"The array of the network for {rate!r} lacks {where}, or has a gap there. Fill it in.")
+                raise NoValue(
+                    f"The array of the network for {memory.rate!r} lacks {where}, or has a gap there. Fill it in."
+                )
             return self.numbers[place]
 
         return columns

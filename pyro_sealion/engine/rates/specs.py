@@ -86,7 +86,7 @@ class _WithFixed(Cases):
     """A user's fixed values. One that applies nowhere is likely a mistake, so the fit says so."""
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
-        if not setup.surveying and not setup.finished:
+        if not setup.surveying and not setup.quantities.finished:
             setup.once(self, lambda: setup.notes.extend(self._unused(setup)))
         return super().encode(frame, setup)
 

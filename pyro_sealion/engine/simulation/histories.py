@@ -13,12 +13,13 @@ import pandas as pd
 import torch
 
 from pyro_sealion.engine.bound import BoundModel
-from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears, unlagged
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.histories import FollowUp, encode_start, last_years, reads_seen_last
+from pyro_sealion.engine.core.variables import SEEN_LAST
+from pyro_sealion.engine.histories import FollowUp, last_years, reads_seen_last
 from pyro_sealion.engine.individuals import Conditional
 from pyro_sealion.engine.observations.base import choose
 from pyro_sealion.engine.observations.first_capture import Start
@@ -59,7 +60,7 @@ class Simulator:
     """
 
     def __init__(self, bound: BoundModel, by: list[str], part: slice = slice(None)) -> None:
-        study = bound.setup.study
+        study = bound.prepared
         try:
             self._encode(bound, by, part, np.where(drawn_anew(bound.setup), study.years[-1], last_years(study)))
         except NoValue:  # a rate may have no value after an animal's loss, whose year must then be kept
@@ -69,7 +70,7 @@ class Simulator:
         setup, model, study, states = (
             bound.setup.with_effects(),
             bound.model,
-            bound.setup.study,
+            bound.prepared,
             bound.model.state_space,
         )
         fated, length = known_fates(model, study), last - study.animals["marked"].to_numpy()
@@ -92,7 +93,7 @@ class Simulator:
 
         starts = [block for block in model.start if isinstance(block, Start)]
         marking = follow_up.marking.with_sightings(column for block in starts for column in block.columns)
-        self.start = encode_start(starts, marking, setup)
+        self.start = model.conditioning.start(starts, marking, setup)
         intervals, self.bound = follow_up.intervals.take(order), bound
         _refuse_copied_sightings(bound, intervals, self.cells)
 
@@ -117,8 +118,8 @@ class Simulator:
 
     def draw_latent(self, values: Values) -> torch.Tensor:
         """[animal, axis] latent variables. Where first captures are explained, an early one speaks of a bold animal."""
-        shape = len(self.bound.setup.study.animals), len(self.bound.setup.axes)
-        if self.bound.model.abundance is None:
+        shape = len(self.bound.prepared.animals), len(self.bound.setup.axes)
+        if not self.bound.model.conditioning.explains_first_capture:
             return torch.randn(shape, dtype=torch.float64)
         tries = torch.randn(_TRIES, *shape, dtype=torch.float64)
         weights = torch.vmap(lambda each: self.start.table(values.at(each)).sum(1), chunk_size=32)(tries)
@@ -132,8 +133,8 @@ def _each_in(study: Study, year: np.ndarray) -> AnimalYears:
 
 def _refuse_copied_sightings(bound: BoundModel, intervals: AnimalYears, occasions: AnimalYears) -> None:
     """A covariate that only repeats the sightings would be kept as observed, and no longer match a replicate's."""
-    model, own = bound.model, set(bound.study.tables.get("animal_years", ())) - {"id", "year"}
-    used = {name for rate in model.rates for name in rate.variables if own & {name, unlagged(name)[0]}}
+    own = set(bound.study.tables.get("animal_years", ())) - {"id", "year"}
+    used = {name for name, variable in bound.setup.variables().items() if variable.column in own}
     if used and ((seen := intervals.seen()) & (intervals.values("time_since_marking") > 0)).any() and not seen.all():
         for name, cells in product(sorted(used), (intervals, occasions)):
             if (cells.values(name) == seen).all():
@@ -153,7 +154,7 @@ def known_fates(model: Process, study: Study) -> np.ndarray:
 
 def _cohorts(bound: BoundModel, fated: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[chosen animal] its cohort, and [cohort] the known deaths that the fit counts, for each other animal."""
-    study, died = bound.setup.study, fated
+    study, died = bound.prepared, fated
     animals, live = study.animals, study.sightings[study.sightings["status"] != DEAD]
     if fated.any():
         counted = bound.animal_log_likelihood(bound.setup.starting_values(generic=True)).numpy() < -1e-9
@@ -238,7 +239,8 @@ class AtValues:
             return
         strata = torch.rand(_STRATA, *latent.shape).argsort(0)
         for uniform in (strata + torch.rand(strata.shape, dtype=latent.dtype).clamp(min=1e-12)) / _STRATA:
-            drawn = self.of.draw_latent(self.values) if self.of.bound.model.abundance else torch.special.ndtri(uniform)
+            weighted = self.of.bound.model.conditioning.explains_first_capture
+            drawn = self.of.draw_latent(self.values) if weighted else torch.special.ndtri(uniform)
             for part in type(self)(self.of, self.values.at(drawn))._expectations():
                 yield part._replace(seen=part.seen / _STRATA)
 

@@ -1,6 +1,7 @@
 """The animals that a simulation catches, where the model explains first captures too."""
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,6 @@ import torch
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.distributions import Multinomials
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.terms.superpopulation import FirstCaptures
 
 
 def with_new_animals(bound: BoundModel, values: Values) -> BoundModel:
@@ -18,10 +18,10 @@ def with_new_animals(bound: BoundModel, values: Values) -> BoundModel:
     Each new animal copies one of the study's of its kind, first caught then if there is one, so that the design has
     covariates, blanks and losses on capture as the study has. Its sightings are still to be drawn.
     """
-    term = next((term for term in bound.setup.terms.values() if isinstance(term, FirstCaptures)), None)
+    term: Any = next((term for term in bound.other_terms.values() if term.catches_animals), None)
     if term is None:
         return bound
-    study, first, size = bound.setup.study, term.first(values), term.sizes(values)[0]
+    study, first, size = bound.prepared, term.first(values), term.sizes(values)[0]
     shares = torch.cat([first, 1 - first.sum(1, keepdim=True)], 1)
     counts = Multinomials((size + torch.rand(len(size))).floor(), shares).sample()[:, :-1].long().numpy()
     if not counts.any():

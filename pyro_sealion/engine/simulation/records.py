@@ -12,7 +12,6 @@ from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.states import DEAD
 from pyro_sealion.engine.core.values import Table, Values
-from pyro_sealion.engine.matrices import encode_matrix
 from pyro_sealion.engine.observations.base import Observation, Record, encode_records
 from pyro_sealion.engine.observations.counts import YesNo
 from pyro_sealion.engine.process import ProcessSetup
@@ -41,9 +40,7 @@ class Observer:
     ) -> None:
         self.blocks, self.cells, self.stratum, self.setup = blocks, cells, stratum, setup
         self.states = setup.model.state_space
-        self.matrices = [
-            encode_matrix(block, self.states, cells.with_values({"seen": True}), setup) for block in blocks
-        ]
+        self.matrices = [block.encode(self.states, cells.with_values({"seen": True}), setup) for block in blocks]
         self.codes = {block.columns[0]: Codes(block) for block in blocks if isinstance(block, Record)}
 
         rows, strata = cells.rows("sightings"), stratum.max() + 1

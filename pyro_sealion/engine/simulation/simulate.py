@@ -45,19 +45,19 @@ def replicate(bound: BoundModel, values: Values, seed: int) -> Study:
         study = design.study
         if bound.histories is not None:
             changed = _histories(design, values) | {"effort": _effort_to_the_end(study)}
-        for term in (term for term in bound.setup.terms.values() if term.replicated):
+        for term in (term for term in bound.other_terms.values() if term.replicated):
             changed |= term.written(term.replicate(values), study.tables | changed)
     return study.replace(**changed, simulated=True, description=f"Simulated from {bound.model.name}.")
 
 
 def _histories(bound: BoundModel, values: Values) -> dict[str, pd.DataFrame]:
     """A new `sightings` table, and `animals` if any are lost on capture."""
-    model, study, animals, changed = bound.model, bound.setup.study, bound.study.animals, {}
+    model, study, animals, changed = bound.model, bound.prepared, bound.study.animals, {}
     fated, count = animals["id"][known_fates(model, study)], -(-len(animals) // _ANIMALS_AT_A_TIME)
     parts = [bound.study.sightings[bound.study.sightings["id"].isin(fated)]]
     for first in range(count):
         make = partial(Simulator, bound, ["mark"] * ("mark" in animals), slice(first, None, count))
-        simulator = bound.setup.once(Simulator, make) if count == 1 else make()
+        simulator = bound.setup.per_study(Simulator, make) if count == 1 else make()
         markings, resightings, last = at_values(simulator, values).draw()
         marked = study.sightings.iloc[simulator.marker.cells.rows("sightings")[markings.at]].reset_index(drop=True)
         parts += [marked.assign(**simulator.marker.table(markings)), simulator.observer.table(resightings)]

@@ -6,7 +6,7 @@ abundance is the sum of 1 / p*. The full likelihood adds that n is binomial, out
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,27 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._support.wording import listing, require_choice, suggest
-from pyro_sealion.engine.core.animal_years import RECORDED, SEEN_LAST, AnimalYears
+from pyro_sealion.engine.conditioning import Conditioning
+from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.latent import TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.core.variables import SEEN_LAST, resolve
 from pyro_sealion.engine.histories import FollowUp
-from pyro_sealion.engine.observations.base import encode_observations
+from pyro_sealion.engine.observations.base import Observation, encode_observations
 from pyro_sealion.engine.observations.first_capture import Start
-from pyro_sealion.engine.process import ProcessSetup
+from pyro_sealion.engine.process import Process, ProcessSetup
+from pyro_sealion.engine.rates.base import combine
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import Study, StudyError
 
+AFTER_MARKING = {"age", "cohort", "marked", "time_since_marking"}  # what an animal never caught does not have
 _MOST_GROUPS = 50
 _NODES = (1, 128, 32, 16)  # on each axis, by the number of an animal's effects
+_NEVER_SEEN = Parameter("never_seen", "HalfCauchy(the number seen)", kind="positive", listed=False, meaning="count")
+TRAITS = "groups by"  # in the design
 
 
 class AbundanceRows(NamedTuple):
@@ -40,17 +46,19 @@ class AbundanceRows(NamedTuple):
     whole: bool  # whether the number is those caught plus an estimate of the rest, and not an expected value
 
 
-class Abundance(Data):
+class Abundance(Data, Conditioning):
     """A part of a model that explains how the animals came to be caught for the first time."""
 
     conditions_on: str
+    explains_first_capture = True
+    check_always_drawn = False
 
     def __init__(self, by: str | Sequence[str] | None, likelihood: str) -> None:
         require_choice("likelihood", likelihood, ("full", "huggins"))
         self.by, self.full = [by] if isinstance(by, str) else list(by or ()), likelihood == "full"
-        self.parameters = (
-            Parameter("never_seen", "HalfCauchy(the number seen)", kind="positive", listed=False),
-        ) * self.full
+        self.parameters = (_NEVER_SEEN,) if self.full else ()
+        self.conditioning = self
+        self.methods = "" if self.full else "We conditioned on capture (Huggins 1989)."
 
     def applies(self, study: Study) -> bool:
         return study.animals is not None
@@ -59,21 +67,41 @@ class Abundance(Data):
         """[context, state] the probability of being first caught at `marking`, in each state."""
         raise NotImplementedError
 
+    def start(self, blocks: Sequence[Observation], marking: AnimalYears, setup: ProcessSetup) -> Encoded:
+        """They include the probability of being first caught then."""
+        first, records = self.first_capture(marking, setup), [block for block in blocks if not isinstance(block, Start)]
+        return combine(torch.mul, [first, super().start(records, marking, setup)]) if records else first
+
     def caught(self, marking: AnimalYears, setup: ProcessSetup) -> Encoded:
         """[context] the probability of the event that the histories are conditional on."""
         raise NotImplementedError
 
     def traits(self, setup: ProcessSetup) -> list[str]:
         """The columns of `animals` that tell apart the groups, or the animals' rates."""
-        allowed = [name for name in setup.study.animals if name not in ("id", "marked", "removed")]
-        for name in set(self.by) - set(allowed):
-            raise StudyError(f"by cannot be {name!r}: it must name a trait in animals. {suggest(name, allowed)}")
-        read = {name for rate in setup.model.rates for name in rate.variables} - {"id", "marked", "cohort", "age"}
-        return [*self.by, *(name for name in setup.study.animals if name in read and name not in self.by)]
+        return setup.memory.of(self.name).keep(TRAITS, lambda: self._traits(setup))
+
+    def _traits(self, setup: ProcessSetup) -> list[str]:
+        by, read = self.by_columns(setup.study), setup.variables(self.rates_by_group(setup.model))
+        # A column with the very name of a built-in variable or a factor, which no rate then reads, still makes groups.
+        read_columns = (read.columns_of("animals") | set(read)) - {"id", "marked", "cohort", "age"}
+        return [*by, *(column for column in setup.study.animals if column in read_columns and column not in by)]
+
+    def rates_by_group(self, model: Process) -> Sequence[Any]:
+        """The rates that must be the same for all animals of a group."""
+        return model.rates
+
+    def by_columns(self, study: Study) -> list[str]:
+        """The columns of `animals` that `by` names."""
+        allowed = [name for name in study.animals if name not in ("id", "marked", "removed")]
+        columns = [name if name in allowed else resolve(study, name).column for name in self.by]
+        for name, column in zip(self.by, columns, strict=True):
+            if column not in allowed:
+                raise StudyError(f"by cannot be {name!r}: it must name a trait in animals. {suggest(name, allowed)}")
+        return columns
 
     def groups(self, setup: ProcessSetup) -> tuple[np.ndarray, pd.DataFrame]:
         """Each animal's group, and the groups. The full likelihood needs those of a group to be alike."""
-        animals, names = setup.study.animals, self.traits(setup) if self.full else self.by
+        animals, names = setup.study.animals, self.traits(setup) if self.full else self.by_columns(setup.study)
         for name in names:
             if animals[name].isna().any():
                 raise StudyError(
@@ -107,7 +135,7 @@ class Abundance(Data):
         never = replace(self.parameters[0], prior=f"HalfCauchy({scale.tolist()})", labels=labels, dim=dim)
         setup.draw(replace(never, start=(scale / 2).tolist()))
         table = Table(lambda values, seen: seen + values["never_seen"], seen=seen.reshape(scale.shape).astype(float))
-        setup.add(Derived(name, table, "positive", labels, dim)).floor = seen
+        setup.add(Derived(name, table, "positive", labels, dim, meaning="count")).floor = seen
 
 
 def require_first_captures(study: Study) -> None:
@@ -125,7 +153,7 @@ def require_first_captures(study: Study) -> None:
 
 def by_animal_year(setup: ProcessSetup) -> list[str]:
     """What the rates read of `animal_years`."""
-    read = {"effort", *(name for rate in setup.model.rates for name in rate.variables)} - {"id", "year"}
+    read = {"effort", *setup.variables().columns_of("animal_years")} - {"id", "year"}
     return [name for name in setup.study.tables.get("animal_years", ()) if name in read]
 
 
@@ -139,7 +167,7 @@ def row_labels(rows: pd.DataFrame, study: Study) -> tuple[list[int | str] | None
 
 def alike(cells: AnimalYears, setup: ProcessSetup) -> AnimalYears:
     """Animals whose own effects are integrated out differ only in what is known of them."""
-    return cells.with_values({"id": TYPICAL}) if setup.integrates else cells
+    return cells.with_values({"id": TYPICAL}) if setup.axes.integrates else cells
 
 
 def unseen(cells: AnimalYears, setup: ProcessSetup) -> AnimalYears:

@@ -14,6 +14,7 @@ from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.known_tables import AGE_COMPOSITION
 
 _ROUNDING = 0.05  # how far from 1 a year's printed proportions may sum
 
@@ -28,7 +29,11 @@ class AgeComposition(Data):
     multinomial over the ages of breeders, from 4
     """
 
-    name = "age_composition"
+    table = AGE_COMPOSITION
+    misfit_advice = (
+        "The ages of breeders disagree with the survival and breeding rates. Check the ageing, and try survival that "
+        "varies by cohort."
+    )
     counts_animals = False
 
     def __init__(self, youngest: int = 4) -> None:
@@ -103,12 +108,17 @@ def _check(years: pd.DataFrame) -> None:
 class _Ages(Term):
     """`observed` is [year, age] effective counts, for the `ages`."""
 
+    quantity = "Breeders"
+
     def __init__(self, rows: pd.DataFrame, ages: np.ndarray, counts: np.ndarray, shares: Table) -> None:
         super().__init__(rows, counts)
         self.ages, self.shares = ages, shares
 
     def distribution(self, values: Values) -> Any:
         return Multinomials(self.observed.sum(-1).clamp(min=1), self.shares(values))
+
+    def cells(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        return self.rows[["year"]].merge(pd.DataFrame({"age": self.ages}), "cross"), ("year", "age")
 
     def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         table = self.rows.merge(pd.DataFrame({"age": self.ages}), "cross")

@@ -22,6 +22,7 @@ from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import Study, StudyError, normalise_label
+from pyro_sealion.study.known_tables import CENSUS
 
 STAGE = "stage"  # the column that says what a row counts
 CensusError = Literal["normal_poisson", "normal", "normal_sd", "lognormal", "lognormal_median", "robust_lognormal"]
@@ -34,7 +35,7 @@ _DESCRIPTIONS = {
     "robust_lognormal": "lognormal with the expected {} as its mean, made robust to outliers",
 }
 _CV = Parameter("census_cv", "Gamma(2, 10)", kind="positive", start=0.1)
-_SD = Parameter("census_sd", "HalfNormal(a quarter of the mean count)", kind="positive")
+_SD = Parameter("census_sd", "HalfNormal(a quarter of the mean count)", kind="positive", meaning="sd")
 
 
 class Census(Data):
@@ -57,7 +58,13 @@ class Census(Data):
     normal about the expected females with age >= 1; the sd is the table's, and census_sd adds to it
     """
 
-    name = "census"
+    table = CENSUS
+    check_title = "The census"
+    misfit_advice = (
+        "The counts vary more than their stated error and the vital rates explain, so intervals for abundance and "
+        "projections are too narrow. Estimate the census error and let breeding vary by year, as the stochastic "
+        "variant does."
+    )
 
     def __init__(
         self,

@@ -11,6 +11,7 @@ from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Table, Values
+from pyro_sealion.engine.core.variables import resolve
 from pyro_sealion.engine.population.colonies import COLONY, colony_levels, colony_numbers
 from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.population.unmarked import unmarked
@@ -19,6 +20,7 @@ from pyro_sealion.engine.rates.base import RateLike, rate_of
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import StudyError
+from pyro_sealion.study.known_tables import PRODUCTIVITY
 
 
 class Productivity(Data):
@@ -31,7 +33,10 @@ class Productivity(Data):
     Poisson about the mothers times fecundity
     """
 
-    name = "productivity"
+    table = PRODUCTIVITY
+    reads_own_rows = False  # its rate is the population's too
+    check_always_drawn = False
+    misfit_advice = "The young per mother vary more than the model allows. Add (1 | year) to fecundity."
 
     def __init__(self, fecundity: RateLike) -> None:
         self.rates = (rate_of(fecundity),)
@@ -43,9 +48,12 @@ class Productivity(Data):
             raise StudyError([f"{study.where(self.name, row)}: there are young but no mothers." for row in wrong])
         if not len(table := table[table["mothers"] > 0]):
             raise StudyError("productivity has no row with both mothers and young. Fill it in, or leave it out.")
-        columns = {"age": "age", "cohort": "age", "state": "state"} | ({colonies: COLONY} if colonies else {})
+        columns = {"age": "age", "cohort": "age", "state": "state"}
+        if colonies:
+            columns[resolve(study, colonies).column] = COLONY
         given = unmarked(setup, declared.typical) if declared else {}
-        for variable, column in ((name, columns[name]) for name in sorted(rate.variables & set(columns))):
+        for variable in sorted(setup.variables([rate]).columns & set(columns)):
+            column = columns[variable]
             if column not in table or table[column].isna().any():
                 raise StudyError(f"{rate} depends on {variable}, so every row of productivity needs its `{column}`.")
             if column == COLONY:
@@ -56,8 +64,8 @@ class Productivity(Data):
                 given[variable] = np.array([find_level("A mother's state", s, levels) for s in table[column]], object)
         born = table["year"] - table.get("age", pd.Series(0, table.index)).fillna(0)
         mothers = pd.DataFrame({"cohort": born, "marked": born}).reset_index(drop=True)
-        cells = AnimalYears(study, mothers, np.arange(len(table)), table["year"].to_numpy()).with_values(given)
-        place, frame = cells.distinct(setup.variables(rate))
+        cells = AnimalYears(study, mothers, np.arange(len(table)), table["year"].to_numpy()).with_traits(given)
+        place, frame = cells.distinct(setup.reads(rate))
         for factor in set(frame) & set(factors := setup.model.state_space.factors):
             frame[factor] = pd.Categorical(frame[factor], factors[factor])
         with cells.naming_gaps():

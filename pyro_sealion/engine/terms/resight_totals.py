@@ -21,6 +21,7 @@ from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.hmm.propagation import propagate
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.known_tables import RESIGHT_TOTALS
 
 
 class ResightTotals(Data):
@@ -32,7 +33,12 @@ class ResightTotals(Data):
     negative binomial with dispersion 20; only without histories
     """
 
-    name = "resight_totals"
+    table = RESIGHT_TOTALS
+    check_title = "Numbers seen again, by year and mark"
+    misfit_advice = (
+        "Detection or survival varies by year more than the model allows. Try C(year) or effort in detection, and "
+        "(1 | year) in survival."
+    )
 
     def __init__(self, *, dispersion: float = 20.0, first_year: int | None = None, without: Iterable[str] = ()) -> None:
         if not dispersion > 0:
@@ -69,6 +75,8 @@ class ResightTotals(Data):
 
 
 class _Totals(Term):
+    quantity = "Resighted"
+
     def __init__(self, counted: pd.DataFrame, marked: pd.DataFrame, dispersion: float, setup: ProcessSetup) -> None:
         super().__init__(counted[["year", "mark"]], counted["resighted"])
         self.dispersion, self.source_rows = dispersion, counted.index

@@ -16,9 +16,10 @@ from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.observations.surveys import missed_after_loss
 from pyro_sealion.engine.population.numbers import Numbers
-from pyro_sealion.engine.process import ProcessSetup
-from pyro_sealion.engine.rates.base import combine
+from pyro_sealion.engine.process import Process, ProcessSetup
+from pyro_sealion.engine.rates.base import Rate, combine
 from pyro_sealion.engine.terms.abundance import (
+    AFTER_MARKING,
     Abundance,
     AbundanceRows,
     AbundanceTerm,
@@ -56,12 +57,15 @@ class AbundanceBySession(Abundance):
         return combine(lambda first: first.sum(1), [self.first_capture(marking, setup)])
 
     def traits(self, setup: ProcessSetup) -> list[str]:
-        read = {name for rate in setup.model.observation[0].rates for name in rate.variables}
-        if self.full and (unknown := sorted(read & {"age", "cohort", "marked", "time_since_marking"})):
+        read = setup.variables(self.rates_by_group(setup.model)).columns
+        if self.full and (unknown := sorted(read & AFTER_MARKING)):
             raise ValueError(
                 f'Detection reads {listing(unknown)}, which the animals never seen lack. Use likelihood="huggins".'
             )
-        return [name for name in super().traits(setup) if name in read or name in self.by]
+        return super().traits(setup)
+
+    def rates_by_group(self, model: Process) -> Sequence[Rate]:
+        return model.observation[0].rates
 
     def bind(self, setup: ProcessSetup, population: Numbers | None) -> AbundanceTerm:
         study, setup, (group, groups) = setup.study, setup.with_effects(), self.groups(setup)

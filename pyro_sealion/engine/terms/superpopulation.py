@@ -11,18 +11,20 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from pyro_sealion._support.wording import listing
-from pyro_sealion.engine.core.animal_years import SEEN_LAST, AnimalYears
+from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.distributions import Multinomials
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.core.variables import SEEN_LAST
 from pyro_sealion.engine.histories import FollowUp
-from pyro_sealion.engine.matrices import Block, Entry, encode_matrix
+from pyro_sealion.engine.matrices import Block, Entry
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate, RateLike, constant_table, rate_of
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.terms.abundance import (
+    AFTER_MARKING,
     Abundance,
     AbundanceRows,
     AbundanceTerm,
@@ -37,7 +39,6 @@ from pyro_sealion.engine.terms.abundance import (
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.study import Study, normalise_label
 
-_AFTER_MARKING = {"age", "cohort", "marked", "time_since_marking"}
 _TINY = 1e-9
 
 
@@ -57,6 +58,11 @@ class Superpopulation(Abundance):
     """
 
     name = "first_captures"
+    check_title = "The numbers caught for the first time"
+    misfit_advice = (
+        "New animals appear at other times than the model expects. Let entry or detection vary by occasion; in a "
+        "closed model, question closure."
+    )
 
     def __init__(
         self,
@@ -73,6 +79,15 @@ class Superpopulation(Abundance):
         self.recruitment = None if recruitment is None else rate_of(recruitment)
         self.rates = tuple(rate for rate in (self.odds, self.recruitment) if rate is not None)
         self.conditions_on = "nothing" if self.full else "being caught at least once"
+        self.fixes_occasions = bool(self.rates)
+
+    def require_independent(self, study: Study) -> None:
+        animals = study.animals
+        if self.recruitment is not None and "removed" in animals and (animals["removed"] < study.years[-1]).any():
+            raise ValueError(
+                "With losses on capture, this model gives each history a probability that depends on how many "
+                "other animals were lost, so animals cannot be scored apart. Use popan, or rank by AIC."
+            )
 
     def first_capture(self, marking: AnimalYears, setup: ProcessSetup) -> Encoded:
         kinds, dead = _Kinds(self, marking, setup), len(setup.model.state_space.dead)
@@ -102,9 +117,9 @@ class Superpopulation(Abundance):
 
 def _refuse_what_the_unmarked_lack(setup: ProcessSetup) -> None:
     model, study = setup.model, setup.study
-    moves = {name for step in model.transition for rate in step.rates for name in rate.variables}
-    read = {name for rate in model.rates for name in rate.variables}
-    if unknown := sorted(read & _AFTER_MARKING | moves & {"caught_before", SEEN_LAST} - study.own_variables):
+    moves = setup.variables(rate for step in model.transition for rate in step.rates).columns
+    after_capture = moves & ({"caught_before", SEEN_LAST} - study.own_variables)
+    if unknown := sorted((setup.variables().columns & AFTER_MARKING) | after_capture):
         raise ValueError(
             f"A rate reads {listing(unknown)}, which an animal has only once it is caught, and this model follows it "
             "before that. For a class that was noted at capture, use a column of animals with another name."
@@ -136,7 +151,7 @@ class _Kinds:
     def __init__(self, block: Superpopulation, cells: AnimalYears, setup: ProcessSetup) -> None:
         model, states, study = setup.model, setup.model.state_space, setup.study
         self.block, self.years, self.live = block, np.array(study.years), len(states.live)
-        own = ["id"] * any("id" in rate.variables for rate in model.rates)
+        own = [name for name, variable in setup.variables().items() if variable.column == "id"]
         self.place, frame = cells.distinct([*block.traits(setup), *own])
         self.first = frame.index.to_numpy()  # [kind] one of its cells
         if by_animal_year(setup):
@@ -151,14 +166,22 @@ class _Kinds:
 
         rate = constant_table(np.zeros((*intervals.shape, 1, 1)))
         for each in block.rates:
-            rate = encode_matrix(_PerCell(each), states, later if block.odds else earlier, setup).at(intervals)
+            rate = _PerCell(each).encode(states, later if block.odds else earlier, setup).at(intervals)
         self.tables = [
             starting_states(grid.take(entering.ravel()), setup).at(at),
             encode_observations(model.observation, states, grid, setup).at(at),
             encode_transitions(model.transition, states, earlier, setup).at(intervals),
             rate,
-            constant_table(_shares_lost(study, block.by, cells.animal[self.first])),
+            constant_table(_shares_lost(study, block.by_columns(study), cells.animal[self.first])),
         ]
+
+    def stay_as_they_are(self, setup: ProcessSetup) -> bool:
+        """Whether no animal can die or change its state, whatever the parameters."""
+        if setup.surveying:
+            return False
+        with torch.no_grad():
+            moves = self.tables[2](setup.starting_values(generic=True))
+        return bool((moves.diagonal(0, -2, -1) == 1).all())
 
     def entries(self, starts: Tensor, missed: Tensor, moves: Tensor, rate: Tensor, lost: Tensor) -> Tensor:
         """[..., kind, occasion, state] the share of a kind's animals that enters then."""
@@ -208,6 +231,9 @@ def _shares_lost(study: Study, by: list[str], animals: np.ndarray) -> np.ndarray
 class FirstCaptures(AbundanceTerm):
     """The numbers first caught at each occasion. Their probabilities are already in the histories."""
 
+    quantity = "Animals first caught"
+    catches_animals = True
+
     def __init__(self, block: Superpopulation, setup: ProcessSetup) -> None:
         study, (group, groups) = setup.study, block.groups(setup)
         marking = FollowUp.in_study(study, np.arange(len(group))).marking
@@ -239,7 +265,7 @@ class FirstCaptures(AbundanceTerm):
                 "nothing. If no animal could have been caught in them, take them out of the study."
             )
         idle = [year for year in study.years_without_effort if year in years]
-        if idle and any(rate.variables & {"year", "occasion"} for rate in block.rates):
+        if idle and setup.variables(block.rates).columns & {"year", "occasion"}:
             setup.cautions.append(
                 f"Nobody looked in {listing(study.labels(idle))}. If entries are free at each occasion, those then "
                 "cannot be told from the next ones, and the number present then is unknown, whatever its interval."
@@ -251,7 +277,7 @@ class FirstCaptures(AbundanceTerm):
         self, nodes: Nodes, members: np.ndarray, groups: pd.DataFrame, group: np.ndarray, setup: ProcessSetup
     ) -> AbundanceRows:
         kinds, (caught, lost), states = self.kinds, _captures(setup.study), setup.model.state_space
-        if not kinds.block.rates and not any(step.rates[0].name for step in setup.model.transition if step.rates):
+        if not kinds.block.rates and kinds.stay_as_they_are(setup):
             table = Table(lambda values, members: torch.stack(self.sizes(values)) @ members.T, members=members)
             return AbundanceRows(groups, np.bincount(group), table, True)
 
@@ -294,14 +320,17 @@ class FirstCaptures(AbundanceTerm):
             return (numbers / numbers.sum(1, keepdim=True)).flatten()
 
         self.nodes, table, labels = nodes, Table(numbers, members=members), row_labels(rows, setup.study)
-        setup.add(Derived("entry", Table(shares, table), "probability", *labels, settable=False))
+        setup.add(Derived("entry", Table(shares, table), "probability", *labels, settable=False, meaning="share"))
         if self.total:
             flat = Table(lambda values, numbers: numbers.flatten(), table)
-            setup.add(Derived("entries", flat, "positive", *labels, settable=False))
+            setup.add(Derived("entries", flat, "positive", *labels, settable=False, meaning="count"))
 
     @property
     def scored(self) -> pd.DataFrame:
         return super().scored.assign(constant=round(self.constant, 6))
+
+    def cells(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        return self.rows.merge(pd.DataFrame({"year": self.years}), "cross"), (*self.rows, "year")
 
     def distribution(self, values: Values) -> Multinomials:
         first = self.first(values)

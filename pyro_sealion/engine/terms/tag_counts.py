@@ -18,6 +18,7 @@ from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.rates.base import Rate, RateLike, rate_of
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.hmm.logspace import finite_log
+from pyro_sealion.study.known_tables import TAG_COUNTS
 
 Form = Literal["exact", "published"]
 _PLUS_YEARS = 11  # an open age class is the mean over this many ages
@@ -62,7 +63,13 @@ class TagCounts(Data):
     multinomial over two, one and no tags, by the exact form
     """
 
-    name = "tag_counts"
+    table = TAG_COUNTS
+    reads_own_rows = False
+    check_always_drawn = False
+    misfit_advice = (
+        "Tags are not lost independently at the modelled rates, or the counts are overdispersed. Survival depends on "
+        "tag loss, so compare a model in which loss is dependent or changes with age."
+    )
 
     def __init__(self, loss: RateLike, form: Form = "exact", *, overdispersed: bool = False) -> None:
         self.rates, self.form, self.parameters = (rate_of(loss),), form, (_OVERDISPERSION,) * overdispersed
@@ -77,6 +84,7 @@ class TagCounts(Data):
 
 
 class _TagCounts(Term):
+    quantity = "Animals"
     columns = ("double", "single", "missing")
     overdispersion: str | None
 
@@ -89,6 +97,9 @@ class _TagCounts(Term):
         if self.overdispersion is None:
             return Multinomials(totals, shares)
         return DirichletMultinomials(totals, shares, 1 / values[self.overdispersion] - 1)
+
+    def cells(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        return self.crossed("tags", self.columns)
 
     def written(self, drawn: Tensor, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         return {

@@ -1,6 +1,7 @@
 """Factors that any model's state can gain: a class for life, and a covariate that changes between measurements."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -31,6 +32,7 @@ class HiddenFactor:
     shares: Rate
     steps: tuple[Step, ...] = ()
     records: tuple[Observation, ...] = ()
+    methods = ""  # a sentence for the report's methods paragraph
 
     @property
     def start(self) -> tuple[Observation, ...]:
@@ -43,9 +45,9 @@ class _Shares(StartShares):
 
 
 class Mixture(HiddenFactor):
-    """Each animal is in one of so many classes for life."""
+    """Each animal is in one of so many classes: for life, or if they are `redrawn`, for one interval."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, *, redrawn: bool = False) -> None:
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 1 <= count <= _MOST_CLASSES:
             raise ValueError(f"mixture is the number of hidden classes, from 1 to {_MOST_CLASSES}; not {count!r}.")
         self.name, self.levels = MIXTURE, tuple(range(1, count + 1))
@@ -56,6 +58,9 @@ class Mixture(HiddenFactor):
             f"Dirichlet({[1] * count})",
             start=(uneven / uneven.sum()).tolist(),
         )
+        self.shares.parameters = (replace(self.shares.parameters[0], meaning="share"),)
+        self.methods = f"Each animal belonged to one of {count} hidden classes (Pledger 2000)."
+        self.steps = (Redraw(self),) if redrawn else ()
 
 
 class Changing(HiddenFactor):
@@ -82,6 +87,13 @@ class Changing(HiddenFactor):
         self.records = (Measurement(name, ends),)
 
 
+def hidden_factors(mixture: int, changing: Mapping[str, Iterable[float]] | None) -> list[HiddenFactor]:
+    """The factors that a model's settings `mixture` and `changing` ask for."""
+    if not isinstance(changing, Mapping | None):
+        raise ValueError(f"changing gives columns their bins, as in {{'mass': range(10, 42, 2)}}; not {changing!r}.")
+    return [Mixture(mixture), *(Changing(*each) for each in (changing or {}).items())]
+
+
 class _Normal(Estimated):
     """The probability of each bin: normal at marking, or autoregressive over an interval."""
 
@@ -92,7 +104,7 @@ class _Normal(Estimated):
         middle, span = (edges[0] + edges[-1]) / 2, edges[-1] - edges[0]
         self.parameters = (
             Parameter(f"{stem}_mean", f"Normal({middle:.10g}, {span / 2:.4g})", kind="real", start=middle),
-            Parameter(f"{stem}_sd", f"HalfNormal({span / 4:.4g})", kind="positive", start=span / 5),
+            Parameter(f"{stem}_sd", f"HalfNormal({span / 4:.4g})", kind="positive", start=span / 5, meaning="sd"),
             *([] if at_marking else [Parameter(f"{column}_persistence", start=0.5)]),
         )
 

@@ -14,7 +14,7 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import Level, States
 from pyro_sealion.engine.core.values import Table
-from pyro_sealion.engine.matrices import REST, Block, Entry, Probability, encode_matrix, rates_in
+from pyro_sealion.engine.matrices import REST, Block, Entry, Probability, rates_in
 from pyro_sealion.engine.rates.base import Apply, Cases, Known, Rate, RateLike, Watched, combine, interior, rate_of
 
 BREEDER, NONBREEDER = "breeder", "nonbreeder"  # the states between which `Breed` moves
@@ -33,6 +33,7 @@ class Step(Block):
 
     mark_factor: str | None = None  # the factor that it changes, if that concerns only an animal's marks
     at_new_age = False  # whether it happens once a year, on reaching a new age, which is the age that its rates read
+    per_period: tuple[Rate, ...] = ()  # the rates that it raises to the length of the interval
 
     def __rshift__(self, later: "Step") -> tuple["Step", ...]:
         return self, later
@@ -56,7 +57,7 @@ class Survive(Step):
 
     def __init__(self, survival: RateLike, *, unrecoverable: str | None = None) -> None:
         yearly = rate_of(survival)
-        self.rates = (yearly,)
+        self.rates = self.per_period = (yearly,)
         self._lives: Rate = Cases({ONE_YEAR: yearly}, yearly ** Known("interval"))
         self._deaths: tuple[Probability, ...] = (REST,)  # one for each dead state
         if unrecoverable:
@@ -168,7 +169,7 @@ class _Bury(Step):
 def encode_transitions(steps: Iterable[Step], states: States, cells: AnimalYears, setup: Setup) -> Encoded:
     """[context, from, to] matrices for the intervals that start at `cells`, and each cell's context."""
     steps, every = list(steps), np.arange(len(cells))
-    parts = [encode_matrix(_Bury(), states, cells, setup)] if len(states.dead) > 1 else []
+    parts = [_Bury().encode(states, cells, setup)] if len(states.dead) > 1 else []
     uneven = any(step.at_new_age for step in steps) and not np.allclose(cells.values("interval"), 1, rtol=0, atol=1e-9)
     for rows, piece, birthday in _split_at_birthdays(cells) if uneven else [(every, cells, every)]:
         for step in steps:
@@ -177,7 +178,7 @@ def encode_transitions(steps: Iterable[Step], states: States, cells: AnimalYears
                 at, some = rows[birthday], piece.take(birthday) if uneven else piece
                 some = some.with_values({"age": np.round(some.values("age") + some.values("interval"), 9)})
             if len(at):
-                parts.append(_elsewhere_unchanged(encode_matrix(step, states, some, setup), at, len(cells), states))
+                parts.append(_elsewhere_unchanged(step.encode(states, some, setup), at, len(cells), states))
     return combine(lambda *matrices: reduce(torch.bmm, matrices), parts)
 
 

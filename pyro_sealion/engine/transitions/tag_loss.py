@@ -74,6 +74,7 @@ class LoseTagsJointly(ChangeTags):
         left_one = Apply(torch.minimum, one * Apply(_slope_of_power, 1 - one - none, 1 - last, years), lost_some)
         from_two = {0: Cases({ONE_YEAR: two}, lost_some - left_one), 1: Cases({ONE_YEAR: two}, left_one), 2: REST}
         rows: Any = {2: from_two, 1: {0: Cases({ONE_YEAR: last}, 1 - (1 - last) ** years), 1: REST}}
+        self.per_period = (two, last)
         self._scaled = Move(rows, by="tags")
 
     def entries(self, states: States) -> list[Entry]:
@@ -120,6 +121,7 @@ class LoseTags(ChangeTags):
                 "-+": {"--": last[1], "-+": REST},
             }
         super().__init__(rows, _PAIRS if names else (2, 1, 0))
+        self.per_period = (self.loss,)
 
     def __str__(self) -> str:
         dependence = "" if self.dependence is None else f", at {self.dependence} times the odds if the other goes"

@@ -24,7 +24,7 @@ def scaling(objective: Objective, x: Array) -> np.ndarray:
     owner, random = np.full(x.size, -1), objective.positions("random")
     if not random.size:
         return owner
-    positive = {getattr(q, "site", None) for q in objective.bound.quantities.values() if q.kind == "positive"}
+    positive = {q.site for q in objective.bound.quantities.values() if q.kind == "positive"}
     potential, quiet = objective.potential("posterior"), x.copy()
     quiet[random] = 0.0
     before = potential(quiet)[1][random]

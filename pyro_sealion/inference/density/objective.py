@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, Literal
@@ -157,7 +157,8 @@ class Objective:
         # Unlike deepcopy, this also copies the modules that closures hold.
         other.bound = cloudpickle.loads(cloudpickle.dumps(self.bound)).to(device, dtype)
         # What is noted there is reported from the original.
-        other.bound.notes, other.bound.setup.cautions = self.bound.notes, self.bound.setup.cautions
+        other.bound.notes, remarks = self.bound.notes, other.bound.setup.remarks
+        other.bound.setup = replace(other.bound.setup, remarks=replace(remarks, cautions=self.bound.setup.cautions))
         other.held = {name: value.to(device, dtype) for name, value in self.held.items()}
         other.device, other.dtype = device, dtype
         return other

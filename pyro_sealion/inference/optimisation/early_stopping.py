@@ -29,6 +29,8 @@ def training_of(objective: Objective, sites: list[Site]) -> Training | None:
 def train(objective: Objective, target: Target, plan: Training, seed: int, tick: Callable[[], object]) -> Array:
     """The vector at which the held-out animals were likeliest. Says how that went in the notes of the bound model."""
     bound = objective.bound
+    if bound.histories is None:
+        raise ValueError("holdout= holds out marked animals, and this fit has no histories. Give the weights a prior.")
     total = len(bound.study.animals)  # dealt so that a whole number of batches makes the share that is held out
     size = math.ceil(total / round(math.ceil(plan.holdout * total / plan.batch_size) / plan.holdout))
     dealt = Objective(cast(Model, bound.model).bind(bound.study, batch_size=size), compile=False).to(objective.device)

@@ -27,7 +27,7 @@ def _measure(objective: Objective, x: Array) -> tuple[Measure, np.ndarray]:
     """What gives the quantities that draws should follow, which are all but the effects' noise; and their kinds."""
     quantities = objective.bound.quantities.values()
     sizes = [1 if q.labels is None else len(q.labels) for q in quantities]
-    kept = np.repeat([getattr(q, "role", "fixed") == "fixed" for q in quantities], sizes)
+    kept = np.repeat([q.role == "fixed" for q in quantities], sizes)
     kinds = np.repeat([q.kind for q in quantities], sizes)
     moves = np.eye(x.size)[objective.positions("random")]
     moved = objective.quantities(np.vstack([x, x + moves]))[:, kept]
@@ -77,11 +77,11 @@ def tempered_sds(moves: Array, errors: Array) -> Array:
     return np.where((limit < moves) & (errors > 1), limit, moves)
 
 
-def _names(objective: Objective, count: int) -> np.ndarray:
-    """[count] the quantity of each of `_measure`'s elements; none for a rate that is not reported."""
-    fixed = (q for q in objective.bound.quantities.values() if getattr(q, "role", "fixed") == "fixed")
-    names = [q.name for q in fixed for _ in q.labels or [None]]
-    return np.array(names + [""] * (count - len(names)))
+def _about(objective: Objective, count: int) -> np.ndarray:
+    """[(quantity, owner, meaning), count] for each of `_measure`'s elements; blank for a rate that is not reported."""
+    fixed = (q for q in objective.bound.quantities.values() if q.role == "fixed")
+    rows = [(q.name, q.owner or "", q.meaning) for q in fixed for _ in q.elements]
+    return np.array(rows + [("", "", "")] * (count - len(rows))).T
 
 
 def _population_rates(objective: Objective) -> dict[str, str | None]:
@@ -89,7 +89,7 @@ def _population_rates(objective: Objective) -> dict[str, str | None]:
     population = objective.bound.model.population
     own = {part.name for rate in (population.rates if population else ()) for part in rate.walk()}
     positive = (q for q in objective.bound.quantities.values() if q.name in own and q.kind == "positive")
-    return {q.name: getattr(q, "site", None) if q.sampled else None for q in positive}
+    return {q.name: q.site for q in positive}
 
 
 def _intercept(slopes: Array, random: np.ndarray) -> Array | None:
@@ -109,7 +109,7 @@ def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, cou
     slopes = link_slopes(perturbed, kinds)
     errors = np.linalg.norm(slopes * spread, axis=1)
     # Numbers are near linear in such a rate and not in its logarithm, so a vague one is normal on its own scale.
-    own, names = _population_rates(objective), _names(objective, len(kinds))
+    own, (names, owners, meanings) = _population_rates(objective), _about(objective, len(kinds))
     vague = np.repeat([s.name in own.values() for s in objective.sites], [s.shape.numel() for s in objective.sites])
     vague &= np.linalg.norm(root, axis=1) > 1
     by_coordinate = slopes @ np.linalg.pinv(axes) if own else np.zeros((len(kinds), x.size))
@@ -119,7 +119,9 @@ def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, cou
     for name, at in ((name, names == name) for name, site in own.items() if site is None):
         if errors[at].max() > 1 and (shift := _intercept(by_coordinate[at], random)) is not None:
             means.append((at, np.average((slopes * spread)[at][:, spread > 0], 0, perturbed[0, at]), shift))
-            theirs = theirs | at | ((names == f"{name}_coef") & (np.abs(by_coordinate @ shift) > 0.5))
+            theirs = (
+                theirs | at | ((owners == name) & (meanings == "coefficient") & (np.abs(by_coordinate @ shift) > 0.5))
+            )
     followed = np.flatnonzero((errors > 1e-6) & ~loads_on(slopes, spread == 0) & ~(theirs & (errors > 1)))
     slopes, errors, kinds = (slopes * spread)[followed][:, spread > 0], errors[followed], kinds[followed]
     linked = partial(_linked, lambda points: measure(points)[:, followed], kinds)
@@ -140,7 +142,7 @@ def normal_draws(objective: Objective, x: Array, axes: Array, spread: Array, cou
         z -= np.outer((z @ row + 1).clip(max=0), row) / (row @ row)
     estimate, moves, rates = link(perturbed[0, followed], kinds), z @ slopes.T, kinds == "probability"
     moves[:, rates] = _tempered(moves[:, rates], estimate[rates], errors[rates])
-    sds = np.char.endswith(names[followed], "_sd") & (kinds == "positive")
+    sds = (meanings[followed] == "sd") & (kinds == "positive")
     moves[:, sds] = tempered_sds(moves[:, sds], errors[sds])
     weights = np.where(rates | sds, np.clip(errors, 1, 3) ** 2, 1.0) / errors  # where they conflict, these come first
     goals, jacobian = estimate + moves, slopes * weights[:, None]

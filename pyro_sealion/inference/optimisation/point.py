@@ -23,12 +23,10 @@ FAR_OUT = 7.0  # an unconstrained coordinate beyond this has all but reached the
 
 def _boundary_name(objective: Objective, site: str, position: int) -> str:
     """The user's name for a site's coordinate that has reached the end of its support."""
-    for name, quantity in objective.bound.quantities.items():
-        if getattr(quantity, "site", None) == site:
-            if getattr(quantity, "increasing", False) and quantity.labels and position:
-                return " = ".join(f"{name}[{label}]" for label in quantity.labels[position - 1 : position + 1])
-            return name
-    return site
+    quantity = objective.bound.at_site(site)
+    if quantity.increasing and quantity.labels and position:
+        return " = ".join(quantity.elements[position - 1 : position + 1])
+    return quantity.name
 
 
 def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -> tuple[Array, int, list[str]]:

@@ -55,7 +55,7 @@ def dispersed(objective: Objective, count: int, rng: np.random.Generator) -> Arr
     In most starts the elements of a parameter that share parts of their labels move together, as each year's "a->b"
     does. Those are the starts of the simpler models that are nested in this one, and lead to their minima.
     """
-    labels = {getattr(quantity, "site", None): quantity.labels for quantity in objective.bound.quantities.values()}
+    labels = {quantity.site: quantity.labels for quantity in objective.bound.quantities.values()}
     moves = rng.standard_normal((count, objective.start.size))
     for site in objective.sites:
         own = labels.get(site.name) or ()

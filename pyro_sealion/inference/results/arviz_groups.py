@@ -1,4 +1,4 @@
-"""What ArviZ needs besides the draws: each animal's log-likelihood, the data, and replicates of them."""
+"""What ArviZ needs besides the draws: each unit's log-likelihood, the data, and replicates of them."""
 
 import warnings
 from collections import defaultdict
@@ -9,7 +9,7 @@ import xarray as xr
 
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.seeding import seeded
-from pyro_sealion._support.wording import users_line
+from pyro_sealion._support.wording import unit_noun, unit_words, users_line
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.simulation.histories import Replicate, Simulator
@@ -26,17 +26,17 @@ _LONG = 3.0  # seconds after which a progress bar shows
 def data_groups(bound: BoundModel, posterior: xr.Dataset, replicates: int, seed: int) -> dict[str, xr.Dataset]:
     """`log_likelihood` at every draw, `observed_data`, and `posterior_predictive` at about `replicates` draws."""
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    animals = 0 if bound.histories is None else len(bound.setup.study.animals)
-    if chains * draws * animals > MOST_NUMBERS:
+    units = 0 if bound.scored_term is None else len(bound.units)
+    if chains * draws * units > MOST_NUMBERS:
         warnings.warn(
-            f"{chains * draws:,} draws for {animals:,} animals are over the limit of {MOST_NUMBERS:,} numbers, so "
-            "there is no log_likelihood or posterior_predictive. Ask for "
-            f"draws={max(MOST_NUMBERS // animals // chains, 1)} from each chain, or use sl.rank.",
+            f"{chains * draws:,} draws for {units:,} {unit_words(bound.units)} are over the limit of "
+            f"{MOST_NUMBERS:,} numbers, so there is no log_likelihood or posterior_predictive. Ask for "
+            f"draws={max(MOST_NUMBERS // units // chains, 1)} from each chain, or use sl.rank.",
             FitWarning,
             stacklevel=users_line(),
         )
         return {}
-    groups = {"log_likelihood": _log_likelihood(bound, posterior)} if animals else {}
+    groups = {"log_likelihood": _log_likelihood(bound, posterior)} if units else {}
     if replicates:
         some = posterior.isel(draw=evenly(draws, -(-replicates // chains)))
         with EXCLUSIVE, seeded(seed), torch.no_grad():
@@ -49,22 +49,23 @@ def _flat(posterior: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def _log_likelihood(bound: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
-    assert bound.histories is not None
-    ids, shape = bound.setup.study.animals["id"].tolist(), (posterior.sizes["chain"], posterior.sizes["draw"])
+    ids, shape = bound.units.tolist(), (posterior.sizes["chain"], posterior.sizes["draw"])
     each, done = np.empty((shape[0] * shape[1], len(ids))), 0
-    with progress_bar(total=len(each), desc="Each animal's likelihood", delay=_LONG, leave=False) as bar:
-        for logs in in_batches(bound, bound.animal_log_likelihood, _flat(posterior), bound.histories.steps):
+    with progress_bar(
+        total=len(each), desc=f"Each {unit_noun(bound.units)}'s likelihood", delay=_LONG, leave=False
+    ) as bar:
+        for logs in in_batches(bound, bound.unit_log_likelihood, _flat(posterior), bound.steps):
             each[done : (done := done + len(logs))] = logs
             bar.update(len(logs))
     # ArviZ cannot smooth weights that are all equal, as they are for an animal marked at the last occasion.
     each[:, np.ptp(each, axis=0) < _JITTER] += np.linspace(-_JITTER, _JITTER, len(each))[:, None]
-    coordinates = {"chain": posterior["chain"], "draw": posterior["draw"], "id": ids}
-    return xr.Dataset({"histories": (tuple(coordinates), each.reshape(*shape, -1))}, coordinates)
+    coordinates = {"chain": posterior["chain"], "draw": posterior["draw"], str(bound.units.name): ids}
+    return xr.Dataset({bound.scored_term: (tuple(coordinates), each.reshape(*shape, -1))}, coordinates)
 
 
 def _replicated(bound: BoundModel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-    study, simulator = bound.setup.study, None
-    terms = {name: term for name, term in bound.setup.terms.items() if term.replicated}
+    study, simulator = bound.prepared, None
+    terms = {name: term for name, term in bound.other_terms.items() if term.replicated}
     dims: dict[str, tuple[str, ...]] = {
         name: (f"{name}_row", f"{name}_column")[: term.observed.dim()] for name, term in terms.items()
     }

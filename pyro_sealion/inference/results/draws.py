@@ -11,6 +11,7 @@ import xarray as xr
 
 from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import BoundModel
+from pyro_sealion.engine.core.design import Design
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference.convergence import convergence
 from pyro_sealion.inference.delta_method import Array, Axes
@@ -27,10 +28,14 @@ class Fitted:
     _diagnostics: dict[str, Any]
 
     @cached_property
+    def design(self) -> Design:
+        raise NotImplementedError
+
+    @cached_property
     @on_host()
     def bound(self) -> BoundModel:
         """The model bound to the study: by `fit`, which leaves it here, or for a loaded fit when first needed."""
-        bound = self.model.bind(self.study)  # type: ignore[attr-defined]
+        bound = self.model.bind(self.study, design=self.design)  # type: ignore[attr-defined]
         if nodes := self._diagnostics.get("nodes"):
             bound.histories.use_nodes({name: nodes[name] for name in bound.setup.axes if name in nodes})
         return bound
@@ -132,8 +137,8 @@ def by_year(fit: Fitted) -> dict[str, pd.DataFrame]:
     """The summary of each quantity that has one value a year, indexed by year."""
     series = {}
     for name, variable in fit._groups["posterior"].data_vars.items():
-        yearly = variable.ndim == 3 and str(variable.dims[2]).endswith("year") and variable.attrs["listed"]
-        if yearly and (years := variable[variable.dims[2]].to_numpy()).dtype.kind == "i":
+        quantity = fit.bound.quantities[str(name)]
+        if quantity.by_year and quantity.listed and (years := variable[variable.dims[2]].to_numpy()).dtype.kind == "i":
             rows = fit._table.loc[[f"{name}[{year}]" for year in years], ["estimate", "sd", "lower", "upper"]]
             series[str(name)] = rows.set_axis(pd.Index(years, name="year"))
     return series

@@ -16,13 +16,14 @@ import xarray as xr
 from pyro_sealion import models
 from pyro_sealion._support.host import on_host
 from pyro_sealion.engine import Model
+from pyro_sealion.engine.core.design import Design
+from pyro_sealion.engine.core.estimates import with_design
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.origins import remember
 from pyro_sealion.engine.queries.decoding import state_probabilities
-from pyro_sealion.engine.queries.prediction import rate_table, vital_rates
+from pyro_sealion.engine.queries.prediction import rate_table
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.results import storage
 from pyro_sealion.inference.results.arviz_adapter import from_groups
@@ -38,8 +39,10 @@ from pyro_sealion.inference.results.draws import (
     with_new_effects,
 )
 from pyro_sealion.inference.results.individuals import EstimatesByName, LatentDraws, summaries
-from pyro_sealion.inference.results.labels import describe
+from pyro_sealion.inference.results.labels import describe, labels_of
+from pyro_sealion.inference.results.migration import migrated
 from pyro_sealion.inference.settings import whole_number
+from pyro_sealion.models.registry import is_bundled
 from pyro_sealion.study import Study
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -69,15 +72,22 @@ class Fit(Fitted):
     _versions: dict[str, str]
     _groups: dict[str, xr.Dataset]
     _diagnostics: dict[str, Any]
+    _learned: dict[str, Any] | None = None  # its design as plain data; None for an old file whose model is absent
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def model(self) -> Model:
         if isinstance(self._model, _Absent):
             raise ValueError(f"{self._model.reason} Pass the model when loading: sl.load(path, model=model).")
         return self._model
+
+    @cached_property
+    def design(self) -> Design:
+        """The levels, knots, centres and scales that the estimates go with. They carry it, and a saved fit holds it."""
+        definitions = {} if isinstance(self._model, _Absent) else self._model.definitions
+        return Design.from_plain(self.study, self._learned or {}, definitions, labels_of(self._groups["posterior"]))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -107,7 +117,7 @@ class Fit(Fitted):
     def _effects(self) -> list[str]:
         """The names of what is integrated out."""
         known = "nodes" in self._diagnostics and not isinstance(self._model, _Absent)
-        return list(self.bound.setup.effects) if known else []
+        return list(self.bound.setup.axes.reported) if known else []
 
     @cached_property
     def _latent(self) -> LatentDraws:
@@ -131,7 +141,10 @@ class Fit(Fitted):
         >>> (fit.individual_effects()["detection_id_effect"].iloc[:2] > 0).tolist()
         [True, False]
         """
-        ids, names = self.bound.setup.study.animals["id"], [n for n in self._effects if not n.endswith("_noise")]
+        if self.bound.histories is None:
+            raise ValueError("This study has no individual histories.")
+        ids = self.bound.prepared.animals["id"]
+        names = [name for name in self._effects if name not in self.bound.setup.axes.standardised]
         tables = summaries(self.bound, self._chosen(draws), names) if names else {}
         for name in (f"{stem}_effect" for rate in self.model.rates for stem in rate.own_effects):
             if name in self.bound.quantities:  # the effects are parameters
@@ -142,7 +155,7 @@ class Fit(Fitted):
             for column in COLUMNS
         }
         if MIXTURE in self.model.state_space.factors:
-            live, study = self.model.state_space.live, self.bound.setup.study
+            live, study = self.model.state_space.live, self.bound.prepared
             first = self.states(draws).values[np.arange(len(ids)), study.animals["marked"] - study.years[0], :-1]
             for level in self.model.state_space.levels(MIXTURE):
                 columns[f"{MIXTURE}_{level}"] = first[:, [state[MIXTURE] == level for state in live]].sum(1)
@@ -186,8 +199,7 @@ class Fit(Fitted):
         else:
             means = self._groups["posterior"].mean(["chain", "draw"], skipna=False)
             estimates = {str(name): values.to_numpy() for name, values in means.data_vars.items()}
-        if not isinstance(self._model, _Absent):
-            remember(estimates, self._model, self.study)
+        estimates = {name: with_design(values, self.design) for name, values in estimates.items()}
         return EstimatesByName(estimates, self._mean_effect) if self._effects else estimates
 
     @on_host()
@@ -225,7 +237,7 @@ class Fit(Fitted):
         ['age', 'estimate', 'sd', 'lower', 'upper']
         """
         rows, function, bound, size = rate_table(self.bound, rate, at)
-        if self.bound.setup.integrates and "id" in rows and (rows["id"] != TYPICAL).any():
+        if self.bound.setup.axes.integrates and "id" in rows and (rows["id"] != TYPICAL).any():
             if bound is not self.bound:
                 raise ValueError(
                     "A named animal's rate cannot be given at a new level. Leave out id, or write id='new'."
@@ -260,8 +272,8 @@ class Fit(Fitted):
     def to_arviz(self, draws: int | None = None, *, replicates: int = 200) -> Any:
         """The fit as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`, for `az.loo` and the predictive plots.
 
-        `draws` thins each chain to so many. `log_likelihood` is by animal, and is left out with a warning beyond 50
-        million draws times animals. `posterior_predictive` has about `replicates` simulated data sets.
+        `draws` thins each chain to so many. `log_likelihood` is by animal or other unit, and is left out with a warning
+        beyond 50 million draws times units. `posterior_predictive` has about `replicates` simulated data sets.
         """
         total = self._groups["posterior"].sizes["draw"]
         kept = evenly(total, total if draws is None else whole_number("draws", draws, 1))
@@ -285,6 +297,7 @@ class Fit(Fitted):
             "settings": self._settings,
             "versions": self._versions,
             "diagnostics": self._diagnostics,
+            "design": self._learned,
         }
         storage.write(path, header, self.study, self._groups)
 
@@ -316,10 +329,10 @@ class Fit(Fitted):
             return column.map(lambda v: "" if np.isnan(v) else format(v, ".0f" if abs(v) >= 1000 else style))
 
         summary = self.summary()
-        vital = [] if isinstance(self._model, _Absent) else vital_rates(self._model)
+        vital = [] if isinstance(self._model, _Absent) else self._model.vital_rates
         parts = [part for name in vital for part in self.model.rate(name).walk() if part.kind == "probability"]
         vital += [part.name for part in parts if part.name]
-        owners, kinds = summary.index.str.split("[").str[0], self._table["kind"][summary.index]
+        owners, kinds = (self._table[column][summary.index] for column in ("quantity", "kind"))
         order = np.lexsort([kinds != "probability", ~owners.isin(vital)])  # vital rates, other probabilities, the rest
         return summary.iloc[order].apply(text).rename_axis(None)
 
@@ -330,6 +343,11 @@ class Fit(Fitted):
         title, *lines = map(escape, self._heading())
         table = self._shown().to_html(max_rows=_MOST_ROWS, escape=True, border=0)
         return f"<div><p><strong>{title}</strong></p>{''.join(f'<p>{line}</p>' for line in lines)}{table}</div>"
+
+
+def has_model(fit: Fit) -> bool:
+    """False for a fit that was loaded without the user's own model."""
+    return not isinstance(fit._model, _Absent)
 
 
 def _rebuilt(saved: Mapping[str, Any]) -> Model | _Absent:
@@ -354,8 +372,9 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     fitted = model or _rebuilt(saved)
     if isinstance(fitted, Model):  # the first release made each animal's own effects parameters
         fitted = fitted.for_values(map(str, groups["posterior"]))
-    result = Fit(fitted, study, *about, groups, header["diagnostics"])  # type: ignore[call-arg]
-    if model is not None:
+    header = migrated(header, study, fitted if isinstance(fitted, Model) else None)
+    result = Fit(fitted, study, *about, groups, header["diagnostics"], header["design"])  # type: ignore[call-arg]
+    if model is not None or (isinstance(fitted, Model) and not is_bundled(fitted.made_by)):
         theirs = {name: () if q.labels is None else (len(q.labels),) for name, q in result.bound.quantities.items()}
         ours = {name: variable.shape[2:] for name, variable in groups["posterior"].data_vars.items()}
         if different := sorted(str(name) for name in {*theirs, *ours} if theirs.get(str(name)) != ours.get(name)):

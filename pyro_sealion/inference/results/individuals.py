@@ -55,8 +55,8 @@ class LatentDraws:
 
     def variables(self) -> xr.Dataset:
         """A variable for each effect, whose numbers are made when they are first read."""
-        ids, variables, coordinates = np.array(self.bound.setup.study.animals["id"].tolist()), {}, {}
-        for name, table in self.bound.setup.effects.items():
+        ids, variables, coordinates = np.array(self.bound.prepared.animals["id"].tolist()), {}, {}
+        for name, table in self.bound.setup.axes.reported.items():
             coordinates[dim := f"{name}_class"] = ids
             lazy = indexing.LazilyIndexedArray(_Lazy(self, table, len(ids)))
             variables[name] = xr.Variable(("chain", "draw", dim), lazy, {"kind": "real", "listed": 0})
@@ -88,7 +88,7 @@ def summaries(bound: BoundModel, chosen: list[Values], names: list[str]) -> dict
 
     The draws are quasi-random and the same for all, so that animals with equal histories have equal rows.
     """
-    tables = {name: bound.setup.effects[name] for name in names}
+    tables = {name: bound.setup.axes.reported[name] for name in names}
     sobol = torch.quasirandom.SobolEngine(1 + len(bound.setup.axes), scramble=True, seed=0)
     drawn: dict[str, list[Tensor]] = {name: [] for name in tables}
     for values in progress_bar(chosen, "Estimating each animal's effects", delay=_LONG, leave=False):

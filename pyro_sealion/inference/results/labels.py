@@ -1,7 +1,7 @@
 """Between flat arrays of quantities and their labelled forms."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -37,12 +37,22 @@ def flattened(dataset: xr.Dataset, leading: int) -> Array:
 
 
 def elements(posterior: xr.Dataset) -> pd.DataFrame:
-    """`kind` and `listed` for each element of `flattened`, indexed by names such as "survival[pup]"."""
-    rows = []
+    """`quantity`, `label`, `kind` and `listed` for each element of `flattened`, by names such as "survival[pup]"."""
+    rows: list[tuple[Any, ...]] = []
     for name, variable in posterior.data_vars.items():
-        labels = [f"[{label}]" for label in posterior[variable.dims[2]].values] if variable.ndim > 2 else [""]
-        rows += [(f"{name}{label}", variable.attrs["kind"], bool(variable.attrs["listed"])) for label in labels]
-    return pd.DataFrame(rows, columns=["parameter", "kind", "listed"]).set_index("parameter")
+        about = variable.attrs["kind"], bool(variable.attrs["listed"])
+        if variable.ndim > 2:
+            rows += [(f"{name}[{label}]", name, str(label), *about) for label in posterior[variable.dims[2]].values]
+        else:
+            rows.append((name, name, "", *about))
+    return pd.DataFrame(rows, columns=["parameter", "quantity", "label", "kind", "listed"]).set_index("parameter")
+
+
+def labels_of(posterior: xr.Dataset) -> dict[str, list[Any]]:
+    """Each quantity's labels; none for a single number."""
+    return {
+        str(name): posterior[each.dims[2]].values.tolist() if each.ndim > 2 else [] for name, each in posterior.items()
+    }
 
 
 def floors(posterior: xr.Dataset) -> Array:

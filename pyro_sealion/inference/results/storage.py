@@ -19,7 +19,7 @@ from pyro_sealion.study.schema import Schema
 from pyro_sealion.study.study import restored, schemas
 
 FORMAT = "pyro_sealion fit"
-VERSION = 1
+VERSION = 2
 
 
 def _text(content: Any) -> str:

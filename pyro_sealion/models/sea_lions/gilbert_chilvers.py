@@ -28,6 +28,7 @@ from pyro_sealion.engine.core.contexts import cross
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.curves import below_one
 from pyro_sealion.engine.rates.estimated import Each
@@ -40,6 +41,18 @@ from pyro_sealion.models.sea_lions.statuses import BY_STATUS, STATES
 from pyro_sealion.study import Study
 
 _COUNTS = ("times_seen", "times_mothering", "birth_seen")
+_DESCRIPTION = Description(
+    "a model of pupping rate from counts of behaviour (Gilbert & Chilvers 2008)",
+    {
+        "Gilbert & Chilvers 2008": (
+            "Gilbert DJ, Chilvers BL (2008). Final report on New Zealand sea lion pupping rate. NIWA "
+            "Client Report WLG2008-77."
+        ),
+    },
+    young="pups",
+    is_published=True,
+    rates={"pupping": "The probability that a living female has a pup."},
+)
 
 
 @ready_made
@@ -93,6 +106,7 @@ def gilbert_chilvers(
 
     return Model(
         name="gilbert_chilvers",
+        description=_DESCRIPTION,
         states=STATES,
         start=season_counts.start(["breeder"]),
         transition=Survive(survives) >> Breed(_WithMean(breeds)),

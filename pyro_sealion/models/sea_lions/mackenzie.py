@@ -23,6 +23,7 @@ from pyro_sealion.blocks import (
     Survive,
 )
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.formula import Penalised
@@ -38,6 +39,22 @@ from pyro_sealion.study import Study
 
 AgeForm = Literal["classes", "linear", "spline", "spline_all_ages"]
 _VAGUE, _SD = "Normal(0, 3.78)", "Uniform(0, 10)"
+_DESCRIPTION = Description(
+    "a model of survival, breeding and tag loss (MacKenzie 2012)",
+    {
+        "MacKenzie 2012": (
+            "MacKenzie DI (2012). Estimation of demographic parameters for New Zealand sea lions breeding"
+            " on the Auckland Islands: draft report, 1997/98 to 2010/11. Proteus Wildlife Research "
+            "Consultants."
+        ),
+    },
+    young="pups",
+    is_published=True,
+    rates={
+        "present": "The probability that a living animal is where it can be seen that season.",
+        "daily": "The probability that an animal that is present is seen on one day of field work.",
+    },
+)
 
 
 @ready_made
@@ -105,6 +122,7 @@ def mackenzie(
 
     return Model(
         name=f"mackenzie ({age})",
+        description=_DESCRIPTION,
         states=states,
         start=start,
         transition=transition,
@@ -158,13 +176,13 @@ def _shifted(probability: Tensor, *shifts: Tensor) -> Tensor:
 
 
 def _year_effects(name: str) -> Rate:
-    sd = Parameter(f"{name}_sd", _SD, kind="positive", start=0.3)
+    sd = Parameter(f"{name}_sd", _SD, kind="positive", start=0.3, meaning="sd")
     return Penalised(name, RandomEffect((Factor("year", forced=True),), sd=sd))
 
 
 def _knots(name: str, degree: int, age: str, from_birth: bool) -> Rate:
     """The truncated powers of a spline. Breeders are never under 4, so a knot there would add nothing for them."""
-    sd = Parameter(f"{name}_knots_sd", _SD, kind="positive", start=0.1**degree)
+    sd = Parameter(f"{name}_knots_sd", _SD, kind="positive", start=0.1**degree, meaning="sd")
     spline = partial(Spline, (Factor(age),), degree=degree, basis="truncated", sd=sd)
     knots = {state: (4, 8, 12) if from_birth and state != "breeder" else (8, 12) for state in STATES}
     return Cases({BY_STATUS[s]: Penalised(f"{name}_knots_{s}", spline(knots=knots[s])) for s in STATES})

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_sealion.blocks import REST, Apply, Constant, Detect, Known, Model, Move, Record, Survive
 from pyro_sealion.engine.core.priors import Prior, PriorLike
 from pyro_sealion.engine.core.setup import Setup
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.rates.base import Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
@@ -26,6 +27,11 @@ _DETECTION = Constant("detection", "Beta(1, 1)")
 _PUP_DETECTION = Constant("pup_detection", "Beta(1, 1)")
 _NO_STATUS = ("unknown", "1")
 _ENOUGH = 50  # years between sightings, for a rough estimate
+_DESCRIPTION = Description(
+    "a model of age at recruitment and lifetime",
+    young="pups",
+    rates={"recruitment": "The probability that a female who has never bred starts to."},
+)
 
 
 @ready_made
@@ -69,6 +75,7 @@ def recruitment_lifetime(
     with_pup = as_rate("pup_detection", pup_detection, _PUP_DETECTION)
     return Model(
         name="recruitment_lifetime",
+        description=_DESCRIPTION,
         states=("immature", "parous"),
         transition=Survive(Remarked(survival, _remarks))
         >> Move({"immature": {"parous": recruitment, "immature": REST}}),

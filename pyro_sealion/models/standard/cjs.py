@@ -7,14 +7,33 @@ from typing import Any
 from pyro_sealion.blocks import REST, Cases, Known, Model, Move, Record
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.population import population_parts
 from pyro_sealion.models.standard.shared import SEEN, Extras, declare, pooled
+from pyro_sealion.models.starter import OPEN, YEARS, Starter, marked_in_turn
 from pyro_sealion.study import normalise_label
 
+_DESCRIPTION = Description(
+    "a Cormack-Jolly-Seber model (Lebreton et al. 1992)",
+    {
+        "Lebreton et al. 1992": (
+            "Lebreton J-D, Burnham KP, Clobert J, Anderson DR (1992). Modeling survival and testing "
+            "biological hypotheses using marked animals: a unified approach with case studies. Ecological"
+            " Monographs 62:67–118."
+        ),
+    },
+)
 
-@ready_made
+
+def _starter() -> Starter:
+    settings = 'survival = "~ sex"\ndetection = "~ 1"\n# recovery = "~ 1"\n# fidelity = "~ 1"'
+    seed = 2  # one in four right data sets leaves some goodness-of-fit test in doubt
+    return Starter(settings, marked_in_turn(600, YEARS), OPEN | {"survival": [0.8, 0.7]}, seed)
+
+
+@ready_made(starter=_starter, added=("fidelity", "fecundity", "immigration", "population", "census"))
 def cjs(
     survival: RateSpec = "~ 1",
     detection: RateSpec = "~ 1",
@@ -82,6 +101,7 @@ def cjs(
         extras,
         as_rate("survival", survival),
         seen,
+        description=_DESCRIPTION,
         states=states,
         moves=moves,
         records=[] if recovery is None else [Record("status", {"alive": {SEEN: 1.0}})],

@@ -7,17 +7,55 @@ from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import REST, AbundanceBySession, Cases, Detect, Model, Move, Superpopulation, Surveys, Survive
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import Level
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
-from pyro_sealion.engine.transitions.hidden_factors import Redraw
+from pyro_sealion.engine.transitions.hidden_factors import Mixture
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.shared import count_captures_in_surveys, from_first_survey, live_captures
+from pyro_sealion.models.starter import YEARS, Starter, marked_in_turn
 from pyro_sealion.study import Study
 
 _EMIGRATION = {"markovian": "~ state", "random": "~ 1", "none": None}
+_CLOSED = Description(
+    "a closed-population model (Otis et al. 1978)",
+    {
+        "Otis et al. 1978": (
+            "Otis DL, Burnham KP, White GC, Anderson DR (1978). Statistical inference from capture data "
+            "on closed animal populations. Wildlife Monographs 62:1–135."
+        ),
+    },
+    tests_fit=False,
+)
+_ROBUST = Description(
+    "a robust-design model (Kendall et al. 1997)",
+    {
+        "Kendall et al. 1997": (
+            "Kendall WL, Nichols JD, Hines JE (1997). Estimating temporary emigration using "
+            "capture-recapture data with Pollock's robust design. Ecology 78:563–578."
+        ),
+    },
+    counted="animals in the study area",
+)
 
 
-@ready_made
+def _closed_starter() -> Starter:
+    return Starter(
+        'detection = "~ 1"\nrecapture = "~ 1"',
+        marked_in_turn(16, range(1, 9)),
+        {"detection": 0.25, "recapture": 0.4, "abundance": 200},
+    )
+
+
+def _robust_starter() -> Starter:
+    return Starter(
+        'survival = "~ 1"\ndetection = "~ 1"\nemigration = "random"',
+        marked_in_turn(400, [f"{year}_{survey}" for year in YEARS[:5] for survey in (1, 2, 3)]),
+        {"survival": 0.8, "detection": 0.4, "emigration": 0.3},
+    )
+
+
+@ready_made(starter=_closed_starter)
 def closed(
     detection: RateSpec = None,
     recapture: RateSpec = None,
@@ -43,6 +81,7 @@ def closed(
     """
     return Model(
         name="closed",
+        description=_CLOSED,
         transition=Survive(1.0),
         observation=Detect(_capture(detection, recapture, mixture)),
         terms=[Superpopulation(by=by, likelihood=likelihood)],
@@ -52,7 +91,7 @@ def closed(
     )
 
 
-@ready_made
+@ready_made(starter=_robust_starter)
 def robust_design(
     survival: RateSpec = "~ 1",
     detection: RateSpec = None,
@@ -93,16 +132,15 @@ def robust_design(
         moves = [Move({state: {"away": away, "present": REST} for state in states})]
     model = Model(
         name="robust_design",
+        description=_ROBUST,
         states=states,
         transition=[Survive(as_rate("survival", survival)), *moves],
         observation=Surveys(caught, losses=losses),
         terms=[AbundanceBySession(by=by, likelihood=likelihood)],
-        mixture=mixture,
         prepare=partial(live_captures, alive=alive, intervals=intervals),
         sample_size=count_captures_in_surveys,
     )
-    model.transition += tuple(map(Redraw, model.hidden))
-    return model
+    return model.with_hidden([Mixture(mixture, redrawn=True)])
 
 
 def _capture(detection: RateSpec, recapture: RateSpec, mixture: int) -> Rate:

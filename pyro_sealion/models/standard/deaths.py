@@ -11,6 +11,7 @@ from pyro_sealion.blocks import Cases, Detect, Known, Model, Record, Survive
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import DEAD, Level
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.histories import last_years
 from pyro_sealion.engine.rates.base import Remarked
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
@@ -18,12 +19,45 @@ from pyro_sealion.engine.transitions.steps import SurviveOrBeReported
 from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.shared import SEEN, pooled, with_intervals
+from pyro_sealion.models.starter import PAIRS, YEARS, Starter, marked_in_turn
 from pyro_sealion.study import Study
 
 _TRACKED, _LOCATED, _SCORED = "is_tracked", "is_located", "is_at_risk"  # columns that known_fate adds to animal_years
+_KNOWN_FATE = Description(
+    "a known-fate model (Pollock et al. 1989)",
+    {
+        "Pollock et al. 1989": (
+            "Pollock KH, Winterstein SR, Bunck CM, Curtis PD (1989). Survival analysis in telemetry "
+            "studies: the staggered entry design. Journal of Wildlife Management 53:7–15."
+        ),
+    },
+    has_live_recaptures=False,
+)
+_DEAD_RECOVERY = Description(
+    "a dead-recovery model (Brownie et al. 1985)",
+    {
+        "Brownie et al. 1985": (
+            "Brownie C, Anderson DR, Burnham KP, Robson DS (1985). Statistical inference from band "
+            "recovery data: a handbook, 2nd edition. US Fish and Wildlife Service Resource Publication "
+            "156."
+        ),
+    },
+    has_live_recaptures=False,
+)
 
 
-@ready_made
+def _known_fate_starter() -> Starter:
+    early, late = [1, 0] * 8, [0, 0] * 3 + [1, 0] * 5
+    design = Study.from_histories(pd.DataFrame([early, late] * 40, columns=PAIRS), first_year=YEARS[0])
+    return Starter('survival = "~ 1"', design, {"survival": 0.85})
+
+
+def _dead_recovery_starter() -> Starter:
+    design = marked_in_turn(2000, PAIRS, 2, first_year=YEARS[0])
+    return Starter('survival = "~ 1"\nrecovery = "~ 1"', design, {"survival": 0.6, "recovery": 0.25})
+
+
+@ready_made(starter=_known_fate_starter)
 def known_fate(
     survival: RateSpec = "~ 1",
     *,
@@ -42,6 +76,7 @@ def known_fate(
     survives = Remarked(as_rate("survival", survival), _reading)
     return Model(
         name="known_fate",
+        description=_KNOWN_FATE,
         transition=Survive(Cases({f"{_TRACKED} == 1": survives}, 1.0)),
         observation=[Detect(Known(_LOCATED), recovery=1.0, recovery_needs_effort=False), _status()],
         prepare=partial(_tracked, alive=alive, intervals=intervals),
@@ -50,7 +85,7 @@ def known_fate(
     )
 
 
-@ready_made
+@ready_made(starter=_dead_recovery_starter)
 def dead_recovery(
     survival: RateSpec = "~ 1",
     recovery: RateSpec = "~ 1",
@@ -75,6 +110,7 @@ def dead_recovery(
     rates = as_rate("survival", survival), as_rate("recovery", recovery)
     return Model(
         name=f"dead_recovery ({form})",
+        description=_DEAD_RECOVERY,
         transition=SurviveOrBeReported(*rates, given_death=form == "seber"),
         observation=[Detect(0.0, recovery=1.0, recovery_needs_effort=False), _status()],
         prepare=partial(_recovered, alive=alive, intervals=intervals),

@@ -8,18 +8,57 @@ import torch
 from pyro_sealion.blocks import Apply, Detect, Known, Model, Superpopulation, Survive
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import Level
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate, Watched
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.shared import count_captures, from_first_survey
+from pyro_sealion.models.starter import OPEN, YEARS, Starter, marked_in_turn
 
 _SHRINKS_TOO_FAST = (
     "growth is under survival for some animals or intervals, so recruitment is negative there and seniority is over 1. "
     "MARK allows that too. To rule it out, give a formula to recruitment= in place of growth=."
 )
+_POPAN = Description(
+    "a Jolly-Seber model in its POPAN form (Schwarz & Arnason 1996)",
+    {
+        "Schwarz & Arnason 1996": (
+            "Schwarz CJ, Arnason AN (1996). A general methodology for the analysis of capture-recapture "
+            "experiments in open populations. Biometrics 52:860–873."
+        ),
+    },
+)
+_PRADEL = Description(
+    "a temporal symmetry model of survival and population growth (Pradel 1996)",
+    {
+        "Pradel 1996": (
+            "Pradel R (1996). Utilization of capture-mark-recapture for the study of recruitment and "
+            "population growth rate. Biometrics 52:703–709."
+        ),
+    },
+    headline=("recruitment", "growth"),
+    rates={"recruitment": "The new animals in a year for each one present."},
+    per_period=("growth", "seniority"),
+)
 
 
-@ready_made
+def _popan_starter() -> Starter:
+    return Starter(
+        'survival = "~ 1"\ndetection = "~ 1"\nentry = "~ 1"',
+        marked_in_turn(16, YEARS),
+        OPEN | {"entry_odds": 0.3, "superpopulation": 700},
+    )
+
+
+def _pradel_starter() -> Starter:
+    return Starter(
+        'survival = "~ 1"\ndetection = "~ 1"\ngrowth = "~ 1"',
+        marked_in_turn(600, YEARS),
+        OPEN | {"growth": 1.05},
+    )
+
+
+@ready_made(starter=_popan_starter)
 def popan(
     survival: RateSpec = "~ 1",
     detection: RateSpec = "~ 1",
@@ -44,6 +83,7 @@ def popan(
     """
     return Model(
         name="popan",
+        description=_POPAN,
         transition=Survive(as_rate("survival", survival)),
         observation=Detect(as_rate("detection", detection)),
         terms=[
@@ -56,7 +96,7 @@ def popan(
     )
 
 
-@ready_made
+@ready_made(starter=_pradel_starter)
 def pradel(
     survival: RateSpec = "~ 1",
     detection: RateSpec = "~ 1",
@@ -106,6 +146,7 @@ def pradel(
         entries = Watched(entries, recruits, _SHRINKS_TOO_FAST)
     return Model(
         name="pradel",
+        description=_PRADEL,
         transition=Survive(survives),
         observation=Detect(as_rate("detection", detection)),
         terms=[Superpopulation(recruitment=entries, by=by, likelihood="huggins")],

@@ -1,30 +1,51 @@
 """Multistate and multievent models: Arnason-Schwarz, and Pradel's form for states that are uncertain."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
+
+import numpy as np
 
 from pyro_sealion._support.wording import listing
 from pyro_sealion.blocks import Cases, Choice, Model, Move, Record, StartAs, StartShares
 from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.observations.base import Observation
-from pyro_sealion.engine.rates.base import Rate
+from pyro_sealion.engine.rates.base import Rate, treat_alike
 from pyro_sealion.engine.rates.multinomial import find_level
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.population import population_parts
 from pyro_sealion.models.standard.shared import Extras, declare
+from pyro_sealion.models.starter import YEARS, Starter, marked_in_turn
 from pyro_sealion.study import normalise_label
 
 Codes = dict[Level, list[Level]]
-# A condition on one state or move, or a block of the user's own, which may hold one.
-_SINGLES_OUT_A_STATE = re.compile(r"->|\b(state|to|code)\s*([=!<>]|in\b|not\b)|[=<>]\s*(state|to|code)\b| object at ")
+_LABELLED = ("state", "to", "code")  # the variables whose levels are the states, or their statuses
+_DESCRIPTION = Description(
+    "a multistate capture-recapture model (Brownie et al. 1993; Pradel 2005)",
+    {
+        "Brownie et al. 1993": (
+            "Brownie C, Hines JE, Nichols JD, Pollock KH, Hestbeck JB (1993). Capture-recapture studies "
+            "for multiple strata including non-Markovian transitions. Biometrics 49:1173–1187."
+        ),
+        "Pradel 2005": (
+            "Pradel R (2005). Multievent: an extension of multistate capture-recapture models to "
+            "uncertain states. Biometrics 61:442–447."
+        ),
+    },
+)
 
 
-@ready_made
+def _starter() -> Starter:
+    design = marked_in_turn(800, YEARS, codes=1 + np.arange(800) // 8 % 2)
+    true_values = {"survival": [0.8, 0.7], "detection": [0.7, 0.5], "transition_odds": [0.25, 0.4]}
+    return Starter('states = [1, 2]\nsurvival = "~ state"\ndetection = "~ state"', design, true_values)
+
+
+@ready_made(starter=_starter, added=("fecundity", "immigration", "census"))
 def multistate(
     states: Sequence[Level],
     survival: RateSpec = "~ state",
@@ -96,8 +117,9 @@ def multistate(
     in_first = births and counted["population"].colonies != "state"
     if in_first and _is_state(first) and find_level("first", first, states) != states[0]:
         raise ValueError(f"The young of a population start in the first of the states. List {first!r} first.")
-    specs = [survival, detection, transition, classification, first, tag_loss, tag_dependence, forbidden, permanent]
-    alike = not _is_state(first) and not _SINGLES_OUT_A_STATE.search(repr(specs))
+    start = _start(first, codes, record)
+    rates = [lives, detects, moves, *(rate for block in (record, *start) for rate in block.rates), *extras.tag_rates]
+    alike = not _is_state(first) and treat_alike(rates, _LABELLED)
     return declare(
         "multistate",
         extras,
@@ -106,7 +128,8 @@ def multistate(
         states=states,
         moves=[Move(moves.chances)],
         records=[record],
-        start=_start(first, codes, record),
+        start=start,
+        description=_DESCRIPTION,
         conventions=_conventions(codes, births, reading, [detects, lives]) if alike else (),
         **counted,
     )

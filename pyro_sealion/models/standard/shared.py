@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.wording import listing, require_choice
-from pyro_sealion.blocks import Cases, Detect, LoseTags, Model, Survive
+from pyro_sealion.blocks import Cases, Detect, Known, LoseTags, Model, Survive
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.observations.base import Observation
@@ -48,6 +48,22 @@ class Extras:
     def named(self) -> bool:
         return not isinstance(self.tags, int)
 
+    @cached_property
+    def tag_step(self) -> LoseTags | None:
+        """The step in which tags are lost, if they are."""
+        if self.tag_loss is None:
+            return None
+        names: Any = self.tags if self.named else None
+        dependence = self.tag_dependence
+        dependence = None if dependence is None else as_rate("tag_dependence", dependence, kind="positive")
+        return LoseTags(as_rate("tag_loss", self.tag_loss), dependence=dependence, names=names)
+
+    @property
+    def tag_rates(self) -> list[Rate]:
+        """Whatever decides whether an animal can still be recognised."""
+        permanent = [Known(self.permanent)] if self.permanent else []
+        return [*(self.tag_step.rates if self.tag_step else ()), *permanent]
+
     @property
     def column(self) -> str:
         """The column of `sightings` that says which tags an animal has."""
@@ -70,11 +86,7 @@ def declare(
     """The model with these parts, and with whatever `extras` add to them."""
     factors: dict[str, Sequence[Level]] = {"state": states}
     unreadable = None
-    if extras.tag_loss is not None:
-        names: Any = extras.tags if extras.named else None
-        dependence = extras.tag_dependence
-        dependence = None if dependence is None else as_rate("tag_dependence", dependence, kind="positive")
-        tags = LoseTags(as_rate("tag_loss", extras.tag_loss), dependence=dependence, names=names)
+    if (tags := extras.tag_step) is not None:
         unreadable = f"tags == {tags.levels[-1]!r}" + (f" and not ({extras.permanent})" if extras.permanent else "")
         detection, factors = Cases({unreadable: 0.0}, detection), factors | tags.factor
         moves, records = [*moves, tags], [*records, tags.record()]

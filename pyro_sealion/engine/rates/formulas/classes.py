@@ -9,14 +9,23 @@ import pandas as pd
 
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.contexts import distinct, group
-from pyro_sealion.engine.rates.formulas.factors import WHOLE_YEARS, Factor, is_category, plain
+from pyro_sealion.engine.core.design import Memory
+from pyro_sealion.engine.rates.formulas.factors import (
+    WHOLE_YEARS,
+    Factor,
+    case,
+    in_order,
+    is_category,
+    no_estimate,
+    plain,
+)
 from pyro_sealion.study import Study
 
 
 class Keys:
     """What tells a formula's rows apart: its categories and conditions, and the variables in its numbers."""
 
-    def __init__(self, factors: Sequence[Factor], frame: pd.DataFrame, study: Study) -> None:
+    def __init__(self, factors: Sequence[Factor], frame: pd.DataFrame, study: Study, memory: Memory) -> None:
         self.study = study
         keys: dict[tuple[str, tuple[float, ...]], Factor] = {}
         self.discrete = True
@@ -27,6 +36,12 @@ class Keys:
                 keys.setdefault((key.text, key.edges), key)
         self.factors = list(keys.values())
         columns = self._columns(frame)
+        for name, factor in zip(columns.columns, self.factors, strict=True):
+            if is_category(columns[name]):
+                columns[name] = columns[name].cat.set_categories(in_order(factor, frame, memory))
+                if (unknown := columns[name].isna()).any():
+                    where = case(frame, int(unknown.argmax()), factor.variables)
+                    raise no_estimate(memory.rate, where, list(columns[name].cat.categories))
         first = distinct(columns, columns.columns)[1].sort_values(list(columns.columns)).index
         self.rows, self.columns = frame.iloc[first], columns.iloc[first].reset_index(drop=True)
 

@@ -1,7 +1,7 @@
 """A rate that depends on how many animals there are."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import pandas as pd
 from pyro_sealion.engine.core.contexts import NoValue
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encodable, Setup
+from pyro_sealion.engine.core.variables import resolve
 from pyro_sealion.engine.rates.formulas.factors import Factor, plain
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece, Structure, year_positions
 from pyro_sealion.study import StudyError
+from pyro_sealion.study.parsing import identifier
 
 DENSITY = "density"
 
@@ -31,7 +33,7 @@ class Densities(NamedTuple):
 
 def dense_rates(rates: Iterable[Encodable]) -> set[str]:
     """The names of the rates that read density, by themselves or through their parts."""
-    return {rate.name for rate in rates if rate.name and any(getattr(part, "dense", False) for part in rate.walk())}
+    return {rate.name for rate in rates if rate.name and any(part.reads_density for part in rate.walk())}
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Density(Structure):
         return Factor("year"), *([Factor(self.colony, forced=True)] if self.colony else [])
 
     def parameters(self, stem: str, scaled: bool) -> tuple[Parameter, ...]:
-        return (Parameter(f"{stem}_slope", "Normal(0, 1)", kind="real"),)
+        return (Parameter(f"{stem}_slope", "Normal(0, 1)", kind="real", meaning="coefficient"),)
 
     def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
         if (known := setup.densities) is None:
@@ -54,10 +56,12 @@ class Density(Structure):
                 f"{groups.rate} reads density(), which only counts can give. The model needs a population and a "
                 "Census, and the study a `census` table."
             )
-        if known.variable != self.colony:
-            raise ValueError(f"In {groups.rate}, write density({known.variable or ''}): density goes by the colonies.")
+        columns = [name and resolve(setup.study, name).column for name in (known.variable, self.colony)]
+        if columns[0] != columns[1]:
+            by = identifier(known.variable) if known.variable else ""
+            raise ValueError(f"In {groups.rate}, write density({by}): density goes by the colonies.")
         declared = self.parameters(stem, False)[0]
-        slope = setup.draw(Parameter(declared.name, declared.prior, kind="real", labels=groups.labels)).name
+        slope = setup.draw(replace(declared, labels=groups.labels)).name
         size = len(known.labels)
 
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:

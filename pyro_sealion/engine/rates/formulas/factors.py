@@ -1,7 +1,7 @@
 """The plain factors of a formula, each a number or a category in every row of a frame."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.contexts import MissingValue, NoValue
+from pyro_sealion.engine.core.design import Memory
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.study import StudyError
 
@@ -34,6 +35,15 @@ class Factor:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "variables", self._expression.variables)
+
+    def __str__(self) -> str:
+        if self.edges:
+            return f"bins({self.text}, [{listing(map(plain, self.edges))}])"
+        return self.text
+
+    def treats_alike(self, factors: Collection[str]) -> bool:
+        """Whether it reads none of these factors, or is one of them as it stands."""
+        return self.variables.isdisjoint(factors) or (self.text in factors and not self.edges)
 
     @cached_property
     def _expression(self) -> Expression:
@@ -122,14 +132,21 @@ def _categories(column: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index([levels[level] for level in order], object)))
 
 
-class Levels:
-    """The combinations of some categories that a frame holds, in order."""
+def in_order(factor: Factor, frame: pd.DataFrame, memory: Memory) -> pd.Index:
+    """A category's levels, in the order that the design has them."""
+    return pd.Index(memory.keep(f"order of {factor}", lambda: list(_categories(factor(frame)).cat.categories)), object)
 
-    def __init__(self, rate: str, factors: Sequence[Factor], frame: pd.DataFrame) -> None:
-        self.rate, self.factors = rate, tuple(factors)
-        columns = [_categories(factor(frame)) for factor in factors]
-        self._each = [pd.Index(list(column.cat.categories), object) for column in columns]
-        self._present = np.unique(self._keys(frame))
+
+class Levels:
+    """The combinations of some categories that the design has, in order. A new design takes those of `frame`."""
+
+    def __init__(self, memory: Memory, factors: Sequence[Factor], frame: pd.DataFrame) -> None:
+        self.rate, self.factors = memory.rate, tuple(factors)
+        self._each = [in_order(factor, frame, memory) for factor in factors]
+        self._present = np.zeros(1, np.int64)
+        if factors:
+            what = f"places taken by {':'.join(map(str, factors))}"
+            self._present = np.array(memory.keep(what, lambda: np.unique(self._keys(frame))), np.int64)
         places = np.unravel_index(self._present, [len(each) for each in self._each]) if factors else ()
         parts = [each[place].tolist() for each, place in zip(self._each, places, strict=True)]
         self.labels: list[Any] = parts[0] if len(parts) == 1 else [listing(row) for row in zip(*parts, strict=True)]

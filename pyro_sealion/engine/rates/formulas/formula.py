@@ -1,7 +1,6 @@
 """A rate written as a formula."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.wording import listing, require_choice
-from pyro_sealion.engine.core.animal_years import shadowed
 from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.latent import TYPICAL
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Derived, Kind, Table
+from pyro_sealion.engine.core.variables import other_meanings
 from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, combine, interior, stack
 from pyro_sealion.engine.rates.formulas.classes import Keys
 from pyro_sealion.engine.rates.formulas.density import Density
-from pyro_sealion.engine.rates.formulas.design import Standardised
 from pyro_sealion.engine.rates.formulas.factors import TREND, Factor, case, is_category, no_estimate
 from pyro_sealion.engine.rates.formulas.individual import Gaps, OwnEffect, shifted
 from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
 from pyro_sealion.engine.rates.formulas.mixtures import ordered_coefficients, ordered_values
+from pyro_sealion.engine.rates.formulas.model_matrix import Standardised
 from pyro_sealion.engine.rates.formulas.predictor import FROM_LINK, Predictor
 from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.engine.rates.formulas.structured import Groups, Structure
@@ -46,6 +45,8 @@ class Formula(Estimated):
     ~ bins(age, [0, 1, 4]) + (1 | year), on the logit scale
     """
 
+    can_order_classes = True
+
     def __init__(self, name: str, text: str, *, kind: Kind = "probability") -> None:
         require_choice("kind", kind, FROM_LINK)
         self.name, self.text, self.kind, self._terms = name, text.strip(), kind, parse(text)
@@ -54,15 +55,15 @@ class Formula(Estimated):
         self.imputed = {factor.text: factor.imputed for factor in terms.factors if factor.imputed is not None}
         self.reads = self.reads.union(*self.imputed.values())
         self.measured = tuple(structure for structure, _ in terms.structured if isinstance(structure, Measured))
-        self.dense = any(isinstance(structure, Density) for structure, _ in terms.structured)
+        self.reads_density = any(isinstance(structure, Density) for structure, _ in terms.structured)
         self._examples = _Examples(name, self.reads)
         self._stems: dict[str, tuple[Structure, tuple[Factor, ...]]] = {}
         for structure, crossed in sorted(terms.structured, key=lambda term: bool(term[1])):
             self._stems[self._stem(structure, crossed)] = structure, crossed
         self.own_effects = tuple(stem for stem, (structure, _) in self._stems.items() if is_own(structure))
         effects = (each for each, _ in terms.structured if isinstance(each, RandomEffect))
-        self.grouped_by = {name for effect in effects for factor in effect.factors for name in factor.variables}
-        self.links = [each.link for each, _ in terms.structured if is_own(each) and each.link]
+        self.grouped_by = frozenset().union(*(factor.variables for effect in effects for factor in effect.factors))
+        self.links = tuple(each.link for each, _ in terms.structured if is_own(each) and each.link)
 
         # A full cross of categories has a free value for each combination. Only a study shows what a column holds.
         crossed_fully = any(set(term) == set(terms.factors) for term in terms.plain)
@@ -73,11 +74,12 @@ class Formula(Estimated):
         )
         unsure = [f.text for f in terms.factors if f.categorical is None] if self._may_be_free else []
         classes = [factor for factor in terms.factors if MIXTURE in factor.variables]
-        self.treats_classes_alike = all(factor.text == MIXTURE and not factor.edges for factor in classes)
         self.sets_classes_apart = self._may_be_free or any((factor,) in terms.plain for factor in classes)
         self.with_classes = next((term for term in terms.plain if set(term) & set(classes)), ())
-        self._free = Parameter(name, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind])
-        self._coef = Parameter(f"{name}_coef", f"{_COEF_PRIORS[kind]} on standardised columns", kind="real")
+        self._free = Parameter(name, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind], meaning="rate")
+        self._coef = Parameter(
+            f"{name}_coef", f"{_COEF_PRIORS[kind]} on standardised columns", kind="real", meaning="coefficient"
+        )
         own = [self._free] if self._may_be_free else [self._coef] * bool(terms.plain)
         if unsure:
             own = [
@@ -100,8 +102,10 @@ class Formula(Estimated):
         parts = [*terms.plain, terms.offsets, *(crossed for _, crossed in terms.structured)]
         return frozenset().union(*(factor.variables for part in parts for factor in part if factor.is_number))
 
+    def treats_alike(self, factors: Collection[str]) -> bool:
+        return all(factor.treats_alike(factors) for factor in self._terms.factors)
+
     def encode_with_trends_at(self, dates: Mapping[str, float], frame: pd.DataFrame, setup: Setup) -> Encoded:
-        """With these values for the year and other clocks, wherever they are among its `numbers`."""
         imposed = {TREND + name: date for name, date in dates.items()}
         return self._encode_afresh(frame.assign(**imposed), setup, set(imposed))
 
@@ -111,7 +115,7 @@ class Formula(Estimated):
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         self._check_columns(setup)
         predictor = self._predictor(setup)
-        keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study)
+        keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study, setup.memory.of(self.name))
         for factor in self._terms.factors:
             if (column := factor(frame)).dtype.kind == "b" and not column.any():
                 setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
@@ -119,7 +123,7 @@ class Formula(Estimated):
             if all(is_category(column) for _, column in keys.columns.items()):
                 return self._build_free(keys, np.arange(len(keys.rows)), setup)
             classes = keys.merged(predictor.signature)
-            if predictor.design and len(predictor.design.labels) == classes.max() + 1:
+            if predictor.matrix and len(predictor.matrix.labels) == classes.max() + 1:
                 return self._build_free(keys, classes, setup)
         self._draw_coefficients(predictor, setup)
         self._bind_structured(predictor, setup)
@@ -131,7 +135,7 @@ class Formula(Estimated):
             return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
         labels, each = keys.labels(classes), predictor.table(keys.rows.iloc[np.unique(classes, True)[1]])
         table = each if labels else Table(lambda values, only: only[0], each)
-        setup.add(Derived(self.name, table, self.kind, labels, _dim(keys, labels)))
+        setup.add(Derived(self.name, table, self.kind, labels, _dim(keys, labels), meaning="rate"))
 
         def encode(rows: pd.DataFrame) -> Encoded:
             place = keys.find(rows)
@@ -146,11 +150,11 @@ class Formula(Estimated):
         return encode
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
-        own, gaps = bool(self.own_effects) and setup.integrates, self._gaps(setup)
+        own, gaps = bool(self.own_effects) and setup.axes.integrates, self._gaps(setup)
         if not (own or gaps):
             return self._encode_typical(frame, setup)
         require(frame, self.reads - set(self.imputed) if setup.has_effects else self.reads)
-        place, rows = distinct(frame, setup.variables(self) | {name for name in frame if str(name).startswith(TRUE)})
+        place, rows = distinct(frame, setup.reads(self) | {name for name in frame if str(name).startswith(TRUE)})
         typical = self._encode_typical(self._typical(rows, setup), setup)
         shifts = []
         if not setup.surveying:
@@ -170,11 +174,11 @@ class Formula(Estimated):
         """Rows with nothing of what is latent."""
         for gaps in self._gaps(setup):
             rows = gaps.filled(rows)
-        return rows.assign(id=TYPICAL) if self.own_effects and setup.integrates else rows
+        return rows.assign(id=TYPICAL) if self.own_effects and setup.axes.integrates else rows
 
     def _slope(self, gaps: Gaps, setup: Setup, rows: pd.DataFrame) -> Encoded:
         """The predictor is linear in an imputed covariate, so a difference gives its slope."""
-        place, rows = distinct(rows.assign(id=TYPICAL) if setup.integrates else rows, self.reads)
+        place, rows = distinct(rows.assign(id=TYPICAL) if setup.axes.integrates else rows, self.reads)
         filled = (self._typical(gaps.filled(rows, by), setup) for by in (1, 0))
         ends = (self._predictor(setup).table(each, "real", setup) for each in filled)
         return Encoded(place, Table(lambda values, high, low: high - low, *ends))
@@ -202,18 +206,20 @@ class Formula(Estimated):
         def make() -> Predictor:
             frames = [setup.frame(self), *([setup.frame(self._examples)] if self.reads else [])]
             frame = distinct(self._typical(pd.concat(frames), setup), self.reads)[1]
-            return Predictor(self.name, self.kind, self._terms.typical() if setup.integrates else self._terms, frame)
+            terms = self._terms.typical() if setup.axes.integrates else self._terms
+            return Predictor(self.name, self.kind, terms, frame, setup)
 
         return setup.once((self, Predictor), make)
 
     def _check_columns(self, setup: Setup) -> None:
         """Refuse a column that cannot be what it is taken for, and warn of one that a variable of ours hides."""
-        study = setup.study
+        study, variables = setup.study, setup.variables_of(self)
         for factor in (term[0] for term in self._terms.plain if len(term) == 1):
-            if not factor.forced and (reason := study.unusable.get(study.column_named(factor.text))):
+            variable = None if factor.forced else variables.get(factor.text)
+            if variable and (reason := study.unusable.get(variable.column)):
                 raise StudyError(reason)
-        hidden = filter(None, (shadowed(study, variable) for variable in sorted(self.reads)))
-        setup.cautions += [caution for caution in hidden if caution not in setup.cautions]
+        hidden = [caution for variable in variables.values() for caution in other_meanings(study, variable)]
+        setup.cautions.extend([caution for caution in hidden if caution not in setup.cautions])
 
     def _stem(self, structure: Structure, crossed: tuple[Factor, ...]) -> str:
         stem = f"{self.name}_{structure.label}"
@@ -247,25 +253,23 @@ class Formula(Estimated):
 
     def _draw_coefficients(self, predictor: Predictor, setup: Setup) -> None:
         self._refuse_prior(self._free, self._coef, f"has coefficients{_SCALES[self.kind]}", setup)
-        if (design := predictor.design) is None:
+        if (matrix := predictor.matrix) is None:
             return
-        level = re.compile(r"\b(year|occasion|cohort)=(-?\d+)\b")
-        named = [level.sub(lambda m: f"{m[1]}={setup.study.label(m[1], int(m[2]))}", each) for each in design.labels]
-        coef = replace(self._coef, labels=named)
-        coef = ordered_coefficients(coef, setup) if setup.model.orders_classes is self else coef
+        coef = replace(self._coef, labels=matrix.labels)
+        coef = ordered_coefficients(self.name, coef, setup) if setup.model.orders_classes is self else coef
         if coef.name in setup.model.priors:
             setup.draw(coef)
         else:
-            setup.add(Standardised(coef, _COEF_PRIORS[self.kind], design.to_raw))
-        if design.lost:
+            setup.add(Standardised(coef, _COEF_PRIORS[self.kind], matrix.to_raw))
+        if matrix.lost:
             setup.notes.append(
-                f"{self.name} leaves out {listing(design.lost)}, which this study cannot tell from its other terms."
+                f"{self.name} leaves out {listing(matrix.lost)}, which this study cannot tell from its other terms."
             )
 
     def _bind_structured(self, predictor: Predictor, setup: Setup) -> None:
         for stem, (structure, crossed) in self._stems.items():
-            groups = Groups(self.name, crossed, predictor.frame)
-            if setup.integrates and is_own(structure):
+            groups = Groups(setup.memory.of(self.name, stem), crossed, predictor.frame)
+            if setup.axes.integrates and is_own(structure):
                 predictor.own_effects.append(OwnEffect(stem, structure, groups, setup))
             else:
                 predictor.structured.append((groups, structure.bind(stem, groups, setup)))
@@ -277,14 +281,17 @@ class Penalised(Estimated):
     """One random effect or spline on its own scale, for a model that adds up its own terms. It must have an `sd`."""
 
     kind = "real"
+    is_effect = True
 
     def __init__(self, name: str, term: Structure) -> None:
         self.name, self.term, self.reads = name, term, frozenset().union(*(each.variables for each in term.factors))
         self.parameters = (term.sd,) if term.sd else ()
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
-        predictor = setup.once((self, Predictor), lambda: Predictor(self.name, "real", Terms([], [], [], []), frame))
-        groups = Groups(self.name, (), frame)
+        predictor = setup.once(
+            (self, Predictor), lambda: Predictor(self.name, "real", Terms([], [], [], []), frame, setup)
+        )
+        groups = Groups(setup.memory.of(self.name), (), frame)
         predictor.structured.append((groups, self.term.bind(self.name, groups, setup)))
         return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
 

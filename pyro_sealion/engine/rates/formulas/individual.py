@@ -15,6 +15,7 @@ from pyro_sealion.engine.core.contexts import NoValue, distinct, group, require
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Latent, TooManyEffects
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
+from pyro_sealion.engine.core.variables import Variables
 from pyro_sealion.engine.rates.formulas.factors import case
 from pyro_sealion.engine.rates.formulas.random_effects import CORRELATION, RandomEffect
 from pyro_sealion.engine.rates.formulas.structured import Groups
@@ -35,11 +36,16 @@ def shifted(kind: Kind, typical: Tensor, *shifts: Tensor) -> Tensor:
 
 def _animals(rows: pd.DataFrame, setup: Setup) -> np.ndarray:
     """[row] its animal's place in the study. The typical animal has 0, which nothing reads."""
-    ids = setup.once("ids", lambda: pd.Index(setup.study.animals["id"]))
+    ids = setup.per_study("ids", lambda: pd.Index(setup.study.animals["id"]))
     place = ids.get_indexer(rows["id"])
     if len(unknown := rows["id"][(place < 0) & (rows["id"] != TYPICAL)]):
         raise StudyError(f"The study has no animal {unknown.iloc[0]!r}. {suggest(unknown.iloc[0], ids)}")
     return place.clip(min=0)
+
+
+def _as_spelt(animals: pd.DataFrame, variables: Variables) -> pd.DataFrame:
+    """Some columns of `animals`, under the names that a formula has for them."""
+    return pd.DataFrame({name: animals[variable.column] for name, variable in variables.items()}, animals.index)
 
 
 class OwnEffect:
@@ -48,19 +54,23 @@ class OwnEffect:
     def __init__(self, stem: str, term: RandomEffect, groups: Groups, setup: Setup) -> None:
         self.groups, self.sd, animals = groups, term.draw_sd(stem, groups, setup), setup.study.animals
         splits = frozenset().union(*(factor.variables for factor in groups.levels.factors))
-        for_life = splits <= set(animals) - set(setup.model.state_space.factors)
+        variables = Variables(setup.study, splits, setup.model.state_space.factors)
+        for_life = all(variable.column in animals and variable.by_animal for variable in variables.values())
         names = [stem] if for_life else [f"{stem}_{label}" for label in groups.labels or ()]
-        self.axes = np.resize([setup.axis(name, effect=True) for name in names], len(groups))
-        if sum(setup.axes.values()) > MOST_EFFECTS:
+        self.axes = np.resize([setup.axes.place(name, effect=True) for name in names], len(groups))
+        if setup.axes.effects > MOST_EFFECTS:
             raise TooManyEffects
         self.partner = self._partner(term, for_life, setup)
 
         every = np.arange(len(animals))
-        own = [groups.levels.find(animals)] if for_life else [np.full(len(animals), n) for n in range(len(groups))]
+        own = [np.full(len(animals), number) for number in range(len(groups))]
+        if for_life:
+            own = [groups.levels.find(_as_spelt(animals, variables))]
         for name, level in zip(names, own, strict=True):
             known = np.where(level >= 0, 1.0, np.nan)  # an animal in a group with no SD has no effect
-            setup.effects[f"{name}_noise"] = self._standard(level.clip(min=0), every)
-            setup.effects[f"{name}_effect"] = self._table(level.clip(min=0), every, known)
+            setup.axes.reported[f"{name}_noise"] = self._standard(level.clip(min=0), every)
+            setup.axes.standardised.add(f"{name}_noise")
+            setup.axes.reported[f"{name}_effect"] = self._table(level.clip(min=0), every, known)
 
     def _partner(self, term: RandomEffect, for_life: bool, setup: Setup) -> int | None:
         """The axis of the earlier effect that this one is correlated with."""
@@ -107,10 +117,12 @@ class Gaps:
 
     def __init__(self, column: str, by: tuple[str, ...], setup: Setup) -> None:
         self.column, self.by, animals = column, list(by), setup.study.animals
-        for name in (column, *by):
-            if animals is None or name not in animals:
+        variables = Variables(setup.study, (column, *by))
+        for name, variable in variables.items():
+            if animals is None or variable.column not in animals:
                 hint = suggest(name, () if animals is None else animals.columns)
                 raise StudyError(f"imputed() needs {name!r} as a column of `animals`, with one value for life. {hint}")
+        animals = _as_spelt(animals, variables).assign(id=animals["id"])
         if not pd.api.types.is_numeric_dtype(animals[column]) or pd.api.types.is_bool_dtype(animals[column]):
             raise StudyError(f"animals: imputed() needs {column} to hold numbers. Give a missing category a name.")
         if len(blank := animals["id"][animals[self.by].isna().any(axis=1)]):
@@ -118,7 +130,13 @@ class Gaps:
         place, self.groups = distinct(animals, by)
         known = pd.Series(animals[column].to_numpy(float, na_value=np.nan))
         self.missing, each = known.isna().to_numpy(), known.groupby(place)
-        self.mean, self.sd = each.mean().to_numpy(), each.std().to_numpy()
+        # It is the same for every rate that reads the column, so the design holds it under the column's name.
+        learned = setup.memory.of(f"imputed({column})").keep(
+            f"mean and SD by {listing(by)}" if by else "mean and SD",
+            lambda: [self.groups.to_numpy(object), each.mean().to_numpy(), each.std().to_numpy()],
+        )
+        self.groups, (self.mean, self.sd) = pd.DataFrame(learned[0], columns=self.groups.columns), np.array(learned[1:])
+        place = self._group(animals, checked=False)
         if len(few := np.flatnonzero(self.missing & ~(self.sd[place] > 0))):
             raise StudyError(
                 f"animals: {animals['id'].iloc[few[0]]} has no {column}, and fewer than two different values are known "
@@ -128,8 +146,8 @@ class Gaps:
             self._add(known.to_numpy(), place, setup)
 
     def _add(self, known: np.ndarray, place: np.ndarray, setup: Setup) -> None:
-        axis, count, total = setup.axis(self.column), int(self.missing.sum()), len(known)
-        setup.effects[f"{self.column}_imputed"] = Table(
+        axis, count, total = setup.axes.place(self.column), int(self.missing.sum()), len(known)
+        setup.axes.reported[f"{self.column}_imputed"] = Table(
             lambda values, standard, mean, sd: mean + sd * standard,
             Latent(np.full(total, axis), np.arange(total)),
             mean=np.where(self.missing, self.mean[place], known),
@@ -140,10 +158,14 @@ class Gaps:
             f"of the known values{' by ' + listing(self.by) if self.by else ''}, as if they were missing at random."
         )
 
-    def _group(self, rows: pd.DataFrame) -> np.ndarray:
+    def _group(self, rows: pd.DataFrame, checked: bool = True) -> np.ndarray:
+        """[row] its group. One that the design lacks is refused; if `checked`, so is one with no spread."""
         require(rows, self.by)
         place = distinct(pd.concat([self.groups, rows[self.by]]), self.by)[0][len(self.groups) :]
-        if (unknown := ~(np.append(self.sd, np.nan)[place.clip(max=len(self.sd))] > 0)).any():
+        unknown = place >= len(self.sd)
+        if checked:
+            unknown |= ~(self.sd[place.clip(max=len(self.sd) - 1)] > 0)
+        if unknown.any():
             where = case(rows, unknown.argmax(), frozenset(self.by))
             raise NoValue(f"{self.column} cannot be imputed at {where}: the fitted study has too few values there.")
         return place
@@ -169,5 +191,5 @@ class Gaps:
         def shifts(values: Values, slopes: Tensor, standard: Tensor, place: Tensor, zero: Tensor) -> Tensor:
             return torch.cat([zero, slopes.index_select(0, place) * standard])
 
-        standard = Latent(np.full(len(first), setup.axis(self.column)), animal[first])
+        standard = Latent(np.full(len(first), setup.axes.place(self.column)), animal[first])
         return Encoded(index, Table(shifts, slopes, standard, place=place[first], zero=[0.0]))

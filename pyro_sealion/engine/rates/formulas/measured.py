@@ -16,9 +16,11 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.core.variables import resolve
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece, Structure, draw_noise, year_positions
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.parsing import identifier
 
 TRUE = "true "  # prefixes a frame's column of values to use in place of the estimated ones
 
@@ -49,9 +51,9 @@ class Measured(Structure):
         x, per = self.column, ", over the size of any number that it multiplies" * scaled
         error = [Parameter(f"{x}_error", "HalfNormal(SD of the readings / 2)", kind="positive")]
         return (
-            Parameter(f"{stem}_slope", f"Normal(0, 1 / SD of the readings){per}", kind="real"),
+            Parameter(f"{stem}_slope", f"Normal(0, 1 / SD of the readings){per}", kind="real", meaning="coefficient"),
             Parameter(f"{x}_mean", "Normal(mean of the readings, 2 × their SD)", kind="real"),
-            Parameter(f"{x}_sd", "HalfNormal(2 × SD of the readings)", kind="positive"),
+            Parameter(f"{x}_sd", "HalfNormal(2 × SD of the readings)", kind="positive", meaning="sd"),
             *(error if self.error is None else []),
         )
 
@@ -59,7 +61,7 @@ class Measured(Structure):
         years, size = setup.once(("measured", self.column), lambda: self._bind_readings(setup))
         slope, mean = (each.name for each in self.parameters(stem, False)[:2])
         true, prior = f"{self.column}_true", f"Normal(0, {1 / (size * groups.size):.4g})"
-        setup.draw(Parameter(slope, prior, kind="real", labels=groups.labels))
+        setup.draw(Parameter(slope, prior, kind="real", labels=groups.labels, meaning="coefficient"))
 
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             if TRUE + self.label in rows:
@@ -115,7 +117,11 @@ class Measured(Structure):
             raise ValueError(f"The model already uses {x!r} as data, so it cannot also have measured({x}).")
         needed = [*readings.index, *setup.study.years]
         for rate in setup.model.rates:
-            for use in (use for use in getattr(rate, "measured", ()) if use.column == x and setup.covers(rate)):
+            for use in rate.measured if setup.covers(rate) else ():
+                if resolve(setup.study, use.column).column != resolve(setup.study, x).column:
+                    continue
+                if use.column != x:
+                    raise ValueError(f"measured({x}) and measured({use.column}) read one column. Spell them alike.")
                 if use.error != self.error:
                     raise ValueError(f"Every measured({x}) in a model must have the same error.")
                 needed += [int(year) - use.lag for year in setup.frame(rate)["year"].agg(["min", "max"])]
@@ -141,7 +147,10 @@ class Measured(Structure):
 
 
 def _column(study: Study, name: str) -> pd.Series:
-    table, column = study.covariates, study.column_named(name)
+    table, variable = study.covariates, resolve(study, name)
+    column = variable.column
+    if variable.lag:
+        raise ValueError(f"Give measured() its lag apart, as in measured({identifier(column)}, lag={variable.lag}).")
     if table is None or column not in table:
         hint = "The study has no such table." if table is None else suggest(name, table.columns.drop("year"))
         raise StudyError(f"measured() needs {name!r} as a column of `covariates`, with a row for each year. {hint}")

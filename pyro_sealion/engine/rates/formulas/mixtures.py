@@ -21,8 +21,8 @@ _APART = 1.5  # the first and the last class at the start, on the link scale
 
 def ordering_rate(rates: Iterable[Any]) -> Any:
     """The formula that orders the classes, by a parameter if it can; None if any rate gives a class its own meaning."""
-    readers = [rate for rate in rates if MIXTURE in rate.reads and rate.name != f"{MIXTURE}_share"]
-    if not all(getattr(rate, "treats_classes_alike", False) for rate in readers):
+    readers = [rate for rate in rates if MIXTURE in rate.reads]
+    if not all(rate.treats_alike([MIXTURE]) and rate.can_order_classes for rate in readers):
         return None
     return next((rate for rate in readers if rate.sets_classes_apart), readers[0] if readers else None)
 
@@ -32,14 +32,14 @@ def still_alike(setup: Setup) -> bool:
     return setup.model.orders_classes is not None and setup.once(Order, lambda: True)
 
 
-def _ordered(parameter: Parameter, order: Order, start: np.ndarray, setup: Setup) -> Parameter:
+def _ordered(rate: str, parameter: Parameter, order: Order, start: np.ndarray, setup: Setup) -> Parameter:
     """With the order, unless its prior is joint, or has a range that is not the same for all or not about 0."""
     setup.once(Order, lambda: False)
     if parameter.name in setup.model.priors and (prior := Prior(setup.prior(parameter))()) is not None:
         middle = biject_to(prior.support)(torch.zeros(prior.batch_shape + prior.event_shape, dtype=torch.float64))
         if prior.event_shape or len(middle.unique()) > 1 or (order.from_zero and middle.any()):
             return replace(parameter, start=start.tolist())
-    setup.notes.append(f"The mixture's classes are in order of {parameter.name.removesuffix('_coef')}, lowest first.")
+    setup.notes.append(f"The mixture's classes are in order of {rate}, lowest first.")
     return replace(parameter, ordered=order, start=start.tolist())
 
 
@@ -50,13 +50,17 @@ def ordered_values(parameter: Parameter, keys: Keys, classes: np.ndarray, setup:
     start = np.zeros(classes.max() + 1)
     start[classes] = FROM_LINK[parameter.kind](torch.tensor(_APART * (level / level.max() - 0.5))).numpy()
     places = tuple(classes[others == others[0]].tolist())
-    return _ordered(parameter, Order(places, False), start, setup) if len(set(places)) == level.max() + 1 else parameter
+    return (
+        _ordered(parameter.name, parameter, Order(places, False), start, setup)
+        if len(set(places)) == level.max() + 1
+        else parameter
+    )
 
 
-def ordered_coefficients(parameter: Parameter, setup: Setup) -> Parameter:
+def ordered_coefficients(rate: str, parameter: Parameter, setup: Setup) -> Parameter:
     """The classes' main effects, which are differences from the first class if the formula has an intercept."""
     labels, levels = list(parameter.labels or ()), setup.model.state_space.levels(MIXTURE)
     places = tuple(labels.index(name) for level in levels if (name := f"{MIXTURE}={level}") in labels)
     start = np.zeros(len(labels))
     start[list(places)] = np.linspace(0, _APART, len(levels))[len(levels) - len(places) :]
-    return _ordered(parameter, Order(places, len(places) < len(levels)), start, setup) if places else parameter
+    return _ordered(rate, parameter, Order(places, len(places) < len(levels)), start, setup) if places else parameter

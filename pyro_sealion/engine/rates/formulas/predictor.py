@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
-from pyro_sealion.engine.rates.formulas.design import Design
 from pyro_sealion.engine.rates.formulas.individual import OwnEffect
+from pyro_sealion.engine.rates.formulas.model_matrix import ModelMatrix
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece
 from pyro_sealion.engine.rates.formulas.syntax import Terms
 
@@ -27,15 +27,16 @@ def _weighted(values: Values, entries: Tensor, weight: Tensor) -> Tensor:
 
 
 class Predictor:
-    def __init__(self, rate: str, kind: Kind, terms: Terms, frame: pd.DataFrame) -> None:
-        self.rate, self.kind, self.terms, self.frame = rate, kind, terms, frame
+    def __init__(self, rate: str, kind: Kind, terms: Terms, frame: pd.DataFrame, setup: Setup) -> None:
+        self.kind, self.terms, self.frame = kind, terms, frame
+        self._memory, self._study = setup.memory.of(rate), setup.study
         self.structured: list[tuple[Groups, Bound]] = []
         self.own_effects: list[OwnEffect] = []
 
     @cached_property
-    def design(self) -> Design | None:
-        design = Design(self.rate, self.terms.plain, self.frame) if self.terms.plain else None
-        return design if design and design.labels else None
+    def matrix(self) -> ModelMatrix | None:
+        matrix = ModelMatrix(self._memory, self.terms.plain, self.frame, self._study) if self.terms.plain else None
+        return matrix if matrix and matrix.labels else None
 
     def table(self, rows: pd.DataFrame, kind: Kind | None = None, setup: Setup | None = None) -> Table:
         """[row] the rate on its natural scale, or for the `kind` "real" on its link scale.
@@ -55,7 +56,7 @@ class Predictor:
         return sum((factor.numbers(rows) for factor in self.terms.offsets), np.zeros(len(rows)))
 
     def _pieces(self, rows: pd.DataFrame, setup: Setup | None) -> list[Piece]:
-        pieces = [self.design.piece(rows)] if self.design else []
+        pieces = [self.matrix.piece(rows)] if self.matrix else []
         for groups, bound in self.structured:
             multiplier = groups.weight(rows)
             if (active := multiplier != 0).any():

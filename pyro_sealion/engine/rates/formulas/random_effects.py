@@ -74,7 +74,7 @@ class RandomEffect(Structure):
                 f"Correlated effects need quadrature, which takes at most {MOST_EFFECTS} effects for an animal, and no "
                 f"other use of id. Simplify the model, or remove | {self.link} | from {groups.rate}."
             )
-        levels, count = Levels(groups.rate, self.factors, groups.frame), len(groups)
+        levels, count = Levels(groups.memory, self.factors, groups.frame), len(groups)
         name, (first, *others) = stem if self.sd else f"{stem}_effect", self.factors
         yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
         dim = "year" if first.text == "year" and not others and groups.labels is None else None
@@ -104,7 +104,9 @@ class RandomEffect(Structure):
             return torch.cat([first, onward(values, first, standard[:, 1:])], 1).flatten()
 
         shown = labels if others else [setup.study.label(first.text, label) for label in labels]
-        setup.add(Derived(name, Table(effects), "real", groups.each(shown), dim, listed=bool(self.sd)))
+        setup.add(
+            Derived(name, Table(effects), "real", groups.each(shown), dim, listed=bool(self.sd), meaning="effect")
+        )
 
         def law(values: Values, owner: Tensor) -> tuple[Tensor, Tensor]:
             size = values[sd].reshape(-1)[owner]
@@ -177,7 +179,7 @@ class RandomEffect(Structure):
         if len(self.factors) == 1:
             return np.array(labels, int) + offsets[clocks[0].text], np.zeros(len(labels), int)
         rows = groups.frame.iloc[np.unique(levels(groups.frame), return_index=True)[1]]
-        series = Levels(groups.rate, [each for each in self.factors if each not in clocks], rows)(rows)
+        series = Levels(groups.memory, [each for each in self.factors if each not in clocks], rows)(rows)
         return clocks[0].numbers(rows).astype(int) + offsets[clocks[0].text], series
 
     def _steps(self, levels: Levels) -> list[int]:

@@ -1,6 +1,6 @@
 """Penalised splines, as an unpenalised polynomial and a random departure from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,30 +54,26 @@ class Spline(Structure):
 
     def bind(self, stem: str, groups: Groups, setup: Setup) -> Bound:
         x, name = self.factors[0].numbers(groups.frame), f"{stem}_weights"
-        low, high = x.min(), x.max()
-        if low == high or any(not low < knot < high for knot in self.knots if self.basis == "bspline"):
-            raise StudyError(
-                f"The spline in {groups.rate!r} needs {self.factors[0].text} to vary, with any knots strictly inside "
-                f"its range, which is {low:g} to {high:g}."
-            )
         basis: Basis
         labels: list[Any]
+        learned = groups.memory.keep("knots", lambda: self._learn(x, groups.rate))
+        subjects: tuple[str, ...] = (groups.memory.subject("knots"),)
         if self.basis == "truncated":
             basis, mixing, labels = self._powers, np.eye(len(self.knots)), [plain(knot) for knot in self.knots]
-            labels = labels if self.sd else list(map(str, labels))
-            size = size_of(basis(x)) or 1.0
+            labels, subjects = labels if self.sd else list(map(str, labels)), ()  # its knots are in its formula
         else:
-            basis, mixing = self._b_splines(x)
-            labels, size = [str(number + 1) for number in range(len(mixing))], 1.0
-        sd = self.draw_sd(stem, groups, setup, size)
-        noise = draw_noise(stem, groups.each(labels[: mixing.shape[1]]), setup)
+            basis, mixing = self._b_splines(learned["knots"], *learned["range"]), np.array(learned["mixing"])
+            labels = [str(number + 1) for number in range(len(mixing))]
+        sd = self.draw_sd(stem, groups, setup, learned["size"])
+        noise = draw_noise(stem, groups.each(labels[: mixing.shape[1]]), setup, basis=subjects)
 
         def weights(values: Values, mixing: Tensor | None = None) -> Tensor:
             standard = values[noise].reshape(len(groups), -1)
             return (values[sd].reshape(-1, 1) * (standard if mixing is None else standard @ mixing.T)).flatten()
 
         if not (alone := self.sd and self.basis == "truncated"):
-            setup.add(Derived(name, Table(weights, mixing=mixing), "real", groups.each(labels), listed=False))
+            table = Table(weights, mixing=mixing)
+            setup.add(Derived(name, table, "real", groups.each(labels), listed=False, meaning="weight", basis=subjects))
 
         def piece(rows: pd.DataFrame, group: np.ndarray) -> Piece:
             place = group[:, None] * len(labels) + np.arange(len(labels))
@@ -91,19 +87,34 @@ class Spline(Structure):
     def _powers(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(x[:, None] - np.array(self.knots), 0) ** self.degree
 
-    def _b_splines(self, x: np.ndarray) -> tuple[Basis, np.ndarray]:
-        """The basis, and the [function, noise] map to weights of a curve with no trend in `x` and mean square 1."""
+    def _learn(self, x: np.ndarray, rate: str) -> dict[str, Any]:
+        """What the spline takes from the values that it is fitted to."""
         low, high, degree = x.min(), x.max(), self.degree
+        if low == high or any(not low < knot < high for knot in self.knots if self.basis == "bspline"):
+            raise StudyError(
+                f"The spline in {rate!r} needs {self.factors[0].text} to vary, with any knots strictly inside "
+                f"its range, which is {low:g} to {high:g}."
+            )
+        if self.basis == "truncated":
+            return {"knots": self.knots, "size": size_of(self._powers(x)) or 1.0}
         inner = np.array([low, *self.knots, high]) if self.knots else np.linspace(low, high, self.k - degree + 1)
         beyond = np.arange(1, degree + 1) * np.diff(inner).mean()
         knots = np.concatenate([low - beyond[::-1], inner, high + beyond])
-        count = len(knots) - degree - 1
-        curves = BSpline(knots, np.eye(count), degree)
+        return {"knots": knots, "range": [low, high], "mixing": self._mixing(knots, x), "size": 1.0}
+
+    def _b_splines(self, knots: Sequence[float] | np.ndarray, low: float, high: float) -> Basis:
+        curves = BSpline(knots, np.eye(len(knots) - self.degree - 1), self.degree)
 
         def basis(x: np.ndarray) -> np.ndarray:
             inside = x.clip(low, high)  # straight beyond the data
             return curves(inside) + (x - inside)[:, None] * curves(inside, 1)
 
+        return basis
+
+    def _mixing(self, knots: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The [function, noise] map to the weights of a curve with no trend in `x`, and a mean square of 1."""
+        degree, basis = self.degree, self._b_splines(knots, x.min(), x.max())
+        count = len(knots) - degree - 1
         # Weights that are linear in these centres make a straight line, which the penalty leaves alone.
         centres = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid") - x.mean()
         mixing = np.linalg.pinv(np.diff(np.diff(np.eye(count), axis=0) / np.diff(centres)[:, None], axis=0))
@@ -115,4 +126,4 @@ class Spline(Structure):
         # Along principal axes the data inform a few of the effects and leave the rest alone, which samples well.
         axes = np.linalg.eigh((at @ mixing).T @ (at @ mixing))[1][:, ::-1]
         mixing = mixing @ (axes * np.sign(np.arange(1, len(axes) + 1) @ axes))
-        return basis, mixing / size_of(at @ mixing)
+        return mixing / size_of(at @ mixing)

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from pyro_sealion.engine.core.design import Memory
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, is_category, no_estimate, plain
 from pyro_sealion.study import StudyError
+
+_NOISE = Parameter("noise", "Normal(0, 1)", kind="real", role="random", listed=False, meaning="effect")
 
 
 class Piece(NamedTuple):
@@ -39,15 +42,16 @@ def size_of(rows: np.ndarray) -> float:
 class Groups:
     """The factors that a structured term is crossed with. Categories split it, and the others multiply it."""
 
-    def __init__(self, rate: str, factors: Sequence[Factor], frame: pd.DataFrame) -> None:
+    def __init__(self, memory: Memory, factors: Sequence[Factor], frame: pd.DataFrame) -> None:
+        self.memory, rate = memory, memory.rate
         splits = [factor for factor in factors if is_category(factor(frame))]
         self.rate, self._multipliers = rate, [factor for factor in factors if factor not in splits]
         weight = self.weight(frame)
         if not weight.any():
             raise StudyError(f"In the formula of {rate!r}, {':'.join(f.text for f in factors)} is 0 everywhere.")
         self.frame = frame[weight != 0]
-        self.size = size_of(weight[weight != 0])
-        self.levels = Levels(rate, splits, self.frame)
+        self.size = memory.keep("scale", lambda: size_of(weight[weight != 0])) if self._multipliers else 1.0
+        self.levels = Levels(memory, splits, self.frame)
         self.labels = self.levels.labels if splits else None
 
     def __len__(self) -> int:
@@ -95,9 +99,12 @@ class Structure:
 def spread(stem: str, scaled: bool) -> Parameter:
     """A term's standard deviation, as declared."""
     prior = "HalfNormal(1), over the size of any number that it multiplies" if scaled else "HalfNormal(1)"
-    return Parameter(f"{stem}_sd", prior, kind="positive")
+    return Parameter(f"{stem}_sd", prior, kind="positive", meaning="sd")
 
 
-def draw_noise(stem: str, labels: Sequence[Any], setup: Setup, dim: str | None = None) -> str:
-    noise = Parameter(f"{stem}_noise", "Normal(0, 1)", kind="real", labels=labels, dim=dim, role="random", listed=False)
+def draw_noise(
+    stem: str, labels: Sequence[Any], setup: Setup, dim: str | None = None, basis: tuple[str, ...] = ()
+) -> str:
+    """Give the model a term's standardised random effects, and return their name."""
+    noise = replace(_NOISE, name=f"{stem}_noise", labels=labels, dim=dim, basis=basis)
     return setup.draw(noise).name

@@ -17,12 +17,12 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 
 from pyro_sealion._support.wording import listing, suggest
-from pyro_sealion.engine.core.animal_years import lagged
 from pyro_sealion.engine.core.expressions import FUNCTIONS, without_backticks
+from pyro_sealion.engine.core.variables import lagged
 from pyro_sealion.engine.rates.formulas.density import DENSITY, Density
-from pyro_sealion.engine.rates.formulas.design import MOST_COLUMNS
 from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.measured import Measured
+from pyro_sealion.engine.rates.formulas.model_matrix import MOST_COLUMNS
 from pyro_sealion.engine.rates.formulas.random_effects import RandomEffect
 from pyro_sealion.engine.rates.formulas.splines import Spline
 from pyro_sealion.engine.rates.formulas.structured import Structure

@@ -1,6 +1,7 @@
 """The integrated model for New Zealand sea lions of Edwards & Roberts (2021)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -28,6 +29,7 @@ from pyro_sealion.blocks import (
     TagCounts,
 )
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.curves import odds_times
 from pyro_sealion.engine.rates.formulas.factors import Factor
@@ -38,8 +40,9 @@ from pyro_sealion.engine.terms.tag_counts import Form
 from pyro_sealion.models.problems import name_rows, raise_any
 from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.sea_lions import statuses
-from pyro_sealion.models.sea_lions.edwards_roberts.phantoms import PHANTOM, AsTheirCohort, remarks
+from pyro_sealion.models.sea_lions.edwards_roberts.phantoms import PHANTOM, AsTheirCohort, mark_spellings, remarks
 from pyro_sealion.models.sea_lions.edwards_roberts.pup_survival import PupSurvival
+from pyro_sealion.models.sea_lions.edwards_roberts.starter import starter
 from pyro_sealion.models.sea_lions.edwards_roberts.tag_kept import TagKept
 from pyro_sealion.models.sea_lions.statuses import BY_STATUS
 from pyro_sealion.study import Study
@@ -56,9 +59,28 @@ _RETURNING = Classes("returning", {"immature": "age < 4", **BY_STATUS}, _LOGITS,
 _CLASSIFIED = Classes("classified", BY_STATUS, _LOGITS, start=0.75)
 _CHIP_READ = Constant("chip_read", start=0.8)
 _TAG_LOSS = Classes("tag_loss", {"first_year": "time_since_marking < 1", "later": "time_since_marking >= 1"}, start=0.1)
+_DESCRIPTION = Description(
+    "an integrated population model of sea lions (Edwards & Roberts 2021)",
+    {
+        "Edwards & Roberts 2021": (
+            "Edwards CTT, Roberts JO (2021). An integrated biodemographic model for New Zealand sea lion "
+            "(Phocarctos hookeri). New Zealand Aquatic Environment and Biodiversity Report 256."
+        ),
+    },
+    young="pups",
+    is_published=True,
+    rates={
+        "pup_survival": "The probability that a pup lives through its first year, by year of birth.",
+        "returning": "The probability that a living animal comes back to where it can be seen.",
+        "readable": "The probability that a mark can be read.",
+        "chip_read": "The probability that a chip is read.",
+        "classified": "The probability that a sighting says whether the animal was breeding.",
+    },
+)
+_STOCHASTIC = replace(_DESCRIPTION, title=f"a stochastic extension of {_DESCRIPTION.title}")
 
 
-@ready_made
+@ready_made(starter=starter, added=("phantoms",))
 def edwards_roberts(
     variant: Literal["base", "naive", "reference", "stochastic"] = "reference",
     sigma: float = 1.0,
@@ -109,7 +131,7 @@ def edwards_roberts(
     initial = "stable" if stochastic and initial == "free" else initial
 
     def marked(rate: Rate) -> Rate:
-        return AsTheirCohort(rate) if unseen and "mark" in rate.variables else rate
+        return AsTheirCohort(rate) if unseen and mark_spellings(rate) else rate
 
     survives = as_rate("survival", survival, _SURVIVAL)
     if variant != "base":
@@ -155,6 +177,7 @@ def edwards_roberts(
 
     return Model(
         name=f"edwards_roberts ({variant})",
+        description=_STOCHASTIC if stochastic else _DESCRIPTION,
         states=states,
         start=start,
         transition=transition,
@@ -175,7 +198,7 @@ def _by_year(rate: Rate, name: str, process: Literal["independent", "rw"], sd: s
     """With a random effect of the year on the logit scale, unless it already depends on the year."""
     if "year" in rate.variables:
         return rate
-    spread = Parameter(f"{name}_year_sd", sd, kind="positive", start=0.15)
+    spread = Parameter(f"{name}_year_sd", sd, kind="positive", start=0.15, meaning="sd")
     effect = Penalised(f"{name}_year_effect", RandomEffect((Factor("year", forced=True),), process, spread))
     return Apply(odds_times, rate, Apply(torch.exp, effect), text="{}, with its odds times {}")
 

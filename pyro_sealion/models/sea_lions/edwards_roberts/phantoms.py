@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from pyro_sealion.engine.core.setup import Encoded, Setup
+from pyro_sealion.engine.core.variables import may_mean
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.study import Study
 
@@ -34,10 +35,16 @@ class AsTheirCohort(Rate):
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         fitted = setup.once((AsTheirCohort, "marks"), lambda: _commonest_marks(setup.study))
-        if (phantom := frame["mark"] == "phantom").any():
-            marks = frame["cohort"].map(_commonest_marks(setup.study) | fitted).astype(object)
-            frame = frame.assign(mark=frame["mark"].mask(phantom, marks.where(marks.notna(), "tag")))
+        for name in mark_spellings(self):
+            if (phantom := frame[name] == "phantom").any():
+                marks = frame["cohort"].map(_commonest_marks(setup.study) | fitted).astype(object)
+                frame = frame.assign(**{name: frame[name].mask(phantom, marks.where(marks.notna(), "tag"))})
         return setup.encode(self.parts[0], frame)
+
+
+def mark_spellings(rate: Rate) -> list[str]:
+    """The names under which a rate reads the column `mark`."""
+    return [name for name in sorted(rate.variables) if may_mean(name, "mark")]
 
 
 def _commonest_marks(study: Study) -> dict[int, str]:

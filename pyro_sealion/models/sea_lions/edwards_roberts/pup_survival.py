@@ -28,7 +28,9 @@ _EDGE = 1e-15  # keeps the logit of a survival of 0 or 1 finite
 _TAU = Parameter("tau", start=0.5)
 _ETA = Parameter("eta", "Normal(0, 1)", kind="real")
 _BETA = Parameter("beta", "Normal(0, 1)", kind="real", start=0.5)
-_NOISE = Parameter("pup_survival_noise", "Normal(0, 1)", kind="real", dim="year", role="random", listed=False)
+_NOISE = Parameter(
+    "pup_survival_noise", "Normal(0, 1)", kind="real", dim="year", role="random", listed=False, meaning="effect"
+)
 
 
 class PupSurvival(Rate):
@@ -132,7 +134,7 @@ class PupSurvival(Rate):
                 mean + (effect if term is None or values.from_prior else term.conditioned(effect, values))
             ).sigmoid()
 
-        setup.add(Derived("pup_survival", Table(yearly, mean), "probability", years, "year"))
+        setup.add(Derived("pup_survival", Table(yearly, mean), "probability", years, "year", meaning="rate"))
 
         def law(values: Values) -> tuple[Tensor, Tensor]:
             sd = self.sigma * (values["tau"].sqrt()[None] if self.index else values[_NOISE.name].new_ones(1))
@@ -169,6 +171,9 @@ class _Index(Readings):
 
     def marginal(self, values: Values) -> Any:
         return dist.Normal(values["eta"], self.sigma * self._variance(values).sqrt(), validate_args=False)
+
+    def as_recorded(self, numbers: np.ndarray) -> np.ndarray:
+        return self.centre + self.scale * numbers
 
     def conditioned(self, effect: Tensor, values: Values) -> Tensor:
         """[year] effects drawn from their prior -> effects drawn given the index."""

@@ -23,6 +23,7 @@ from pyro_sealion.blocks import (
     Survive,
 )
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.curves import declining, domed, odds_times, u_shaped
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
@@ -40,6 +41,19 @@ _NOBODY = {
     "I": "state == 'immature' and age >= 8 or state == 'breeder' and age < 4 or state == 'nonbreeder' and age < 5",
     "II": "state == 'breeder' and age < 4",
 }
+_DESCRIPTION = Description(
+    "a state-space demographic model of sea lions (Roberts et al. 2014)",
+    {
+        "Roberts et al. 2014": (
+            "Roberts JO, Fu D, Doonan I, Francis RICC (2014). New Zealand sea lion: demographic "
+            "assessment of the causes of decline at the Auckland Islands. NIWA report for the Department "
+            "of Conservation."
+        ),
+    },
+    young="pups",
+    is_published=True,
+    rates={"pupping": "The probability that a living female has a pup."},
+)
 
 
 @ready_made
@@ -133,6 +147,7 @@ def roberts(
 
     return Model(
         name=f"roberts (partition {kind})" if run is None else f"roberts (run {run})",
+        description=_DESCRIPTION,
         states=states,
         start=start,
         transition=transition,

@@ -12,11 +12,12 @@ from scipy import linalg, sparse
 from torch import Tensor
 
 from pyro_sealion.engine.core.contexts import NoValue
+from pyro_sealion.engine.core.design import Memory
 from pyro_sealion.engine.core.parameters import Drawn, Parameter
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, case, is_category
 from pyro_sealion.engine.rates.formulas.structured import Piece
-from pyro_sealion.study import StudyError
+from pyro_sealion.study import Study, StudyError
 
 _ALIASED = 1e-11  # small enough to keep the cube of a calendar year
 MOST_COLUMNS = 2000  # they are made independent and standardised as a dense matrix
@@ -24,14 +25,14 @@ _MOST_CELLS = 200_000_000
 _STANDARD_SD = 0.5  # that of an indicator which is 1 in half the rows
 
 
-class Design:
+class ModelMatrix:
     """The columns that `frame` can tell apart. `lost` names the numbers that it cannot tell from the rest."""
 
-    def __init__(self, rate: str, terms: Sequence[tuple[Factor, ...]], frame: pd.DataFrame) -> None:
-        self.rate, self.name = rate, f"{rate}_coef"
+    def __init__(self, memory: Memory, terms: Sequence[tuple[Factor, ...]], frame: pd.DataFrame, study: Study) -> None:
+        self.rate, self.name = memory.rate, f"{memory.rate}_coef"
         self._factors = list(dict.fromkeys(factor for term in terms for factor in term))
         columns = {factor: factor(frame) for factor in self._factors}
-        self._levels = {f: Levels(rate, [f], frame) for f, column in columns.items() if is_category(column)}
+        self._levels = {f: Levels(memory, [f], frame) for f, column in columns.items() if is_category(column)}
         self._check_size(terms, len(frame))
         words = (":".join(f"f{self._factors.index(factor)}" for factor in term) for term in terms if term)
         text = " + ".join(["1" if () in terms else "0", *words])
@@ -42,15 +43,20 @@ class Design:
         numeric = np.array([bool(numbers & set(name.split(":"))) for name in names], bool)
         dense = matrix.toarray()
 
-        order, triangle = _independent(dense, np.argsort(numeric, kind="stable"))
-        self._kept, self._dropped = np.sort(order), np.setdiff1d(np.arange(len(names)), order)
-        self.labels = [self._label(names[column]) for column in self._kept]
-        self.lost = [self._label(names[n]) for n in self._dropped if numeric[n] and dense[:, n].any()]
+        def standardise() -> dict[str, np.ndarray]:
+            """Indicators stay as they are. Each number is freed of the columns before it, and given a common size."""
+            order, triangle = _independent(dense, np.argsort(numeric, kind="stable"))
+            applies = self._spec.get_model_matrix(data.assign(**dict.fromkeys(numbers, 1.0)), context={})
+            sizes = _STANDARD_SD * np.sqrt(np.asarray(applies.sum(0)).ravel()[order])
+            return {"order": order, "scales": (linalg.inv(triangle) * sizes)[:, numeric[order]]}
 
-        # Indicators stay as they are. Each number is freed of the columns before it, and brought to a common size.
-        applies = self._spec.get_model_matrix(data.assign(**dict.fromkeys(numbers, 1.0)), context={})
-        sizes = _STANDARD_SD * np.sqrt(np.asarray(applies.sum(0)).ravel()[order])
-        standard = np.where(numeric[order], linalg.inv(triangle) * sizes, np.eye(len(order)))
+        learned = memory.keep("columns and their scales", standardise)
+        order = np.array(learned["order"], np.int64)
+        self._kept, self._dropped = np.sort(order), np.setdiff1d(np.arange(len(names)), order)
+        self.labels = [self._label(names[column], study) for column in self._kept]
+        self.lost = [self._label(names[n], study) for n in self._dropped if numeric[n] and dense[:, n].any()]
+        standard = np.eye(len(order))
+        standard[:, numeric[order]] = np.reshape(learned["scales"], (len(order), int(numeric[order].sum())))
         self.to_raw = standard[np.argsort(order)][:, np.argsort(order)]
         self._aliases = np.zeros((len(order), 0))
         if len(self._dropped):
@@ -103,10 +109,12 @@ class Design:
         }
         return pd.DataFrame(columns, pd.RangeIndex(len(frame)))
 
-    def _label(self, column: str) -> str:
+    def _label(self, column: str, study: Study) -> str:
         def written(match: re.Match[str]) -> str:
             factor = self._factors[int(match[1])]
-            return factor.text if match[2] is None else f"{factor.text}={self._levels[factor].labels[int(match[2])]}"
+            if match[2] is None:
+                return factor.text
+            return f"{factor.text}={study.label(factor.text, self._levels[factor].labels[int(match[2])])}"
 
         return re.sub(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", written, column)
 
