@@ -113,8 +113,8 @@ def test_the_order_of_rows_and_a_recovery_that_never_happens_make_no_difference(
 
 
 def test_likelihoods_given_different_events_are_refused():
-    other = sl.models.cjs()
-    other.conditions_on = "being seen twice"
+    cjs = sl.models.cjs()
+    other = sl.Model(transition=cjs.transition, observation=cjs.observation, conditions_on="being seen twice")
     with pytest.raises(ValueError, match="1 is conditional on being seen twice"):
         compare((sl.models.cjs(), constant()), (other, constant()))
 

@@ -119,7 +119,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             sl.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] += 1
     with pytest.raises(ValueError, match=r"newer.*Upgrade"):
         sl.load(path)
     with pytest.raises(FileNotFoundError, match="Did you mean"):

@@ -33,6 +33,7 @@ from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.queries.decoding import state_probabilities
 
 PARAMS = {"survival": [0.6, 0.85], "maturing": 0.4, "detection": 0.7, "sure": 0.8, "recovery": 0.3}
+BUT_SURVIVAL = {name: value for name, value in PARAMS.items() if name != "survival"}
 SURVIVAL = Classes("survival", {"young": "state == 'young'", "adult": "True"}, increasing=True)
 
 
@@ -119,7 +120,7 @@ def test_an_individual_covariate_in_chunks_gives_each_animal_her_own_rate(monkey
     for size in (250_000, 20):
         monkeypatch.setattr(histories, "_CHUNK", size)
         bound, at = model.bind(study), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
-        total = bound.log_likelihood(bound.values(PARAMS | {"slope": at}))["histories"]
+        total = bound.log_likelihood(bound.values(BUT_SURVIVAL | {"slope": at}))["histories"]
         results.append((bound.chunks, total.item(), torch.autograd.grad(total, at)[0].item()))
     chances = [path_chances(study, a, [1 / (1 + np.exp(-0.7 * a.mass))] * 2) for a in study.animals.itertuples()]
     expected = pytest.approx(sum(np.log(sum(each.values())) for each in chances))
@@ -201,7 +202,7 @@ def test_a_rate_that_starts_at_one_is_not_taken_for_certain():
     model = life_cycle(Curve("survival", lambda height, age: (height + 0 * age).sigmoid(), [height], ["age"]))
     study = simulated(30)
     expected = sl.log_likelihood(life_cycle(), study, PARAMS | {"survival": 0.5})
-    assert sl.log_likelihood(model, study, PARAMS | {"height": 0.0}) == pytest.approx(expected)
+    assert sl.log_likelihood(model, study, BUT_SURVIVAL | {"height": 0.0}) == pytest.approx(expected)
 
 
 def test_a_missing_or_misspelt_variable_is_named():

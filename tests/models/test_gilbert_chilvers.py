@@ -115,7 +115,8 @@ def test_a_tagged_breeder_is_seen_as_published():
         model = sl.models.gilbert_chilvers(survival=1, breeding=1, birth_seen=0, intensity=intensity, **rates)
         bound = model.bind(sl.Study(animals=animals, sightings=pd.concat([entries, seen])))
         names = ["times_seen_breeder", "times_seen_age_3", "times_seen_age_20", "variance_ratio", "zero_factor"]
-        values = bound.values({name: PUBLISHED[name] for name in [*names, "mothering", "mothering_concentration"]})
+        names += [name for name in ("mothering", "mothering_concentration") if name not in rates]
+        values = bound.values({name: PUBLISHED[name] for name in names})
         return bound.animal_log_likelihood(values).exp().numpy()
 
     of_counts = chances(mothering=0)
