@@ -20,7 +20,7 @@ class Description:
         has_live_recaptures: whether the goodness-of-fit tests, which are of live recaptures, can apply.
         tests_fit: whether a report includes those tests.
 
-    >>> Description("an occupancy model (MacKenzie et al. 2002)", headline=("occupancy",)).young
+    >>> Description("a model of clutch size (Lack 1947)", headline=("clutch_size",)).young
     'young'
     """
 

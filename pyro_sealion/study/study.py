@@ -365,7 +365,7 @@ def _tally(column: pd.Series) -> str:
 
 
 def extent(study: Study) -> str:
-    """How much a study holds, such as "5,143 animals" or "337 rows of visits"."""
+    """How much a study holds, such as "5,143 animals" or "89 rows of resight_totals"."""
     if study.animals is not None:
         return _counted(len(study.animals), "animal")
     records = (name for name, schema in schemas(study).items() if schema.stands_alone)
