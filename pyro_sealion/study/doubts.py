@@ -8,6 +8,8 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import warning
+from pyro_sealion._support.messages import Message, advice
 from pyro_sealion._support.wording import abridged, as_setting
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.linking import span
@@ -64,10 +66,12 @@ def _is_settled(options: Options, column: str) -> bool:
     return isinstance(options.missing, list | tuple) and not options.missing
 
 
-def _remedy(column: str, code: object) -> str:
+def _remedy(column: str, code: object) -> Message:
     name = as_setting(column)
     written = as_setting(code) if isinstance(code, str) else parsing.text(code)
-    return f"Set missing={{{name}: [{written}]}} if it means missing, or missing={{{name}: []}} if not."
+    return advice(
+        "<Set missing={{{}: [{}]}}> if it means missing, or <missing={{{}: []}}> if not.", name, written, name
+    )
 
 
 def _numbers(table: SourceTable, column: str, options: Options, findings: Findings) -> str | None:
@@ -79,11 +83,14 @@ def _numbers(table: SourceTable, column: str, options: Options, findings: Findin
     for code in np.unique(values[coded]) if len(rest) else ():
         gap, width = max(rest[0] - code, code - rest[-1]), np.ptp(rest)
         if (code <= -9 and rest[0] >= 0) or (gap > 2 * width and (len(rest) > 4 or abs(code) >= 999)):
-            doubt = (
+            doubt = warning(
+                "possible_missing_code",
                 f"{table.where(int(np.argmax(values == code)))}: {column} is {code:g}, which looks like a code for "
-                f"missing, since the others lie from {rest[0]:g} to {rest[-1]:g}. {_remedy(column, code)}"
+                f"missing, since the others lie from {rest[0]:g} to {rest[-1]:g}.",
+                _remedy(column, code),
+                [column],
             )
-            findings.warn(doubt)
+            findings.warnings.append(doubt)
             return doubt if code <= -99 and gap > 5 * width else None
     return None
 
@@ -96,17 +103,21 @@ def _words(table: SourceTable, column: str, options: Options, findings: Findings
     codes = levels[levels.str.lower().isin(_MISSING_WORDS - ({"-"} if "+" in set(levels) else set()))]
     if len(codes) and not _is_settled(options, column):
         findings.warn(
-            f"{table.where(codes.index[0])}: {column} is {codes.iloc[0]!r}, which counts as a level of its own. "
-            + _remedy(column, codes.iloc[0])
+            "possible_missing_code",
+            f"{table.where(codes.index[0])}: {column} is {codes.iloc[0]!r}, which counts as a level of its own.",
+            _remedy(column, codes.iloc[0]),
+            [column],
         )
     if parsing.name_key(column) not in map(parsing.name_key, options.recode or {}) and len(levels) <= 30:
         alike = {one: other for one, other in permutations(levels, 2) if _abbreviates(one, other)}
         if alike:
-            name = as_setting(column)
+            pairs = abridged(f"{one} and {other}" for one, other in alike.items())
+            merge, keep = as_setting({column: alike}), as_setting({column: {}})
             findings.warn(
-                f"{table.source}: in {column}, {abridged(f'{a} and {b}' for a, b in alike.items())} may be one level, "
-                f"and were kept apart. Set recode={{{name}: {as_setting(alike)}}} if so, or "
-                f"recode={{{name}: {{}}}} if not."
+                "similar_labels",
+                f"{table.source}: in {column}, {pairs} may be one level, and were kept apart.",
+                advice("<Set recode={}> if so, or <recode={}> if not.", merge, keep),
+                [column],
             )
     return None
 
@@ -131,12 +142,12 @@ def _almost_numbers(table: SourceTable, column: str, levels: pd.Series) -> str |
     measured = levels[numeric].str.contains("[.,]").any() or numeric.sum() > 30
     if not measured and (numeric.sum() <= 12 or odd.iloc[0].lower() not in _MISSING_WORDS):
         return None
-    return (
+    problem = (
         f"{table.where(odd.index[0])}: {column} is {odd.iloc[0][:60]!r}, so the column is text, and each of its "
-        f"{len(levels):,} values would be a class. Correct the cell, or set "
-        f"missing={as_setting({column: [odd.iloc[0]]})}; "
-        f"for classes, write C({parsing.identifier(column)})."
+        f"{len(levels):,} values would be a class. "
     )
+    missing, name = as_setting({column: [odd.iloc[0]]}), parsing.identifier(column)
+    return problem + advice("Correct the cell, or <set missing={}>; for classes, write C({}).", missing, name)
 
 
 def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options, findings: Findings) -> None:
@@ -152,17 +163,23 @@ def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options
         ids.str.fullmatch("0+|9{3,}|NA").to_numpy(bool) & _stand_out(tables, digits)
     )
     if placeholder.any() and not _is_settled(options, "id"):
-        codes = as_setting(ids[placeholder].tolist()[:20])
+        missing = as_setting({"id": ids[placeholder].tolist()[:20]})
         findings.warn(
+            "placeholder_id",
             f"{first(placeholder)} looks like a placeholder for animals that were not identified, and counts as one "
-            f'animal. Set missing={{"id": {codes}}} to leave such rows out, or missing={{"id": []}} if they are ids.'
+            "animal.",
+            advice('<Set missing={}> to leave such rows out, or <missing={{"id": []}}> if they are ids.', missing),
+            ["id"],
         )
     if digits.any() and (rounded := ids.str.fullmatch(r"\d{15}0+|\d{6}0{6,}").to_numpy(bool)).any():
         long = digits & (ids.str.len().to_numpy() >= ids[rounded].str.len().min())
         if rounded.sum() > 0.6 * long.sum() or ids[rounded].str.fullmatch(r"\d{6}0{6,}").any():
             findings.warn(
+                "rounded_ids",
                 f"{first(rounded)} ends in zeros, as do long numbers that a spreadsheet has rounded, so animals may "
-                "have been merged. Export the ids again as text."
+                "have been merged.",
+                "Export the ids again as text.",
+                ["id"],
             )
     if options.same_animal is None:
         _review_earlier_ids(tables, findings)
@@ -179,9 +196,11 @@ def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options
         if (again := (key.duplicated() & ~placeholder).to_numpy()).any():
             same = dict(zip(ids[again][:10], key[again][:10].map(ids.groupby(key).first()), strict=True))
             findings.warn(
+                "similar_ids",
                 f"{first(again)} differs from {next(iter(same.values()))} only in spaces, dashes or zeros, and they "
-                f"count as two animals ({again.sum():,} such ids). Set "
-                f"same_animal={as_setting(same)} if they are one, or list both in an animals table."
+                f"count as two animals ({again.sum():,} such ids).",
+                advice("<Set same_animal={}> if they are one, or list both in an animals table.", as_setting(same)),
+                ["id"],
             )
 
 
@@ -215,8 +234,11 @@ def _review_earlier_ids(tables: Mapping[str, SourceTable], findings: Findings) -
                 dict.fromkeys([both, *(p for p in parts[1:] if p in known)], next(p for p in parts if p in known))
             )
             findings.warn(
+                "possible_retagging",
                 f"{animals.where(at)}: the id {both} holds other ids, as for a re-tagged animal, and counts as an "
-                f"animal of its own. Set same_animal={same} if they are one, or same_animal={{}} if not."
+                "animal of its own.",
+                advice("<Set same_animal={}> if they are one, or <same_animal={{}}> if not.", same),
+                ["id"],
             )
             break
     for table in (tables["sightings"], animals):
@@ -225,8 +247,11 @@ def _review_earlier_ids(tables: Mapping[str, SourceTable], findings: Findings) -
                 other = table.texts(str(column))
                 if (twice := (other.isin(ids) & (other != table.frame["id"])).to_numpy(bool)).any():
                     findings.warn(
+                        "possible_retagging",
                         f"{table.where(int(twice.argmax()))}: {column} is the id of another animal, as after "
-                        f're-tagging. Set same_animal="{column}" if they are one, or same_animal={{}} if not.'
+                        "re-tagging.",
+                        advice('<Set same_animal="{}"> if they are one, or <same_animal={{}}> if not.', column),
+                        ["id", column],
                     )
                     return
 
@@ -244,8 +269,10 @@ def review_gaps(tables: Mapping[str, SourceTable], given_effort: np.ndarray, fin
         return
     labels = tables["occasions"].frame.get("label") if "occasions" in tables else None
     (findings.warn if resighted >= _MANY * (records > 0).sum() else findings.note)(
+        "occasion_without_records",
         f"Nobody was seen or marked in {abridged(empty if labels is None else labels[empty - years[0]])}, which still "
-        "counts as surveyed. Give it a row in `effort`: 0 if nobody looked, or else the effort."
+        "counts as surveyed.",
+        "Give it a row in `effort`: 0 if nobody looked, or else the effort.",
     )
 
 
@@ -254,6 +281,7 @@ def review_simulated(tables: Mapping[str, SourceTable], findings: Findings) -> N
     for table in tables.values():
         if "note" in table and table.texts("note").str.startswith("simulated data").any():
             findings.warn(
-                f"{table.source} is noted as simulated data, and the study is not. Delete the table if it is left "
-                "over from an example, or set simulated=True."
+                "simulated_table",
+                f"{table.source} is noted as simulated data, and the study is not.",
+                advice("Delete the table if it is left over from an example, or <set simulated=True>."),
             )

@@ -1,10 +1,13 @@
 """What is wrong with a study, gathered so that it can be reported all at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
+from pyro_sealion._support.messages import Message, joined
 
 SHOWN = 20
 KEPT_PER_CHECK = 100
@@ -18,16 +21,23 @@ class StudyError(ValueError):
     """
 
     def __init__(self, problems: str | Sequence[str]) -> None:
-        self.problems = [problems] if isinstance(problems, str) else list(problems)
+        given = [problems] if isinstance(problems, str) else problems
+        self._messages = [Message(problem) for problem in given]
+        self.problems = [str(message) for message in self._messages]
         super().__init__(self.problems)
 
-    def __str__(self) -> str:
-        if len(self.problems) == 1:
-            return self.problems[0]
-        lines = ["The study has these problems:", *(f"- {problem}" for problem in self.problems[:SHOWN])]
-        if len(self.problems) > SHOWN:
-            lines.append(f"... and {len(self.problems) - SHOWN} more (see the error's `problems`).")
-        return "\n".join(lines)
+    def __str__(self) -> Message:
+        if len(self._messages) == 1:
+            return self._messages[0]
+        lines = ["The study has these problems:", *("- " + message for message in self._messages[:SHOWN])]
+        if len(self._messages) > SHOWN:
+            lines.append(f"... and {len(self._messages) - SHOWN} more (see the error's `problems`).")
+        return joined("\n", lines)
+
+
+def problems_of(error: StudyError) -> list[Message]:
+    """The error's `problems` with their parts, for passing on in another message."""
+    return list(error._messages)
 
 
 @dataclass
@@ -35,17 +45,17 @@ class Findings:
     """Problems stop a study from being made. Notes say what was done to it; warnings are notes that may matter."""
 
     problems: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Diagnostic] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # the settings that had something to act on
     first_reading: bool = True  # false for a changed study, whose ids and gaps have been doubted already
     unreadable: bool = False  # a whole table is missing, so checks across tables would mislead
 
-    def note(self, message: str) -> None:
-        self.notes.append(message)
+    def note(self, code: str, problem: str, remedy: str = "", quantities: Iterable[object] = ()) -> None:
+        self.notes.append(note(code, problem, remedy, quantities))
 
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
+    def warn(self, code: str, problem: str, remedy: str = "", quantities: Iterable[object] = ()) -> None:
+        self.warnings.append(warning(code, problem, remedy, quantities))
 
     def flag(self, wrong: Any, describe: Callable[[int], str]) -> None:
         """Record a problem for each position at which the mask `wrong` holds."""

@@ -8,6 +8,8 @@ from datetime import date
 from numbers import Integral
 from typing import Any
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning
+from pyro_sealion._support.messages import Message, Setting
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.limits import LAST_YEAR, LIMITS
@@ -65,7 +67,7 @@ class Options:
         problems = [
             f"There is no setting {name!r}.{did_you_mean(name, [*names, *also])} There are {abridged(names, 30)}."
             if name not in names
-            else f"The setting {name}={value!r} must be {_EXPECTED[name][1]}."
+            else Message("The setting ", Setting(name, repr(value)), f" must be {_EXPECTED[name][1]}.")
             for name, value in settings.items()
             if name not in names or not (value is None or _EXPECTED[name][0](value))
         ]
@@ -73,10 +75,12 @@ class Options:
             raise StudyError(problems)
         return cls(**settings)
 
-    def without_effect(self, used: set[str]) -> list[str]:
+    def without_effect(self, used: set[str]) -> list[Diagnostic]:
         """A warning for each setting that was given, and that nothing in the input is for."""
         return [
-            f"The setting {name}= had no effect: it is for {purpose}."
+            warning(
+                "unused_setting", Message("The setting ", Setting(name, ""), f" had no effect: it is for {purpose}.")
+            )
             for name, purpose in _PURPOSES.items()
             if getattr(self, name) not in (None, "year") and name not in used
         ]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.study.limits import LAST_YEAR
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", "."})
@@ -25,6 +26,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _SEASON = re.compile(r"(\d{4}) ?[/–-] ?(\d{1,2}|\d{4})", re.ASCII)
+_EITHER_MARK = advice('which may hold a decimal mark or a thousands mark. <Set decimal=","> or <decimal=".">.')
 
 
 class CellError(ValueError):
@@ -93,7 +95,7 @@ def number(cell: Any, decimal: str | None = None) -> float:
         return math.nan
     if isinstance(cell, str) and (either := _EITHER.fullmatch(word)):
         if decimal == "?" or (decimal is None and either[1] == ","):
-            raise AmbiguousCell('which may hold a decimal mark or a thousands mark. Set decimal="," or decimal=".".')
+            raise AmbiguousCell(_EITHER_MARK)
         return float(word.replace(either[1], "." if either[1] == (decimal or ".") else ""))
     if not _PLAIN.fullmatch(word):
         grouped = _GROUPED.fullmatch(word)

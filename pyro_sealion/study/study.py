@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyro_sealion._support.wording import abridged, did_you_mean, users_line
+from pyro_sealion._support.diagnostics import Diagnostic, Remarked, warn
+from pyro_sealion._support.messages import advice
+from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import doubts
 from pyro_sealion.study.cleaning.assembly import assemble
 from pyro_sealion.study.cleaning.linking import dated_records, span
@@ -48,12 +49,13 @@ class _TableAttribute:
         return None if table is None else _own_copy(table)
 
 
-class Study:
+class Study(Remarked):
     """Sightings of marked animals and the tables that go with them. It does not change once made.
 
     Each table is a DataFrame; docs/data.md gives their columns. Bad data raises `StudyError`. `years` is the range of
-    occasions, and `notes` says what was done to the input, such as repeated rows counted once. A table that a kind of
-    data of your own declares goes by its name too, and is in `tables`.
+    occasions, and `notes` says what was done to the input, such as repeated rows counted once. `remarks` has the same
+    as diagnostics, each with a `code` and a `severity`. A table that a kind of data of your own declares goes by its
+    name too, and is in `tables`.
 
     >>> import pandas as pd
     >>> study = Study(sightings=pd.DataFrame({"id": ["a", "a", "b"], "year": [2001, 2003, 2002]}))
@@ -75,7 +77,7 @@ class Study:
     years: range
     simulated: bool
     description: str
-    notes: tuple[str, ...]
+    remarks: tuple[Diagnostic, ...]
     unusable: Mapping[str, str] = MappingProxyType({})  # why, for columns that a formula must not take as they are
     _tables: dict[str, SourceTable]
 
@@ -131,13 +133,15 @@ class Study:
         findings.warnings += options.without_effect(findings.used)
         self._hold(tables, simulated, description, findings.notes + findings.warnings)
         vars(self).update(unusable=unusable | ({} if before is None else before._still_unusable(tables)))
-        for message in dict.fromkeys(findings.warnings):
-            warnings.warn(message, stacklevel=users_line())
+        for diagnostic in dict.fromkeys(findings.warnings):
+            warn(diagnostic)
         return self
 
-    def _hold(self, tables: dict[str, SourceTable], simulated: bool, description: str, notes: Iterable[str]) -> "Study":
-        about = {"simulated": bool(simulated), "description": str(description), "notes": tuple(dict.fromkeys(notes))}
-        vars(self).update(about, _tables=tables, years=span(tables))
+    def _hold(
+        self, tables: dict[str, SourceTable], simulated: bool, description: str, remarks: Iterable[Diagnostic]
+    ) -> "Study":
+        vars(self).update(simulated=bool(simulated), description=str(description), _tables=tables, years=span(tables))
+        vars(self).update(remarks=tuple(dict.fromkeys(remarks)))
         return self
 
     @classmethod
@@ -266,7 +270,8 @@ class Study:
         alike = sorted(name for name in self.own_variables if identifier(name).lower() == variable.lower())
         alike = [name for name in alike if identifier(name) == variable] or alike
         if len(alike) > 1:
-            raise StudyError(f"{variable!r} may mean {' or '.join(map(repr, alike))}. Rename one with columns=.")
+            meanings = " or ".join(map(repr, alike))
+            raise StudyError(advice("{!r} may mean {}. Rename one with <columns=>.", variable, meanings))
         return alike[0] if alike else variable
 
     def where(self, table: str, position: int) -> str:
@@ -296,9 +301,13 @@ class Study:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A study does not change. Make a new one with study.replace({name}=...).")
 
+    def _printed(self) -> list[str]:
+        """The lines of the repr, in which the notes keep their parts."""
+        lines = [_heading(self), self.description, *(f"  {name:<16}" + fact for name, fact in _facts(self))]
+        return [line for line in lines if line]
+
     def __repr__(self) -> str:
-        lines = [_heading(self), self.description, *(f"  {name:<16}{fact}" for name, fact in _facts(self))]
-        return "\n".join(filter(None, lines))
+        return "\n".join(self._printed())
 
     def _repr_html_(self) -> str:
         left, title = 'style="text-align:left"', escape(_heading(self))
@@ -320,7 +329,8 @@ def listed_occasions(settings: Mapping[str, Any]) -> tuple[dict[str, pd.DataFram
     try:
         table = pd.DataFrame(given).rename(columns={0: "start", 1: "end"})
     except (TypeError, ValueError):
-        raise StudyError('occasions= must list dates as [["2021-03-01", "2021-03-05"], ...], or be a table.') from None
+        problem = advice('<occasions=> must list dates as [["2021-03-01", "2021-03-05"], ...], or be a table.')
+        raise StudyError(problem) from None
     return {"occasions": table}, {name: value for name, value in settings.items() if name != "occasions"}
 
 
@@ -346,14 +356,14 @@ def restored(
     declared: Mapping[str, Schema],
     simulated: bool,
     description: str,
-    notes: Iterable[str],
+    remarks: Iterable[Diagnostic],
 ) -> Study:
     """A study from the tables of a saved one. They are not checked again, since the checks may have grown stricter."""
     held = {
         name: replace(SourceTable.of(frame, name), clean=True, declared=declared.get(name))
         for name, frame in tables.items()
     }
-    return Study.__new__(Study)._hold(held, simulated, description, notes)
+    return Study.__new__(Study)._hold(held, simulated, description, remarks)
 
 
 def _counted(number: int, noun: str) -> str:
@@ -401,7 +411,7 @@ def _facts(study: Study) -> list[tuple[str, str]]:
     if study.occasions is not None and len(steps := np.diff(study.clock(study.years))) and not study.is_yearly:
         lengths = " to ".join(dict.fromkeys(f"{step:.3g}" for step in (steps.min(), steps.max())))
         facts.append(("intervals", f"{lengths} {study.period}s; rates over time are per {study.period}"))
-    return facts + [("note", note) for note in study.notes]
+    return facts + [("note", remark) for remark in study.remarks]
 
 
 def surveys_before_marking(study: Study) -> list[int]:

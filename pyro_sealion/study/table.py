@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice, message_of
 from pyro_sealion._support.wording import abridged, as_setting
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
@@ -68,10 +69,18 @@ class SourceTable:
         """A column that has been read as numbers; all NaN if there is none."""
         return self.frame[column].to_numpy(float, na_value=np.nan) if column in self else np.full(len(self), np.nan)
 
-    def flag(self, findings: Findings, wrong: Any, fault: str, **values: Any) -> None:
-        """Record a problem for each row under the mask `wrong`. `fault` is a template of columns and `values`."""
+    def flag(self, findings: Findings, wrong: Any, fault: str, remedy: str = "", **values: Any) -> None:
+        """Record a problem for each row under the mask `wrong`.
+
+        `fault` is a template of columns and `values`. A `remedy` follows it as it is, and so can name settings.
+        """
         cells = {**self.frame, **values}
-        findings.flag(wrong, lambda i: f"{self.where(i)}: " + fault.format_map({key: cells[key][i] for key in cells}))
+
+        def describe(row: int) -> str:
+            problem = f"{self.where(row)}: " + fault.format_map({key: cells[key][row] for key in cells})
+            return problem + " " + remedy if remedy else problem
+
+        findings.flag(wrong, describe)
 
     def holding(self, frame: pd.DataFrame) -> "SourceTable":
         return replace(self, frame=frame)
@@ -114,10 +123,10 @@ class SourceTable:
             try:
                 values[code] = read(cell, self.decimal) + 0.0
             except parsing.CellError as error:
-                reasons[code] = str(error)
+                reasons[code] = message_of(error)
         findings.flag(
             np.isinf(values)[codes],
-            lambda i: f"{self.where(i)}: {column} is {parsing.text(written[codes[i]])[:60]!r}, {reasons[codes[i]]}",
+            lambda i: f"{self.where(i)}: {column} is {parsing.text(written[codes[i]])[:60]!r}, " + reasons[codes[i]],
         )
         return values[codes]
 
@@ -126,8 +135,11 @@ class SourceTable:
         series = self.frame[column]
         if series.dtype.kind == "O" and (failed := self.error_cells(column)).any():
             findings.warn(
+                "spreadsheet_error",
                 f"{self.where(int(failed.argmax()))}: {column} is the spreadsheet error {series[failed].iloc[0]}, "
-                f"which was read as missing ({failed.sum():,} such rows). Correct its formula, or clear the cell."
+                f"which was read as missing ({failed.sum():,} such rows).",
+                "Correct its formula, or clear the cell.",
+                [column],
             )
             return self.holding(series.mask(failed).to_frame(column)).inferred(column, findings)
         if series.dtype.kind not in "bf" and not self._holds_numbers(column, findings):
@@ -146,10 +158,13 @@ class SourceTable:
         alike = different[different.str.lower().duplicated(keep=False)]
         settled = parsing.name_key(column) in map(parsing.name_key, self.options.recode or {})
         if len(alike) and len(different) <= 100 and not settled:  # categories, rather than remarks or brands
+            recode = as_setting({column: dict(zip(alike, alike.str.lower(), strict=True))})
             findings.warn(
+                "similar_labels",
                 f"{self.source}: {column} has labels that differ only in letter case ({abridged(sorted(alike))}), "
-                "and they were kept apart. Spell them alike if they mean the same, or set "
-                f"recode={as_setting({column: dict(zip(alike, alike.str.lower(), strict=True))})}."
+                "and they were kept apart.",
+                advice("Spell them alike if they mean the same, or <set recode={}>.", recode),
+                [column],
             )
         return labels
 
@@ -175,8 +190,11 @@ class SourceTable:
         if words and (with_unit or len(written) - 1 >= 2 * len(words) > 0) and len(written) > 3:
             first = int(np.argmax(codes == words[0]))
             findings.warn(
+                "numbers_as_text",
                 f"{self.where(first)}: {column} is {parsing.text(written[words[0]])[:60]!r}, so the column was read "
-                "as text, though it looks like numbers. If it is a measurement, leave only a number in each cell."
+                "as text, though it looks like numbers.",
+                "If it is a measurement, leave only a number in each cell.",
+                [column],
             )
         return not words
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pyro_sealion._support.diagnostics import as_diagnostics
 from pyro_sealion._support.files import replacing
 from pyro_sealion.study import Study
 from pyro_sealion.study.known_tables import STANDARD
@@ -39,7 +40,8 @@ def pack(study: Study) -> dict[str, Any]:
         }
         for name, table in study.tables.items()
     }
-    packed = {"tables": tables, "simulated": study.simulated, "description": study.description, "notes": study.notes}
+    notes = [remark.to_plain() for remark in study.remarks]
+    packed = {"tables": tables, "simulated": study.simulated, "description": study.description, "notes": notes}
     declared = {name: schema.to_plain() for name, schema in schemas(study).items() if name not in STANDARD}
     return packed | {"schemas": declared} if declared else packed
 
@@ -54,7 +56,8 @@ def unpack(packed: dict[str, Any]) -> Study:
         for name, table in packed["tables"].items()
     }
     declared = {name: Schema.from_plain(schema) for name, schema in packed.get("schemas", {}).items()}
-    return restored(tables, declared, packed["simulated"], packed["description"], packed.get("notes", ()))
+    remarks = as_diagnostics(packed.get("notes", ()), "note")  # format 1 has bare text
+    return restored(tables, declared, packed["simulated"], packed["description"], remarks)
 
 
 def _digest(record: bytes, groups: Mapping[str, xr.Dataset]) -> str:

@@ -16,7 +16,7 @@ from pyro_sealion.study.cleaning.columns import (
     without_empty_rows,
 )
 from pyro_sealion.study.cleaning.timing.placing import SURVEY, placed
-from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.errors import Findings, StudyError, problems_of
 from pyro_sealion.study.known_tables import STANDARD, record_tables
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
@@ -34,7 +34,7 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
         try:
             tables[name] = _cleaned(name, given[name], tables, findings)
         except StudyError as error:
-            findings.problems += error.problems
+            findings.problems += problems_of(error)
     if findings.unreadable or len(tables) < len(given):
         findings.stop_if_any()
     if "sightings" in tables:
@@ -64,14 +64,19 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
         effort = pd.concat([tables["effort"].frame, added], ignore_index=True) if "effort" in tables else added
         tables["effort"] = _cleaned("effort", SourceTable.of(effort, "effort"), {}, findings)
         findings.note(
+            "zero_effort",
             f"Only dead animals are recorded in {abridged(idle)}, so nobody is taken to have looked for live ones "
-            "then. If somebody did, give the effort."
+            "then.",
+            "If somebody did, give the effort.",
+            ["effort"],
         )
     if "sightings" in tables and not all(given[name].clean for name in ("sightings", "animals") if name in given):
         tables["animals"] = linking.with_traits(tables, findings)
     in_order = [*(name for name in STANDARD if name in tables), *sorted(set(tables) - set(STANDARD))]
     kept = [name for name in in_order if len(tables[name]) or name == "sightings"]
-    findings.notes += [f"{tables[name].source} has no rows and was left out." for name in tables if name not in kept]
+    for name in tables:
+        if name not in kept:
+            findings.note("empty_table", f"{tables[name].source} has no rows and was left out.")
     return {name: finished(name, tables[name]) for name in kept}
 
 

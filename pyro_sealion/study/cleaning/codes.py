@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import Message, advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
@@ -44,8 +45,10 @@ class Codebook:
         return known or ({"status": label} if not self.meanings or label in self._statuses else None)
 
 
-def unmapped(where: str, code: Any) -> str:
-    return f"{where}: the code {parsing.text(code)[:60]!r} is not in codes=. Add it there, or to unseen=."
+def unmapped(where: str, code: Any) -> Message:
+    return advice(
+        "{}: the code {!r} is not in <codes=>. Add it there, or to <unseen=>.", where, parsing.text(code)[:60]
+    )
 
 
 def decoded(sightings: SourceTable, findings: Findings) -> SourceTable:
@@ -57,12 +60,13 @@ def decoded(sightings: SourceTable, findings: Findings) -> SourceTable:
     unseen = np.array([label in book.unseen for label in labels])[code]
     if options.unseen is None and unseen.any() and not options.codes:
         word = labels[code[unseen.argmax()]]
-        raise StudyError(
-            f"{sightings.where(int(unseen.argmax()))}: status is {word}, which may mean unseen. Set "
-            f"unseen={0 if word == '0' else repr(word)} to leave such rows out, or unseen=[] if it is a status."
-        )
+        problem = f"{sightings.where(int(unseen.argmax()))}: status is {word}, which may mean unseen. "
+        value = 0 if word == "0" else word
+        remedy = advice("<Set unseen={!r}> to leave such rows out, or <unseen=[]> if it is a status.", value)
+        raise StudyError(problem + remedy)
     if unseen.any():
-        findings.note(f"{sightings.source}: {unseen.sum():,} rows whose code means unseen were left out.")
+        problem = f"{sightings.source}: {unseen.sum():,} rows whose code means unseen were left out."
+        findings.note("unseen_rows", problem, quantities=["status"])
     if options.codes:
         meanings = [
             book.meaning(word) if label else {"status": None} for word, label in zip(written, labels, strict=True)
@@ -72,6 +76,8 @@ def decoded(sightings: SourceTable, findings: Findings) -> SourceTable:
         findings.flag(strange & first, lambda i: unmapped(sightings.where(i), written[code[i]]))
         columns = pd.DataFrame([meaning or {"status": "unknown"} for meaning in meanings], dtype=object).take(code)
         if clash := [name for name in columns if name != "status" and name in sightings]:
-            raise StudyError(f"{sightings.source}: codes= sets {abridged(clash)}, which is also a column. Keep one.")
+            raise StudyError(
+                advice("{}: <codes=> sets {}, which is also a column. Keep one.", sightings.source, abridged(clash))
+            )
         sightings = sightings.holding(sightings.frame.drop(columns="status").join(columns.reset_index(drop=True)))
     return sightings.take(~unseen) if unseen.any() else sightings

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged, as_setting, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.codes import UNSEEN
@@ -31,15 +32,16 @@ def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     if name == "sightings" and others and "status" not in given and not absent:
         lead = f"{table.source} has no status column, so every sighting has the status 1."
         if alike := next(filter(_is_other_status, others), None):
-            findings.warn(f'{lead} If {alike} is the state to model, set columns={{"{alike}": "status"}}.')
+            remedy = advice('If {} is the state to model, <set columns={{"{}": "status"}}>.', alike, alike)
+            findings.warn("no_status_column", lead, remedy, ["status", alike])
         else:
-            findings.note(lead)
+            findings.note("no_status_column", lead, quantities=["status"])
     if absent:
         headless = " Has the file a header?" * (not set(given.frame) & set(schema.columns))
         raise StudyError(
             [
                 f"{table.source}: there is no column {column!r} among {abridged(given.frame.columns)}. "
-                f'Add it, or name yours with columns={{"your name": "{column}"}}.{headless}'
+                + advice('Add it, or name yours with <columns={{"your name": "{}"}}>.{}', column, headless)
                 for column in absent
             ]
         )
@@ -50,7 +52,8 @@ def typed(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     for column in sorted(others):
         columns[column] = table.inferred(column, findings)
         if hint := did_you_mean(column, unused, cutoff=0.82):
-            findings.warn(f"{table.source}: the column {column!r} is kept, with no meaning of its own.{hint}")
+            problem = f"{table.source}: the column {column!r} is kept, with no meaning of its own."
+            findings.warn("possible_misspelt_column", problem, hint.lstrip(), [column])
     table = table.holding(pd.DataFrame(columns))
     if name == "sightings":
         _check_all_seen(table, findings)
@@ -66,11 +69,10 @@ def with_our_headers(table: SourceTable, schema: Schema, findings: Findings) -> 
         if column in table or not found:
             continue
         if len(found) > 1:
-            raise StudyError(
-                f"{table.source}: {abridged(found)} could each be the column {column!r}. "
-                f"Choose one with columns={as_setting({found[0]: column})}."
-            )
-        findings.note(f"{table.source}: the column {found[0]!r} was read as {column!r}.")
+            remedy = advice("Choose one with <columns={}>.", as_setting({found[0]: column}))
+            raise StudyError(f"{table.source}: {abridged(found)} could each be the column {column!r}. " + remedy)
+        problem = f"{table.source}: the column {found[0]!r} was read as {column!r}."
+        findings.note("column_renamed", problem, quantities=[column])
         table = table.named((), {found[0]: column})
     return table
 
@@ -79,17 +81,18 @@ def _check_all_seen(table: SourceTable, findings: Findings) -> None:
     """Every row is a sighting, so doubt the signs of a table that also has rows for the years unseen."""
     statuses = set(table.frame["status"].unique())
     check_limit("statuses", len(statuses), table.source, "Is `status` the right column?")
-    signs = [f"status {status}" for status in ("na", "n/a", "nan", "-", ".") if status in statuses]
-    signs += ["status 0"] * (statuses == {"0", "1"})
+    signs = [("status", status) for status in ("na", "n/a", "nan", "-", ".") if status in statuses]
+    if statuses == {"0", "1"}:
+        signs.append(("status", "0"))
     signs += [
-        f"{column} 0 or no"
+        (column, "0 or no")
         for column in table.frame.columns
         if column.lower() in ("seen", "detected", "observed", "present", "captured", "resighted")
         and table.texts(column, parsing.normalise_label).isin(UNSEEN).any()
     ]
-    findings.warnings += [
-        f"{table.source}: rows with {sign} count as sightings. If they mean unseen, remove them." for sign in signs
-    ]
+    for column, value in signs:
+        problem = f"{table.source}: rows with {column} {value} count as sightings."
+        findings.warn("possible_unseen_code", problem, "If they mean unseen, remove them.", [column])
 
 
 def without_empty_rows(table: SourceTable) -> SourceTable:
@@ -158,8 +161,11 @@ def _column(table: SourceTable, column: str, rule: Column, findings: Findings) -
         if failed.any():
             cell = table.frame[column][failed].iloc[0]
             findings.warn(
+                "spreadsheet_error",
                 f"{table.where(int(failed.argmax()))}: {column} is the spreadsheet error {cell}, and was kept as a "
-                f"label. Correct its formula, or set missing={as_setting({column: [cell]})}."
+                "label.",
+                advice("Correct its formula, or <set missing={}>.", as_setting({column: [cell]})),
+                [column],
             )
         if rule.kind == "id":
             findings.flag(
@@ -222,24 +228,31 @@ def ordered(name: str, table: SourceTable, findings: Findings) -> SourceTable:
         return table
     copies = table.frame.duplicated().to_numpy()
     if copies.any():
-        findings.note(f"{table.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
+        note_duplicates(table, copies, findings)
     first = np.maximum.accumulate(np.where(again, 0, np.arange(len(table))))
     findings.flag(again & ~copies, lambda i: _conflict(table, key, int(first[i]), i))
     return table.take(~again)
 
 
+def note_duplicates(table: SourceTable, copies: np.ndarray, findings: Findings) -> None:
+    problem = f"{table.source}: {copies.sum():,} rows that repeat another exactly were counted once."
+    findings.note("duplicate_rows", problem)
+
+
 def _conflict(table: SourceTable, key: list[str], first: int, second: int) -> str:
     one, other = (table.frame.iloc[position].map(parsing.text) for position in (first, second))
     column = one.index[one != other][0]
-    remedy = ""
     if column == "status":
-        remedy = ", or set conflicts= to a list of statuses, the strongest first"
+        remedy = advice("Keep one row, or <set conflicts=> to a list of statuses, the strongest first.")
     elif "status" in table and len(key) > 1:
-        remedy = f', or set combine={{"{column}": "commonest"}}'
-    return (
+        remedy = advice('Keep one row, or <set combine={{"{}": "commonest"}}>.', column)
+    else:
+        remedy = advice("Keep one row.")
+    problem = (
         f"{table.where(second)}: {', '.join(f'{name} {one[name]}' for name in key)} has {column} {other[column]!r} "
-        f"here and {one[column]!r} in {table.row(first)}. Keep one row{remedy}."
+        f"here and {one[column]!r} in {table.row(first)}. "
     )
+    return problem + remedy
 
 
 def finished(name: str, table: SourceTable) -> SourceTable:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import month_and_day
@@ -123,11 +124,12 @@ def _year_comes_first(table: SourceTable, words: list[str], row_of: Any, finding
     if np.ptp(first) < np.ptp(last) and (len(first) > 1 or dashes):
         doubt = (
             f"{row_of(short[0][0])}: the date {short[0][0]} may have its year first ({first[0]} to {first[-1]}) or "
-            f"last ({last[0]} to {last[-1]}). Set year_first=True or year_first=False."
+            f"last ({last[0]} to {last[-1]})."
         )
+        remedy = advice("<Set year_first=True> or <year_first=False>.")
         if dashes and len(first) > 1 and np.ptp(last) >= 3 * np.ptp(first):
-            raise StudyError(doubt)
-        findings.warn(f"{doubt} It was read as last.")
+            raise StudyError(f"{doubt} " + remedy)
+        findings.warn("ambiguous_dates", doubt, remedy + " It was read as last.")
     return False
 
 
@@ -145,7 +147,7 @@ def _day_comes_first(table: SourceTable, words: list[str], row_of: Any) -> bool:
     if not any(proofs) and (unclear := [word for word in pairs if "." not in word]):
         raise StudyError(
             f"{row_of(unclear[0])}: the date {unclear[0]} may have its day or its month first, and no other date "
-            "settles it. Set day_first=True or day_first=False."
+            "settles it. " + advice("<Set day_first=True> or <day_first=False>.")
         )
     return not proofs[1]
 
@@ -162,12 +164,15 @@ def _unswapped(table: SourceTable, words: list[str], days: np.ndarray, row_of: A
     if swapped is None and typed.any() and changed.any() and (day[typed] > 12).all() and (day[converted] <= 12).all():
         swapped = table.frame["date"].dtype == object and not table.frame["date"].map(type).eq(str).all()
         if swapped or changed.sum() >= 3:
-            findings.warn(
+            problem = (
                 f"{row_of(words[changed.argmax()])}: dates with a day over 12 are text and the others are not, so a "
-                "spreadsheet has probably swapped their days and months. "
-                + ("They were swapped back; set swapped_dates=False if" if swapped else "Set swapped_dates=True unless")
-                + " they were right."
+                "spreadsheet has probably swapped their days and months."
             )
+            if swapped:
+                remedy = advice("They were swapped back; <set swapped_dates=False> if they were right.")
+            else:
+                remedy = advice("<Set swapped_dates=True> unless they were right.")
+            findings.warn("swapped_dates", problem, remedy)
     if not swapped:
         return days
     starts = (12 * (year - 1970) + day - 1).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
@@ -202,10 +207,15 @@ def read_days(table: SourceTable, findings: Findings, column: str = "date") -> n
     future = np.isfinite(days) & (days > date.today().toordinal() - _EPOCH + 2)
     if future.any() and column not in ("start", "end"):
         at = int(future.argmax())
-        hint = "Set year_first=True if it is year, month and day" if words[word_of[at]].isdigit() else "Is it mistyped?"
+        hint = "Is it mistyped?"
+        if words[word_of[at]].isdigit():
+            hint = advice("<Set year_first=True> if it is year, month and day.")
         findings.warn(
+            "future_dates",
             f"{table.where(at)}: {column} is {words[word_of[at]]}, read as {written_as_iso(days[[at]])[0]}, which is "
-            f"in the future ({future.sum():,} such rows). {hint}" + "." * hint.endswith("y")
+            f"in the future ({future.sum():,} such rows).",
+            hint,
+            [column],
         )
     return days
 
@@ -233,9 +243,13 @@ def seasons(table: SourceTable, days: np.ndarray, surveyed: np.ndarray) -> np.nd
         return year - (within < 100 * start[0] + start[1]) + (start[0] >= 7)
     years, when = calendar(np.unique(np.floor(surveyed)))
     if len(days) and len(both := np.intersect1d(years[when > 1200] + 1, years[when < 200])):
-        raise StudyError(
+        problem = (
             f"{table.source}: there are sightings in December {both[0] - 1} and January {both[0]}, which may be one "
-            'season or two. Set season_start="12-01" (month and day) to count December with the next year, or "01-01". '
-            'For occasions shorter than a year, set occasions="month".'
+            "season or two. "
         )
+        remedy = advice(
+            '<Set season_start="12-01"> (month and day) to count December with the next year, or "01-01". '
+            'For occasions shorter than a year, <set occasions="month">.'
+        )
+        raise StudyError(problem + remedy)
     return year

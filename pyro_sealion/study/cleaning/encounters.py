@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.columns import ranks
@@ -44,7 +45,8 @@ def by_season(table: SourceTable, others: Mapping[str, SourceTable], findings: F
         frame["days_seen"] = np.fmax(np.where(counted > 0, counted, np.nan), frame.get("days_seen", np.nan))
     repeats = f", after {copies.sum():,} exact repeats were counted once" if copies.any() else ""
     unit = "animal-occasions" if "occasions" in others else "animal-years"
-    findings.note(f"{table.source}: {len(table):,} encounters became {len(frame):,} {unit}{repeats}.")
+    problem = f"{table.source}: {len(table):,} encounters became {len(frame):,} {unit}{repeats}."
+    findings.note("encounters_combined", problem)
     return reduced.holding(frame)
 
 
@@ -68,13 +70,15 @@ def _with_deaths_moved(table: SourceTable, others: Mapping[str, SourceTable], fi
     late = moved & (frame["year"] == np.nanmax(np.concatenate(ends)))
     if (moved & ~late).any():
         findings.note(
+            "deaths_moved",
             f"{table.source}: {(moved & ~late).sum():,} deaths follow a live sighting or the survey of their occasion, "
-            "and count for the next."
+            "and count for the next.",
         )
     if late.any():
         findings.note(
+            "outside_occasions",
             f"{table.source}: the deaths in rows {abridged(table.rows[late] % PART)} follow a live sighting or the "
-            "survey of the last occasion, so they fall after the study."
+            "survey of the last occasion, so they fall after the study.",
         )
     frame = frame.drop(columns=AFTER_SURVEY, errors="ignore").assign(year=frame["year"] + moved)
     return table.holding(frame).take(~late.to_numpy())
@@ -98,7 +102,8 @@ def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, find
     """For each animal-season, the position of an encounter that has the status that stands."""
     rule = table.options.conflicts
     if rule in ("first", "last") and "date" not in table:
-        raise StudyError(f"{table.source}: conflicts={rule!r} needs a date column. Give a list of statuses instead.")
+        problem = advice("{}: <conflicts={!r}> needs a date column.", table.source, rule)
+        raise StudyError(problem + " Give a list of statuses instead.")
     code, statuses = pd.factorize(table.frame["status"])
     encounters = pd.DataFrame({"season": season, "code": code, "day": day, "row": np.arange(len(table))})
     claims = encounters.groupby(["season", "code"], as_index=False).agg(
@@ -117,16 +122,20 @@ def _deciding_rows(table: SourceTable, season: np.ndarray, day: np.ndarray, find
     best = claims[unplaced | (strength == strength.groupby(claims["season"]).transform("max"))]
     tied, rows = best["season"].duplicated().to_numpy(), best["row"].to_numpy()
     ids, year, status = (table.frame[column] for column in ("id", "year", "status"))
+    remedy = advice(
+        '<Set conflicts=> to a list with both statuses, the strongest first, such as ["breeder", "nonbreeder"], '
+        "or correct a row."
+    )
     findings.flag(
         tied,
         lambda i: (
             f"{table.where(rows[i])}: {ids[rows[i]]} is {status[rows[i]]} here and {status[rows[i - 1]]} in "
-            f"{table.row(rows[i - 1])}, both in {year[rows[i]]:.0f}. Set conflicts= to a list with both statuses, the "
-            'strongest first, such as ["breeder", "nonbreeder"], or correct a row.'
+            f"{table.row(rows[i - 1])}, both in {year[rows[i]]:.0f}. " + remedy
         ),
     )
     if rule is not None and (settled := claims["season"][claims["season"].duplicated()].nunique()):
-        findings.note(f"{table.source}: conflicts={rule!r} settled the status of {settled:,} animal-years.")
+        problem = advice("{}: <conflicts={!r}> settled the status of {:,} animal-years.", table.source, rule, settled)
+        findings.note("status_conflicts", problem, quantities=["status"])
     return rows[~tied]
 
 
@@ -134,7 +143,8 @@ def _combined(table: SourceTable, season: np.ndarray, reduced: pd.DataFrame, fin
     others = [column for column in table.frame.columns if column not in (*reduced.columns, "date", SURVEY)]
     rules = dict(table.options.combine or {})
     findings.problems += [
-        f"{table.source}: combine= names {column!r}, which is not a column to combine.{did_you_mean(column, others)}"
+        advice("{}: <combine=> names {!r}, which is not a column to combine.", table.source, column)
+        + did_you_mean(column, others)
         for column in rules
         if column not in others
     ]
@@ -144,19 +154,24 @@ def _combined(table: SourceTable, season: np.ndarray, reduced: pd.DataFrame, fin
         numeric = table.frame[column].dtype.kind in "if"
         if rule is None and (values.nunique() > 1).any():
             rest = ["first", "last"] * ("date" in table) + ["sum", "mean", "min", "max"] * numeric
+            alternatives = f" (or {', '.join(rest)})" if rest else ""
             findings.note(
-                f"{table.source}: {column} differs within a season and was left out. To keep it, set "
-                f'combine={{"{column}": "commonest"}}' + f" (or {', '.join(rest)})" * bool(rest) + "."
+                "column_left_out",
+                f"{table.source}: {column} differs within a season and was left out.",
+                advice('To keep it, <set combine={{"{}": "commonest"}}>{}.', column, alternatives),
+                [column],
             )
         elif rule in ("first", "last") and "date" not in table:
             findings.problems.append(
-                f"{table.source}: the {rule} {column} of a season needs a date column. Change combine=."
+                f"{table.source}: the {rule} {column} of a season needs a date column. " + advice("Change <combine=>.")
             )
         elif rule == "commonest":  # of equals, the earliest
             times = table.frame[column].groupby([season, table.frame[column]]).transform("size").fillna(0)
             reduced[column] = table.frame[column][times.groupby(season).idxmax()].array
         elif rule not in (None, "first", "last") and not numeric:
-            findings.problems.append(f"{table.source}: {column} is text, so it has no {rule}. Change it or combine=.")
+            findings.problems.append(
+                f"{table.source}: {column} is text, so it has no {rule}. " + advice("Change it or <combine=>.")
+            )
         else:
             reduced[column] = (values.sum(min_count=1) if rule == "sum" else values.agg(rule or "first")).array
     return reduced

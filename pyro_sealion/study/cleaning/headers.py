@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
@@ -91,9 +92,12 @@ def read_header(wide: SourceTable, findings: Findings) -> tuple[list[str], Layou
     """The columns that are occasions, in order."""
     kind, names = occasion_columns(list(wide.frame.columns))
     if not names:
+        remedy = advice(
+            "Name a column for each occasion by its year, date or number, or name a column of strings with "
+            '<columns={{"your name": "ch"}}>.'
+        )
         raise StudyError(
-            f"{wide.source}: found no histories among the columns {abridged(wide.frame.columns)}. Name a column for "
-            'each occasion by its year, date or number, or name a column of strings with columns={"your name": "ch"}.'
+            f"{wide.source}: found no histories among the columns {abridged(wide.frame.columns)}. " + remedy
         )
     _doubt_strays(wide, names, findings)
     _doubt_kind(wide.source, kind, names, findings)
@@ -127,9 +131,14 @@ def _doubt_strays(wide: SourceTable, names: list[str], findings: Findings) -> No
         return
     codes = {code for name in names for code in wide.texts(name).dropna().unique()}
     if strays := [name for name in strays if (cells := set(wide.texts(name).dropna())) and cells <= codes]:
+        remedy = advice(
+            "If it is one, name it like {} with <columns=>; if not, give it a name without digits there.", names[0]
+        )
         findings.warn(
-            f"{wide.source}: {abridged(strays)} holds the same codes as the occasions, and was not read as one. If it "
-            f"is one, name it like {names[0]} with columns=; if not, give it a name without digits there."
+            "possible_occasion_column",
+            f"{wide.source}: {abridged(strays)} holds the same codes as the occasions, and was not read as one.",
+            remedy,
+            strays,
         )
 
 
@@ -140,14 +149,19 @@ def _doubt_kind(source: str, kind: str, names: list[str], findings: Findings) ->
         days = [((dates.month_of(name) or 0) % 12, number) for name, number in zip(names, numbers, strict=True)]
         if len(set(numbers)) == len(names) and days == sorted(days) and 0 < min(numbers) <= max(numbers) <= 31:
             findings.warn(
+                "ambiguous_occasions",
                 f"{source}: the columns {abridged(names)} were read as months of different years, and may be days of "
-                "one. Write each as a month (2021-03) or a whole date (2021-03-21)."
+                "one.",
+                "Write each as a month (2021-03) or a whole date (2021-03-21).",
+                names,
             )
     parts = [re.fullmatch(r"X?(\d{4})[_.](0[1-9]|1[012])", name) for name in names] if kind == "surveys" else [None]
     if all(parts) and {part[1] for part in parts if part} != {part[1] for part in parts if part and part[2] == "01"}:
         findings.warn(
-            f"{source}: the columns {abridged(names)} were read as surveys within yearly sessions. If they are "
-            "months, write each as 2021-03; if not, number each session's surveys from 1."
+            "ambiguous_occasions",
+            f"{source}: the columns {abridged(names)} were read as surveys within yearly sessions.",
+            "If they are months, write each as 2021-03; if not, number each session's surveys from 1.",
+            names,
         )
 
 
@@ -186,14 +200,14 @@ def unnamed(wide: SourceTable, length: int, findings: Findings) -> Layout:
     first = 1 if options.first_year is None else options.first_year
     if options.live_dead:
         if length % 2:
-            raise StudyError(f"{wide.source}: {length} codes cannot be live-dead pairs. Set live_dead=False.")
+            raise StudyError(
+                advice("{}: {} codes cannot be live-dead pairs. <Set live_dead=False>.", wide.source, length)
+            )
         return Layout(first + np.arange(length) // 2, pairs=True)
     if not isinstance(options.surveys, list | tuple):
         return Layout(first + np.arange(length))
     findings.used.add("surveys")
     if sum(options.surveys) != length:
-        raise StudyError(
-            f"{wide.source}: surveys= adds up to {sum(options.surveys)}, but each history has {length}. "
-            "Give the number of surveys in each session."
-        )
+        problem = advice("<surveys=> adds up to {}, but each history has {}.", sum(options.surveys), length)
+        raise StudyError(f"{wide.source}: " + problem + " Give the number of surveys in each session.")
     return Layout(first + np.repeat(np.arange(len(options.surveys)), options.surveys), surveys=True)

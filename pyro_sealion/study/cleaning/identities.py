@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.dates import month_named
@@ -57,7 +58,8 @@ def _given(
         known = set().union(*(column.dropna().unique() for column in ids.values()))
         known |= {old for new, old in pairs if re.fullmatch(_DATE, new)}  # the id that it was may be nowhere else
         if absent := [new for new, old in pairs if new not in known or old not in {*known, *dict(pairs)}]:
-            findings.warn(f"same_animal= joins nothing for {abridged(absent)}: no table has one of the two ids.")
+            problem = advice("<same_animal=> joins nothing for {}: no table has one of the two ids.", abridged(absent))
+            findings.warn("unused_setting", problem, quantities=["id"])
         return pairs
     pairs, named = [], False
     for name in ids:
@@ -67,7 +69,9 @@ def _given(
             pairs += zip(ids[name][known], old[known], strict=True)
             tables[name] = tables[name].holding(tables[name].frame.drop(columns=column))
     if not named:
-        raise StudyError(f"same_animal= names the column {same!r}, which no table of animals or sightings has.")
+        raise StudyError(
+            advice("<same_animal=> names the column {!r}, which no table of animals or sightings has.", same)
+        )
     return pairs
 
 
@@ -88,12 +92,18 @@ def _made_dates(
             spellings = {f"{a}{mark}{b}" for a, b in ((one, other), (other, one)) for mark in "-/"} & known
             own += [(written, spellings.pop())] if len(spellings) == 1 else []
         written = column[dated].iloc[0]
-        joined = abridged(f"{new} as {old}" for new, old in own)
-        findings.warn(
+        problem = (
             f"{tables[name].where(int(dated.argmax()))}: the id {written} looks like one that a spreadsheet turned "
-            f"into a date ({dated.sum():,} such rows). " + f"Read {joined}. " * bool(own) + "Export the ids as text, "
-            f'or say what each is with same_animal={{"{written}": "its id"}}; same_animal={{}} keeps them.'
+            f"into a date ({dated.sum():,} such rows)."
         )
+        if own:
+            problem += f" Read {abridged(f'{new} as {old}' for new, old in own)}."
+        remedy = advice(
+            'Export the ids as text, or say what each is with <same_animal={{"{}": "its id"}}>; '
+            "<same_animal={{}}> keeps them.",
+            written,
+        )
+        findings.warn("ids_as_dates", problem, remedy, ["id"])
         pairs += own
     return pairs
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.errors import Findings, StudyError
@@ -39,12 +40,12 @@ def animals_seen(sightings: SourceTable, findings: Findings) -> SourceTable:
     """The animals of a study that lists none: each is marked when first seen."""
     first = sightings.take(~sightings.frame["id"].duplicated().to_numpy())
     ids = first.frame["id"]
+    remedy = advice(
+        "Spell them alike, join them with <same_animal=>, or list both in an animals table if they are two animals."
+    )
     findings.flag(
         ids.str.lower().str.replace(r"^0*(\d+)(\.0)?$", r"\1", regex=True).duplicated(),
-        lambda i: (
-            f"{first.where(i)}: the id {ids[i]} differs from another only in letter case or zeros. Spell them alike, "
-            "join them with same_animal=, or list both in an animals table if they are two animals."
-        ),
+        lambda i: f"{first.where(i)}: the id {ids[i]} differs from another only in letter case or zeros. " + remedy,
     )
     animals = {"id": ids, "marked": first.frame["year"]}
     for column in ("cohort", "mark"):
@@ -75,7 +76,8 @@ def with_traits(tables: dict[str, SourceTable], findings: Findings) -> SourceTab
             traits[column] = pd.Series(values).reindex(each).array
     if not traits:
         return animals
-    findings.note(f"{sightings.source}: {abridged(traits)} never differs within an animal, and was added to animals.")
+    problem = f"{sightings.source}: {abridged(traits)} never differs within an animal, and was added to animals."
+    findings.note("traits_from_sightings", problem, quantities=traits)
     ours = [column for column in SCHEMAS["animals"].columns if column in animals]
     frame = animals.frame.assign(**traits)
     return animals.holding(frame[[*ours, *sorted(set(frame) - set(ours))]])
@@ -177,7 +179,7 @@ def check_years(tables: dict[str, SourceTable], findings: Findings) -> None:
         if years[0] >= 0 and 90 <= years[-1] < 100:
             findings.problems.append(f"{lead} Write years with four digits.")
         else:
-            findings.warn(f"{lead} Is it mistyped?")
+            findings.warn("outlying_year", lead, "Is it mistyped?")
 
 
 def years_of_dead_alone(tables: dict[str, SourceTable]) -> list[int]:

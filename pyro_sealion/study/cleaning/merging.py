@@ -20,7 +20,10 @@ def merged_effort(
     looked = years[~idle]
     frame = pd.DataFrame({"year": span, "effort": np.where(np.isin(span, looked), np.nan, 0.0)})
     if len(looked) < len(span):
-        findings.note(f"{wide.source}: no live records for {abridged(np.setdiff1d(span, looked))}: effort is 0.")
+        skipped = abridged(np.setdiff1d(span, looked))
+        findings.note(
+            "zero_effort", f"{wide.source}: no live records for {skipped}: effort is 0.", quantities=["effort"]
+        )
     if given is None:
         return SourceTable.of(frame, f"occasions of {wide.source}")
     effort = typed("effort", given, findings)

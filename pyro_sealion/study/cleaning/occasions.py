@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates
@@ -66,7 +67,8 @@ def of_sessions(
     """An occasion for each different name, in the order of their dates, and the mean of its days."""
     spans = pd.Series(np.floor(days)).groupby(names.to_numpy(), sort=False).agg(["min", "max", "mean"])
     if spans.empty:
-        raise StudyError(f"{source}: no sighting of a live animal has an occasion. Fill in the column of occasions=.")
+        remedy = advice("Fill in the column of <occasions=>.")
+        raise StudyError(f"{source}: no sighting of a live animal has an occasion. " + remedy)
     if spans["mean"].isna().any():
         return of_labels(spans.index.tolist(), source, findings, unit), np.full(len(spans), np.nan)
     spans = spans.sort_values("mean")
@@ -92,15 +94,19 @@ def of_labels(labels: list[str], source: str, findings: Findings, unit: str = ""
         order, period = np.argsort(numbers), stems[0] if stems[0] in PERIODS else "interval"
         if _passes_new_year(np.array(numbers), unit := stems[0] or unit):
             findings.warn(
-                f"{source}: the {unit}s were put in the order {abridged([labels[i] for i in order])}. If the study "
-                f"runs past New Year, that is wrong: give dates, or number the {unit}s through the whole study."
+                "occasion_order",
+                f"{source}: the {unit}s were put in the order {abridged([labels[i] for i in order])}.",
+                f"If the study runs past New Year, that is wrong: give dates, or number the {unit}s through the whole "
+                "study.",
             )
         time = (np.sort(numbers) - min(numbers)) * PERIODS[period]
         timing = {"time": time} if np.ptp(numbers) >= len(labels) else {}
         return numbered([labels[i] for i in order], source, **timing, period=period)
     findings.warn(
+        "occasion_order",
         f"{source}: the occasions have no dates, so they were taken in the order {', '.join(labels[:6])} and so on, "
-        "equally spaced. To change that, list them in order in a table `occasions`, by `label`."
+        "equally spaced.",
+        "To change that, list them in order in a table `occasions`, by `label`.",
     )
     return numbered(labels, source, period="interval")
 
@@ -197,8 +203,10 @@ def without_skipped_years(tables: dict[str, SourceTable], findings: Findings) ->
             frame.loc[int(year[row]) + step, "interval"] = interval[row] / steps[row]
         frame.loc[list(range(int(year[row]) + 1, int(year[row] + steps[row]))), "effort"] = 0.0
     findings.note(
+        "zero_effort",
         f"{effort.source}: the interval of {abridged(year[spans].astype(int))} reaches to the next survey, so the "
-        "years between were given effort 0 and their shares of it."
+        "years between were given effort 0 and their shares of it.",
+        quantities=["effort", "interval"],
     )
     return frame.reset_index(names="year")
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import Message, Setting, advice
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.headers import occasion_columns
@@ -35,8 +36,8 @@ def renamed(parts: Mapping[str, Sequence[SourceTable]], options: Options) -> dic
         ]
         present = [parsing.text(column) for table in scope for column in table.frame.columns]
         problems += [
-            f"columns= names {old!r}, which is not a column of the study.{did_you_mean(old, present)} "
-            'Map your names to ours, as in {"AnimalID": "id"}.'
+            advice("<columns=> names {!r}, which is not a column of the study.{} ", old, did_you_mean(old, present))
+            + 'Map your names to ours, as in {"AnimalID": "id"}.'
             for old in ([entry] if isinstance(value, str) else value)
             if parsing.name_key(old) not in map(parsing.name_key, present)
         ]
@@ -51,18 +52,21 @@ def recoded(tables: Mapping[str, SourceTable], options: Options, findings: Findi
     for setting in ("missing", "recode"):
         for column in named if isinstance(named := getattr(options, setting), Mapping) else ():
             if parsing.name_key(column) not in map(parsing.name_key, present):
-                findings.warn(
-                    f"{setting}= had no effect on {column!r}, which is no column.{did_you_mean(column, present)}"
-                )
+                problem = Message(Setting(setting, ""), f" had no effect on {column!r}, which is no column.")
+                findings.warn("unused_setting", problem, did_you_mean(column, present).lstrip(), [column])
     if options.missing is None and not options.recode:
         return dict(tables)
     met: set[str] = set()
     tables = {name: _recoded(name, table, options, met, findings) for name, table in tables.items()}
     lists = options.missing.values() if isinstance(options.missing, Mapping) else [options.missing]
     if absent := [code for codes in lists for code in _listed(codes) if _key(code) not in met]:
-        findings.note(f"missing= had no effect for {abridged(absent)}, which no cell holds.")
+        findings.note(
+            "unused_setting", advice("<missing=> had no effect for {}, which no cell holds.", abridged(absent))
+        )
     if absent := [old for labels in (options.recode or {}).values() for old in labels if _key(old) not in met]:
-        findings.warn(f"recode= had no effect for {abridged(absent)}, which no cell holds.")
+        findings.warn(
+            "unused_setting", advice("<recode=> had no effect for {}, which no cell holds.", abridged(absent))
+        )
     return tables
 
 
@@ -110,5 +114,6 @@ def _recoded(name: str, table: SourceTable, options: Options, met: set[str], fin
             ).array[which]
             unidentified |= (key == "id") & np.isin(keys, [_key(code) for code in codes])[which]
     if unidentified.any():
-        findings.note(f"{table.source}: {unidentified.sum():,} rows whose id means missing were left out.")
+        problem = f"{table.source}: {unidentified.sum():,} rows whose id means missing were left out."
+        findings.note("unidentified_rows", problem, quantities=["id"])
     return table.holding(frame).take(~unidentified)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import occasions
 from pyro_sealion.study.cleaning.codes import Codebook, unmapped
-from pyro_sealion.study.cleaning.columns import FLAGS, without_empty_rows
+from pyro_sealion.study.cleaning.columns import FLAGS, note_duplicates, without_empty_rows
 from pyro_sealion.study.cleaning.encounters import survey_histories
 from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
@@ -31,7 +32,7 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
     """The long tables that wide histories stand for, joined with the study's other tables."""
     wide = without_empty_rows(wide.named(WIDE_COLUMNS, ALIASES))
     if "id" in wide and (copies := _copies(wide)).any():
-        findings.note(f"{wide.source}: {copies.sum():,} rows that repeat another exactly were counted once.")
+        note_duplicates(wide, copies, findings)
         wide = wide.take(~copies)
     if not len(wide):
         raise StudyError(f"{wide.source}: there are no histories. Add rows below the header.")
@@ -62,7 +63,7 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
             unclear.any(axis=1),
             lambda i: (
                 f"{wide.where(i)}: {years[unclear[i].argmax()]} is blank, though other cells have a code for unseen. "
-                'Write that code, or "." if nobody looked for it, or set unseen=[0, ""].'
+                + advice('Write that code, or "." if nobody looked for it, or <set unseen=[0, ""]>.')
             ),
         )
     findings.stop_if_any()
@@ -135,12 +136,9 @@ def _unpaired(
     wrong |= (seen[:, 1:] & (died.cumsum(axis=1) > 0)).any(axis=1) | (died & (seen.cumsum(axis=1) == 0)[:, :-1]).any(
         axis=1
     )
-    fault = "this is not live-dead pairs, which have at most one death (1), after every sighting. Correct it"
-    wide.flag(
-        findings,
-        wrong,
-        fault + " or live_dead=." * bool(wide.options.live_dead) + "." * (not wide.options.live_dead),
-    )
+    fault = "this is not live-dead pairs, which have at most one death (1), after every sighting."
+    remedy = advice("Correct it or <live_dead=>.") if wide.options.live_dead else "Correct it."
+    wide.flag(findings, wrong, fault, remedy)
     findings.stop_if_any()
     live[:, 1:][died] = len(words) + 1
     if (words == ".")[fates[:, -1]].all():  # nor did anybody look for the dead
@@ -172,8 +170,8 @@ def _by_session(
         codes[:, at], summary[:, at] = cells[np.arange(len(wide)), best], own.min(axis=1)
         rival = seen & (status[cells] != status[codes[:, [at]]]) & (status[cells] != "unknown")
         rival &= (strength[cells] == -1e3) | (strength[codes[:, [at]]] == -1e3)
-        fault = "Set conflicts= to a list of statuses, the strongest first, or correct a cell."
-        wide.flag(findings, rival.any(axis=1), f"the animal has two statuses in session {year}. {fault}")
+        remedy = advice("<Set conflicts=> to a list of statuses, the strongest first, or correct a cell.")
+        wide.flag(findings, rival.any(axis=1), f"the animal has two statuses in session {year}.", remedy)
         partly = (own <= _UNSEEN).any(axis=1) & ((own == _DOT) | ((own == _BLANK) & (kinds == _UNSEEN).any())).any(
             axis=1
         )
@@ -229,19 +227,19 @@ def _from_strings(wide: SourceTable, findings: Findings) -> tuple[SourceTable, L
 
 def _frequencies(wide: SourceTable, occasions: int, findings: Findings) -> np.ndarray:
     if "freq" not in wide:
-        findings.warnings += [
-            f'{wide.source}: each row was read as one animal. If {name} counts them, set columns={{"{name}": "freq"}}.'
-            for name in wide.frame.columns
-            if "id" not in wide and name.lower() in ("n", "count", "number", "frq", "freqs")
-        ]
+        for name in wide.frame.columns:
+            if "id" not in wide and name.lower() in ("n", "count", "number", "frq", "freqs"):
+                problem = f"{wide.source}: each row was read as one animal."
+                remedy = advice('If {} counts them, <set columns={{"{}": "freq"}}>.', name, name)
+                findings.warn("possible_frequency_column", problem, remedy, [name])
         return np.ones(len(wide), np.int64)
     counts = wide.numbers("freq", findings, parsing.count)
     wide.flag(findings, counts != np.round(counts), "the frequency must be a whole number of animals.")
     findings.stop_if_any()
     total, largest = np.minimum(np.abs(counts), 1e18).sum(), int(np.abs(counts).argmax())
-    remedy = f"The largest frequency is {counts[largest]:g}, in {wide.row(largest)}: is it mistyped?"
-    check_limit("animals", total, wide.source, remedy)
-    check_limit("cells", total * occasions, wide.source, remedy)
+    hint = f"The largest frequency is {counts[largest]:g}, in {wide.row(largest)}: is it mistyped?"
+    check_limit("animals", total, wide.source, hint)
+    check_limit("cells", total * occasions, wide.source, hint)
     return counts.astype(np.int64)
 
 
@@ -275,19 +273,21 @@ def _interpret(
     spellings = [word for word in written if len(word) == 1 and word.swapcase() != word and word.swapcase() in written]
     if spellings and not book.meanings:
         findings.warn(
-            f"{wide.source}: the codes {abridged(spellings)} were read without regard to letter case. "
-            "If case matters, give each its own status with codes=."
+            "similar_labels",
+            f"{wide.source}: the codes {abridged(spellings)} were read without regard to letter case.",
+            advice("If case matters, give each its own status with <codes=>."),
         )
     if (kind == _UNSEEN).any() and {"o", "O"} & set(written) and "1" in written and not book.meanings:
-        findings.warn(f"{wide.source}: the letter O counts as a sighting. If it stands for 0, correct it.")
+        problem = f"{wide.source}: the letter O counts as a sighting."
+        findings.warn("possible_unseen_code", problem, "If it stands for 0, correct it.")
     kinds = kind[grid]
     if "" in book.unseen:
         kinds[(kinds == _BLANK) & (kinds != _BLANK).any(axis=0)] = _UNSEEN
     if wide.options.unseen is None and len(wide) >= 20 and (kinds == _SEEN).all() and (kind == _SEEN).sum() > 1:
         commonest = written[np.bincount(grid.ravel()).argmax()]
         findings.problems.append(
-            f"{wide.source}: no cell is 0 or blank, so every animal would be seen every year. Say which code means "
-            f"unseen, perhaps unseen={commonest!r}, or set unseen=[] if none does."
+            f"{wide.source}: no cell is 0 or blank, so every animal would be seen every year. "
+            + advice("Say which code means unseen, perhaps <unseen={!r}>, or <set unseen=[]> if none does.", commonest)
         )
     return kinds, pd.DataFrame(meanings, dtype=object).astype("category")
 

@@ -82,7 +82,8 @@ def table_of(
         raise StudyError(f"{source} is empty. Give it a header and rows, or remove it.")
     _, at = find_header(head, options)
     if at:
-        findings.note(f"{source}: the header is row {head[at][0]}; what stands above it was taken for a title.")
+        problem = f"{source}: the header is row {head[at][0]}; what stands above it was taken for a title."
+        findings.note("title_rows", problem)
     header = list(head[at][1])
     check_limit("columns", len(header), source)
     body = _squared(chain(head[at + 1 :], filled), header, source, findings, delimiter)
@@ -136,8 +137,10 @@ def _squared(
     )
     if short:
         findings.warn(
+            "short_rows",
             f"{source} row {short[0]}: there are fewer cells than the header has names ({len(short):,} such rows), "
-            "so the last were read as blank. Check that no cell was skipped."
+            "so the last were read as blank.",
+            "Check that no cell was skipped.",
         )
 
 

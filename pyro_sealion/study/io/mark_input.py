@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
@@ -115,11 +116,12 @@ def _count_groups(records: _Records, numbers: np.ndarray, findings: Findings) ->
         if whole != 1 and not (needed and ((filled == 1).all() or pooled)):
             raise StudyError(
                 f"{table.source}: each history is followed by {width} numbers, and the file does not say how many are "
-                "the frequencies of groups and how many are covariates. Set groups= to the number of groups, or to "
-                "a list of their names."
+                "the frequencies of groups and how many are covariates. "
+                + advice("<Set groups=> to the number of groups, or to a list of their names.")
             )
         count = whole
-    findings.note(f"{table.source}: the first {count} of {width} numbers were read as groups; groups= changes that.")
+    problem = f"{table.source}: the first {count} of {width} numbers were read as groups; "
+    findings.note("groups_assumed", problem + advice("<groups=> changes that."))
     return count
 
 
@@ -151,7 +153,7 @@ def read_inp(text: str, source: str, options: Options, findings: Findings) -> So
     if groups + len(names) != len(entries) or {"ch", "freq", "group"} & set(names) or len(set(names)) < len(names):
         raise StudyError(
             f"{source}: {len(entries)} numbers follow each history, which cannot be {groups} groups and the covariates "
-            f"{list(names)}. Correct groups=, or give covariate_names= a new name for each."
+            f"{list(names)}. " + advice("Correct <groups=>, or give <covariate_names=> a new name for each.")
         )
     counts = numbers[:, :groups] if groups else np.ones((len(table), 1))
     frame = pd.DataFrame(numbers[:, groups:], columns=list(names))
@@ -179,8 +181,9 @@ def _with_stated_intervals(records: _Records, findings: Findings) -> Options:
     steps = np.array(stated[1].split() if stated else [], float)
     if (steps[steps > 0] != 1).any():
         findings.warn(
-            f"{records.table.source} states time intervals, which a study does not take from a MARK file. Give the "
-            f"model intervals={steps[steps > 0].tolist()}."
+            "intervals_not_read",
+            f"{records.table.source} states time intervals, which a study does not take from a MARK file.",
+            advice("Give the model <intervals={}>.", steps[steps > 0].tolist()),
         )
     if options.surveys or steps.all() or len(steps) + 1 != len(records.table.frame.iloc[0, 0]):
         return options
@@ -239,10 +242,8 @@ def _are_pairs(records: _Records, strings: pd.Series, findings: Findings) -> boo
     pairs = re.compile(r"(?:[0.][0.])*[^0.](?:[0.].)*(?:[0.]|1(?:[0.][0.])*)")
     fits = strings.map({string: bool(pairs.fullmatch(string)) for string in different}).to_numpy(bool)
     if live_dead:
-        findings.flag(
-            ~fits,
-            lambda i: f"{records.table.where(i)}: {strings[i]} is not live-dead pairs. Correct it or live_dead=.",
-        )
+        remedy = advice("Correct it or <live_dead=>.")
+        findings.flag(~fits, lambda i: f"{records.table.where(i)}: {strings[i]} is not live-dead pairs. " + remedy)
         findings.stop_if_any()
     else:
         occasions, deaths = _stated(records.remarks, "occasion"), [s for s in different if "1" in s[1::2]]
@@ -251,20 +252,22 @@ def _are_pairs(records: _Records, strings: pd.Series, findings: Findings) -> boo
             raise StudyError(
                 f"{source} has two characters for each of {occasions} occasions, and they are not live-dead pairs. "
                 "It may hold counts, such as chicks in a brood, which are not histories of marked animals. "
-                "If each character is an occasion, set live_dead=False."
+                + advice("If each character is an occasion, <set live_dead=False>.")
             )
         if occasions == length or not fits.all() or not (doubled or len(deaths) >= _SURE_OF_PAIRS):
             if occasions is None and fits.all() and deaths and length >= 6:
-                findings.warn(
-                    f"{source} was read as one character an occasion. If it holds live-dead pairs, set live_dead=True."
-                )
+                remedy = advice("If it holds live-dead pairs, <set live_dead=True>.")
+                findings.warn("history_format_assumed", f"{source} was read as one character an occasion.", remedy)
             return False
         if deaths and "live-dead" not in records.remarks and all(s[2 * s[1::2].index("1")] != "0" for s in deaths):
-            findings.note(
-                f"{source} looks like known-fate data: every death follows a sighting in the same interval. "
-                "To sl.models.known_fate 00 means censored, and to other models unseen."
+            problem = advice(
+                "{} looks like known-fate data: every death follows a sighting in the same interval. "
+                "To <sl.models.known_fate|known_fate> 00 means censored, and to other models unseen.",
+                source,
             )
-        findings.note(f"{source} was read as live-dead pairs; live_dead=False changes that.")
+            findings.note("possible_known_fate", problem)
+        problem = advice("{} was read as live-dead pairs; <live_dead=False> changes that.", source)
+        findings.note("history_format_assumed", problem)
     return True
 
 
@@ -311,10 +314,12 @@ def read_matrix(text: str, source: str, options: Options, findings: Findings) ->
     table = _records(re.sub("[,;]", " ", text), source, options, findings).table
     names, width = _group_names(options, options.groups if isinstance(options.groups, int) else 0), table.frame.shape[1]
     if options.groups is None or len(names) >= width:
-        raise StudyError(
-            f"{source} has no header, so it does not say which of its {width} columns are frequencies. Set groups= to "
-            "the number of such columns at the right, or to 0 if every column is an occasion; or add a header."
+        problem = f"{source} has no header, so it does not say which of its {width} columns are frequencies. "
+        remedy = advice(
+            "<Set groups=> to the number of such columns at the right, or to 0 if every column is an occasion; "
+            "or add a header."
         )
+        raise StudyError(problem + remedy)
     findings.used |= {"groups", "covariate_names"}
     columns, named = list(table.frame.columns), list(options.covariate_names or ())
     worded = next(
@@ -322,7 +327,8 @@ def read_matrix(text: str, source: str, options: Options, findings: Findings) ->
     )
     named = named or [f"cov{i + 1}" for i in range(width - worded)]
     if (width := width - len(named)) <= len(names) or worded < width:
-        raise StudyError(f"{source}: column {worded + 1} holds words. Name it and those after it in covariate_names=.")
+        remedy = advice("Name it and those after it in <covariate_names=>.")
+        raise StudyError(f"{source}: column {worded + 1} holds words. " + remedy)
     counts = _numbers(table, columns[width - len(names) : width], findings) if names else np.ones((len(table), 1))
     frame = table.frame[columns[width:]].set_axis(named, axis=1)
     return _by_group(table.holding(frame.assign(ch=_joined(table.frame[columns[: width - len(names)]]))), counts, names)

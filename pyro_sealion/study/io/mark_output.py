@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from string import ascii_uppercase
@@ -11,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._support.wording import abridged, did_you_mean, users_line
+from pyro_sealion._support.diagnostics import warn, warning
+from pyro_sealion._support.messages import advice
+from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study.cleaning.linking import positions_in
 from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.io.writing import write_files
@@ -105,14 +106,14 @@ def _intervals_at_risk(study: Study, grid: np.ndarray, died: np.ndarray) -> np.n
 
 def _warn_of_misreadings(study: Study, grid: np.ndarray, died: np.ndarray, lost: np.ndarray) -> None:
     """Warn of what the file cannot hold, where a model in MARK would give another answer for the lack of it."""
-    dead, live, problems = died >= 0, ~np.isin(grid, ["0", "."]), []
+    dead, live = died >= 0, ~np.isin(grid, ["0", "."])
     if empty := surveys_before_marking(study):
-        problems.append(
-            f"The file starts at the first marking, and leaves out the surveys of {abridged(empty)}. For a model of "
-            "abundance they are data: give the study a table `occasions` that lists them."
-        )
+        problem = f"The file starts at the first marking, and leaves out the surveys of {abridged(empty)}."
+        remedy = "For a model of abundance they are data: give the study a table `occasions` that lists them."
+        warn(warning("lost_in_export", problem, remedy))
     if dead.any() and (censored := (~dead & ~lost & (_removed(study) < study.years[-1])).sum()):
-        problems.append(f"{censored} animals are removed without a capture, yet in MARK could be recovered later.")
+        problem = f"{censored} animals are removed without a capture, yet in MARK could be recovered later."
+        warn(warning("lost_in_export", problem, quantities=["removed"]))
     # Young that are found dead soon after their marking do not make a study one of tracked animals.
     gaps = (live[:, 1:] & ~live[:, :-1] & (live.cumsum(axis=1) > 0)[:, :-1]).sum()
     tracked = (live[dead].sum(axis=1) > 1).any() or gaps < 0.5 * (live[:, 1:] & live[:, :-1]).sum() + 1
@@ -122,12 +123,11 @@ def _warn_of_misreadings(study: Study, grid: np.ndarray, died: np.ndarray, lost:
         and live[dead, died[dead] - 1].all()
         and study.years[-1] not in study.years_without_effort
     ):
-        problems.append(
+        problem = (
             "Every death follows a live record, as among tracked animals. MARK's known-fate model would count the "
-            "interval after each other live record as survived. For that model, set known_fate=True."
+            "interval after each other live record as survived."
         )
-    for problem in problems:
-        warnings.warn(problem, stacklevel=users_line())
+        warn(warning("possible_known_fate", problem, advice("For that model, <set known_fate=True>.")))
 
 
 def _removed(study: Study) -> np.ndarray:
@@ -162,7 +162,9 @@ def _legend(statuses: list[str], codes: Mapping[Any, str] | str | None) -> dict[
     else:
         legend = {normalise_label(status): text(code) for status, code in codes.items()}
     if wanting := [status for status in statuses if not re.fullmatch("[1-9A-Za-z]", legend.get(status, ""))]:
-        raise StudyError(f"codes= must give one letter, or one digit other than 0, for each of {abridged(wanting)}.")
+        raise StudyError(
+            advice("<codes=> must give one letter, or one digit other than 0, for each of {}.", abridged(wanting))
+        )
     return legend
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.renaming import renamed
@@ -41,7 +42,8 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     """Read a folder of tables, an Excel workbook, one file of sightings or histories, or DataFrames by table name.
 
     Files may be CSV, TSV, Excel, OpenDocument, R, Parquet, MARK `.inp` or E-SURGE. Problems raise one `StudyError`,
-    and `study.notes` says what was skipped or settled. Settings, which a folder may also keep in `study.toml`:
+    and `study.notes` says what was skipped or settled (`study.remarks` has the same with codes). Settings, which a
+    folder may also keep in `study.toml`:
 
     - `files`: the files or sheets of each table, as `{"sightings": ["2020", "2021"], "recoveries": "Dead"}`.
     - `columns`: your names for ours, as `{"AnimalID": "id"}`, or for one table `{"census": {"pups": "count"}}`.
@@ -79,7 +81,8 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
         except OSError as error:
             raise StudyError(f"{error.filename or source} cannot be read: {error.strerror}.") from None
         if "sightings" in parts and not any(map(len, parts["sightings"])):
-            findings.warn(f"{parts['sightings'][0].source} has no rows, so no animal was ever seen again.")
+            problem = f"{parts['sightings'][0].source} has no rows, so no animal was ever seen again."
+            findings.warn("empty_table", problem)
     else:
         raise StudyError(
             f"read_study takes a path or a dict of DataFrames, not {type(source).__name__}. "
@@ -116,7 +119,9 @@ def _read(path: Path, settings: dict[str, Any], findings: Findings) -> _Contents
         return _read_book(book, settings, findings)
     options, flags = _split(settings)
     if options.files:
-        raise StudyError(f"files= chooses among the files of a folder, but {path.name} is one file. Give the folder.")
+        raise StudyError(
+            advice("<files=> chooses among the files of a folder, but {} is one file. Give the folder.", path.name)
+        )
     tables = read_file(path, options, findings)
     return {records_in(tables[0], options): tables}, options, flags
 

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged, as_setting, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning.headers import occasion_columns
 from pyro_sealion.study.cleaning.renaming import renaming_for
 from pyro_sealion.study.cleaning.wide import ALIASES
-from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.errors import Findings, StudyError, problems_of
 from pyro_sealion.study.io import mark_input
 from pyro_sealion.study.io.grid import HEAD, find_header, is_filled
 from pyro_sealion.study.io.other_books import OldExcel, OpenDocument, RData
@@ -68,10 +69,12 @@ def read_file(path: Path, options: Options, findings: Findings) -> list[SourceTa
     chosen = named[:1] or _yearly({sheet: sheet for sheet in book.sheets}, ".*") or book.sheets[:1]
     if others := [sheet for sheet in book.sheets if sheet not in chosen]:
         tables = [sheet for sheet in others if holds_table(book, sheet, options)]
-        (findings.warn if tables else findings.note)(
-            f"{path.name}: only the sheet {abridged(chosen)} was read."
-            + f" {abridged(tables)} holds a table too: if it belongs, put its rows in that sheet." * bool(tables)
-        )
+        problem = f"{path.name}: only the sheet {abridged(chosen)} was read."
+        if tables:
+            remedy = f"{abridged(tables)} holds a table too: if it belongs, put its rows in that sheet."
+            findings.warn("file_not_read", problem, remedy)
+        else:
+            findings.note("file_not_read", problem)
     return [book.table(sheet, options, findings) for sheet in chosen]
 
 
@@ -136,28 +139,31 @@ def read_named(
         try:
             tables = [table for entry in entries for table in read(entry)]
         except StudyError as error:
-            findings.problems += error.problems
+            findings.problems += problems_of(error)
             findings.unreadable = True
             continue
         if name == "occasions" and name not in (options.files or {}) and not _lists_occasions(tables[0]):
             findings.warn(
-                f"{tables[0].source} was not read as the occasions, since it has no `start` and `end` or `label`."
+                "file_not_read",
+                f"{tables[0].source} was not read as the occasions, since it has no `start` and `end` or `label`.",
             )
         elif tables:
             parts[records_in(tables[0], options) if name in ("sightings", "histories") else name] = tables
     taken = {entry for entries in chosen.values() for entry in entries}
     if unread := [entry for entry in stems if entry not in taken and not entry.endswith(".toml")]:
-        findings.note(f"Not read: {abridged(unread, 30)}.")
+        findings.note("file_not_read", f"Not read: {abridged(unread, 30)}.")
     for entry in (entry for entry in unread if _is_readable(entry, stems[entry])):
         name = _resembles(stems[entry], chosen) or ""
         if name and name not in (options.files or {}):
-            files = as_setting({name: [*chosen.get(name, ()), entry]})
-            findings.warn(
-                f"{entry} was not read, as no table has that name. Did you mean {name!r}? Rename it, or set "
-                f"files={files}; files={as_setting({name: chosen.get(name, [])})} leaves it out."
+            with_it = as_setting({name: [*chosen.get(name, ()), entry]})
+            without_it = as_setting({name: chosen.get(name, [])})
+            remedy = advice(
+                "Did you mean {!r}? Rename it, or <set files={}>; <files={}> leaves it out.", name, with_it, without_it
             )
+            findings.warn("file_not_read", f"{entry} was not read, as no table has that name.", remedy)
         elif not name and not options.files and is_table(entry):
-            findings.warn(f"{entry} holds a table, and was not read. Say with files= which sheets hold which tables.")
+            remedy = advice("Say with <files=> which sheets hold which tables.")
+            findings.warn("file_not_read", f"{entry} holds a table, and was not read.", remedy)
     return parts
 
 
@@ -198,17 +204,19 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
     for name, given in (options.files or {}).items():
         if name not in known:
             findings.problems.append(
-                f"files= names the table {name!r}.{did_you_mean(name, known)} There are {abridged(known)}."
+                advice(
+                    "<files=> names the table {!r}.{} There are {}.", name, did_you_mean(name, known), abridged(known)
+                )
             )
         chosen[name] = []
         for entry in [given] if isinstance(given, str) else given:
             if not (matches := [entry] if entry in stems else fnmatch.filter(stems, entry)):
                 findings.problems.append(
-                    f"files= names {entry!r}, which is not in {place}.{did_you_mean(entry, stems)}"
+                    advice("<files=> names {!r}, which is not in {}.{}", entry, place, did_you_mean(entry, stems))
                 )
             chosen[name] += matches
     if {"sightings", "histories"} <= set(chosen):
-        findings.problems.append("files= names both sightings and histories. Give the animals' records once.")
+        findings.problems.append(advice("<files=> names both sightings and histories. Give the animals' records once."))
     free = {entry: stem for entry, stem in stems.items() if _is_readable(entry, stem)}
     for name in table_names():
         if name in chosen or (name in ("sightings", "histories") and {"sightings", "histories"} & set(chosen)):
@@ -219,7 +227,7 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
         entries = [entry for entry in entries if Path(entry).suffix.lower() not in _R_SUFFIXES] or entries
         if len(entries) > 1:
             findings.problems.append(
-                f"{place} has {abridged(entries)}. Keep one, or choose with files={{{name!r}: ...}}."
+                advice("{} has {}. Keep one, or choose with <files={{{!r}: ...}}>.", place, abridged(entries), name)
             )
         elif entries:
             chosen[name] = entries
@@ -230,12 +238,12 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
             entries = [entry for entry, stem in free.items() if re.fullmatch(pattern, parsing.name_key(stem))]
             if name not in chosen and (entries := entries + _yearly(free, lead)):
                 chosen[name] = entries
-                findings.note(f"{abridged(entries)} was read as {name}.")
+                findings.note("table_assumed", f"{abridged(entries)} was read as {name}.")
     if not {*record_names(), RECOVERIES} & set(chosen) and not findings.problems:
         *others, last = record_names()
         findings.problems.append(
             f"{place} has no {', '.join(others)} or {last} among: {abridged(stems) or 'no files'}. "
-            'Rename the one with the animals\' records, or name it with files={"sightings": "..."}.'
+            + advice('Rename the one with the animals\' records, or name it with <files={{"sightings": "..."}}>.')
         )
     findings.stop_if_any()
     return chosen

@@ -31,8 +31,11 @@ def stacked(parts: Mapping[str, Sequence[SourceTable]], findings: Findings) -> d
         for table in (table for table in dead if "status" in table):
             if (alive := table.texts("status").str.lower().str.contains(_ALIVE, na=False).to_numpy(bool)).any():
                 findings.warn(
+                    "live_recoveries",
                     f"{table.where(int(alive.argmax()))}: the status says that the animal lived ({alive.sum():,} such "
-                    "rows), but every recovery counts as dead. Move those rows to the sightings."
+                    "rows), but every recovery counts as dead.",
+                    "Move those rows to the sightings.",
+                    ["status"],
                 )
         every["sightings"] = [*every.get("sightings", ()), *(t.holding(t.frame.assign(status="dead")) for t in dead)]
     return {
@@ -55,10 +58,11 @@ def _stack(name: str, tables: list[SourceTable], living: int, findings: Findings
     if name == "histories" and len({frozenset(frame) for frame in frames}) > 1:
         raise StudyError(f"{tables[0].source} and the other histories have different columns. Give them the same.")
     if len({table.epoch for table in tables}) > 1:
-        findings.warn(f"{tables[0].source} and the others count dates from different years. Format each as a date.")
+        problem = f"{tables[0].source} and the others count dates from different years."
+        findings.warn("ambiguous_dates", problem, "Format each as a date.")
     marks = {table.decimal for table in tables} - {None}
     sources = tuple(table.source for table in tables)
-    findings.note(f"{name} joins {', '.join(sources)}.")
+    findings.note("tables_joined", f"{name} joins {', '.join(sources)}.")
     return replace(
         tables[0],
         frame=pd.concat(frames, ignore_index=True),

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io.grid import HEAD, Row, find_header, is_filled, table_of
 from pyro_sealion.study.options import Options
@@ -43,15 +44,13 @@ def read_text(path: Path, encoding: str | None, findings: Findings) -> str:
             if re.search(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\x90\xa1-\xbf]", data):
                 raise
             text = data.decode("cp1252")
-            findings.note(
-                f"{path.name} is not UTF-8, and was read as Western European (cp1252). If letters look wrong, set "
-                'encoding=, for example to "cp1250".'
-            )
+            # In a shell, "set encoding=" is worded with a comma of its own.
+            remedy = advice('If letters look wrong, <set encoding=><,|> for example to "cp1250".')
+            problem = f"{path.name} is not UTF-8, and was read as Western European (cp1252)."
+            findings.note("encoding_assumed", problem, remedy)
     except UnicodeError:
-        raise StudyError(
-            f"{path.name} is not text in {encoding or 'UTF-8 or cp1252'}. Save it as CSV in UTF-8, or set "
-            'encoding= to its code page, such as "cp1251".'
-        ) from None
+        remedy = advice('Save it as CSV in UTF-8, or <set encoding=> to its code page, such as "cp1251".')
+        raise StudyError(f"{path.name} is not text in {encoding or 'UTF-8 or cp1252'}. " + remedy) from None
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise StudyError(f"{path.name} is not a text file. Save it as CSV, Excel (.xlsx) or Parquet.")

@@ -66,7 +66,8 @@ class Book:
     def table(self, sheet: str, options: Options, findings: Findings) -> SourceTable:
         rows, merged = self.cells(sheet, findings)
         if merged:
-            findings.note(f"{self.source(sheet)}: merged cells below the header gave their value to all they cover.")
+            problem = f"{self.source(sheet)}: merged cells below the header gave their value to all they cover."
+            findings.note("merged_cells", problem)
         table = table_of(unmerged(rows, merged, options), self.source(sheet), options, findings, None)
         return replace(table, epoch=self.epoch)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
@@ -20,7 +21,8 @@ def _keyed(name: str, times: Times, years: np.ndarray, findings: Findings) -> So
     frame = table.frame.drop(columns=[times.column or column_named(table, "date")]).assign(year=years)
     if (outside := np.isnan(years)).any():
         findings.note(
-            f"{table.source}: the rows {abridged(table.rows[outside] % PART)} fall in no occasion, and were left out."
+            "outside_occasions",
+            f"{table.source}: the rows {abridged(table.rows[outside] % PART)} fall in no occasion, and were left out.",
         )
     table = table.holding(frame).take(np.isfinite(years))
     if name != "effort" or times.column or "effort" not in table:
@@ -58,8 +60,10 @@ class Seasons:
         stated, apart = known & np.isfinite(year), np.zeros(len(table), bool)
         apart[stated] = np.abs(dates.calendar(days[stated])[0] - year[stated]) > 1
         fault = "the date is not in or next to {year:.0f}. Correct one of the two."
-        hint = ' If that column numbers the sessions, leave it its own name and set occasions="its name".'
-        table.flag(findings, apart, fault + hint * bool((year[apart] < 1000).any()), year=year)
+        hint = ""
+        if (year[apart] < 1000).any():
+            hint = advice('If that column numbers the sessions, leave it its own name and <set occasions="its name">.')
+        table.flag(findings, apart, fault, hint, year=year)
         reported = np.isinf(days) | np.isinf(year)
         wanted = known if table.options.season_start else known & np.isnan(year)
         year[wanted] = self._of(days[wanted])
@@ -70,8 +74,9 @@ class Seasons:
             live = pd.concat([live, pd.Series(np.floor(marked), self._of(marked).astype(float))])
         if live.index.nunique() == 1 < live.nunique() and marking is None:
             findings.note(
-                f"{table.source}: every sighting is in {live.index[0]:.0f}, which makes one occasion. For shorter "
-                'ones, set occasions="month", "week" or "day", or name a column of sessions.'
+                "single_occasion",
+                f"{table.source}: every sighting is in {live.index[0]:.0f}, which makes one occasion.",
+                advice('For shorter ones, <set occasions="month">, "week" or "day", or name a column of sessions.'),
             )
         frame = table.frame.assign(date=days, year=year)
         if (dated := dead & known & usable).any():
@@ -83,8 +88,11 @@ class Seasons:
         """Whether each death follows the last live record of its season, or its anniversary in a season with none."""
         if live.empty:
             self.findings.warn(
+                "uncertain_death_occasion",
                 f"{deaths.source}: no live record has a date, so it is not known which deaths follow their year's "
-                "survey and belong to the next. Give the dates of marking, or each death's `year` in place of its date."
+                "survey and belong to the next.",
+                "Give the dates of marking, or each death's `year` in place of its date.",
+                ["date"],
             )
             return np.zeros(len(days), bool)
         spans = live.groupby(level=0).agg(["min", "max"])
@@ -92,9 +100,11 @@ class Seasons:
         first, last = spans.to_numpy()[nearest].T + (year - spans.index[nearest].to_numpy()) * dates.YEAR
         if (during := (days >= first) & (np.floor(days) <= last) & (last - first > _LONG_SURVEY)).any():
             self.findings.warn(
+                "uncertain_death_occasion",
                 f"{deaths.where(int(during.argmax()))}: this death falls within a survey of over {_LONG_SURVEY} days "
-                f"({during.sum():,} do), and counts as before it unless the animal was seen in it. For shorter "
-                'surveys, set occasions="month" or give a table of their dates.'
+                f"({during.sum():,} do), and counts as before it unless the animal was seen in it.",
+                advice('For shorter surveys, <set occasions="month"> or give a table of their dates.'),
+                ["date"],
             )
         return np.floor(days) > last
 
@@ -154,8 +164,10 @@ class Listed:
             first = dates.calendar(self.middle[:1])[0][0]
             days[calendar] = self.middle[0] + (written[calendar] - first) * dates.YEAR
             findings.warn(
-                f"{times.table.source}: cohort holds years, so ages count from the date of the first occasion in each. "
-                "For exact ages, give the date or occasion of birth."
+                "approximate_ages",
+                f"{times.table.source}: cohort holds years, so ages count from the date of the first occasion in each.",
+                "For exact ages, give the date or occasion of birth.",
+                ["cohort"],
             )
         earlier = np.isinf(years) & (written < self.years[0])
         years[earlier] = written[earlier]
@@ -176,7 +188,8 @@ class Listed:
             written = times.years(Findings())
             if self.dated and name in ("covariates", "animal_years") and (written > 1000).all():
                 row, occasion = np.nonzero(written[:, None] == dates.calendar(self.middle)[0])
-                findings.note(f"{table.source}: each year's values hold for all the occasions in that calendar year.")
+                problem = f"{table.source}: each year's values hold for all the occasions in that calendar year."
+                findings.note("yearly_values_repeated", problem)
                 return table.take(row).holding(table.take(row).frame.assign(year=self.years[occasion]))
             if (np.abs(written - self.years[0]) < 1000).all():
                 return table  # numbers, some of them before or after the study
@@ -195,8 +208,11 @@ class Listed:
         table.flag(findings, blank, "the occasion is not known. Give the row a date within one, or its label.")
         if (outside := np.isnan(year) & np.isfinite(days) & ~blank).any():
             findings.warn(
+                "outside_occasions",
                 f"{table.where(int(outside.argmax()))}: the date falls in no occasion, so the row was left out "
-                f"({outside.sum():,} such rows). To keep it, add or lengthen an occasion."
+                f"({outside.sum():,} such rows).",
+                "To keep it, add or lengthen an occasion.",
+                ["date"],
             )
         frame = frame.assign(year=year, **({"date": days} if "date" in table else {}))
         return table.holding(frame).take(np.isfinite(year) & ~np.isinf(days))

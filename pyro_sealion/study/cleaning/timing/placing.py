@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import occasions
@@ -94,7 +95,7 @@ def _check_order(log: Times, listed: SourceTable) -> None:
         raise StudyError(
             f"{log.table.source}: {log.column} {one} has records in a later year than some of {log.column} {other}. "
             "Number the occasions through the whole study, or give each a name of its own and each row its date. "
-            f'For surveys within each year, set surveys="{log.column}" in place of occasions=.'
+            + advice('For surveys within each year, <set surveys="{}"> in place of <occasions=>.', log.column)
         )
 
 
@@ -110,10 +111,9 @@ def _with_surveys(tables: dict[str, SourceTable], by: str, findings: Findings) -
     log = tables["sightings"]
     column = column_named(log, "date" if by == "day" and "date" in log else by)
     if column is None or "year" not in log:
-        raise StudyError(
-            f"{log.source}: surveys={by!r} needs occasions and a column {'date' if by == 'day' else by!r}, and there "
-            f"are only {abridged(log.frame.columns)}."
-        )
+        needed = "date" if by == "day" else by
+        problem = advice("{}: <surveys={!r}> needs occasions and a column {!r}", log.source, by, needed)
+        raise StudyError(problem + f", and there are only {abridged(log.frame.columns)}.")
     findings.used.add("surveys")
     live, year = ~is_dead(log), log.numbers("year", findings, parsing.year)
     values = pd.Series(np.floor(log.frame["date"])) if column == "date" else log.inferred(column, findings)
@@ -142,8 +142,11 @@ def _without_resighting(tables: dict[str, SourceTable], findings: Findings) -> d
     if idle.empty:
         return {}
     findings.note(
+        "zero_effort",
         f"Animals were marked but none was seen again in {abridged(idle['label'])}, so nobody is taken to have looked "
-        "then. If somebody did, give it a row in `effort`, by date."
+        "then.",
+        "If somebody did, give it a row in `effort`, by date.",
+        ["effort"],
     )
     added = idle[["year"]].assign(effort=0.0)
     if given is None:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import Message, advice
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
-from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.errors import Findings, StudyError, problems_of
 from pyro_sealion.study.table import SourceTable, distinct
 
 _WHEN, _MARKING = "(date|year)", "(ring|band|mark|tag|brand)(g?ed|g?ing)?"
@@ -75,10 +76,9 @@ def log_times(log: SourceTable, unit: str | None, tables: dict[str, SourceTable]
         if "occasions" in tables:
             return Times(log, _days(log, findings), column_named(log, "year"))
         needed = "date" if unit in occasions.CALENDAR_UNITS else unit
-        raise StudyError(
-            f"{log.source}: occasions={unit!r} needs a column {needed!r}, "
-            f"and there are only {abridged(log.frame.columns)}.{did_you_mean(unit, log.frame.columns)}"
-        )
+        problem = advice("{}: <occasions={!r}> needs a column {!r}", log.source, unit, needed)
+        hint = did_you_mean(unit, log.frame.columns)
+        raise StudyError(problem + f", and there are only {abridged(log.frame.columns)}.{hint}")
     if unit:
         return Times(log.named((), {column: unit}), _days(log, findings), unit)
     given = tables.get("occasions")
@@ -99,24 +99,27 @@ def animal_times(animals: SourceTable, log: Times | None, unit: str | None, find
         try:
             marking = Times(animals, dates.read_days(animals, trial, column))
         except StudyError as error:
-            trial.problems += error.problems
+            trial.problems += problems_of(error)
         if trial.problems or _seen_before(marking, log):
             reason = trial.problems[0] if trial.problems else "Some animals are seen before it."
-            findings.warn(
-                f"{animals.source}: {column} was not taken for the date of marking. {reason} If it is that, set "
-                f'columns={{"animals": {{"{column}": "marked"}}}}; if not, give it another name there.'
-            )
+            problem = f"{animals.source}: {column} was not taken for the date of marking. " + reason
+            findings.warn("possible_marking_date", problem, _marking_remedy(column), [column])
         else:
             times["marked"] = Times(animals, _days(animals, findings))
-            findings.note(f"{animals.source}: {column} was taken for the date of marking.")
+            problem = f"{animals.source}: {column} was taken for the date of marking."
+            findings.note("marking_date_assumed", problem, quantities=[column])
     else:
         usual = f"{_WHEN}_?(of_)?{_MARKING}|{_MARKING}_?{_WHEN}" + "|year" * ("cohort" not in times)
         for column in [name for name in animals.frame if re.fullmatch(usual, parsing.name_key(name))][:1]:
-            findings.warn(
-                f"{animals.source}: {column} was not taken for the time of marking. If it is that, set "
-                f'columns={{"animals": {{"{column}": "marked"}}}}; if not, give it another name there.'
-            )
+            problem = f"{animals.source}: {column} was not taken for the time of marking."
+            findings.warn("possible_marking_date", problem, _marking_remedy(column), [column])
     return times
+
+
+def _marking_remedy(column: object) -> Message:
+    return advice(
+        'If it is that, <set columns={{"animals": {{"{}": "marked"}}}}>; if not, give it another name there.', column
+    )
 
 
 def _seen_before(marking: Times, log: Times) -> bool:
