@@ -21,7 +21,7 @@ def fit_at(model, study, draws):
         values = bound.values(params)
         rows.append(torch.cat([values[name].reshape(-1) for name in bound.quantities]).numpy())
     posterior = labelled(np.array(rows)[None], bound.quantities, ("chain", "draw"))
-    return sl.Fit(model, study, "svi", 0, {}, {}, {"posterior": posterior}, {"warnings": []})
+    return sl.Fit(model, study, "svi", 0, {}, {}, {"posterior": posterior}, {"notes": [], "warnings": []})
 
 
 def design(census=False, **tables):
