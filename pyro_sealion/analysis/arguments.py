@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from pyro_sealion._support.wording import suggest
+from pyro_sealion._support.messages import advice
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.results.draws import require_fit, stored_elements
 from pyro_sealion.study import Study
@@ -42,7 +43,8 @@ def grouping(study: Study, by: str | Sequence[str]) -> list[str]:
         if column not in allowed:
             raise ValueError(f"by cannot be {column!r}: it must name a trait in animals. {suggest(column, allowed)}")
     if columns and (count := len(study.animals[columns].drop_duplicates())) > _MOST_GROUPS:
-        raise ValueError(f"by={columns} makes {count} groups, and at most {_MOST_GROUPS} can be checked. Use classes.")
+        asked = advice("<by><={}| {}>", columns, listing(columns))  # by=['sex', 'site'], or --by sex, site
+        raise ValueError(asked + f" makes {count} groups, and at most {_MOST_GROUPS} can be checked. Use classes.")
     return columns
 
 

@@ -1,7 +1,6 @@
 """The colours and marks that every plot shares. No global matplotlib setting is changed."""
 
 import io
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
@@ -11,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyro_sealion._support.diagnostics import warn, warning
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -19,6 +20,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 LINES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 GREY = "#666666"
+_MISSING_FONT = warning(
+    "missing_font",
+    "No installed font has some letters of a label, so they are drawn as codes.",
+    "Install a font that has them, such as Noto Sans CJK for Chinese, Japanese and Korean, and delete matplotlib's "
+    "font cache.",
+)
 
 
 def series(number: int) -> dict[str, Any]:
@@ -30,11 +37,7 @@ def text(label: object) -> str:
     """A user's label, kept from being read as mathematics. A letter that no font has is written as its code."""
     words = str(label).replace("$", r"\$")
     if lacking := [letter for letter in words if not letter.isascii() and _font_with(letter) is None]:
-        warnings.warn(
-            "No installed font has some letters of a label, so they are drawn as codes. Install a font that has them, "
-            "such as Noto Sans CJK for Chinese, Japanese and Korean, and delete matplotlib's font cache.",
-            stacklevel=1,
-        )
+        warn(_MISSING_FONT)
     return words.translate({ord(letter): f"[U+{ord(letter):04X}]" for letter in lacking})
 
 

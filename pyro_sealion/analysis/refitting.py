@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from pyro_sealion import __version__
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, warn, warning, warnings_in
 from pyro_sealion._support.files import replacing
-from pyro_sealion._support.wording import users_line
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.declaration import Declaration
 from pyro_sealion.inference import Fit, FitWarning, load, refit
@@ -182,24 +182,33 @@ def _read(folder: Path, key: str, model: Model | None) -> TaskResult | None:
         return None
 
 
-def reported(failures: Mapping[Any, str], succeeded: int, what: str) -> list[str]:
-    """Warn of any failures, and return the same words as a note. With no success there is no result."""
+def reported(failures: Mapping[Any, str], succeeded: int, what: str) -> list[Diagnostic]:
+    """Warn of any failures, and return the same warning for the result. With no success there is no result."""
     if not failures:
         return []
     reason = Counter(failures.values()).most_common(1)[0][0]
     if not succeeded:
-        raise RuntimeError(f"All {len(failures)} {what} failed. The commonest reason: {reason}")
-    message = (
-        f"{len(failures)} of {len(failures) + succeeded} {what} failed and are left out; see `failures`. "
-        f"The commonest reason: {reason}"
-    )
-    warnings.warn(message, FitWarning, stacklevel=users_line())
-    return [message]
+        raise RuntimeError(f"All {len(failures)} {what} failed. The commonest reason: " + reason)
+    lead = f"{len(failures)} of {len(failures) + succeeded} {what} failed and are left out; see `failures`. "
+    failed = warning("failed_refits", lead + "The commonest reason: " + reason)
+    warn(failed, FitWarning)
+    return [failed]
 
 
-def refit_warnings(each: Iterable[list[str]], what: str) -> list[str]:
-    """A note on the refits that gave warnings of their own."""
+def warnings_to_record(remarks: Iterable[Diagnostic]) -> list[dict[str, Any]]:
+    """The warnings among some remarks as plain data, for a task's record."""
+    return [each.to_plain() for each in warnings_in(remarks)]
+
+
+def recorded_warnings(record: TaskResult, key: str = "warnings") -> list[Diagnostic]:
+    """The warnings in a task's record. A folder from an earlier release holds them as bare text."""
+    return as_diagnostics(record[key], "warning")
+
+
+def refit_warnings(each: Iterable[list[Diagnostic]], what: str) -> list[Diagnostic]:
+    """One warning for all the refits that gave warnings of their own, with the first as an example."""
     every = list(each)
     if not (warned := [messages for messages in every if messages]):
         return []
-    return [f"{len(warned)} of {len(every)} {what} gave warnings, such as: {warned[0][0]}"]
+    example = warned[0][0].after(f"{len(warned)} of {len(every)} {what} gave warnings, such as: ")
+    return [warning("refit_warnings", example.problem, example.remedy, example.quantities)]

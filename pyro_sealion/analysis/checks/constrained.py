@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.inference.delta_method import link
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.density.potentials import Array, Compiled, Eager, Potential
@@ -88,7 +89,9 @@ class Constrained:
         Infinite where the model cannot take that value.
         """
         if name not in self._kinds:
-            raise ValueError(f"There is no parameter {name!r}; the names are the rows of fit.summary().")
+            raise ValueError(
+                advice("There is no parameter {!r}; the names are the rows of <fit.summary()|summary.csv>.", name)
+            )
         goal = float(link(np.array([value], dtype=float), np.array([self._kinds[name]]))[0])
         if not np.isfinite(goal):
             raise ValueError(f"{name} can be held only strictly inside its range, not at {value}.")

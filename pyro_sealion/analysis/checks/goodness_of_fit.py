@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pyro_sealion._support.diagnostics import Diagnostic, Remarked, note, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion.analysis.arguments import grouping, verdict
 from pyro_sealion.analysis.checks import multistate_tests, plots
 from pyro_sealion.analysis.checks.multistate_tests import SPARSE, Statistic, expected, independence
@@ -33,25 +35,39 @@ _MEANINGS = {  # for a positive direction, and for a negative one
     "2.CT": ("trap-shy", "trap-happy, or unequal detection"),
 }
 _MEANINGS["3G.SR"] = _MEANINGS["3.SR"]
-_OTHER_DESIGN = "These tests are of live recaptures, and do not apply to this model. Use sl.predictive_check."
-_HIDDEN = (
+NOT_APPLICABLE = "not_applicable"  # the code of a remark that the tests say nothing about this model
+_USE_OTHER_CHECKS = advice("Use <sl.predictive_check|the predictive checks>")
+_OTHER_DESIGN = warning(
+    NOT_APPLICABLE, "These tests are of live recaptures, and do not apply to this model.", _USE_OTHER_CHECKS + "."
+)
+_HIDDEN = warning(
+    NOT_APPLICABLE,
     "These tests and their c-hat do not apply to this model: they take all animals to be in one state, and the "
-    "multistate tests need each sighting to show its state. Use sl.predictive_check, and do not use this c-hat to rank."
+    "multistate tests need each sighting to show its state.",
+    _USE_OTHER_CHECKS + ", and do not use this c-hat to rank.",
 )
-_UNEQUAL = (
+_UNEQUAL = warning(
+    "heterogeneity",
     "These tests take animals to be alike, so the differences that this model explains by a mixture, (1 | id) or "
-    "seen_last count as misfit. Use sl.predictive_check, and do not use this c-hat to rank."
+    "seen_last count as misfit.",
+    _USE_OTHER_CHECKS + ", and do not use this c-hat to rank.",
 )
-NOT_APPLICABLE = (_OTHER_DESIGN, _HIDDEN)
+_UNOBSERVABLE = warning(
+    "unobservable_state",
+    "A state is never seen. The tests take all to be observable, so time spent in it shows as misfit.",
+)
+_UNEQUAL_EFFORT = warning(
+    "unequal_effort", "Years in which one animal was not looked for count as unseen, which can look like misfit."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GoodnessOfFit:
+class GoodnessOfFit(Remarked):
     """`table` has the tests and their sum, and `components` each group's and year's part of them."""
 
     table: pd.DataFrame
     components: pd.DataFrame
-    notes: tuple[str, ...]
+    remarks: tuple[Diagnostic, ...]
     simulated: bool
 
     @property
@@ -63,11 +79,14 @@ class GoodnessOfFit:
         """Each test's chi-squared by year."""
         return plots.by_year(self.components, list(self.table.index[:-1]), self.simulated, ax)
 
+    def _printed(self) -> list[str]:
+        lines = [self.table.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="")]
+        if self.simulated:
+            lines.append("The study holds simulated data.")
+        return lines + ["Note: " + each for each in self.remarks]
+
     def __repr__(self) -> str:
-        table = self.table.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="")
-        return "\n".join(
-            [table, *["The study holds simulated data."] * self.simulated, *(f"Note: {n}" for n in self.notes)]
-        )
+        return "\n".join(self._printed())
 
 
 def goodness_of_fit(
@@ -98,12 +117,13 @@ def goodness_of_fit(
     if study.animals is None:
         raise ValueError("The goodness-of-fit tests need individual histories, and this study has none.")
     animals, years, columns = study.animals, np.array(study.years), grouping(study, by)
-    seen, looked, notes = _histories(study, from_age)
+    seen, looked, remarks = _histories(study, from_age)
     fated = animals.reindex(columns=["mark"])["mark"].isin(FOUND_DEAD).to_numpy()
     if isinstance(source, Fit):
         fated = fated | known_fates(source.model, study)
     if fated.any():
-        notes.append(f"{fated.sum()} animals that were marked because of their fate (phantoms) are left out.")
+        problem = f"{fated.sum()} animals that were marked because of their fate (phantoms) are left out."
+        remarks.append(note("animals_left_out", problem))
     levels, state = _states(study, source.model if isinstance(source, Fit) else None, states)
     shown = np.unique(state[seen & ~fated[:, None]])
     if len(levels) > 1 and (len(shown) < 2 or shown[0] < 0):
@@ -111,14 +131,14 @@ def goodness_of_fit(
             raise ValueError(
                 f"Each animal needs one of the states {list(states)} at marking and at each live sighting."
             )
-        levels, notes = [], [_HIDDEN, *notes]
+        levels, remarks = [], [_HIDDEN, *remarks]
 
     if len(levels) > len(shown):
-        notes.append("A state is never seen. The tests take all to be observable, so time spent in it shows as misfit.")
+        remarks.append(_UNOBSERVABLE)
     if isinstance(source, Fit) and not source.model.description.has_live_recaptures:
-        notes.insert(0, _OTHER_DESIGN)
+        remarks.insert(0, _OTHER_DESIGN)
     if isinstance(source, Fit) and _has_unequal_animals(source):
-        notes.append(_UNEQUAL)
+        remarks.append(_UNEQUAL)
     released, rows = years < last_years(study)[:, None], []
     for labels, members in animals[~fated].groupby(columns, dropna=False) if columns else [((), animals[~fated])]:
         who = members.index
@@ -140,7 +160,7 @@ def goodness_of_fit(
     components.insert(components.shape[1] - 2, "p_value", stats.chi2.sf(components["chi2"], components["df"]))
     table = _summed(components, multistate_tests.TESTS if len(levels) > 1 else TESTS)
     table.attrs["simulated"] = components.attrs["simulated"] = study.simulated
-    return GoodnessOfFit(table, components, tuple(notes), study.simulated)
+    return GoodnessOfFit(table, components, tuple(remarks), study.simulated)
 
 
 def _has_unequal_animals(fit: Fit) -> bool:
@@ -173,9 +193,10 @@ def _states(study: Study, model: Model | None, named: Sequence[Any] | None) -> t
     return levels, state
 
 
-def _histories(study: Study, from_age: int | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """[animal, year] whether it was marked or seen alive; [year] whether anyone looked; and any cautions."""
-    animals, years, sightings, notes = study.animals, np.array(study.years), study.sightings, []
+def _histories(study: Study, from_age: int | None) -> tuple[np.ndarray, np.ndarray, list[Diagnostic]]:
+    """[animal, year] whether it was marked or seen alive; [year] whether anyone looked; and any remarks."""
+    animals, years, sightings = study.animals, np.array(study.years), study.sightings
+    remarks: list[Diagnostic] = []
     live = sightings[sightings["status"] != DEAD]
     seen = years == animals["marked"].to_numpy()[:, None]
     seen[pd.Index(animals["id"]).get_indexer(live["id"]), live["year"] - years[0]] = True
@@ -184,10 +205,12 @@ def _histories(study: Study, from_age: int | None) -> tuple[np.ndarray, np.ndarr
         ages = AnimalYears(study, animals, who, years[when]).values("age").astype(float)
         seen[who, when] = ~(ages < whole_number("from_age", from_age, 0))
         if unknown := len(set(who[np.isnan(ages)])):
-            notes.append(f"{unknown} animals of unknown age are taken to be {from_age} or older.")
+            remarks.append(
+                note("unknown_age", f"{unknown} animals of unknown age are taken to be {from_age} or older.")
+            )
     if (own := study.animal_years) is not None and "effort" in own and (own["effort"] == 0).any():
-        notes.append("Years in which one animal was not looked for count as unseen, which can look like misfit.")
-    return seen, ~np.isin(years, study.years_without_effort), notes
+        remarks.append(_UNEQUAL_EFFORT)
+    return seen, ~np.isin(years, study.years_without_effort), remarks
 
 
 def _tables(seen: np.ndarray, released: np.ndarray, looked: np.ndarray) -> Iterator[tuple[str, int, np.ndarray]]:

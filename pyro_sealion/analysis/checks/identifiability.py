@@ -48,9 +48,13 @@ class Correlations:
         """The matrix, in colour."""
         return plots.correlation_matrix(self.matrix, self.simulated, ax)
 
-    def __repr__(self) -> str:
+    def _printed(self) -> list[str]:
         strongest = self.table.head(10).to_string(index=False, float_format="{:.3f}".format)
-        return "Simulated data.\n" * self.simulated + (strongest if len(self.table) else "No pair of parameters.")
+        table = strongest if len(self.table) else "No pair of parameters."
+        return ["Simulated data.", table] if self.simulated else [table]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._printed())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,9 +68,12 @@ class PriorOverlap:
         """A bar for each parameter that has a proper prior."""
         return plots.overlaps(self.table["overlap"].dropna(), WEAK, self.simulated, ax)
 
-    def __repr__(self) -> str:
+    def _printed(self) -> list[str]:
         table = self.table.rename_axis(None).to_string(max_rows=60, float_format="{:.2f}".format, na_rep="")
-        return "Simulated data.\n" * self.simulated + table
+        return ["Simulated data.", table] if self.simulated else [table]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._printed())
 
 
 @on_host()

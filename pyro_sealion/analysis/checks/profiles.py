@@ -1,7 +1,6 @@
 """Profile-likelihood intervals of a point fit."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from pyro_sealion._support.diagnostics import warn, warning
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.progress import progress_bar
-from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.arguments import estimated
 from pyro_sealion.analysis.checks import plots
 from pyro_sealion.analysis.checks.constrained import Constrained
@@ -39,8 +39,12 @@ class Profile:
         """Each parameter's curve, with the threshold that gives its interval."""
         return plots.profiles(self.curves, self.threshold, self.simulated, ax)
 
+    def _printed(self) -> list[str]:
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return ["Simulated data.", table] if self.simulated else [table]
+
     def __repr__(self) -> str:
-        return "Simulated data.\n" * self.simulated + self.table.to_string(float_format="{:.4g}".format)
+        return "\n".join(self._printed())
 
 
 @on_host()
@@ -62,7 +66,7 @@ def profile(
     """
     names, rows, curves = estimated(fit, parameters), [], []
     if not 1 <= c_hat < math.inf:
-        raise ValueError(f"c_hat must be at least 1, not {c_hat}.")
+        raise ValueError(advice("<c_hat> must be at least 1, not {}.", c_hat))
     summary, kinds, threshold = fit.summary(), stored_elements(fit)["kind"], c_hat * Z**2
     with EXCLUSIVE:
         constrained = Constrained(fit)
@@ -74,11 +78,11 @@ def profile(
     tried = pd.DataFrame(curves, columns=["parameter", "value", "excess"])
     table.attrs["simulated"] = tried.attrs["simulated"] = fit.study.simulated
     if (best := tried.loc[tried["excess"].idxmin()])["excess"] < -0.05:
-        message = (
+        problem = (
             f"The deviance is {-best['excess']:.2f} lower with {best['parameter']} at {best['value']:.4g}, so the fit "
             "is not at the best optimum, and these intervals are too wide."
         )
-        warnings.warn(message, FitWarning, stacklevel=users_line())
+        warn(warning("local_optimum", problem, quantities=[best["parameter"]]), FitWarning)
     return Profile(table, tried, threshold, fit.study.simulated)
 
 

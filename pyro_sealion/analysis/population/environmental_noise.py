@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._support.diagnostics import warning
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.analysis.population.fitted_process import (
     INDEX,
@@ -121,10 +122,11 @@ class FutureYears:
         elif any(isinstance(value, str) for value in values):
             raise ValueError(f"The path of {column} must hold numbers, not text.")
         elif any(not seen.min() <= value <= seen.max() for value in values):
-            self.cautions.append(
+            problem = (
                 f"The path of {column} leaves the range seen in the study, {seen.min():g} to {seen.max():g}, so its "
                 "effect is extrapolated."
             )
+            self.cautions.append(warning("extrapolation", problem, quantities=[column]))
 
     def _cycle(self, years: list[int], covariates: dict[str, Any], changing: bool, date: int) -> LifeCycle:
         population, made = self.yearly.population, []

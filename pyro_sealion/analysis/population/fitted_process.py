@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.population.yearly_matrices import life_rates
 from pyro_sealion.engine.core.setup import Encoded, Setup
@@ -102,13 +103,16 @@ def trending(fit: Fit, rates: Iterable[Rate] | None = None) -> list[Rate]:
 def check_trend(fit: Fit, trend: str | None, carries_on: bool) -> None:
     names = listing(rate.name for rate in trending(fit))
     if trend is None and carries_on and names:
-        raise ValueError(
-            f"{names} has a trend, and the data cannot say whether it will last. Give trend='continue', "
-            "trend='hold' to stay at its last fitted value, or trend='resample' for the values of past years."
+        remedy = advice(
+            "Give <trend='continue'>, <trend='hold'> to stay at its last fitted value, or <trend='resample'> for the "
+            "values of past years."
         )
+        raise ValueError(f"{names} has a trend, and the data cannot say whether it will last. " + remedy)
     if trend in ("continue", "hold"):
         if not names:
-            raise ValueError(f"No rate of the population has a trend in year or time, so trend={trend!r} does nothing.")
+            raise ValueError(
+                advice("No rate of the population has a trend in year or time, so <trend={!r}> does nothing.", trend)
+            )
         for rate in (fit.model.rate(effects.rate) for effects in year_effects(fit) if effects.quantity == effects.rate):
             if trending(fit, list(rate.walk())[1:]):
                 raise ValueError(f"{rate} holds a trend that it cannot carry on. Write it all as one formula.")

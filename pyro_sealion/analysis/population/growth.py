@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import warning
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.wording import spans
 from pyro_sealion.analysis.population.caught import from_captures
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws
-from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, by_class, outer_rates, warn
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, by_class, outer_rates, warn_of
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.transitions.steps import Survive
@@ -58,12 +59,14 @@ def abundance(fit: Fit, by: By = _EVERYTHING, *, draws: int = 1000) -> Estimates
 def _yearly(fit: Fit, draws: int, colony: Level | None) -> YearlyMatrices:
     yearly = YearlyMatrices.of(fit, draws, colony=colony)
     if colony is None and yearly.cycle.classes.isolated and len(yearly.cycle.classes.colonies) > 1:
-        yearly.cautions.append(
+        problem = (
             "The colonies exchange no animals, so in the long run the one that grows fastest is the whole population, "
-            "and this describes that one. Name each with colony=."
+            "and this describes that one."
         )
+        yearly.cautions.append(warning("isolated_colonies", problem, "Name each with colony=."))
     if yearly.dense:
-        yearly.cautions.append("Rates are taken at each year's fitted density, so they say nothing of the long run.")
+        problem = "Rates are taken at each year's fitted density, so they say nothing of the long run."
+        yearly.cautions.append(warning("density_dependence", problem))
     return yearly
 
 
@@ -95,7 +98,7 @@ def growth_rate(
         table = sample.table(np.broadcast_to(growth, (len(growth), len(chosen))), index, label, level=1.0)
         return table.assign(informed=yearly.informed[chosen])
     chosen, cautions = yearly.choose(years)
-    warn(cautions)
+    warn_of(cautions)
     used = np.array(yearly.years)[chosen]
     rates = {"asymptotic": leslie.growth(yearly.matrices[:, chosen].mean(1))}
     if (numbers := fitted_numbers(sample)) is not None and fit.bound.population:
@@ -121,7 +124,7 @@ def stable_structure(
     """
     yearly = _yearly(fit, draws, colony)
     chosen, cautions = yearly.choose(years)
-    warn(cautions)
+    warn_of(cautions)
     shares = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))[1]
     used = spans(np.array(yearly.years)[chosen])
     return yearly.sample.totals(*by_class(shares, yearly.cycle), by, "Stable share of females", years=used)
@@ -144,7 +147,7 @@ def elasticities(
     """
     yearly = _yearly(fit, draws, colony)
     chosen, cautions = yearly.choose(years)
-    warn(cautions)
+    warn_of(cautions)
     used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
     growth, _, slopes = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))
     by_rate: dict[str, Array] = {}
@@ -179,7 +182,7 @@ def growth_contributions(
     if not yearly.varies:
         raise ValueError("This model's rates are the same in every year, so growth did not change.")
     (first, cautions), (second, more) = yearly.choose(before), yearly.choose(after)
-    warn(cautions + more)
+    warn_of(cautions + more)
     means = np.stack([yearly.matrices[:, chosen].mean(1) for chosen in (first, second)])
     live, others = np.split(means, [count := len(yearly.cycle.states)], -1)
     survival = live.sum(-1, keepdims=True)

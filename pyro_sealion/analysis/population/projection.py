@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning, warnings_in
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.wording import listing, require_choice, spans
 from pyro_sealion.analysis.population.census_error import fitted_census, recorded
@@ -32,7 +34,7 @@ from pyro_sealion.analysis.population.fitted_process import (
 from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.analysis.population.projection_result import BASELINE, QUANTITIES, Projection
 from pyro_sealion.analysis.population.scenarios import Scenario
-from pyro_sealion.analysis.population.yearly_matrices import FEWEST_YEARS, YearlyMatrices, Years, life_rates, warn
+from pyro_sealion.analysis.population.yearly_matrices import FEWEST_YEARS, YearlyMatrices, Years, life_rates, warn_of
 from pyro_sealion.engine.population.demographic_noise import Whole, apportion
 from pyro_sealion.engine.population.population import FUTURES
 from pyro_sealion.inference import Fit
@@ -119,7 +121,8 @@ def project(
     ) as bar:
         runs = [_run(each, start, reference[rows], bar) for each in environments]
     cautions = [*_cautions(environments[0], years, every, future), *(c for each in environments for c in each.cautions)]
-    warn(cautions)
+    cautions = list(dict.fromkeys(cautions))
+    warn_of(cautions)
 
     totals = {name: np.stack([run[name] for run in runs]) for name in runs[0]}  # [scenario, draw, year, ...]
     coords: dict[str, Any] = {"draw": np.arange(draws), "year": np.arange(last + 1, last + years + 1)}
@@ -154,7 +157,8 @@ def project(
         "resampled_years": spans(used),
         "unused_years": spans(set(range(min(fit.study.years[0], yearly.years[0]), last)) - set(used)),
         "scenarios": json.dumps(_plain(given)),
-        "warnings": "\n".join(dict.fromkeys(cautions)),
+        "warnings": "\n".join(cautions),
+        "remarks": json.dumps([each.to_plain() for each in cautions]),  # as text, which netCDF can hold
     }
     return Projection(variables, coords, attrs)
 
@@ -186,15 +190,13 @@ def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> tup
     """[row, age, state] numbers in the last year, and the [row, colony] mature animals whose density is 1."""
     if (fitted := fitted_numbers(yearly.sample, 0)) is not None:
         if young is not None:
-            raise ValueError("This fit has a census, which sets the starting numbers. Leave out start_pups.")
+            raise ValueError(advice("This fit has a census, which sets the starting numbers. Leave out <start_pups>."))
         return fitted[:, -1], yearly.cycle.mature_animals(torch.tensor(fitted[:, 0])).numpy()
     if len(yearly.cycle.classes.colonies) > 1:
         raise ValueError("No census was fitted, so the colonies have no known sizes. Fit a count of each.")
     if young is None or not 0 < young < np.inf:
-        raise ValueError(
-            "No census was fitted, so the population has no known size. Give start_pups, the number of female young in "
-            "the last year, above 0."
-        )
+        remedy = advice("Give <start_pups>, the number of female young in the last year, above 0.")
+        raise ValueError("No census was fitted, so the population has no known size. " + remedy)
     shares = yearly.leslie.eigenanalysis(yearly.matrices[:, pool].mean(1))[1]
     return shares * young / shares[:, :1, :1], np.ones((len(shares), 1))
 
@@ -247,49 +249,64 @@ def _run(future: FutureYears, start: Array, reference: Array, bar: tqdm) -> dict
         totals.append(_totals(numbers, yearly))
         bar.update()
     if short.any():
-        future.cautions.append(
+        problem = (
             f"In {short.sum()} of {len(short)} draws of {scenario.name!r}, some year has fewer animals of those ages "
             "than the extra deaths. All of them die, so fewer are killed than you asked."
         )
+        future.cautions.append(warning("deaths_capped", problem))
     return {name: np.stack([each[name] for each in totals], 1) for name in totals[0]}
 
 
-def _cautions(future: FutureYears, years: int, start: Array, asked: str | None) -> Iterator[str]:
+def _cautions(future: FutureYears, years: int, start: Array, asked: str | None) -> Iterator[Diagnostic]:
     yearly, pool, fit = future.yearly, future.pool, future.fit
-    yield from (f"The fit warned: {warning}" for warning in fit.diagnostics["warnings"])
+    yield from (each.from_fit("The fit warned: ") for each in warnings_in(fit.remarks))
     sizes = start.sum((1, 2))
     if yearly.sample.lead and abs(shift := np.median(sizes[yearly.sample.lead :]) / sizes[0] - 1) > 0.02:
-        yield (
+        yield warning(
+            "normal_approximation",
             f"A point fit's draws come from a normal approximation, which here starts {shift:+.0%} from the estimated "
-            "numbers. Project a fit by method='nuts'."
+            "numbers.",
+            advice("Project a fit by <method='nuts'>."),
         )
     if years > len(yearly.years):
-        yield f"This projects {years} years from rates fitted over only {len(yearly.years)}."
+        yield warning("long_horizon", f"This projects {years} years from rates fitted over only {len(yearly.years)}.")
     effects = year_effects(fit)
     if not yearly.varies or not (future.resamples or effects):
         but = ", but for density and trends" * yearly.varies
-        yield f"The model's rates are the same in every year{but}, so there are no bad years and risks are understated."
+        yield warning(
+            "constant_rates",
+            f"The model's rates are the same in every year{but}, so there are no bad years and risks are understated.",
+        )
         return
     if not (future.effects or asked) and (lasting := dict.fromkeys(each.rate for each in effects if each.persists)):
-        yield (
+        yield warning(
+            "autocorrelation_ignored",
             f"The year effects of {listing(lasting)} persist, but resampled years are independent, so there are no "
-            "runs of bad years. Give future='process' to carry them on."
+            "runs of bad years.",
+            advice("Give <future='process'> to carry them on."),
+            lasting,
         )
     if not future.resamples:
         if not (future.trend or yearly.dense or any(e.persists for e in effects)) and _trend(yearly, yearly.informed):
-            yield (
+            yield warning(
+                "trend_ignored",
                 "Growth has a trend over the fitted years, which new year effects neither continue nor stay at the "
-                "end of. Compare a model with a trend or ar1(year), or resample only recent years."
+                "end of.",
+                "Compare a model with a trend or ar1(year), or resample only recent years.",
             )
     elif len(pool) < FEWEST_YEARS:
-        yield f"Only {len(pool)} fitted years are resampled, too few to show how years vary."
+        yield warning("few_years", f"Only {len(pool)} fitted years are resampled, too few to show how years vary.")
     elif not (future.trend or yearly.dense) and _trend(yearly, pool):
-        yield (
-            "Growth has a trend over the resampled years. The projection neither continues it nor stays at its end: "
-            "compare one that resamples only recent years."
+        yield warning(
+            "trend_ignored",
+            "Growth has a trend over the resampled years.",
+            "The projection neither continues it nor stays at its end: compare one that resamples only recent years.",
         )
     if any("cohort" in rate.variables for rate in life_rates(fit.model)):
-        yield "Some rates depend on cohort. A resampled year brings its own cohorts' rates, so none lasts for life."
+        yield warning(
+            "cohort_effects",
+            "Some rates depend on cohort. A resampled year brings its own cohorts' rates, so none lasts for life.",
+        )
 
 
 def _trend(yearly: YearlyMatrices, pool: np.ndarray) -> bool:

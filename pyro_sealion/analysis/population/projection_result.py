@@ -1,5 +1,6 @@
 """A projection's result, and the risks that it shows."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.analysis.population.plots import plot_fans
 from pyro_sealion.engine.population.population import MATURE, YOUNG
@@ -20,6 +22,13 @@ class Projection(xr.Dataset):
     """What `project` returns. Estimates are medians, since projected numbers are skewed."""
 
     __slots__ = ()
+
+    @property
+    def remarks(self) -> tuple[Diagnostic, ...]:
+        """The projection's warnings, each with its `code`. `attrs["warnings"]` has their text, one to a line."""
+        if "remarks" in self.attrs:
+            return tuple(as_diagnostics(json.loads(self.attrs["remarks"]), "warning"))
+        return tuple(as_diagnostics(self.attrs["warnings"].splitlines(), "warning"))  # saved by an earlier release
 
     def _paths(self, quantity: str) -> dict[str, np.ndarray]:
         """[draw, year] for the baseline and then each scenario."""

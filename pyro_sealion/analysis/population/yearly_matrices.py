@@ -1,6 +1,5 @@
 """A fitted population's transitions in each year, and which years the data inform."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +8,9 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from pyro_sealion._support.wording import spans, users_line
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, warn, warning
+from pyro_sealion._support.messages import advice
+from pyro_sealion._support.wording import spans
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.leslie import Leslie
 from pyro_sealion.engine.core.contexts import NoValue
@@ -67,10 +68,10 @@ def read_years(years: Years) -> list[int]:
     return sorted(every)
 
 
-def warn(cautions: Iterable[str]) -> None:
-    """Warn at the line that called an analysis."""
+def warn_of(cautions: Iterable[Diagnostic]) -> None:
+    """Give each distinct warning once, at the line that called an analysis."""
     for caution in dict.fromkeys(cautions):
-        warnings.warn(caution, FitWarning, stacklevel=users_line())
+        warn(caution, FitWarning)
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,17 @@ class YearlyMatrices:
         sample = ParameterDraws.of(fit, draws, seed)
         population, bound = fit.model.population, fit.bound
         if population is None:
-            remedy = "Use cjs or multistate with fecundity=, edwards_roberts, or a life cycle with a Population"
-            if takes(fit.model, "fecundity"):
-                remedy = (
-                    "Fit it with the young of each mature female, as a number or a formula, and the age of maturity: "
-                    f"{fit.model.made_by}(..., fecundity=0.6, population={{'mature': 4}})"
-                )
-            raise ValueError(
-                f"{fit.model.name} has no fecundity term, so it has no population to grow or project. {remedy}. "
-                "sl.cohort_survival works for any model."
+            remedy = advice(
+                "Use cjs or multistate with <fecundity=>, edwards_roberts, or a life cycle with a Population"
             )
+            if takes(fit.model, "fecundity"):
+                remedy = advice(
+                    "Fit it with the young of each mature female, as a number or a formula, and the age of maturity: "
+                    "<{}(..., |><fecundity=0.6><,|> <population={{'mature': 4}}><)|>",  # a shell shows no call
+                    fit.model.made_by,
+                )
+            problem = f"{fit.model.name} has no fecundity term, so it has no population to grow or project. "
+            raise ValueError(problem + remedy + advice(".< sl.cohort_survival works for any model.|>"))
         span = [*fit.study.years, *(bound.population.years if bound.population else ())]
         years, cycle = estimable(range(min(span), max(span)), lambda some: population.life_cycle(bound.setup, some))
         if colony is None:
@@ -179,7 +181,7 @@ class YearlyMatrices:
             weak |= np.array(self.years) >= self.sample.fit.study.years[-1] - 1
         return ~weak
 
-    def choose(self, years: Years | None) -> tuple[np.ndarray, list[str]]:
+    def choose(self, years: Years | None) -> tuple[np.ndarray, list[Diagnostic]]:
         """The positions of some years, by default the informed ones, and any cautions about using them."""
         known = np.array(self.years)
         wanted = known[self.informed].tolist() if years is None else read_years(years)
@@ -190,21 +192,25 @@ class YearlyMatrices:
             )
         if absent := set(wanted) - set(self.years):
             raise ValueError(f"The fit has rates for the years starting in {spans(known)}, not for {spans(absent)}.")
-        chosen, cautions = np.searchsorted(known, wanted), []
+        chosen = np.searchsorted(known, wanted)
+        cautions: list[Diagnostic] = []
         if weak := set(wanted) & set(known[~self.informed]):
-            cautions.append(f"The data barely inform some rates of {spans(weak)}, which are used as you asked.")
+            problem = f"The data barely inform some rates of {spans(weak)}, which are used as you asked."
+            cautions.append(warning("weak_years", problem))
         elif (np.median(self._worth[chosen], axis=0) < FEW).any():
-            cautions.append(
+            problem = (
                 f"In most years some rate is known no better than from {FEW} animals, so its yearly variation is "
                 "largely the prior's or the estimates' own noise."
             )
+            cautions.append(warning("weak_years", problem))
         if years is None and 3 * (len(known) - len(chosen)) > len(known) + 2:
-            cautions.append(
+            problem = (
                 f"The data barely inform some rates of {spans(known[~self.informed])}, so only {spans(wanted)} are "
                 "used. Those years may not be typical."
             )
+            cautions.append(warning("years_left_out", problem))
         if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
-            cautions.append("Some rates are confounded, so their values here are arbitrary.")
+            cautions.append(warning("confounded", "Some rates are confounded, so their values here are arbitrary."))
         return chosen, cautions + self.cautions
 
     def pooled_once(self, chosen: np.ndarray) -> np.ndarray:
@@ -217,8 +223,8 @@ class YearlyMatrices:
         return chosen[last] if distinct and alone >= max(FEWEST_YEARS, 2 * (last.sum() - alone)) else chosen
 
     @cached_property
-    def cautions(self) -> list[str]:
-        return self.population.cautions(self.sample.fit.bound.setup, self.years[-1])
+    def cautions(self) -> list[Diagnostic]:
+        return as_diagnostics(self.population.cautions(self.sample.fit.bound.setup, self.years[-1]), "warning")
 
 
 def by_class(values: Array, cycle: LifeCycle) -> tuple[Array, dict[str, Sequence[str]]]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._support.diagnostics import Diagnostic, Remarked, note, warning, warnings_in
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.seeding import seeded
@@ -35,13 +36,13 @@ _FEWEST_DRAWS = 100  # with fewer, no two-sided p-value can fall under 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictiveCheck:
+class PredictiveCheck(Remarked):
     """`table` has the p-values and verdicts, and `check[name]` the data behind one, with `.table` and `.plot()`."""
 
     table: pd.DataFrame
     least_likely: pd.DataFrame | None
     prediction_error: pd.DataFrame
-    notes: tuple[str, ...]
+    remarks: tuple[Diagnostic, ...]
     simulated: bool
     _parts: Mapping[str, Part]
 
@@ -58,10 +59,13 @@ class PredictiveCheck:
         return plots.p_values(self.table, self.simulated, ax)
 
     def _lines(self) -> list[str]:
-        return ["The study holds simulated data."] * self.simulated + [f"Note: {note}" for note in self.notes]
+        return ["The study holds simulated data."] * self.simulated + ["Note: " + each for each in self.remarks]
+
+    def _printed(self) -> list[str]:
+        return [self.table.rename_axis(None).to_string(float_format=_number), *self._lines()]
 
     def __repr__(self) -> str:
-        return "\n".join([self.table.rename_axis(None).to_string(float_format=_number), *self._lines()])
+        return "\n".join(self._printed())
 
     def _repr_html_(self) -> str:
         table = self.table.rename_axis(None).to_html(float_format=_number, border=0)
@@ -96,7 +100,8 @@ def predictive_check(
     >>> predictive_check(fit, 60, progress=False).table.loc["sightings_by_age", "verdict"]
     'does not fit'
     """
-    chosen, notes = _parameters(fit, draws, seed), []
+    chosen = _parameters(fit, draws, seed)
+    remarks: list[Diagnostic] = []
     oldest = None if oldest is None else whole_number("oldest", oldest, 1)
     study, outliers = fit.bound.prepared, None
     checks: dict[str, Checked] = {}
@@ -106,23 +111,27 @@ def predictive_check(
             try:
                 simulator = Simulator(fit.bound, by)
             except StudyError as error:
-                notes.append(f"The histories are not checked, as they cannot be simulated. {error.problems[0]}")
+                problem = "The histories are not checked, as they cannot be simulated. " + error.problems[0]
+                remarks.append(warning("not_simulated", problem))
             else:
                 checks, outliers = _history_checks(fit, simulator, chosen, by, oldest, progress)
             if left_out := int(known_fates(fit.model, study).sum()):
-                notes.append(
+                problem = (
                     f"{left_out} animals that were marked because of their fate are left out. Their deaths "
                     "are allowed for in replicating the rest of their cohorts."
                 )
+                remarks.append(note("animals_left_out", problem))
         for name, term in _replicated(fit).items():
             checks[f"{name}_data" if name in checks else name] = term_check(name, term, study, chosen)
     if not checks:
-        raise StudyError(notes)
+        raise StudyError(remarks)
     if fit.method in ("mle", "map"):
-        notes.append("Replicates are drawn at the estimate, so their ranges leave out the parameters' uncertainty.")
+        problem = "Replicates are drawn at the estimate, so their ranges leave out the parameters' uncertainty."
+        remarks.append(note("replicates_at_estimate", problem))
     if len(chosen) < _FEWEST_DRAWS:
-        notes.append(f"With only {len(chosen)} draws a misfit can be missed. Use {_FEWEST_DRAWS} or more.")
-    notes += [f"The fit warns: {warning}" for warning in fit.diagnostics["warnings"]]
+        problem = f"With only {len(chosen)} draws a misfit can be missed."
+        remarks.append(warning("few_draws", problem, f"Use {_FEWEST_DRAWS} or more."))
+    remarks += [each.from_fit("The fit warns: ") for each in warnings_in(fit.remarks)]
 
     table = pd.concat([each.table.assign(statistic=each.statistic) for _, each in checks.values()])
     table = table.set_axis(pd.Index(checks, name="check"))[["statistic", "observed", "replicated", "p_value"]]
@@ -132,7 +141,7 @@ def predictive_check(
     sources = {"histories": "m_array"} | {name: name for name in fit.bound.other_terms}
     compared = {data: part for data, name in sources.items() if isinstance(part := parts.get(name), Comparison)}
     errors = _errors({data: (part.observed, part.expected) for data, part in compared.items()}, study.simulated)
-    return PredictiveCheck(table, outliers, errors, tuple(notes), study.simulated, parts)
+    return PredictiveCheck(table, outliers, errors, tuple(remarks), study.simulated, parts)
 
 
 def _replicated(fit: Fit) -> dict[str, Term]:

@@ -1,14 +1,13 @@
 """What a covariate adds to the precision of a rate."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import warn, warnings_in
 from pyro_sealion._support.host import on_host
-from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.engine import Model
@@ -55,8 +54,8 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
         if not isinstance(model, Model):
             raise TypeError(f"without must be a fit, a model or a dict of settings, not {type(model).__name__}.")
         without = refit(fit, model=model)
-        for message in without.diagnostics["warnings"]:
-            warnings.warn(f"Without the covariate: {message}", FitWarning, stacklevel=users_line())
+        for caution in warnings_in(without.remarks):
+            warn(caution.after("Without the covariate: "), FitWarning)
     if without.method != fit.method:
         raise ValueError(f"One fit is by {fit.method!r} and one by {without.method!r}, whose CVs differ. Use one.")
     if any(not _equal(getattr(fit.study, name), getattr(without.study, name)) for name in ("sightings", "census")):
@@ -70,14 +69,14 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
     table = ours.merge(theirs, on=shared, suffixes=("", "_without")).sort_values(shared).set_index(shared)
     table["cv_ratio"] = table["cv"] / table["cv_without"]
     table.attrs["simulated"] = simulated = fit.study.simulated
-    notes = [
-        f"{label} the covariate: {warning}"
+    remarks = [
+        caution.after(f"{label} the covariate: ")
         for label, each in (("With", fit), ("Without", without))
-        for warning in each.diagnostics["warnings"]
+        for caution in warnings_in(each.remarks)
     ]
     title = f"{rate} with and without the covariate"
     return CovariateEffect(
-        table=table, title=title, notes=tuple(notes), simulated=simulated, rate=rate, without=without
+        table=table, title=title, remarks=tuple(remarks), simulated=simulated, rate=rate, without=without
     )
 
 

@@ -11,9 +11,19 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._support.diagnostics import note, warn, warnings_in
 from pyro_sealion._support.host import on_host
-from pyro_sealion._support.wording import abridged, suggest, unit_words, users_line
-from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, digest, refit_warnings
+from pyro_sealion._support.wording import abridged, suggest, unit_words
+from pyro_sealion.analysis.refitting import (
+    Folder,
+    Job,
+    Refitter,
+    TaskResult,
+    digest,
+    recorded_warnings,
+    refit_warnings,
+    warnings_to_record,
+)
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.analysis.selection.footing import common_footing, footing
@@ -139,7 +149,7 @@ def cross_validate(
     records, failures = job.run(partial(_held_out, refitter), tasks, "Cross-validating", lambda part: model)
     if failures:  # a sum over fewer folds would pass for a better score
         key, reason = next(iter(failures.items()))
-        raise RuntimeError(f"{len(failures)} of {len(parts)} folds failed. Without {tasks[key].label}: {reason}")
+        raise RuntimeError(f"{len(failures)} of {len(parts)} folds failed. Without {tasks[key].label}: " + reason)
     fields = _gathered(parts, list(records.values()), whole, by)
     how = "forward in time" if parts[0].year is not None else "by animal" if by == "id" else f"by {by}"
     title = f"Cross-validation of {model.name} {how}, in {len(parts)} folds"
@@ -240,10 +250,9 @@ def _check(model: Model, fold: _Fold) -> None:
     try:
         reading(model.bind(fold.fitted), fold.scored)
     except StudyError as error:
-        raise StudyError(
-            f"A fit without {fold.label} cannot score it. {error.problems[0]} A level that is held out can be scored "
-            "only as a random effect, as in (1 | year)."
-        ) from error
+        problem = f"A fit without {fold.label} cannot score it. " + error.problems[0]
+        remedy = " A level that is held out can be scored only as a random effect, as in (1 | year)."
+        raise StudyError(problem + remedy) from error
 
 
 def _held_out(refitter: Refitter, fold: _Fold) -> TaskResult:
@@ -263,7 +272,7 @@ def _held_out(refitter: Refitter, fold: _Fold) -> TaskResult:
 
     scores, cautions = predictive(fit, bound, each, DRAWS, fit.seed)
     ids = scores.index[kept] if fold.units is None else fold.units
-    return {"fit": fit, "ids": ids.tolist(), "scores": scores[kept].tolist(), "cautions": cautions}
+    return {"fit": fit, "ids": ids.tolist(), "scores": scores[kept].tolist(), "cautions": warnings_to_record(cautions)}
 
 
 def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, by: str) -> dict[str, Any]:
@@ -275,7 +284,7 @@ def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, 
     units = rows["year"] if forward else rows["id"].map(_groups_of_units(whole, by))
     rows = rows.assign(unit=units).set_index(["id", "year"] if forward else "id").sort_index()
     rows = rows if forward else rows.rename_axis(whole.units.name)
-    warned = [each["fit"].diagnostics["warnings"] for each in records]
+    warned = [warnings_in(each["fit"].remarks) for each in records]
     columns = {
         "held_out": [part.label for part in parts],
         unit_words(whole.units): [len(each["ids"]) for each in records],
@@ -284,20 +293,23 @@ def _gathered(parts: list[_Fold], records: list[TaskResult], whole: BoundModel, 
     }
     table, scores = pd.DataFrame(columns, pd.RangeIndex(1, len(parts) + 1, name="fold")), rows["elpd"]
     table.attrs["simulated"] = scores.attrs["simulated"] = whole.study.simulated
-    notes = refit_warnings(warned, "fits") + list(dict.fromkeys(text for each in records for text in each["cautions"]))
-    for caution in notes[any(warned) :]:
-        warnings.warn(caution, FitWarning, stacklevel=users_line())
+    cautions = list(dict.fromkeys(each for record in records for each in recorded_warnings(record, "cautions")))
+    for caution in cautions:
+        warn(caution, FitWarning)
+    remarks = refit_warnings(warned, "fits") + cautions
     if (count := units.nunique()) < _FEW_UNITS:
-        notes.append(f"Standard errors rest on {count} values of {by}, so they are rough.")
+        remarks.append(note("few_units", f"Standard errors rest on {count} values of {by}, so they are rough."))
     if whole.model.conditioning.explains_first_capture:
-        notes.append("Histories are scored given capture. Each fold's abundance is that of its share of the animals.")
+        problem = "Histories are scored given capture. Each fold's abundance is that of its share of the animals."
+        remarks.append(note("conditional_on_capture", problem))
     elif len(whole.terms) > 1:
-        notes.append(f"Only the {whole.scored_term} are scored: the other data inform each fit.")
+        problem = f"Only the {whole.scored_term} are scored: the other data inform each fit."
+        remarks.append(note("data_not_scored", problem))
     if forward:
-        notes += tables_without_years(whole)
+        remarks += tables_without_years(whole)
     fits = {number: each["fit"] for number, each in enumerate(records, 1)}
-    fields = {"table": table, "scores": scores, "units": rows["unit"].rename(by), "fits": fits, "notes": tuple(notes)}
-    return fields | {"_folds": digest(by, rows["fold"].tolist())}
+    fields = {"table": table, "scores": scores, "units": rows["unit"].rename(by), "fits": fits}
+    return fields | {"remarks": tuple(remarks), "_folds": digest(by, rows["fold"].tolist())}
 
 
 def _standard_error(scores: np.ndarray, units: np.ndarray) -> float:
@@ -320,7 +332,7 @@ def compared(results: Mapping[Any, Any]) -> dict[str, Any]:
             remedy = "Use the same study, folds, by and seed." if validated else "Score the same study with each."
             raise ValueError(f"{ours!r} and {name!r} hold out different data, so they cannot be ranked. {remedy}")
     footings = {name: each._footing if validated else each.attrs.get("footing") for name, each in results.items()}
-    added, notes = common_footing(footings, pointwise=True) if all(footings.values()) else ({}, [])
+    added, remarks = common_footing(footings, pointwise=True) if all(footings.values()) else ({}, [])
     elpd = np.array(
         [np.sum([each, *(part["elpd"] for part in added.get(name, ()))], 0) for name, each in scores.items()]
     )
@@ -338,10 +350,10 @@ def compared(results: Mapping[Any, Any]) -> dict[str, Any]:
     table = pd.DataFrame(columns, pd.Index(list(scores), name="model", tupleize_cols=False))
     table = table.sort_values("delta", kind="stable")
     table.attrs["simulated"] = simulated = any(each.attrs.get("simulated") for each in scores.values())
-    for note in dict.fromkeys(note for each in results.values() if validated for note in each.notes):
-        owners = [name for name, each in results.items() if note in each.notes]
-        notes.append(note if len(owners) == len(results) else f"{abridged(owners)}: {note}")
+    for remark in dict.fromkeys(remark for each in results.values() if validated for remark in each.remarks):
+        owners = [name for name, each in results.items() if remark in each.remarks]
+        remarks.append(remark if len(owners) == len(results) else remark.after(f"{abridged(owners)}: "))
     title = f"Ranked by {len(index)} held-out scores"
     if validated:
         title = f"Ranked by cross-validation by {first.units.name}, in {len(first.table)} folds"
-    return {"table": table, "title": title, "notes": tuple(notes), "simulated": simulated}
+    return {"table": table, "title": title, "remarks": tuple(remarks), "simulated": simulated}

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.refitting import TaskResult, digest
 from pyro_sealion.analysis.selection.scored import Records, scored
@@ -14,7 +16,7 @@ from pyro_sealion.inference import Fit
 
 KINDS = ("histories", "first", "terms")
 _POINTWISE = ("histories", "first", "scored")  # what leaving out units scores
-SAME_DATA = "So that both score the same data"
+FIRST_RECORDS_ADDED = "first_records_added"  # the code of a note that a fit gained a multinomial, to match the others
 
 
 def footing(fit: Fit | BoundModel, *, pointwise: bool = False) -> TaskResult:
@@ -72,7 +74,7 @@ def differences(footings: Mapping[Any, TaskResult], kinds: Collection[str] = KIN
 
 def common_footing(
     footings: Mapping[Any, TaskResult], *, pointwise: bool
-) -> tuple[dict[Any, list[TaskResult]], list[str]]:
+) -> tuple[dict[Any, list[TaskResult]], list[Diagnostic]]:
     """What each fit must add for all to explain the same observations, and notes on that. Raises if nothing would do.
 
     A fit that takes a first record as known gains a multinomial for it, which shares no parameter with the rest and so
@@ -90,18 +92,22 @@ def common_footing(
         for name, each in footings.items()
     }
     if reasons := differences(extended, _POINTWISE if pointwise else KINDS):
-        advice = "Fit them to the same tables, with models that keep, code and explain the same records."
+        remedy = "Fit them to the same tables, with models that keep, code and explain the same records."
         if set(reasons) == set(differences(extended, ["first"])):
-            advice = "Have all explain it, as with the same first= formula in each."
+            remedy = advice("Have all explain it, as with the same <first=> formula in each.")
         if set(reasons) <= {"the first_captures term", "the numbers_caught term"}:
-            advice += ' Full likelihoods need the same groups: give each model the same by=, such as by="sex".'
-        raise ValueError(
-            f"These are fits to different data, so they cannot be ranked: {'; '.join(reasons.values())}. {advice}"
+            remedy += advice(
+                ' Full likelihoods need the same groups: give each model the same <by=>, such as <by="sex">.'
+            )
+        problem = f"These are fits to different data, so they cannot be ranked: {'; '.join(reasons.values())}. "
+        raise ValueError(problem + remedy)
+    remarks = [
+        note(
+            FIRST_RECORDS_ADDED,
+            f"{name} takes {listing(parts)} as known, where another explains it. So that both score the same data, its "
+            "row includes one share for each value of that record.",
         )
-    notes = [
-        f"{name} takes {listing(parts)} as known, where another explains it. {SAME_DATA}, its row "
-        "includes one share for each value of that record."
         for name, parts in added.items()
         if parts
     ]
-    return {name: [footings[name]["shares"][part] for part in parts] for name, parts in added.items()}, notes
+    return {name: [footings[name]["shares"][part] for part in parts] for name, parts in added.items()}, remarks

@@ -1,6 +1,5 @@
 """How well a fit predicts histories that it has not seen."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -8,9 +7,10 @@ import pandas as pd
 from scipy import special
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import Diagnostic, warn, warning
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.progress import progress_bar
-from pyro_sealion._support.wording import unit_words, users_line
+from pyro_sealion._support.wording import unit_words
 from pyro_sealion.analysis.selection.footing import footing
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.alignment import check_readings, omissions
@@ -62,7 +62,7 @@ def score(fit: Fit, study: Study, *, draws: int = DRAWS, seed: int = 0, progress
     if fit.model.females_only:
         cautions += sex_cautions(fit.model, bound.study)
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=users_line())
+        warn(caution, FitWarning)
     scores.attrs = {"simulated": fit.study.simulated or study.simulated, "footing": about}
     return scores
 
@@ -78,7 +78,7 @@ def reading(fitted: BoundModel, study: Study) -> BoundModel:
 
 def predictive(
     fit: Fit, bound: BoundModel, each: Callable[[Values], Tensor], draws: int, seed: int, progress: bool = False
-) -> tuple[pd.Series, list[str]]:
+) -> tuple[pd.Series, list[Diagnostic]]:
     """The log of the mean over the draws of `exp(each)`, which has a number for each animal; and any cautions."""
     chosen = {name: v[:1] for name, v in perturbed(fit).items()} if point_axes(fit) else stacked(fit, draws, seed)
     chosen = with_new_effects(bound, chosen, draws, seed)
@@ -91,10 +91,12 @@ def predictive(
     first = bound.values({name: values[0] for name, values in chosen.items()})
     cautions = inaccuracy(bound, refine(bound, [first], add=False), slack=10.0)
     if impossible := int((~np.isfinite(sums[0])).sum()):
-        cautions.append(f"The fit gives {impossible} histories no probability at all, so their scores are not finite.")
+        problem = f"The fit gives {impossible} histories no probability at all, so their scores are not finite."
+        cautions.append(warning("impossible_histories", problem))
     elif rough := int((2 * sums[0] - sums[1] < np.log(min(_FEW, count / 2))).sum()):
-        cautions.append(
+        problem = (
             f"The scores of {rough} {unit_words(ids)} rest on fewer than {_FEW} of the {count} draws, so they are "
-            "rough and likely too low. Use more draws."
+            "rough and likely too low."
         )
+        cautions.append(warning("few_draws", problem, "Use more draws."))
     return pd.Series(sums[0] - np.log(count), ids, name="elpd"), cautions

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import note
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.wording import listing, spans
 from pyro_sealion.analysis import plot_style
@@ -16,7 +17,16 @@ from pyro_sealion.analysis.population.census_error import fitted_census, recorde
 from pyro_sealion.analysis.population.fitted_process import check_trend
 from pyro_sealion.analysis.population.projection import default_future, project, projected_params
 from pyro_sealion.analysis.population.yearly_matrices import Years, read_years
-from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported
+from pyro_sealion.analysis.refitting import (
+    Folder,
+    Job,
+    Refitter,
+    TaskResult,
+    recorded_warnings,
+    refit_warnings,
+    reported,
+    warnings_to_record,
+)
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection.retrospective import check_untrained, until
 from pyro_sealion.inference import Fit
@@ -106,22 +116,23 @@ def hindcast(
     ends = {study.fingerprint: last for last, (_, study) in cases.items()}
     records, failures = job.fits(refitter, cases, "Hindcasting", partial(_forecast, counts, ends, years, how))
 
-    notes = reported(failures, len(records), "refits")
-    notes += refit_warnings((record["warnings"] for record in records.values()), "refits or their projections")
+    remarks = reported(failures, len(records), "refits")
+    remarks += refit_warnings(map(recorded_warnings, records.values()), "refits or their projections")
     if fit.study.tag_counts is not None:
-        notes.append("tag_counts has no years, so every refit uses all of it.")
+        remarks.append(note("undated_table", "tag_counts has no years, so every refit uses all of it."))
     forecasts = pd.concat([pd.DataFrame(record["rows"]) for record in records.values()], ignore_index=True)
     if forecasts.empty:
         raise ValueError(f"No series that was counted by {listing(records)} has a count in the {years} years after.")
     if forecasts.duplicated(["series", "year"]).any():
-        notes.append("Several refits forecast the same counts, so the coverage is less sure than their number implies.")
+        problem = "Several refits forecast the same counts, so the coverage is less sure than their number implies."
+        remarks.append(note("overlapping_forecasts", problem))
     by_horizon = {**dict(iter(forecasts.groupby("ahead"))), "all": forecasts}
     table = pd.DataFrame(map(_scores, by_horizon.values()), pd.Index(list(by_horizon), name="ahead"))
     table.attrs["simulated"] = forecasts.attrs["simulated"] = fit.study.simulated
     return Hindcast(
         table=table,
         title=f"Hindcast of {fit.model.name}, refitted to {listing(records)}",
-        notes=tuple(notes),
+        remarks=tuple(remarks),
         simulated=fit.study.simulated,
         forecasts=forecasts,
         counts=counts[["year", "series", "count"]],
@@ -170,7 +181,7 @@ def _forecast(counts: pd.DataFrame, ends: dict[str, int], years: int, how: dict[
         crps=crps(draws, observed),
         naive=np.abs(carried - observed),
     )
-    return {"rows": rows.to_dict("list"), "warnings": projection.attrs["warnings"].splitlines()}
+    return {"rows": rows.to_dict("list"), "warnings": warnings_to_record(projection.remarks)}
 
 
 def crps(draws: np.ndarray, observed: Iterable[float]) -> np.ndarray:

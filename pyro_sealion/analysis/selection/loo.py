@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, special
 
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion.analysis.refitting import TaskResult
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
@@ -17,9 +18,11 @@ from pyro_sealion.inference.results.draws import evaluate, stacked
 
 DRAWS = 2000
 _FEWEST_DRAWS = 100
-UNRELIABLE = (
+UNRELIABLE = warning(
+    "high_pareto_k",
     "Some animals sway a fit too much to be left out by importance sampling (see `high_k`), so PSIS-LOO is optimistic "
-    "for it. Take more draws, or simplify what rests on few animals."
+    "for it.",
+    "Take more draws, or simplify what rests on few animals.",
 )
 
 
@@ -64,8 +67,10 @@ def stacking(elpd: Array) -> Array:
     return best.x.round(9)
 
 
-def table(scores: Mapping[Any, TaskResult], added: Mapping[Any, list[TaskResult]]) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each `pointwise` result and what is `added` to it, and notes. `loo` is -2 elpd, to read like AIC."""
+def table(
+    scores: Mapping[Any, TaskResult], added: Mapping[Any, list[TaskResult]]
+) -> tuple[pd.DataFrame, list[Diagnostic]]:
+    """A row for each `pointwise` result and what is `added` to it, and remarks. `loo` is -2 elpd, to read like AIC."""
     elpd = np.array([np.sum([part["elpd"] for part in (each, *added[name])], 0) for name, each in scores.items()])
     behind = 2 * (elpd[elpd.sum(1).argmax()] - elpd)
     table = pd.DataFrame(
@@ -81,12 +86,13 @@ def table(scores: Mapping[Any, TaskResult], added: Mapping[Any, list[TaskResult]
         }
     )
     first = next(iter(scores.values()))["fit"].bound
-    other_data = any(len(each["fit"].bound.terms) > 1 for each in scores.values())
-    notes = {
-        UNRELIABLE: table["high_k"].any(),
-        f"Only the {first.scored_term} are scored: the other data inform each fit, and are never left out.": other_data,
-        "SVI's draws are approximate, so confirm a close call with 'nuts'.": any(
-            each["fit"].method == "svi" for each in scores.values()
-        ),
-    }
-    return table, [note for note, holds in notes.items() if holds]
+    remarks: list[Diagnostic] = []
+    if table["high_k"].any():
+        remarks.append(UNRELIABLE)
+    if any(len(each["fit"].bound.terms) > 1 for each in scores.values()):
+        problem = f"Only the {first.scored_term} are scored: the other data inform each fit, and are never left out."
+        remarks.append(note("data_not_scored", problem))
+    if any(each["fit"].method == "svi" for each in scores.values()):
+        problem = "SVI's draws are approximate, so confirm a close call with 'nuts'."
+        remarks.append(note("approximate_posterior", problem))
+    return table, remarks

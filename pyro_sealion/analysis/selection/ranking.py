@@ -1,6 +1,5 @@
 """One table that ranks fits to the same data."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyro_sealion._support.diagnostics import note, warn, warning, warnings_in
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice, unit_words
 from pyro_sealion.analysis.refitting import POINT, TaskResult
 from pyro_sealion.analysis.result import Result
@@ -61,7 +62,7 @@ def rank(
     every = list(fits.values() if isinstance(fits, Mapping) else fits)
     if any(isinstance(each, CrossValidation | pd.Series) for each in every):
         if criterion not in (None, "cv") or c_hat is not None:
-            raise ValueError("Held-out scores are ranked as they are. Leave out criterion= and c_hat=.")
+            raise ValueError(advice("Held-out scores are ranked as they are. Leave out <criterion=> and <c_hat=>."))
         if all(isinstance(each, CrossValidation) for each in every) and not isinstance(fits, Mapping):
             fits = dict(zip(_named([each.fits[1] for each in every]), every, strict=True))
         return Ranking(**compared(fits if isinstance(fits, Mapping) else dict(enumerate(fits, 1))), criterion="cv")
@@ -80,9 +81,10 @@ def rank(
         }
         result = ranking(scores, criterion, c_hat)
     if stopped := [name for name, fit in named.items() if not fit.diagnostics["converged"]]:
-        warnings.warn(f"The ranks of {listing(stopped)} are unreliable: they did not converge.", FitWarning, 2)
+        problem = f"The ranks of {listing(stopped)} are unreliable: they did not converge."
+        warn(warning("not_converged", problem), FitWarning)
     if criterion == "loo" and result.table["high_k"].any():
-        warnings.warn(loo.UNRELIABLE, FitWarning, 2)
+        warn(loo.UNRELIABLE, FitWarning)
     return result
 
 
@@ -91,11 +93,13 @@ def settled(criterion: str | None, c_hat: float | None, method: str, default: st
     criterion = criterion or ("qaicc" if c_hat is not None else default if method in POINT else "loo")
     require_choice("criterion", criterion := criterion.lower(), CRITERIA)
     if (criterion == "qaicc") != (c_hat is not None):
-        raise ValueError(
-            "'qaicc' needs c_hat=, as from sl.goodness_of_fit(study).c_hat, and no other criterion uses it."
+        refusal = advice(
+            "'qaicc' needs <c_hat=>, as from <sl.goodness_of_fit(study).c_hat|sealion check>, and no other criterion "
+            "uses it."
         )
+        raise ValueError(refusal)
     if c_hat is not None and not 1 <= c_hat < np.inf:
-        raise ValueError(f"c_hat must be at least 1, not {c_hat}. Where it is estimated below 1, use 1.")
+        raise ValueError(advice("<c_hat> must be at least 1, not {}. Where it is estimated below 1, use 1.", c_hat))
     if (criterion == "loo") == (method in POINT):
         needed = "'nuts' or 'svi'" if criterion == "loo" else "'mle' or 'map'"
         raise ValueError(f"{CRITERIA[criterion]} needs fits by {needed}, not by {method!r}.")
@@ -124,27 +128,30 @@ def ranking(scores: Mapping[Any, TaskResult], criterion: str, c_hat: float | Non
     """The table for some fits, each under "fit" beside its `score`."""
     pointwise = criterion == "loo"
     footings = {name: each.get("footing") or footing(each["fit"], pointwise=pointwise) for name, each in scores.items()}
-    added, notes = common_footing(footings, pointwise=pointwise)
+    added, remarks = common_footing(footings, pointwise=pointwise)
     size, *larger = sorted({each["size"] for each in footings.values()})
     if larger and criterion in ("aicc", "qaicc"):
-        notes.append(f"These models count the sample size as {listing([size, *larger])}. All are given the least.")
+        problem = f"These models count the sample size as {listing([size, *larger])}. All are given the least."
+        remarks.append(note("sample_sizes_differ", problem))
     fits = {name: each["fit"] for name, each in scores.items()}
     first = next(iter(scores.values()))
     if pointwise:
         table, more = loo.table(scores, added)
-        notes, detail = notes + more, f"leaving out each of {len(first['elpd'])} {unit_words(first['fit'].bound.units)}"
+        remarks += more
+        detail = f"leaving out each of {len(first['elpd'])} {unit_words(first['fit'].bound.units)}"
     else:
         table = _information(fits, added, criterion, c_hat or 1.0, size)
         detail = f"effective sample size {size}" + (f", c-hat {c_hat:.4g}" if c_hat else "")
         if first["fit"].method == "map":
-            notes.append("The deviances are at the posterior mode, so priors bear on them; 'mle' gives the usual AIC.")
-    warned = {name: messages for name, fit in fits.items() if (messages := fit.diagnostics["warnings"])}
+            problem = "The deviances are at the posterior mode, so priors bear on them; 'mle' gives the usual AIC."
+            remarks.append(note("deviance_at_mode", problem))
+    warned = {name: messages for name, fit in fits.items() if (messages := warnings_in(fit.remarks))}
     table["warnings"] = [len(warned.get(name, ())) for name in fits]
-    notes += [f"{name}: {messages[0]}" for name, messages in list(warned.items())[:3]]
+    remarks += [messages[0].from_fit(f"{name}: ") for name, messages in list(warned.items())[:3]]
     table = table.set_axis(pd.Index(list(fits), name="model", tupleize_cols=False)).sort_values("delta", kind="stable")
     table.attrs["simulated"] = simulated = any(fit.study.simulated for fit in fits.values())
     title = f"Ranked by {CRITERIA[criterion]}, {detail}"
-    return Ranking(table=table, title=title, notes=tuple(notes), simulated=simulated, criterion=criterion)
+    return Ranking(table=table, title=title, remarks=tuple(remarks), simulated=simulated, criterion=criterion)
 
 
 def _information(

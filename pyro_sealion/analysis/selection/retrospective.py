@@ -1,6 +1,5 @@
 """Refits without the latest years: how far estimates move as data come in."""
 
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._support.wording import users_line
+from pyro_sealion._support.diagnostics import Diagnostic, note, warn, warning
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, reported
 from pyro_sealion.analysis.selection import plots
 from pyro_sealion.analysis.selection.sensitivity import Refits, gathered
@@ -76,12 +75,14 @@ def check_untrained(model: Model) -> None:
             "data that it has not seen, or let each fit train a new network, with holdout=."
         )
     for rate in (rate for rate in model.rates if isinstance(rate, Network) and rate.has_moved):
-        warnings.warn(
+        trained = warning(
+            "trained_network",
             f"The weights of the network for {rate.name} have changed since it was declared, and each refit starts "
-            "from them. If they were trained on this study, they know what is held out: declare a new network.",
-            FitWarning,
-            stacklevel=users_line(),
+            "from them.",
+            "If they were trained on this study, they know what is held out: declare a new network.",
+            [rate.name],
         )
+        warn(trained, FitWarning)
 
 
 def until(model: Model, study: Study, last: int) -> Study:
@@ -102,12 +103,12 @@ def until(model: Model, study: Study, last: int) -> Study:
     )
 
 
-def tables_without_years(bound: BoundModel) -> list[str]:
+def tables_without_years(bound: BoundModel) -> list[Diagnostic]:
     """A note on each table of fitted data that cannot be cut at a year."""
     tables = bound.study.tables
     names = (data.table_name for data in bound.model.terms if data.name in bound.terms)
     return [
-        f"{name} has no years, so every fit uses all of it."
+        note("undated_table", f"{name} has no years, so every fit uses all of it.")
         for name in names
         if "year" not in tables.get(name, ["year"])
     ]
@@ -145,5 +146,5 @@ def retrospective(
     if end in failures or not records:
         reported({end: failures[end]} if end in failures else failures, 0, "fits to compare")
     fields = gathered({end: fit} | {last: each["fit"] for last, each in records.items()}, failures, "last_year")
-    fields["notes"] += tuple(tables_without_years(fit.bound))
+    fields["remarks"] += tuple(tables_without_years(fit.bound))
     return Retrospective(title=f"Retrospective refits of {fit.model.name}", **fields)

@@ -1,6 +1,5 @@
 """Refits over the values of one setting."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._support.wording import listing, users_line
+from pyro_sealion._support.diagnostics import warn, warning, warnings_in
+from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.arguments import matching, quantity_of
 from pyro_sealion.analysis.predictive import prediction_error
 from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, refit_warnings, reported
@@ -40,9 +40,9 @@ def gathered(fits: Mapping[Any, Fit], failures: Mapping[Any, str], name: str) ->
     table = pd.concat({key: fit.summary()[["estimate", "sd", "lower", "upper"]] for key, fit in fits.items()})
     table = table.rename_axis([name, "parameter"])
     table.attrs["simulated"] = simulated = any(fit.study.simulated for fit in fits.values())
-    notes = refit_warnings((fit.diagnostics["warnings"] for fit in fits.values()), "fits")
-    notes = reported(failures, len(fits), "fits") + notes
-    return {"table": table, "simulated": simulated, "notes": tuple(notes), "fits": fits, "failures": failures}
+    remarks = reported(failures, len(fits), "fits")
+    remarks += refit_warnings((warnings_in(fit.remarks) for fit in fits.values()), "fits")
+    return {"table": table, "simulated": simulated, "remarks": tuple(remarks), "fits": fits, "failures": failures}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -124,11 +124,13 @@ def sweep(
         reasons = differences(having, ["histories" if data == "histories" else "terms"])
         if reasons := {part: why for part, why in reasons.items() if data == "histories" or part == f"the {data} term"}:
             errors.loc[pd.IndexSlice[:, data], :] = np.nan
-            message = (
-                f"The prediction errors of {data} are left blank, being of different data: {listing(reasons.values())}."
+            left_blank = warning(
+                "different_data",
+                f"The prediction errors of {data} are left blank, being of different data: "
+                f"{listing(reasons.values())}.",
             )
-            fields["notes"] += (message,)
-            warnings.warn(message, FitWarning, stacklevel=users_line())
+            fields["remarks"] += (left_blank,)
+            warn(left_blank, FitWarning)
     errors.attrs["simulated"] = fields["simulated"]
     title = f"Mean prediction error of {fit.model.name} by {name}"
     return Sweep(title=title, prediction_error=errors.rename_axis([name, "data"]), **fields)

@@ -10,12 +10,13 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
+from pyro_sealion._support.diagnostics import Diagnostic, warnings_in
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.selection import plots
-from pyro_sealion.analysis.selection.footing import SAME_DATA
+from pyro_sealion.analysis.selection.footing import FIRST_RECORDS_ADDED
 from pyro_sealion.analysis.selection.ranking import CRITERIA, ranking, score, settled
 from pyro_sealion.analysis.selection.sensitivity import changed, listed
 from pyro_sealion.engine import Model
@@ -75,8 +76,8 @@ class _Steps:
     best: TaskResult = field(default_factory=dict)
     tables: dict[Any, pd.DataFrame] = field(default_factory=dict)
     failures: dict[tuple[Any, Any], str] = field(default_factory=dict)
-    warnings: list[list[str]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    warnings: list[list[Diagnostic]] = field(default_factory=list)
+    remarks: list[Diagnostic] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -92,23 +93,24 @@ class _Steps:
         cases = {name: (model, self.refitter.template.study) for name, model in models.items()}
         records, failures = self.job.fits(self.refitter, cases, f"Step {step}", partial(score, self.criterion))
         self.failures |= {(step, name): message for name, message in failures.items()}
-        self.warnings += [record["fit"].diagnostics["warnings"] for record in records.values()]
+        self.warnings += [warnings_in(record["fit"].remarks) for record in records.values()]
         if not records:  # going on would pass off the model as it stood as a choice
             reported(failures, 0, f"candidates of step {step}")
         return records
 
     def ranked(self, records: Mapping[Any, TaskResult]) -> pd.DataFrame:
         ranked = ranking(records, self.criterion, self.c_hat)
-        self.notes += [note for note in ranked.notes if SAME_DATA in note]
+        self.remarks += [each for each in ranked.remarks if each.code == FIRST_RECORDS_ADDED]
         return ranked.table
 
     def result(self, names: list[str]) -> TaskResult:
-        notes = reported(self.failures, len(self.warnings), "candidates") + refit_warnings(self.warnings, "candidates")
+        remarks = reported(self.failures, len(self.warnings), "candidates")
+        remarks += refit_warnings(self.warnings, "candidates")
         fit = self.best["fit"]
-        notes += self.notes + [f"The chosen fit: {warning}" for warning in fit.diagnostics["warnings"]]
+        remarks += self.remarks + [each.after("The chosen fit: ") for each in warnings_in(fit.remarks)]
         table = pd.concat(self.tables, names=names)
         table.attrs["simulated"] = fit.study.simulated
-        about = {"table": table, "notes": tuple(notes), "simulated": fit.study.simulated}
+        about = {"table": table, "remarks": tuple(remarks), "simulated": fit.study.simulated}
         return about | {"fit": fit, "criterion": self.criterion, "failures": self.failures}
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from pyro_sealion._support.host import on_host
 from pyro_sealion.analysis.arguments import estimated
-from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult
+from pyro_sealion.analysis.refitting import Folder, Job, Refitter, TaskResult, warnings_to_record
 from pyro_sealion.analysis.validation import plots
 from pyro_sealion.analysis.validation.replicates import FALSE_ALARM, FEWEST, FINE, TOO_FEW, SimulationStudy, run_trial
 from pyro_sealion.analysis.validation.true_values import TrueValues, by_element
@@ -75,7 +75,7 @@ def _replicate(refitter: Refitter, truth: TrueValues, own_seeds: list[int]) -> T
     fit, true = refitter(study=truth.study(values, own_seeds[1]), seed=own_seeds[2]), by_element(values)
     rows = fit.summary()[["estimate", "lower", "upper"]]
     rows = rows[rows.index.isin(true)].assign(truth=lambda kept: kept.index.map(true))
-    return {"rows": rows.reset_index().to_dict("list"), "warnings": fit.diagnostics["warnings"]}
+    return {"rows": rows.reset_index().to_dict("list"), "warnings": warnings_to_record(fit.remarks)}
 
 
 def _summary(rows: pd.DataFrame) -> pd.DataFrame:

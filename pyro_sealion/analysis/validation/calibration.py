@@ -11,8 +11,9 @@ import torch
 from scipy import special, stats
 
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import advice
 from pyro_sealion.analysis.arguments import estimated
-from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult
+from pyro_sealion.analysis.refitting import POINT, Folder, Job, Refitter, TaskResult, warnings_to_record
 from pyro_sealion.analysis.validation import plots
 from pyro_sealion.analysis.validation.replicates import (
     FALSE_ALARM,
@@ -71,7 +72,8 @@ def calibrate(
     """
     refitter = Refitter.like(fit, method, settings)
     if refitter.template.method in POINT:
-        raise ValueError("Calibration is of a posterior. Give method='nuts' or method='svi', or use sl.validate.")
+        remedy = advice("Give <method='nuts'> or <method='svi'>, or use <sl.validate|sealion validate>.")
+        raise ValueError("Calibration is of a posterior. " + remedy)
     # Ranks of parameters alone are uniform even if the data are ignored; the likelihood's are not (Modrák et al. 2023).
     own = simulate_from is None
     names = estimated(fit, parameters) + [LIKELIHOOD] * own
@@ -100,7 +102,7 @@ def _replicate(own: bool, refitter: Refitter, truth: TrueValues, own_seeds: list
         for (name, each), share in zip(draws.items(), jitter, strict=True)
     ]
     rows = {"parameter": list(draws), "truth": [true[name] for name in draws], "rank": ranks}
-    return {"rows": rows, "warnings": fit.diagnostics["warnings"]}
+    return {"rows": rows, "warnings": warnings_to_record(fit.remarks)}
 
 
 def _summary(rows: pd.DataFrame) -> pd.DataFrame:

@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import note
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.arguments import matching
-from pyro_sealion.analysis.refitting import Job, Refitter, TaskResult, refit_warnings, reported
+from pyro_sealion.analysis.refitting import Job, Refitter, TaskResult, recorded_warnings, refit_warnings, reported
 from pyro_sealion.analysis.result import Result
 from pyro_sealion.analysis.validation.true_values import TrueValues, by_element, seeds
 from pyro_sealion.inference.settings import whole_number
@@ -60,17 +61,18 @@ def run_trial(
     """Run `replicate(refitter, truth, seeds)` many times, and `summarise` its rows for the parameters in `names`."""
     count, seed = whole_number("replicates", count, 2), whole_number("seed", seed, 0)
     true = by_element(truth.values(0))
-    notes, untrue = list(truth.notes), [name for name in names if name not in true and name != LIKELIHOOD]
+    remarks, untrue = list(truth.remarks), [name for name in names if name not in true and name != LIKELIHOOD]
     if len(untrue) == len(names):
         raise ValueError(f"The model to simulate from has no true value for any of {listing(names)}.")
     if untrue:
-        notes.append(f"The simulation has no true value for {listing(untrue)}, so they are left out.")
+        problem = f"The simulation has no true value for {listing(untrue)}, so they are left out."
+        remarks.append(note("no_true_value", problem, quantities=untrue))
     job = replace(job, identity=job.identity | refitter.identity | truth.identity | {"seed": seed})
     tasks = {str(number): seeds(seed, number) for number in range(count)}
     records, failed = job.run(partial(replicate, refitter, truth), tasks, "Replicates")
     failures = {int(key): message for key, message in failed.items()}
-    notes += reported(failures, len(records), "replicates")
-    notes += refit_warnings((record["warnings"] for record in records.values()), "refits")
+    remarks += reported(failures, len(records), "replicates")
+    remarks += refit_warnings(map(recorded_warnings, records.values()), "refits")
     rows = pd.concat({int(key): pd.DataFrame(record["rows"]) for key, record in records.items()}, names=["replicate"])
     rows = rows[rows["parameter"].isin(names)].reset_index(level=0).reset_index(drop=True)
     table = summarise(rows).reindex(pd.Index([name for name in names if name not in untrue], name="parameter"))
@@ -82,7 +84,7 @@ def run_trial(
     return kind(
         table=table,
         title=title,
-        notes=tuple(notes),
+        remarks=tuple(remarks),
         simulated=True,
         replicates=rows,
         failures=failures,

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.seeding import seeded
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.refitting import TaskResult, digest, model_digest
@@ -26,26 +28,27 @@ def seeds(seed: int, number: int) -> list[int]:
     return np.random.SeedSequence([seed, number]).generate_state(3).tolist()
 
 
-def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[str]]:
+def _design(fit: Fit, source: Model | Fit | None) -> tuple[BoundModel, list[Diagnostic]]:
     """The model to simulate from, bound to the fit's study less any animals whose fate only one model knows."""
     model = fit.model if source is None else source.model if isinstance(source, Fit) else source
     if not isinstance(model, Model):
         raise TypeError(f"simulate_from must be a model or a fit, not {type(model).__name__}.")
-    study, notes = (
-        fit.study,
-        [] if source is None else ["The studies are simulated from another model than the one fitted."],
-    )
+    study = fit.study
+    remarks: list[Diagnostic] = []
+    if source is not None:
+        remarks.append(note("other_true_model", "The studies are simulated from another model than the one fitted."))
     if fit.bound.histories is not None:
         prepared = fit.bound.prepared
         fated = prepared.animals["id"][known_fates(fit.model, prepared) != known_fates(model, prepared)]
         if len(fated):
             study = study.replace(**{name: t[~t["id"].isin(fated)] for name, t in study.tables.items() if "id" in t})
-            notes.append(f"{len(fated)} animals are left out, since only one of the two models knows their fate.")
+            problem = f"{len(fated)} animals are left out, since only one of the two models knows their fate."
+            remarks.append(note("animals_left_out", problem))
         # Another model may record what this study did not, such as the tags left.
         unrecorded = {column for block in model.observation for column in block.columns} - set(study.sightings)
         if unrecorded and source is not None:
             study = study.replace(sightings=study.sightings.assign(**dict.fromkeys(sorted(unrecorded), np.nan)))
-    return fit.bound if study is fit.study and model is fit.model else model.bind(study, design=Design(study)), notes
+    return fit.bound if study is fit.study and model is fit.model else model.bind(study, design=Design(study)), remarks
 
 
 @dataclass(frozen=True)
@@ -55,13 +58,13 @@ class TrueValues:
     bound: BoundModel
     known: dict[str, Tensor]
     drawn: tuple[str, ...]
-    notes: tuple[str, ...]
+    remarks: tuple[Diagnostic, ...]
 
     @classmethod
     def estimated(cls, fit: Fit, source: Model | Fit | None, params: Mapping[str, Any], redraw: bool) -> Self:
         """`params`, and from the estimates whatever else the simulation reads."""
         with EXCLUSIVE, torch.no_grad():
-            bound, notes = _design(fit, source)
+            bound, remarks = _design(fit, source)
             origin = source if isinstance(source, Fit) else fit
             estimates, values, drawn = origin.estimates, bound.values(params), []
             # Taking only what is read keeps a coefficient from being called true when its rate is given directly.
@@ -71,35 +74,40 @@ class TrueValues:
                     drawn.append(name)
                     value: Any = 0.0
                 elif name not in estimates:
-                    raise ValueError(f"The fit has no estimate of {name!r} to simulate from. Give it in params=.")
+                    raise ValueError(
+                        advice("The fit has no estimate of {!r} to simulate from. Give it in <params=>.", name)
+                    )
                 else:
                     labels = origin.bound.quantities[name].labels
                     value = estimates[name] if labels is None else dict(zip(labels, estimates[name], strict=True))
                     if labels is not None and quantity.labels is None:
-                        raise ValueError(f"The fit has several values of {name!r}. Give the true one in params=.")
+                        raise ValueError(
+                            advice("The fit has several values of {!r}. Give the true one in <params=>.", name)
+                        )
                 values = values.fresh(values.known | bound.values({name: value}).known)
         if edges := origin.diagnostics.get("boundary"):
-            notes.append(f"The estimates of {listing(edges)} are on a boundary, where a refit can err only one way.")
+            problem = f"The estimates of {listing(edges)} are on a boundary, where a refit can err only one way."
+            remarks.append(note("true_value_on_boundary", problem, quantities=edges))
         if drawn:
-            notes.append("Random effects are drawn anew in each replicate, so what follows from them has no one truth.")
-        return cls(bound, values.known, tuple(drawn), tuple(notes))
+            problem = "Random effects are drawn anew in each replicate, so what follows from them has no one truth."
+            remarks.append(note("effects_redrawn", problem, quantities=drawn))
+        return cls(bound, values.known, tuple(drawn), tuple(remarks))
 
     @classmethod
     def from_prior(cls, fit: Fit, source: Model | None) -> Self:
         with EXCLUSIVE:
-            bound, notes = _design(fit, source)
+            bound, remarks = _design(fit, source)
         sampled = {name: quantity for name, quantity in bound.quantities.items() if quantity.sampled}
         if "never_seen" in sampled:
-            raise ValueError(
+            refusal = advice(
                 "Calibration draws from the priors, but that of never_seen is for a number that depends on the data. "
-                'Use sl.validate, which checks the coverage of abundance, or likelihood="huggins".'
+                'Use <sl.validate|sealion validate>, which checks the coverage of abundance, or <likelihood="huggins">.'
             )
+            raise ValueError(refusal)
         if improper := [name for name, quantity in sampled.items() if not quantity.has_proper_prior]:
-            raise ValueError(
-                f"Calibration draws from the priors, and there is no proper one for {listing(improper)}. "
-                "Fit with one in priors=, or use sl.validate."
-            )
-        return cls(bound, {}, tuple(sampled), tuple(notes))
+            problem = f"Calibration draws from the priors, and there is no proper one for {listing(improper)}. "
+            raise ValueError(problem + advice("Fit with one in <priors=>, or use <sl.validate|sealion validate>."))
+        return cls(bound, {}, tuple(sampled), tuple(remarks))
 
     @property
     def identity(self) -> TaskResult:
