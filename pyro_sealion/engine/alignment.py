@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.core.variables import resolve
@@ -38,10 +40,8 @@ def check_occasions(fitted: ProcessSetup, study: Study) -> None:
     """Refuse a study in which a period, or the number of an occasion, stands for something else."""
     ours, read = fitted.study, _read(fitted)
     if study.period != ours.period:
-        raise StudyError(
-            f"The fit's rates are per {ours.period}, and this study's are per {study.period}. "
-            f"Read it with period={ours.period!r}."
-        )
+        problem = f"The fit's rates are per {ours.period}, and this study's are per {study.period}. "
+        raise StudyError(problem + advice("Read it with <period={!r}>.", ours.period))
     enters = fitted.model.conditioning.fixes_occasions
     if enters and study.years != ours.years:
         raise StudyError(f"The shares of animals that enter are of the fitted study's occasions. {_SAME_OCCASIONS}")
@@ -62,32 +62,42 @@ def check_occasions(fitted: ProcessSetup, study: Study) -> None:
             raise StudyError(f"`{counted[0]}` would count otherwise in this study than in the fit. {_SAME_OCCASIONS}")
 
 
-def omissions(fitted: ProcessSetup, study: Study) -> Iterator[str]:
+def omissions(fitted: ProcessSetup, study: Study) -> Iterator[Diagnostic]:
     """Doubts about what the fitted study states and this one leaves to a default, as a part cut from it would."""
     ours, first, last = fitted.study, study.years[0], study.years[-1]
     stated = set() if study.effort is None else set(study.effort["year"])
     if study.occasions is None and last < ours.years[-1] and last not in stated:
-        yield (
-            f"This study ends with its last sighting, in {last}, and the fitted one in {ours.years[-1]}. If its "
-            "animals were looked for until then, say so by a row in `effort`: not being seen counts too."
+        yield warning(
+            "study_mismatch",
+            f"This study ends with its last sighting, in {last}, and the fitted one in {ours.years[-1]}.",
+            "If its animals were looked for until then, say so by a row in `effort`: not being seen counts too.",
+            ["effort"],
         )
     if study.occasions is None and fitted.model.conditioning.explains_first_capture and first in ours.years[1:]:
-        yield (
+        yield warning(
+            "study_mismatch",
             f"This study begins with its first capture, in {first}, and the fitted one in {ours.years[0]}. If its "
-            f"animals could have been caught from then, not being caught counts too. {_SAME_OCCASIONS}"
+            "animals could have been caught from then, not being caught counts too.",
+            _SAME_OCCASIONS,
+            ["occasions"],
         )
     seen = study.sightings.merge(study.animals[["id", "marked"]], on="id").query("year > marked and status != 'dead'")
     if idle := sorted(set(ours.years_without_effort) & set(study.years[1:]) - stated - set(seen["year"])):
-        yield (
+        yield warning(
+            "study_mismatch",
             f"The fitted study has no effort in {abridged(study.labels(idle))}, and this one counts as surveyed then, "
-            "with no animal seen again. Give it those rows of `effort`."
+            "with no animal seen again.",
+            "Give it those rows of `effort`.",
+            ["effort"],
         )
     shared = np.intersect1d(study.years, ours.years)
     if np.allclose(np.diff(study.clock(shared)), 1) and not np.allclose(np.diff(ours.clock(shared)), 1, atol=0.2):
-        yield "The fitted study has unequal intervals, and this one does not. If it should, give it the same ones."
+        problem = "The fitted study has unequal intervals, and this one does not."
+        yield warning("study_mismatch", problem, "If it should, give it the same ones.", ["interval"])
     older = "cohort" in ours.animals and (ours.animals["cohort"] < ours.animals["marked"]).any()
     if older and "cohort" not in study.animals and _read(fitted) & {"age", "cohort"}:
-        yield "This study has no `cohort`, so its ages count from marking, while the fit's count from birth."
+        problem = "This study has no `cohort`, so its ages count from marking, while the fit's count from birth."
+        yield warning("study_mismatch", problem, quantities=["cohort"])
 
 
 def check_readings(fitted: ProcessSetup, study: Study) -> None:

@@ -1,6 +1,5 @@
 """A model bound to a study: a Pyro model, and the likelihood at given values."""
 
-import warnings
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
@@ -13,9 +12,10 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._support.autogaussian import allow_float64_in_autogaussian
+from pyro_sealion._support.diagnostics import Diagnostic, note, warn, warning
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.pickling import HoldsClosures
-from pyro_sealion._support.wording import listing, require_choice, users_line
+from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.engine.alignment import check_occasions, with_earlier_occasions
 from pyro_sealion.engine.conventions import bind_conventions
 from pyro_sealion.engine.core.design import Design, Memory
@@ -76,7 +76,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         self.parts = torch.nn.ModuleList([*ordered, *setup.terms.values()])
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
-        self.notes = setup.notes + [f"The prior for {name!r} is not used: it is no parameter here." for name in unused]
+        self.notes = setup.notes + [_unused_prior(name) for name in unused]
         self.eval()  # training mode turns on any dropout
 
     @property
@@ -224,11 +224,9 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         Effects that the model integrates out are ignored. It warns of estimates that may mean something else here.
         """
         for name in self.misread(params):
-            warnings.warn(
-                f"{name} came from a fit to another study, whose levels or knots may not be these. To keep them, "
-                "use fit.bound.for_study(study) in place of model.bind(study).",
-                stacklevel=users_line(),
-            )
+            problem = f"{name} came from a fit to another study, whose levels or knots may not be these."
+            remedy = "To keep them, use fit.bound.for_study(study) in place of model.bind(study)."
+            warn(warning("design_mismatch", problem, remedy, [name]))
         return self.values_by_position(params)
 
     def values_by_position(self, params: Mapping[str, Any]) -> Values:
@@ -312,6 +310,10 @@ def require_study(study: object) -> None:
         raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
 
 
+def _unused_prior(name: str) -> Diagnostic:
+    return note("unused_prior", f"The prior for {name!r} is not used: it is no parameter here.", quantities=[name])
+
+
 _Parts = tuple[ProcessSetup, HistoriesTerm | None, Numbers | None]
 
 
@@ -365,7 +367,8 @@ def _require_other_records(model: Declaration, data: list[Data], setup: ProcessS
             tables = " or ".join(term.table_name for term in model.terms)
             raise StudyError(f"{model.name} needs the table {tables}, and the study has {listing(declared)}.")
         if study.animals is not None:
-            setup.notes.append(f"{model.name} does not explain histories, so the sightings are not used.")
+            problem = f"{model.name} does not explain histories, so the sightings are not used."
+            setup.note("unused_table", problem, quantities=["sightings"])
     elif not any(declared[term.table_name].stands_alone for term in data if term.table_name in declared):
         raise StudyError(f"{model.name} needs individual histories. Add a `sightings` table to the study.")
 

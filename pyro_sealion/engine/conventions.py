@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.priors import Prior
@@ -14,7 +15,7 @@ from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import MIXTURE, Level
 from pyro_sealion.engine.core.values import Table
 from pyro_sealion.engine.rates.base import Rate
-from pyro_sealion.engine.rates.formulas.mixtures import still_alike
+from pyro_sealion.engine.rates.formulas.mixtures import class_order_note, still_alike
 
 Where = Mapping[str, Level]
 Contrast = tuple[Sequence[Where], Sequence[Where]]
@@ -88,11 +89,15 @@ def bind_conventions(conventions: Iterable[Convention], setup: Setup) -> list[Ta
     priors = (Prior(prior)() for prior in setup.model.priors.values())
     if any(prior is not None and prior.batch_shape for prior in priors):
         return []
-    note, rate = "Some states could swap labels and fit as well. By convention, {}.", setup.model.orders_classes
-    margins = {note.format(convention.text): convention.margins(setup) for convention in conventions}
-    if still_alike(setup) and setup.covers(cast(Rate, rate)):
+    margins: dict[Diagnostic, Table | None] = {}
+    for convention in conventions:
+        text = f"Some states could swap labels and fit as well. By convention, {convention.text}."
+        names = [convention.rate.name] if convention.rate.name else []
+        margins[note("label_convention", text, quantities=names)] = convention.margins(setup)
+    rate = cast(Rate, setup.model.orders_classes)
+    if still_alike(setup) and setup.covers(rate):
         what, table = _of_classes(rate, setup)
-        margins[f"The mixture's classes are in order of {what}, lowest first."] = table
-    tables = {note: table for note, table in margins.items() if table is not None}
+        margins[class_order_note(what, str(rate.name))] = table
+    tables = {stated: table for stated, table in margins.items() if table is not None}
     setup.notes.extend(tables)
     return list(tables.values())

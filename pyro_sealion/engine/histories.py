@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.torch_internals import transforms_may_be_active
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
@@ -278,10 +279,11 @@ def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
     study, animals = setup.study, setup.study.animals
     length = last_years(study) - animals["marked"].to_numpy()
     if not length.any():
-        raise StudyError(
+        message = advice(
             "No animal is followed after its marking. Add later sightings, or later years to `effort`; or for "
-            'occasions shorter than a year, read the dates with occasions="month", "week" or "day".'
+            'occasions shorter than a year, read the dates with <occasions="month">, "week" or "day".'
         )
+        raise StudyError(message)
     if batch_size is None:
         used = setup.variables().columns
         used -= {"id"} if setup.axes.integrates else set()

@@ -7,6 +7,8 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.latent import NODES
@@ -57,15 +59,17 @@ def _add_nodes(term: HistoriesTerm, axis: int) -> bool:
     return True
 
 
-def inaccuracy(bound: BoundModel, error: float, slack: float = 1.0) -> list[str]:
+def inaccuracy(bound: BoundModel, error: float, slack: float = 1.0) -> list[Diagnostic]:
     """A warning, if the error that `refine` left matters."""
     if bound.histories is None or error <= slack * POOR:
         return []
     nodes = listing(f"{count} for {name}" for name, count in bound.histories.nodes.items())
-    return [
+    problem = (
         f"Quadrature is off by about {error:.2g} in -2 ln L, with these nodes: {nodes}. The animals differ so "
-        "much that the SD of their effects may be wrong. Try a firmer prior, fewer effects, or mixture=2."
-    ]
+        "much that the SD of their effects may be wrong."
+    )
+    remedy = advice("Try a firmer prior, fewer effects, or <mixture=2>.")
+    return [warning("quadrature_error", problem, remedy, bound.histories.nodes)]
 
 
 class Conditional:

@@ -1,6 +1,5 @@
 """`Model`: a declaration that can be bound to a study."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._support.diagnostics import warn, warning
 from pyro_sealion._support.host import on_host
-from pyro_sealion._support.wording import listing, users_line
+from pyro_sealion._support.messages import message_of
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.bound import BoundModel, require_study
 from pyro_sealion.engine.core.design import Design
 from pyro_sealion.engine.core.estimates import designs_in
@@ -83,8 +84,8 @@ def bind_at(
         params = _conditional(bound, params)
     values = bound.values_by_position(params)
     warn_of_overruling(values)
-    for message in bound.setup.remarks.out_of_range([values], len(bound.setup.axes)):
-        warnings.warn(message, stacklevel=users_line())
+    for caution in bound.setup.remarks.out_of_range([values], len(bound.setup.axes)):
+        warn(caution)
     return bound, values
 
 
@@ -109,9 +110,11 @@ def _in_another_study(
         bound = model.bind(study, backend=backend)
         if changed := bound.misread(params):
             problem = f"{listing(changed)} came from a fit to another study, and would mean something else here"
+            reason = message_of(error)
             if strict and design.is_for_all(model.definitions):
-                raise StudyError(f"{problem}. {error} For new years or sites, use sl.score(fit, study).") from error
-            warnings.warn(f"{problem}, yet are taken by position. {error}", stacklevel=users_line())
+                remedy = "For new years or sites, use sl.score(fit, study)."
+                raise StudyError(f"{problem}. " + reason + f" {remedy}") from error
+            warn(warning("design_mismatch", f"{problem}, yet are taken by position. " + reason, quantities=changed))
         return bound
 
 
@@ -159,8 +162,8 @@ def log_likelihood(
     -0.9163
     """
     bound, values = bind_at(model, study, params, backend)
-    for message in inaccuracy(bound, refine(bound, [values])):
-        warnings.warn(message, stacklevel=users_line())
+    for caution in inaccuracy(bound, refine(bound, [values])):
+        warn(caution)
     with torch.no_grad():
         terms = {name: float(value) for name, value in bound.log_likelihood(values).items()}
     if undefined := [name for name, value in terms.items() if np.isnan(value)]:

@@ -1,6 +1,5 @@
 """A user's `params`: numbers on the natural scale, checked and turned into values."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from numbers import Real
@@ -11,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion._support.wording import listing, suggest, users_line
+from pyro_sealion._support.diagnostics import warn, warning
+from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.estimates import design_of
 from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.setup import Setup
@@ -96,11 +96,8 @@ def warn_of_overruling(values: Values) -> None:
     for name in values.known:
         quantity = values.quantities[name]
         if not quantity.sampled and quantity.kind == "probability" and (gap := _gap(values, name)) > _DISAGREEMENT:
-            warnings.warn(
-                f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away. "
-                f"Leave {name!r} out for them to take effect.",
-                stacklevel=users_line(),
-            )
+            problem = f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away."
+            warn(warning("overruled_params", problem, f"Leave {name!r} out for them to take effect.", [name]))
 
 
 def refuse_partial_use(
@@ -133,8 +130,9 @@ def warn_of_bare_numbers(params: Mapping[str, Any], quantities: Mapping[str, Qua
         if design_of(value) is None and not isinstance(value, Tensor) and (isinstance(value, Mapping) or np.ndim(value))
     ]
     if bare:
-        warnings.warn(
-            f"{listing(bare)} came with no design, so the knots and levels are taken from this study. If the numbers "
-            "were fitted to another, pass on fit.estimates as they are, or use model.bind(study, design=fit.design).",
-            stacklevel=users_line(),
+        problem = f"{listing(bare)} came with no design, so the knots and levels are taken from this study."
+        remedy = (
+            "If the numbers were fitted to another, pass on fit.estimates as they are, or use "
+            "model.bind(study, design=fit.design)."
         )
+        warn(warning("missing_design", problem, remedy, bare))

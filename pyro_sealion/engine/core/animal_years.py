@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import suggest
 from pyro_sealion.engine.core.contexts import MissingValue, NoValue, group
 from pyro_sealion.engine.core.states import MIXTURE
@@ -145,18 +146,16 @@ class AnimalYears:
             if name in ("age", "cohort") and "cohort" in self.study.tables.get("animals", ()):
                 table = "animals"
             when = f" for {self.year[gap.position] - variable.lag}" if variable.lag else ""
-            raise NoValue(
-                f"{self.describe(gap.position, table)}: a rate needs {name!r}{when}, which is missing. "
-                f"{self._remedy(variable, table)}."
-            ) from None
+            problem = f"{self.describe(gap.position, table)}: a rate needs {name!r}{when}, which is missing. "
+            raise NoValue(problem + self._remedy(variable, table) + ".") from None
 
     def _remedy(self, variable: Variable, table: str) -> str:
         name, is_marked = variable.column, "id" in self.animals
         fill_in = f"Fill in {'its cohort' if name == 'age' else 'the value'} in {table}"
         if name == "id":
-            return (
+            return advice(
                 "Numbers of unmarked animals cannot follow from a rate with (1 | id), as the frail die first. Keep "
-                "that to the observations, or use mixture=2"
+                "that to the observations, or use <mixture=2>"
             )
         if variable.table == "animals" and is_marked and self.animals[name].dtype.kind == "f":
             return f"{fill_in}, or write imputed({identifier(name)}) in a formula to integrate out the gaps"
@@ -205,15 +204,16 @@ class AnimalYears:
                 "density() as a term of a formula."
             )
         if name == MIXTURE:
-            return (
-                f"A rate uses {name}, but the model has no hidden classes here. Give it {name}=2. If it has them, "
+            return advice(
+                "A rate uses mixture, but the model has no hidden classes here. Give it <mixture=2>. If it has them, "
                 "keep them out of this rate: the dead have no class, and nor have the rows of other data."
             )
         if name in self.study.tables.get("sightings", ()):
-            return (
-                f"A rate uses {name!r}, which is known only at sightings and differs between those of one animal. "
+            return advice(
+                "A rate uses {!r}, which is known only at sightings and differs between those of one animal. "
                 "Give one value for each animal in animals, or for each animal and year in animal_years; if it "
-                "differs by a code for unknown, name that with missing=."
+                "differs by a code for unknown, name that with <missing=>.",
+                name,
             )
         known = [*BUILT_IN, *UNLESS_OWN, SEEN_LAST, "state", *map(identifier, self.study.own_variables)]
         return f"A rate uses {name!r}, which the study does not have here. {suggest(name, known)}"

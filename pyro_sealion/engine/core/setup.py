@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion.engine.core.design import Memory
 from pyro_sealion.engine.core.latent import LatentAxes
 from pyro_sealion.engine.core.new_levels import NEW_NOISE, NewLevels
@@ -204,12 +205,20 @@ class Setup:
         """The quantities so far, at the start."""
         return self.quantities.starting_values(generic=generic)
 
+    def note(self, code: str, problem: str, remedy: str = "", quantities: Iterable[object] = ()) -> None:
+        """Have a fit say how the study was read. The arguments are those of a `Diagnostic`."""
+        self.notes.append(note(code, problem, remedy, quantities))
+
+    def warn(self, code: str, problem: str, remedy: str = "", quantities: Iterable[object] = ()) -> None:
+        """Have a fit raise a warning. The arguments are those of a `Diagnostic`."""
+        self.cautions.append(warning(code, problem, remedy, quantities))
+
     @property
-    def notes(self) -> list[str]:
-        """What a fit says of how the study was read."""
+    def notes(self) -> list[Diagnostic]:
+        """The notes so far."""
         return self.remarks.notes
 
     @property
-    def cautions(self) -> list[str]:
-        """What a fit raises as warnings."""
+    def cautions(self) -> list[Diagnostic]:
+        """The warnings so far."""
         return self.remarks.cautions

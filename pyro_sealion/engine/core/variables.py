@@ -9,6 +9,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.known_tables import STANDARD
 from pyro_sealion.study.parsing import identifier
@@ -108,7 +110,8 @@ class _Columns:
         alike = sorted(column for column in columns if identifier(column).lower() == name.lower())
         alike = [column for column in alike if identifier(column) == name] or alike
         if len(alike) > 1:
-            raise StudyError(f"{name!r} may mean {' or '.join(map(repr, alike))}. Rename one with columns=.")
+            meanings = " or ".join(map(repr, alike))
+            raise StudyError(advice("{!r} may mean {}. Rename one with <columns=>.", name, meanings))
         return alike[0] if alike else None
 
     def tables_for(self, rows_of: str | None) -> list[str]:
@@ -172,7 +175,7 @@ class Variables(Mapping[str, Variable]):
         return [name for name, other in self.items() if other.is_same(variable)]
 
 
-def other_meanings(study: Study, variable: Variable) -> Iterator[str]:
+def other_meanings(study: Study, variable: Variable) -> Iterator[Diagnostic]:
     """Warnings, where a name may have been written for something other than what it is read as."""
     name, tables = variable.name, study.tables
     homes = {"cohort": ["animals"], "effort": ["animal_years"], "year": ["covariates", "animal_years"]}
@@ -180,27 +183,29 @@ def other_meanings(study: Study, variable: Variable) -> Iterator[str]:
         looked_in = (*VARIABLE_TABLES, "sightings") if name == "age" else VARIABLE_TABLES
         hidden = [table for table in looked_in if table not in homes.get(name, ()) and name in tables.get(table, ())]
         if hidden:
-            yield (
+            problem = (
                 f"`{name}` in a formula is the built-in variable, and not the column of that name in {hidden[0]}, "
-                f"which clashes with it. To use the column, rename it: "
-                f'columns={{"{hidden[0]}": {{"{name}": "my_{name}"}}}}.'
+                "which clashes with it."
             )
+            remedy = advice(
+                'To use the column, rename it: <columns={{"{}": {{"{}": "my_{}"}}}}>.', hidden[0], name, name
+            )
+            yield warning("ambiguous_variable", problem, remedy, [name])
     if variable.table is None or variable.lag or variable.column != name:
         return
     table = tables[variable.table]
     for column in table:
         if column != name and identifier(column) == name and not table[column].equals(table[name]):
-            yield (
-                f"`{name}` and `{column}` are both read as the column {name} of {variable.table}. To use {column}, "
-                "rename one of them."
-            )
+            problem = f"`{name}` and `{column}` are both read as the column {name} of {variable.table}."
+            yield warning("ambiguous_variable", problem, f"To use {column}, rename one of them.", [name, column])
     stem, lag = _unlagged(name)
     key = list(schemas(study)[variable.table].key)
     if lag and "year" in key and (earlier := resolve(study, stem)).table == variable.table:
         shifted = table[key].assign(year=table["year"] + lag, earlier=table[earlier.column])
         both = table[[*key, name]].merge(shifted, on=key).dropna()
         if (both[name] != both["earlier"]).any():
-            yield (
+            problem = (
                 f"`{name}` and lag({stem}, {lag}) are both read as the column {name} of {variable.table}, which does "
-                f"not hold the earlier values of {stem}. To use those, rename the column."
+                f"not hold the earlier values of {stem}."
             )
+            yield warning("ambiguous_variable", problem, "To use those, rename the column.", [name, stem])

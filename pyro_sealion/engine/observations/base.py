@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import message_of
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
 from pyro_sealion.engine.core.contexts import group
@@ -203,7 +204,7 @@ def encode_records(
             try:
                 records.append(block.read(dict(zip(coded, row, strict=True)), states))
             except Unreadable as problem:
-                problems += _named(cells, np.flatnonzero(place == at), str(problem))
+                problems += _named(cells, np.flatnonzero(place == at), message_of(problem))
         if not problems:
             numbers, same = np.unique(np.array(records, float), axis=0, return_inverse=True)  # as values in one bin are
             place = same.ravel()[place]
@@ -221,5 +222,5 @@ def encode_records(
 
 
 def _named(cells: AnimalYears, positions: np.ndarray, problem: str, most: int = 5) -> list[str]:
-    more = [f"{len(positions) - most} more rows: {problem}"] if len(positions) > most else []
-    return [*(f"{cells.describe(position)}: {problem}" for position in positions[:most]), *more]
+    more = [f"{len(positions) - most} more rows: " + problem] if len(positions) > most else []
+    return [*(f"{cells.describe(position)}: " + problem for position in positions[:most]), *more]

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
@@ -62,10 +63,13 @@ class Surveys(Observation):
         """[context, state, column]: each survey's probability of capture, then of recapture, and then their number."""
         study, counts = setup.study, setup.study.surveys
         if not 1 < (most := counts.max()) <= _MOST_SURVEYS:
-            raise StudyError(
-                f"This model needs sessions of 2 to {_MOST_SURVEYS} surveys, and the study's have at most {most}. Name "
-                "the columns by session and survey, as in 2007_1 and 2007_2, or read the study with surveys=."
+            problem = (
+                f"This model needs sessions of 2 to {_MOST_SURVEYS} surveys, and the study's have at most {most}. "
             )
+            remedy = advice(
+                "Name the columns by session and survey, as in 2007_1 and 2007_2, or read the study with <surveys=>."
+            )
+            raise StudyError(problem + remedy)
         own = {"session", "survey", "occasion", "caught_before"} - study.own_variables
         place, frame = cells.distinct(setup.reads(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
         each = cells.take(np.repeat(frame.index, 2 * most))

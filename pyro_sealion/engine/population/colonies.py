@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.variables import resolve
@@ -72,12 +73,18 @@ def classes_of(name: str | None, setup: ProcessSetup) -> LiveStates:
     return LiveStates(kinds, home, [*map(str, levels)], newborn=newborn)
 
 
-def mismatches(name: str | None, setup: ProcessSetup) -> Iterator[str]:
+def mismatches(name: str | None, setup: ProcessSetup) -> Iterator[Diagnostic]:
     """Where counted colonies have no marked animals, or marked animals no counts."""
     if name is None or name in setup.model.life_states.factors:
         return
     marked, counted = set(_marked(name, setup.study)), set(colony_levels(name, setup))
-    if unmarked := sorted(map(str, counted - marked)):
-        yield f"No animal was marked in {listing(unmarked)}, so the rates there rest on the counts and other colonies."
-    if uncounted := sorted(map(str, marked - counted)):
-        yield f"There is no count for {listing(uncounted)}. Its animals inform the rates, but are in no colony."
+    unmarked, uncounted = sorted(map(str, counted - marked)), sorted(map(str, marked - counted))
+    remark = warning if unmarked and uncounted else note  # both may mean a misspelling
+    if unmarked:
+        problem = (
+            f"No animal was marked in {listing(unmarked)}, so the rates there rest on the counts and other colonies."
+        )
+        yield remark("colony_mismatch", problem, quantities=[name])
+    if uncounted:
+        problem = f"There is no count for {listing(uncounted)}. Its animals inform the rates, but are in no colony."
+        yield remark("colony_mismatch", problem, quantities=[name])

@@ -58,12 +58,14 @@ def bind_population(counted: bool, with_data: Sequence[Rate], setup: ProcessSetu
         steps = (rate for step in setup.model.transition for rate in step.rates)
         informed = {part for rate in (*with_data, *steps) for part in rate.walk()}
         parts = dict.fromkeys(part for rate in population.rates for part in rate.walk())
-        setup.cautions.extend(
-            f"No data inform {part.name}, so it and any growth or projection only follow its prior. Add a `census` "
-            "or, for fecundity, `productivity`; or give it as a number."
-            for part in parts
-            if part.parameters and setup.covers(part) and part not in informed and part.name not in setup.model.priors
-        )
+        for part in parts:
+            if part.parameters and setup.covers(part) and part not in informed and part.name not in setup.model.priors:
+                setup.warn(
+                    "prior_only",
+                    f"No data inform {part.name}, so it and any growth or projection only follow its prior.",
+                    "Add a `census` or, for fecundity, `productivity`; or give it as a number.",
+                    [part.name],
+                )
     return None
 
 
@@ -89,13 +91,13 @@ class Numbers(torch.nn.Module):
         first = partial(self._misses, years[1])
         self.initial = add_initial_numbers(population.initial, cycle, self.first_rates, counted, first, setup)
         if not counted:
-            setup.notes.append("No count is fitted, so the population has an age structure but no known size.")
+            problem = "No count is fitted, so the population has an age structure but no known size."
+            setup.note("unknown_population_size", problem)
         else:
             self._add_totals(population, setup)
         if not setup.surveying:
             setup.cautions.extend(population.cautions(setup, years[-2]))
-            unmatched = list(mismatches(population.colonies, setup))
-            (setup.cautions if len(unmatched) > 1 else setup.notes).extend(unmatched)  # both may mean a misspelling
+            setup.remarks.add(mismatches(population.colonies, setup))
             if population.demographic_noise and counted:
                 self._add_noise(setup)
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning
 from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import NoValue
@@ -183,7 +184,7 @@ class Population:
             return {}
         return {self.colonies: colony_levels(self.colonies, setup)}
 
-    def cautions(self, setup: ProcessSetup, year: int) -> list[str]:
+    def cautions(self, setup: ProcessSetup, year: int) -> list[Diagnostic]:
         """Where the marked animals' rates, as of some year, may not be the population's."""
         typical = {**self.typical, **{name: levels[0] for name, levels in self._isolated(setup).items()}}
         return _too_few_ages(self, typical, year, setup) + marking_cautions(setup, typical, year, self.oldest)
@@ -206,7 +207,9 @@ class _ByState(Block):
         ]
 
 
-def _too_few_ages(population: Population, typical: Mapping[str, Any], year: int, setup: ProcessSetup) -> list[str]:
+def _too_few_ages(
+    population: Population, typical: Mapping[str, Any], year: int, setup: ProcessSetup
+) -> list[Diagnostic]:
     """A caution if, in some year, a marked animal older than `oldest` has other rates than one of that age."""
     study, animals, model = setup.study, setup.study.animals, setup.model
     born = study.years[0] if animals is None else animals.get("cohort", animals["marked"]).fillna(study.years[0]).min()
@@ -222,7 +225,6 @@ def _too_few_ages(population: Population, typical: Mapping[str, Any], year: int,
             rates.append(_ByState(population.births).encode(model.life_states, later, setup))
         if all(len(set(each.index)) == 1 for each in rates):
             return []
-    return [
-        f"Rates still change after age {population.oldest}, but the population counts older animals as "
-        f"{population.oldest}. Raise `oldest` until few animals reach it."
-    ]
+    oldest = population.oldest
+    problem = f"Rates still change after age {oldest}, but the population counts older animals as {oldest}."
+    return [warning("too_few_ages", problem, "Raise `oldest` until few animals reach it.")]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import NoValue
@@ -61,37 +62,37 @@ def _marked_after_birth(study: Study) -> bool:
     return animals is not None and "cohort" in animals and (animals["marked"] != animals["cohort"]).fillna(True).any()
 
 
-def marking_cautions(setup: ProcessSetup, typical: Mapping[str, Any], year: int, age: int) -> list[str]:
+def marking_cautions(setup: ProcessSetup, typical: Mapping[str, Any], year: int, age: int) -> list[Diagnostic]:
     """Where an effect of marking cannot be kept from the unmarked animals, judged at some year and age."""
     model, cautions = setup.model, []
     read = life_variables(setup).columns - Variables(setup.study, typical).columns
     if "marked" in read and _marked_after_birth(setup.study):
-        cautions.append(
-            "A rate reads `marked`, which for unmarked animals is taken to be their year of birth. If it stands for "
-            "an effect of marking, write that with time_since_marking."
-        )
+        problem = "A rate reads `marked`, which for unmarked animals is taken to be their year of birth."
+        remedy = "If it stands for an effect of marking, write that with time_since_marking."
+        cautions.append(warning("marking_effect", problem, remedy, ["marked"]))
     if SINCE not in read:
         return cautions
     remedy = f"Give the population a `typical` value at which marking has no effect, such as {{'{SINCE}': 5}}."
     if not (longest := long_after_marking(setup).get(SINCE)):
-        return [
-            *cautions,
+        problem = (
             f"Every animal counts as marked at birth, so {SINCE} is read as age, and any effect of marking falls on "
-            f"the unmarked animals too. If it is an effect of age, write `age`. Otherwise: {remedy}",
-        ]
+            "the unmarked animals too."
+        )
+        remedy = f"If it is an effect of age, write `age`. Otherwise: {remedy}"
+        return [*cautions, warning("marking_effect", problem, remedy, [SINCE])]
     cells = AnimalYears.grid(setup.study, year=[year], age=[age, age]).with_traits(unmarked(setup, typical))
     with suppress(NoValue):  # a rate that has no value for one of these
         cells = cells.with_values({SINCE: np.array([max(longest - 1, 0), longest])})
         if len(set(encode_transitions(model.life_steps, model.life_states, cells, setup).index)) == 1:
             return cautions
-    return [
-        *cautions,
+    problem = (
         f"Unmarked animals take the rates of those marked {longest:g} years before, but rates are still changing with "
-        f"{SINCE} by then. {remedy}",
-    ]
+        f"{SINCE} by then."
+    )
+    return [*cautions, warning("marking_effect", problem, remedy, [SINCE])]
 
 
-def without_males(model: Process, study: Study) -> tuple[Study, list[str]]:
+def without_males(model: Process, study: Study) -> tuple[Study, list[Diagnostic]]:
     """For a model of females whose rates do not read sex: the study without its males, and a note if it had any."""
     column, sexes = _sexes(study)
     if not 0 < (males := sexes.isin(_MALE)).sum() < len(sexes) or _reads(model.rates, study, column):
@@ -101,10 +102,11 @@ def without_males(model: Process, study: Study) -> tuple[Study, list[str]]:
     if study.years[-1] not in {*kept["sightings"]["year"], *([] if study.effort is None else study.effort["year"])}:
         last = pd.DataFrame({"year": [study.years[-1]], "effort": np.nan})  # still an occasion, if only males were seen
         kept["effort"] = pd.concat([study.effort, last])
-    return study.replace(**kept), [f"This is a model of females, so the {len(ids)} males are left out."]
+    text = f"This is a model of females, so the {len(ids)} males are left out."
+    return study.replace(**kept), [note("animals_left_out", text, quantities=[column])]
 
 
-def sex_cautions(model: Process, study: Study) -> list[str]:
+def sex_cautions(model: Process, study: Study) -> list[Diagnostic]:
     """For a model of females or of their population: where other animals may be passing for them."""
     column, sexes = _sexes(study)
     others = sexes[~sexes.isin(_FEMALE)]
@@ -113,8 +115,10 @@ def sex_cautions(model: Process, study: Study) -> list[str]:
         return []
     if not others.isin(_MALE).any() and (sexes.nunique(dropna=False) < 2 or not len(others)):
         return []
-    return [
+    problem = (
         f"This model is of females, but {len(others)} animals whose {column} is "
         f"{listing(others.fillna('blank').unique()[:5])} share their rates of breeding, which any males among them "
-        f"would bias. Write `{column}` as 'female' or 'male', and leave out the males or let those rates read it."
-    ]
+        "would bias."
+    )
+    remedy = f"Write `{column}` as 'female' or 'male', and leave out the males or let those rates read it."
+    return [warning("mixed_sexes", problem, remedy, [column])]

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics
 from pyro_sealion.engine.core.contexts import distinct, group, require
 from pyro_sealion.engine.core.expressions import Expression
 from pyro_sealion.engine.core.parameters import Parameter
@@ -251,21 +252,21 @@ class Apply(Rate):
 
 
 class Remarked(Rate):
-    """`rate` itself. A study that needs it also gains the notes that `remarks` gives."""
+    """`rate` itself. A study that needs it also gains the notes and warnings that `remarks` gives."""
 
-    def __init__(self, rate: Rate, remarks: Callable[[Setup], Iterable[str]]) -> None:
+    def __init__(self, rate: Rate, remarks: Callable[[Setup], Iterable[Diagnostic]]) -> None:
         self.parts, self.kind, self.remarks = (rate,), rate.kind, remarks
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         if not setup.surveying:
-            setup.once(self, lambda: setup.notes.extend(self.remarks(setup)))
+            setup.once(self, lambda: setup.remarks.add(as_diagnostics(self.remarks(setup), "note")))
         return setup.encode(self.parts[0], frame)
 
 
 class Watched(Rate):
     """`rate` itself. A fit, or values from the user, at which `margin` is negative anywhere gains the `warning`."""
 
-    def __init__(self, rate: Rate, margin: Rate, warning: str) -> None:
+    def __init__(self, rate: Rate, margin: Rate, warning: Diagnostic) -> None:
         self.parts, self.kind, self.warning = (rate, margin), rate.kind, warning
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:

@@ -150,9 +150,11 @@ class Network(Estimated):
         self._check_rows(module, prefix, sample)
         numbers = {name: x for each in self.inputs.values() for name, x in each.named_numbers(frame).items()}
         if large := [name for name, column in numbers.items() if size_of(column) > _LARGE_INPUT]:
-            setup.notes.append(
-                f"The network for {self.name} has large inputs ({listing(large)}), which can stall its training. "
-                "Centre and scale them, as in inputs=['(mass - 10) / 2']."
+            setup.note(
+                "unscaled_inputs",
+                f"The network for {self.name} has large inputs ({listing(large)}), which can stall its training.",
+                "Centre and scale them, as in inputs=['(mass - 10) / 2'].",
+                [self.name, *large],
             )
         for declared in self.parameters:
             self._draw(replace(declared, basis=memory.subjects), own, setup)

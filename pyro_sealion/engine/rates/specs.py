@@ -87,10 +87,12 @@ class _WithFixed(Cases):
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         if not setup.surveying and not setup.quantities.finished:
-            setup.once(self, lambda: setup.notes.extend(self._unused(setup)))
+            setup.once(self, lambda: self._note_unused(setup))
         return super().encode(frame, setup)
 
-    def _unused(self, setup: Setup) -> list[str]:
+    def _note_unused(self, setup: Setup) -> None:
         taken = set(route(self.conditions, setup.frame(self)))
-        unused = [condition for number, condition in enumerate(self.conditions) if number not in taken]
-        return [f"{self.name} is fixed where {condition}, but that never applies here." for condition in unused]
+        for number, condition in enumerate(self.conditions):
+            if number not in taken:
+                problem = f"{self.name} is fixed where {condition}, but that never applies here."
+                setup.note("unused_condition", problem, quantities=[self.name])

@@ -13,6 +13,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import note
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice, suggest
 from pyro_sealion.engine.conditioning import Conditioning
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
@@ -32,6 +34,12 @@ from pyro_sealion.study import Study, StudyError
 
 AFTER_MARKING = {"age", "cohort", "marked", "time_since_marking"}  # what an animal never caught does not have
 _MOST_GROUPS = 50
+ABUNDANCE_IS_DERIVED = note(
+    "derived_abundance",
+    "Abundance is derived, and not in the summary.",
+    advice("<sl.abundance(fit)|sealion report> gives it."),
+    ["abundance"],
+)
 _NODES = (1, 128, 32, 16)  # on each axis, by the number of an animal's effects
 _NEVER_SEEN = Parameter("never_seen", "HalfCauchy(the number seen)", kind="positive", listed=False, meaning="count")
 TRAITS = "groups by"  # in the design
@@ -117,10 +125,11 @@ class Abundance(Data, Conditioning):
             if pd.api.types.is_numeric_dtype(animals[name]) and animals[name].nunique() > 2
         ]
         if self.full and (unknown := measured + by_animal_year(setup)):
-            raise ValueError(
-                f"A rate reads {listing(unknown)}, which is unknown for the animals never seen. Use "
-                'likelihood="huggins", which needs only those caught. If it stands for a group, name it in by=.'
+            problem = f"A rate reads {listing(unknown)}, which is unknown for the animals never seen. "
+            remedy = advice(
+                'Use <likelihood="huggins">, which needs only those caught. If it stands for a group, name it in <by=>.'
             )
+            raise ValueError(problem + remedy)
         if not names:
             return np.zeros(len(animals), np.int64), pd.DataFrame(index=[0])
         grouped = animals.groupby(names, observed=True)
@@ -144,11 +153,15 @@ def require_first_captures(study: Study) -> None:
     if len(
         wrong := np.flatnonzero((marking.rows("sightings") < 0) | np.isin(marking.year, study.years_without_effort))
     ):
-        raise StudyError(
+        problem = (
             f"{marking.describe(wrong[0])} is marked without a sighting or without effort; {len(wrong)} animals are in "
-            "all. This model takes each animal to be marked at its first capture. If it was, give that capture a row "
-            'in sightings, as with files={"sightings": ["Ringing", "Recaptures"]}. Else correct `marked` or the effort.'
+            "all. This model takes each animal to be marked at its first capture. "
         )
+        remedy = advice(
+            "If it was, give that capture a row in sightings, as with "
+            '<files={{"sightings": ["Ringing", "Recaptures"]}}>. Else correct `marked` or the effort.'
+        )
+        raise StudyError(problem + remedy)
 
 
 def by_animal_year(setup: ProcessSetup) -> list[str]:

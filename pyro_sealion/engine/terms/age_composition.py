@@ -61,11 +61,14 @@ class AgeComposition(Data):
         _check(years)
         present = table["age"][table["proportion"] > 0]
         if len(young := sorted(set(present[present < youngest]))):
-            setup.notes.append(f"Breeders aged {listing(young)} are pooled with age {youngest}, the model's youngest.")
+            problem = f"Breeders aged {listing(young)} are pooled with age {youngest}, the model's youngest."
+            setup.note("ages_pooled", problem, quantities=[self.table_name])
         if (present > oldest).any():
-            setup.notes.append(f"Breeders older than {oldest} are pooled with that age. Raise `oldest` to part them.")
+            problem = f"Breeders older than {oldest} are pooled with that age."
+            setup.note("ages_pooled", problem, "Raise `oldest` to part them.", [self.table_name])
         if len(rescaled := years.index[(years["total"] - 1).abs() > 0.001]):
-            setup.notes.append(f"The proportions of breeders by age in {listing(rescaled)} are rescaled to sum to 1.")
+            problem = f"The proportions of breeders by age in {listing(rescaled)} are rescaled to sum to 1."
+            setup.note("proportions_rescaled", problem, quantities=[self.table_name])
 
         last, row = years["last"].clip(youngest, oldest).to_numpy(), years.index.get_indexer(table["year"])
         ages = np.arange(youngest, last.max() + 1)

@@ -125,17 +125,20 @@ class Census(Data):
         study = setup.study
         for column in ("cv", "sd"):
             if column != self.column and column in census and census[column].notna().any():
-                setup.notes.append(
-                    f"The census table's {column!r} is not used: the counts are taken as {self}. To use it, choose "
-                    f"""the census error {"'normal' or a lognormal one" if column == "cv" else "'normal_sd'"}."""
+                errors = "'normal' or a lognormal one" if column == "cv" else "'normal_sd'"
+                problem = f"The census table's {column!r} is not used: the counts are taken as {self}."
+                setup.note(
+                    "unused_column", problem, f"To use it, choose the census error {errors}.", ["census", column]
                 )
         if "female_share" not in census or census["female_share"].isna().all():
             if sexed := [
                 name for name in census if "sex" in name.lower() or ("male" in name.lower() and name != "female_share")
             ]:
-                setup.cautions.append(
-                    f"The census's {listing(sexed)} is not used, and its counts are taken to be of {self._who}. If "
-                    "they are of both sexes, give the share that is female in a column `female_share`."
+                setup.warn(
+                    "unused_column",
+                    f"The census's {listing(sexed)} is not used, and its counts are taken to be of {self._who}.",
+                    "If they are of both sexes, give the share that is female in a column `female_share`.",
+                    ["census", *sexed],
                 )
         elif len(blank := census["year"][census["female_share"].isna()]):
             raise StudyError(

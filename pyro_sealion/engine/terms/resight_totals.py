@@ -66,7 +66,8 @@ class ResightTotals(Data):
         if not (used := wanted & at_large & looked).any():
             raise StudyError(f"resight_totals has no resightings to fit from {self.first_year} on. Start earlier.")
         if early := sorted(set(totals["year"][counted & ~wanted])):
-            setup.notes.append(f"The resight totals of {listing(early)} are not used: they precede {self.first_year}.")
+            problem = f"The resight totals of {listing(early)} are not used: they precede {self.first_year}."
+            setup.note("rows_left_out", problem, quantities=[self.table_name])
         return _Totals(totals[used], marked, self.dispersion, setup)
 
     def __str__(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded
@@ -19,6 +20,7 @@ from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import Process, ProcessSetup
 from pyro_sealion.engine.rates.base import Rate, combine
 from pyro_sealion.engine.terms.abundance import (
+    ABUNDANCE_IS_DERIVED,
     AFTER_MARKING,
     Abundance,
     AbundanceRows,
@@ -59,9 +61,8 @@ class AbundanceBySession(Abundance):
     def traits(self, setup: ProcessSetup) -> list[str]:
         read = setup.variables(self.rates_by_group(setup.model)).columns
         if self.full and (unknown := sorted(read & AFTER_MARKING)):
-            raise ValueError(
-                f'Detection reads {listing(unknown)}, which the animals never seen lack. Use likelihood="huggins".'
-            )
+            problem = f"Detection reads {listing(unknown)}, which the animals never seen lack. "
+            raise ValueError(problem + advice('Use <likelihood="huggins">.'))
         return super().traits(setup)
 
     def rates_by_group(self, model: Process) -> Sequence[Rate]:
@@ -72,10 +73,12 @@ class AbundanceBySession(Abundance):
         if (study.sightings["year"] > study.sightings["id"].map(study.animals.set_index("id")["marked"])).any():
             require_first_captures(study)  # a design for a simulation needs none
         if lost := missed_after_loss(study).sum():
-            setup.cautions.append(
-                f"{lost} animals are removed in a session, and count as missed in it after their last capture. "
-                'If they were lost then, that makes detection too low and abundance too high: set losses="at_capture".'
+            problem = f"{lost} animals are removed in a session, and count as missed in it after their last capture."
+            remedy = advice(
+                "If they were lost then, that makes detection too low and abundance too high: "
+                '<set losses="at_capture">.'
             )
+            setup.warn("losses_on_capture", problem, remedy, ["detection", "abundance"])
         years = [year for year, count in zip(study.years, study.surveys, strict=True) if count]
         years = [year for year in years if year not in study.years_without_effort]
         live = study.sightings[(study.sightings["status"] != DEAD) & study.sightings["year"].isin(years)]
@@ -95,7 +98,7 @@ class AbundanceBySession(Abundance):
                 "abundance"
             ].settable = False  # a simulation keeps the first captures, and so cannot use it
         else:
-            setup.notes.append("Abundance is derived, and not in the summary. sl.abundance(fit) gives it.")
+            setup.notes.append(ABUNDANCE_IS_DERIVED)
         index, table = self.caught(cells, setup)
 
         def caught(values: Values, tables: list[Tensor], index: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate, RateLike, constant_table, rate_of
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
 from pyro_sealion.engine.terms.abundance import (
+    ABUNDANCE_IS_DERIVED,
     AFTER_MARKING,
     Abundance,
     AbundanceRows,
@@ -255,21 +256,24 @@ class FirstCaptures(AbundanceTerm):
         if total:
             block.add_total(total, groups, np.bincount(group), setup)
         else:
-            setup.notes.append("Abundance is derived, and not in the summary. sl.abundance(fit) gives it.")
+            setup.notes.append(ABUNDANCE_IS_DERIVED)
         members = (row == np.arange(len(groups))[:, None]).astype(float)
         self.counts = self._counts(nodes, members, groups, group, setup)
         self.numbers = self.counts.table  # so that it moves with the model to a device
         if empty := [year for year in range(years[0], marking.year.min()) if year not in study.years_without_effort]:
-            setup.notes.append(
+            setup.note(
+                "empty_surveys",
                 f"The surveys of {listing(study.labels(empty))}, before the first capture, count as having caught "
-                "nothing. If no animal could have been caught in them, take them out of the study."
+                "nothing.",
+                "If no animal could have been caught in them, take them out of the study.",
             )
         idle = [year for year in study.years_without_effort if year in years]
         if idle and setup.variables(block.rates).columns & {"year", "occasion"}:
-            setup.cautions.append(
+            problem = (
                 f"Nobody looked in {listing(study.labels(idle))}. If entries are free at each occasion, those then "
                 "cannot be told from the next ones, and the number present then is unknown, whatever its interval."
             )
+            setup.warn("no_effort", problem, quantities=[rate.name for rate in block.rates if rate.name])
         if block.odds:
             self._add_entries(nodes, members, groups.merge(pd.DataFrame({"year": years}), "cross"), setup)
 

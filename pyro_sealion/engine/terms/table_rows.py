@@ -48,7 +48,8 @@ class TableRows:
         if self.frame.empty:
             raise StudyError(f"{self._table} has no row with a value of {observed}. Fill it in.")
         if blank := len(whole) - len(self.frame):
-            setup.notes.append(f"{blank} rows of {self._table} have no {observed}, and are left out.")
+            problem = f"{blank} rows of {self._table} have no {observed}, and are left out."
+            setup.note("rows_left_out", problem, quantities=[self._table, observed])
         labels = self.frame[data.unit] if data.unit else self.frame.index.to_series()
         if labels.isna().any():
             raise StudyError(f"{self._where(int(labels.isna().argmax()))}: {data.unit} is blank. Fill it in.")

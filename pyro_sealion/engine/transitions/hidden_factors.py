@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import Diagnostic
+from pyro_sealion._support.messages import advice
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import MIXTURE, States
@@ -162,10 +164,8 @@ class Measurement(Observation):
         if not row["seen"] or pd.isna(row[column]):
             return [1.0] * len(places)
         if not self.edges[0] <= (number := pd.to_numeric(row[column], errors="coerce")) <= self.edges[-1]:
-            raise Unreadable(
-                f"{column} is {row[column]!r}, and its bins run from {self.edges[0]:g} to {self.edges[-1]:g}. "
-                "Widen them in changing=, or correct the value."
-            )
+            problem = f"{column} is {row[column]!r}, and its bins run from {self.edges[0]:g} to {self.edges[-1]:g}. "
+            raise Unreadable(problem + advice("Widen them in <changing=>, or correct the value."))
         return np.isin(places, [_bin(self.edges, number), places[-1]]).tolist()
 
     def meaning(self, value: Any) -> str:
@@ -187,7 +187,7 @@ class AtBirth(Step):
         self.by, shares = factor.name, Remarked(factor.shares, self._require_marking_at_birth)
         self._stay, self._leave = (Cases({"age == 0": shares}, later) for later in (1.0, 0.0))
 
-    def _require_marking_at_birth(self, setup: Setup) -> list[str]:
+    def _require_marking_at_birth(self, setup: Setup) -> list[Diagnostic]:
         animals = setup.study.animals
         if animals is not None and (animals.get("cohort", animals["marked"]) != animals["marked"]).any():
             raise StudyError(

@@ -9,6 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
@@ -21,10 +23,12 @@ BREEDER, NONBREEDER = "breeder", "nonbreeder"  # the states between which `Breed
 ONE_YEAR = "abs(interval - 1) < 1e-9"
 _SEASON = 0.25  # years by which a survey may miss a birthday, and still be that year's
 _BEND, _STEEPNESS = 1e-4, 1.5  # of the limit on survival + recovery; at a steeper one NUTS diverges
-_AT_LIMIT = (
+_AT_LIMIT = warning(
+    "out_of_range",
     "survival + recovery reaches 1 for some animals or intervals, as if all their deaths were reported. Beyond that "
-    "the likelihood is cut down, where MARK's is not, and results there are unreliable. Simplify the model, or use "
-    'form="seber".'
+    "the likelihood is cut down, where MARK's is not, and results there are unreliable.",
+    advice('Simplify the model, or use <form="seber">.'),
+    ["survival", "recovery"],
 )
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.blocks import (
     Apply,
@@ -95,9 +96,9 @@ def mackenzie(
     for name, flag in {"zero_inflated": zero_inflated, "year_effects": year_effects, "tag_loss": tag_loss}.items():
         require_choice(name, flag, (True, False))
     if degree != 1 and not age.startswith("spline"):
-        raise ValueError(f"degree is for splines, and age={age!r} has none. Use age='spline'.")
+        raise ValueError(advice("degree is for splines, and <age={!r}> has none. Use <age='spline'>.", age))
     if present is not None and not zero_inflated:
-        raise ValueError("present is the zero inflation. Leave it out, or use zero_inflated=True.")
+        raise ValueError(advice("present is the zero inflation. Leave it out, or use <zero_inflated=True>."))
 
     survives = as_rate("survival", survival, _vital("survival", age, degree, year_effects))
     from_4 = _vital("breeding", "spline" if age == "spline_all_ages" else age, degree, year_effects)

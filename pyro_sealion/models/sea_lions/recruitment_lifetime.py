@@ -9,6 +9,8 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion.blocks import REST, Apply, Constant, Detect, Known, Model, Move, Record, Survive
 from pyro_sealion.engine.core.priors import Prior, PriorLike
 from pyro_sealion.engine.core.setup import Setup
@@ -116,21 +118,24 @@ def _prepare(study: Study) -> Study:
     return study
 
 
-def _remarks(setup: Setup) -> Iterator[str]:
+def _remarks(setup: Setup) -> Iterator[Diagnostic]:
     study = setup.study
     if not study.sightings["status"].isin(["breeder", "nonbreeder", "immature"]).any():
-        yield "No sighting says whether she had a pup, so recruitment and pup_detection rest on their priors alone."
+        problem = "No sighting says whether she had a pup, so recruitment and pup_detection rest on their priors alone."
+        yield note("prior_only", problem, quantities=["recruitment", "pup_detection"])
     if not setup.covers(_LIFETIME) or (rough := _rough_lifetime(study)) is None:
         return
     prior = Prior(setup.prior(_LIFETIME.parameters[0]))
     with suppress(NotImplementedError):  # a prior without a distribution function
         below = 0.5 if prior.family == "Flat" else float(prior().cdf(torch.tensor(rough, dtype=torch.float64)))
         if not 0.001 < below < 0.999:
-            yield (
+            problem = (
                 f"The prior for mean_lifetime, {prior.source}, conflicts with the data: the sightings alone suggest "
                 f"about {rough:.1f} years, outside its central 99.8%, and the prior will pull the estimate away from "
-                "that. Compare a fit with priors={'mean_lifetime': 'LogNormal(2, 1)'}."
+                "that."
             )
+            remedy = advice("Compare a fit with <priors={{'mean_lifetime': 'LogNormal(2, 1)'}}>.")
+            yield note("prior_conflict", problem, remedy, ["mean_lifetime"])
 
 
 def _rough_lifetime(study: Study) -> float | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.blocks import REST, Cases, Known, Model, Move, Record
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import DEAD, Level
@@ -93,7 +94,8 @@ def cjs(
     seen, states, moves = as_rate("detection", detection), ["alive"], []
     if fidelity is not None:
         if recovery is None:
-            raise ValueError('Only dead recoveries can tell leaving from dying. Add recovery="~ 1", or drop fidelity.')
+            problem = "Only dead recoveries can tell leaving from dying. "
+            raise ValueError(problem + advice('Add <recovery="~ 1">, or drop fidelity.'))
         seen, states = Cases({"state == 'emigrated'": 0.0}, seen), ["alive", "emigrated"]
         moves = [Move({"alive": {"alive": as_rate("fidelity", fidelity) ** Known("interval"), "emigrated": REST}})]
     return declare(

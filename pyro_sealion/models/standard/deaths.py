@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import Cases, Detect, Known, Model, Record, Survive
 from pyro_sealion.engine.core.priors import PriorLike
@@ -136,16 +137,20 @@ def _in_pairs(study: Study) -> bool:
     return study.years[-1] in study.years_without_effort
 
 
-def _reading(setup: Setup) -> Iterator[str]:
+def _reading(setup: Setup) -> Iterator[Diagnostic]:
     ends = (
         "a live record at its start, as in live-dead pairs" if _in_pairs(setup.study) else "a record at both its ends"
     )
     if _in_pairs(study := setup.study) and not set(study.years) <= set(study.effort["year"]):  # as histories give it
-        setup.cautions.append(
+        yield warning(
+            "censoring",
             "The last occasion has no effort, so a live record with none after it counts as surviving one more "
-            "interval. If such animals were censored, give the last occasion an effort of 1."
+            "interval.",
+            "If such animals were censored, give the last occasion an effort of 1.",
+            ["survival"],
         )
-    yield f"Survival rests on {_intervals_at_risk(setup.study)} intervals. One counts if the animal has {ends}."
+    text = f"Survival rests on {_intervals_at_risk(setup.study)} intervals. One counts if the animal has {ends}."
+    yield note("intervals_at_risk", text, quantities=["survival"])
 
 
 def _intervals_at_risk(study: Study) -> int:

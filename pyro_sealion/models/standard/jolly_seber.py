@@ -5,6 +5,8 @@ from functools import partial
 
 import torch
 
+from pyro_sealion._support.diagnostics import warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion.blocks import Apply, Detect, Known, Model, Superpopulation, Survive
 from pyro_sealion.engine.core.priors import PriorLike
 from pyro_sealion.engine.core.states import Level
@@ -15,9 +17,12 @@ from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.shared import count_captures, from_first_survey
 from pyro_sealion.models.starter import OPEN, YEARS, Starter, marked_in_turn
 
-_SHRINKS_TOO_FAST = (
+_SHRINKS_TOO_FAST = warning(
+    "out_of_range",
     "growth is under survival for some animals or intervals, so recruitment is negative there and seniority is over 1. "
-    "MARK allows that too. To rule it out, give a formula to recruitment= in place of growth=."
+    "MARK allows that too.",
+    advice("To rule it out, give a formula to <recruitment=> in place of <growth=>."),
+    ["growth", "recruitment", "seniority"],
 )
 _POPAN = Description(
     "a Jolly-Seber model in its POPAN form (Schwarz & Arnason 1996)",

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import Cases, Census, Population, Productivity
 from pyro_sealion.engine.core.states import Level
@@ -22,7 +23,8 @@ def population_parts(
     """A model's `population` and `terms`; nothing if it has no births."""
     if population is None and fecundity is None:
         if immigration is not None or census is not None:
-            raise ValueError("immigration and census need a population. Give fecundity=, and population={'mature': 4}.")
+            problem = "immigration and census need a population. "
+            raise ValueError(problem + advice("Give <fecundity=>, and <population={{'mature': 4}}>."))
         return {}
     settings = defaults | _checked("population", population, Population)
     births = {
@@ -31,15 +33,15 @@ def population_parts(
     terms: list[Any] = [Census(**_checked("census", census, Census))]
     if fecundity is not None:
         if "mature" not in settings:
-            raise ValueError("fecundity needs the age at which females begin to breed: population={'mature': 4}.")
+            problem = "fecundity needs the age at which females begin to breed: "
+            raise ValueError(problem + advice("<population={{'mature': 4}}>."))
         rate = as_rate("fecundity", fecundity, kind="positive")
         young = Cases({f"age < {settings['mature']}": 0.0}, rate)
         births = {state: young * share for state, share in (births or dict.fromkeys(states, 0.5)).items()}
         terms.append(Productivity(rate))
     if not births:
-        raise ValueError(
-            'population needs the female young of each state, as in {"births": {"breeder": 0.5}}; or give fecundity=.'
-        )
+        problem = 'population needs the female young of each state, as in {"births": {"breeder": 0.5}}; '
+        raise ValueError(problem + advice("or give <fecundity=>."))
     if immigration is not None:
         settings["immigration"] = as_rate("immigration", immigration, kind="positive")
     settings["births"] = births

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.blocks import Cases, Detect, Known, LoseTags, Model, Survive
 from pyro_sealion.engine.core.setup import Setup
@@ -38,7 +40,8 @@ class Extras:
 
     def __post_init__(self) -> None:
         if self.tag_loss is None and (self.tags != 2 or self.tag_dependence is not None or self.permanent):
-            raise ValueError('tags, tag_dependence and permanent need tag loss in the model. Add tag_loss="~ 1".')
+            problem = "tags, tag_dependence and permanent need tag loss in the model. "
+            raise ValueError(problem + advice('Add <tag_loss="~ 1">.'))
         if not self.named:
             require_choice("tags", self.tags, (1, 2))
         if self.intervals is not None and not (np.ndim(self.intervals) == 1 and (np.array(self.intervals) > 0).all()):
@@ -110,13 +113,16 @@ def declare(
     )
 
 
-def _idle_years(setup: Setup) -> Iterator[str]:
+def _idle_years(setup: Setup) -> Iterator[Diagnostic]:
     study = setup.study
     recovered = set(study.sightings["year"][study.sightings["status"] == DEAD])
     if recovered and (idle := sorted(set(study.years_without_effort).intersection(study.years[1:]) - recovered)):
-        yield (
+        yield note(
+            "no_effort",
             f"There was no effort and no recovery in {listing(idle)}, yet the model has the dead reported then as in "
-            "other years. If they were not, set recovery_needs_effort=True, or fix recovery at 0 in those years."
+            "other years.",
+            advice("If they were not, <set recovery_needs_effort=True>, or fix recovery at 0 in those years."),
+            ["recovery"],
         )
 
 
@@ -132,13 +138,15 @@ def _prepare(study: Study, extras: Extras, check: Callable[[Study], Study]) -> S
 def _unusable_dead(study: Study, extras: Extras) -> list[str]:
     dead = study.sightings[study.sightings["status"] == DEAD]
     if extras.recovery is None:
-        remedy = 'but the model has no dead recoveries. Add recovery="~ 1", or remove the row.'
+        message = "{id} is 'dead' in {year}, but the model has no dead recoveries."
+        remedy = advice('Add <recovery="~ 1">, or remove the row.')
     elif extras.recovery_needs_effort:
         dead = dead[dead["year"].isin(study.years_without_effort)]
-        remedy = "a year without effort. If the dead are reported in such years, set recovery_needs_effort=False."
+        message = "{id} is 'dead' in {year}, a year without effort."
+        remedy = advice("If the dead are reported in such years, <set recovery_needs_effort=False>.")
     else:
         return []
-    return name_rows(study, "sightings", dead, "{id} is 'dead' in {year}, " + remedy)
+    return name_rows(study, "sightings", dead, message, remedy)
 
 
 def _with_tags(study: Study, extras: Extras) -> Study:
@@ -183,11 +191,12 @@ def pooled(study: Study, alive: Sequence[Level] | None, recodes: bool) -> Study:
         # A simulated sighting is always "1".
         known = [*map(normalise_label, alive), *[SEEN] * study.simulated] if alive is not None else [SEEN, *STATUSES]
         strange = live[~live["status"].isin(known)].drop_duplicates("status")
-        message = (
-            "{id} has the status {status!r} in {year}, which the model does not know. If it means seen alive, list "
-            "it with the others in alive=[...]. If it means unseen or dead, read the study with unseen= or codes=."
+        message = "{id} has the status {status!r} in {year}, which the model does not know."
+        remedy = advice(
+            "If it means seen alive, list it with the others in <alive=[...]>. If it means unseen or dead, read the "
+            "study with <unseen=> or <codes=>."
         )
-        raise_any(name_rows(study, "sightings", strange, message))
+        raise_any(name_rows(study, "sightings", strange, message, remedy))
     if not recodes or (live["status"] == SEEN).all():
         return study
     return study.replace(sightings=sightings.assign(status=sightings["status"].where(lambda s: s == DEAD, SEEN)))

@@ -118,7 +118,8 @@ class Formula(Estimated):
         keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study, setup.memory.of(self.name))
         for factor in self._terms.factors:
             if (column := factor(frame)).dtype.kind == "b" and not column.any():
-                setup.notes.append(f"In the formula of {self.name}, {factor.text} is never true in this study.")
+                problem = f"In the formula of {self.name}, {factor.text} is never true in this study."
+                setup.note("unused_condition", problem, quantities=[self.name])
         if self._may_be_free and keys.discrete:
             if all(is_category(column) for _, column in keys.columns.items()):
                 return self._build_free(keys, np.arange(len(keys.rows)), setup)
@@ -262,9 +263,10 @@ class Formula(Estimated):
         else:
             setup.add(Standardised(coef, _COEF_PRIORS[self.kind], matrix.to_raw))
         if matrix.lost:
-            setup.notes.append(
+            problem = (
                 f"{self.name} leaves out {listing(matrix.lost)}, which this study cannot tell from its other terms."
             )
+            setup.note("aliased_terms", problem, quantities=[self.name])
 
     def _bind_structured(self, predictor: Predictor, setup: Setup) -> None:
         for stem, (structure, crossed) in self._stems.items():
@@ -274,7 +276,8 @@ class Formula(Estimated):
             else:
                 predictor.structured.append((groups, structure.bind(stem, groups, setup)))
         if predictor.own_effects:
-            setup.notes.append(f"{self.name} is given for the median animal, whose own effect is 0.")
+            text = f"{self.name} is given for the median animal, whose own effect is 0."
+            setup.note("median_animal", text, quantities=[self.name])
 
 
 class Penalised(Estimated):

@@ -153,10 +153,12 @@ class Gaps:
             mean=np.where(self.missing, self.mean[place], known),
             sd=np.where(self.missing, self.sd[place], 0.0),
         )
-        (setup.cautions if 2 * count > total else setup.notes).append(
+        problem = (
             f"{count} of {total} animals have no {self.column}. It is integrated out, as normal with the mean and SD "
             f"of the known values{' by ' + listing(self.by) if self.by else ''}, as if they were missing at random."
         )
+        remark = setup.warn if 2 * count > total else setup.note
+        remark("imputed_values", problem, quantities=[self.column])
 
     def _group(self, rows: pd.DataFrame, checked: bool = True) -> np.ndarray:
         """[row] its group. One that the design lacks is refused; if `checked`, so is one with no spread."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch.distributions import biject_to
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
 from pyro_sealion.engine.core.contexts import distinct
 from pyro_sealion.engine.core.parameters import Order, Parameter
 from pyro_sealion.engine.core.priors import Prior
@@ -32,6 +33,12 @@ def still_alike(setup: Setup) -> bool:
     return setup.model.orders_classes is not None and setup.once(Order, lambda: True)
 
 
+def class_order_note(ordered_by: str, rate: str) -> Diagnostic:
+    """The note that says what orders the classes: a rate, or its mean or SD."""
+    text = f"The mixture's classes are in order of {ordered_by}, lowest first."
+    return note("label_convention", text, quantities=[rate])
+
+
 def _ordered(rate: str, parameter: Parameter, order: Order, start: np.ndarray, setup: Setup) -> Parameter:
     """With the order, unless its prior is joint, or has a range that is not the same for all or not about 0."""
     setup.once(Order, lambda: False)
@@ -39,7 +46,7 @@ def _ordered(rate: str, parameter: Parameter, order: Order, start: np.ndarray, s
         middle = biject_to(prior.support)(torch.zeros(prior.batch_shape + prior.event_shape, dtype=torch.float64))
         if prior.event_shape or len(middle.unique()) > 1 or (order.from_zero and middle.any()):
             return replace(parameter, start=start.tolist())
-    setup.notes.append(f"The mixture's classes are in order of {rate}, lowest first.")
+    setup.notes.append(class_order_note(rate, rate))
     return replace(parameter, ordered=order, start=start.tolist())
 
 

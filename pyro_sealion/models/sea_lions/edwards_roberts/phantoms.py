@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.variables import may_mean
 from pyro_sealion.engine.rates.base import Rate
@@ -12,14 +14,15 @@ from pyro_sealion.study import Study
 PHANTOM = "mark == 'phantom'"
 
 
-def remarks(setup: Setup, unseen: bool) -> Iterator[str]:
+def remarks(setup: Setup, unseen: bool) -> Iterator[Diagnostic]:
     animals = setup.study.animals
-    if animals is not None and (count := (animals["mark"] == "phantom").sum()):
-        yield (
-            f"The {count} phantoms count as pups never seen again, each with the commonest mark of her cohort."
-            if unseen
-            else f"Scoring the {count} phantoms as the report does biases pup survival low. phantoms='unseen' does not."
-        )
+    count = 0 if animals is None else (animals["mark"] == "phantom").sum()
+    if count and unseen:
+        text = f"The {count} phantoms count as pups never seen again, each with the commonest mark of her cohort."
+        yield note("phantoms", text, quantities=["mark"])
+    elif count:
+        problem = f"Scoring the {count} phantoms as the report does biases pup survival low."
+        yield note("phantoms", problem, advice("<phantoms='unseen'> does not."), ["mark"])
 
 
 class AsTheirCohort(Rate):

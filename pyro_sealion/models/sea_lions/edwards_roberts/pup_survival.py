@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import NoValue, require
@@ -46,10 +47,9 @@ class PupSurvival(Rate):
         if not 0 < sigma < np.inf:
             raise ValueError(f"sigma must be above 0, not {sigma}.")
         if others := mean.variables - {"age", "time_since_marking", "state", "year", "cohort"}:
-            raise ValueError(
-                f"A yearly pup survival needs one mean a year, but survival also uses {listing(sorted(others))}. "
-                "Use variant='base', and put the year effect or measured(pup_mass) in the formula."
-            )
+            problem = f"A yearly pup survival needs one mean a year, but survival also uses {listing(sorted(others))}. "
+            remedy = advice("Use <variant='base'>, and put the year effect or measured(pup_mass) in the formula.")
+            raise ValueError(problem + remedy)
         self.parts, self.sigma, self.index, self.reads = (mean,), sigma, index, frozenset({"year"})
         self.parameters = (_TAU, _ETA, _BETA) if index else ()
         self.measured = (Measured(index),) if index else ()
@@ -110,9 +110,11 @@ class PupSurvival(Rate):
         years, readings = self._years(setup.study, setup.frame(self)["year"]), self._readings(setup.study)
         mean, term = self._mean(years, setup), None
         if SINCE in self.parts[0].variables:
-            setup.cautions.append(
-                f"pup_survival is that of marked pups, so the effect of {SINCE} falls on the unmarked pups too. "
-                "Use variant='base', with any year effect in the formula."
+            setup.warn(
+                "marking_effect",
+                f"pup_survival is that of marked pups, so the effect of {SINCE} falls on the unmarked pups too.",
+                advice("Use <variant='base'>, with any year effect in the formula."),
+                ["pup_survival", SINCE],
             )
         if self.index:
             setup.draw(_TAU)
@@ -123,7 +125,8 @@ class PupSurvival(Rate):
                 setup.draw(_BETA)
                 term = setup.terms[self.index] = _Index(readings, years, mean, self.sigma)
             else:
-                setup.notes.append(f"covariates has no {self.index}, so pup survival varies by year without its help.")
+                problem = f"covariates has no {self.index}, so pup survival varies by year without its help."
+                setup.note("missing_covariate", problem, quantities=[self.index])
         setup.draw(replace(_NOISE, labels=years))
         setup.once((self, _Index), lambda: term)
 

@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.engine.core.contexts import require
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Table, Values
@@ -37,10 +38,8 @@ class TagKept(Rate):
     def _between_years(self, years: np.ndarray, setup: Setup) -> Encoded:
         """Within a year, each tag is lost at a constant hazard."""
         if self.form == "published":
-            raise StudyError(
-                "The published formula for tag loss is for whole years, and this study has other intervals. "
-                "Use tag_loss='exact' or 'hidden'."
-            )
+            problem = "The published formula for tag loss is for whole years, and this study has other intervals. "
+            raise StudyError(problem + advice("Use <tag_loss='exact'> or 'hidden'."))
         classes = [*((whole, False) for whole in range(self.oldest + 1)), (self.oldest, True)]
 
         def readable(values: Values, shares: Tensor, whole: Tensor, part: Tensor) -> Tensor:

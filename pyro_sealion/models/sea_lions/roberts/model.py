@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import (
     REST,
@@ -177,7 +178,7 @@ def _settings(run: int | None, given: dict[str, Any]) -> dict[str, Any]:
         if name not in DEFAULTS[partition]:
             raise ValueError(f"Partition {partition} has no use for {name}. Remove it, or choose another partition.")
         if name in ("census_cv", "census_sd", "robustness") and not chosen["census"]:
-            raise ValueError(f"{name} needs a census error, such as census='lognormal'.")
+            raise ValueError(advice("{} needs a census error, such as <census='lognormal'>.", name))
         if name in ("phantoms", "age_composition") and not isinstance(value, bool):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
         if isinstance(value, Mapping) and set(value) == {"fixed"}:  # the rest of the rate stays as usual

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
+from pyro_sealion._support.messages import Message, Setting
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.setup import Encodable, Setup
 from pyro_sealion.engine.rates.formulas import Formula
@@ -28,11 +30,7 @@ def prepare(
 
     The words mean what they do in the `design`, the fitted study, since a part of it may not show how they are used.
     """
-    problems = [
-        f"This model fits the study's {table}, but it has none. Add that table, or set {table}=False."
-        for table in tables
-        if table not in study.tables
-    ]
+    problems = [_missing_table(table) for table in tables if table not in study.tables]
     if study.animals is None:
         raise_any(problems)
         return study
@@ -73,6 +71,12 @@ def prepare(
     return study.replace(**changed) if changed else study
 
 
+def _missing_table(table: str) -> str:
+    """Each table has a setting of the same name, which turns it off."""
+    turn_off = Setting(table, "False", verb="set")
+    return Message(f"This model fits the study's {table}, but it has none. Add that table, or ", turn_off, ".")
+
+
 def _sets_phantoms_apart(rate: Encodable, setup: Setup) -> bool:
     if not (isinstance(rate, Formula) and "mark" in rate.variables and setup.covers(rate)):
         return False
@@ -81,30 +85,38 @@ def _sets_phantoms_apart(rate: Encodable, setup: Setup) -> bool:
     return any(list(factor(rows)) != list(factor(rows.assign(mark="tag"))) for factor in factors)
 
 
-def remarks(setup: Setup, partition: str, phantoms: bool, run: int | None) -> Iterator[str]:
+def remarks(setup: Setup, partition: str, phantoms: bool, run: int | None) -> Iterator[Diagnostic]:
     """What the model does with this study that a user might not expect."""
     study, marks = setup.study, setup.study.animals["mark"]
     if run is not None and (study.sightings["year"][~statuses.with_ages(study)["at_marking"]] < 1999).any():
-        yield f"Run {run} pools the years before 1999, but this study has resightings then. Omit `run` to part them."
+        problem = f"Run {run} pools the years before 1999, but this study has resightings then."
+        yield note("years_pooled", problem, "Omit `run` to part them.")
     if not phantoms and (count := (marks == "phantom").sum()):
-        yield f"The {count} phantoms are left out, so first-year survival is that of pups alive at tagging."
+        text = f"The {count} phantoms are left out, so first-year survival is that of pups alive at tagging."
+        yield note("animals_left_out", text, quantities=["mark"])
     if phantoms and (apart := [rate.name for rate in setup.model.rates if _sets_phantoms_apart(rate, setup)]):
-        setup.cautions.append(
+        yield warning(
+            "phantoms",
             f"{listing(apart)} gives phantoms a value apart from tagged pups, so their deaths hardly count and pup "
-            "survival is too high. Single out the other marks, as in I(mark == 'brand')."
+            "survival is too high.",
+            "Single out the other marks, as in I(mark == 'brand').",
+            apart,
         )
     if count := marks.isin(["brand", "chip"]).sum():
-        yield (
+        text = (
             f"{count} animals have a brand or chip, which the report left out. Here they keep their marks and, unless "
             "a rate reads `mark`, share the rates of tagged animals."
         )
+        yield note("permanent_marks", text, quantities=["mark"])
     if partition == "I":
         seen = statuses.with_ages(study)
         recorded = set(seen["status"][seen["age"].between(FIRST_BREEDING, MATURE, "left") & ~seen["at_marking"]])
         if "alone" in recorded and not recorded & {"immature", "nonbreeder"}:
-            yield "No one aged 4 to 7 is recorded as 'immature', so 'nonbreeder' at those ages is read as either."
+            text = "No one aged 4 to 7 is recorded as 'immature', so 'nonbreeder' at those ages is read as either."
+            yield note("ambiguous_status", text, quantities=["status"])
     if partition != "II" and (marks == "tag").any():
-        yield "An animal that loses her tags counts as dead, so survival is understated. Partition II corrects that."
+        problem = "An animal that loses her tags counts as dead, so survival is understated."
+        yield note("tag_loss_ignored", problem, "Partition II corrects that.", ["survival"])
     for table in ("census", "age_composition", "tag_counts"):
         if table in study.tables and table not in setup.model.term_names:
-            yield f"The study's {table} is not fitted by this model."
+            yield note("unused_table", f"The study's {table} is not fitted by this model.", quantities=[table])
