@@ -111,8 +111,8 @@ def predictive_check(
             try:
                 simulator = Simulator(fit.bound, by)
             except StudyError as error:
-                problem = "The histories are not checked, as they cannot be simulated. " + error.problems[0]
-                remarks.append(warning("not_simulated", problem))
+                reason = "The histories are not checked, as they cannot be simulated. " + error._messages[0]
+                remarks.append(warning("not_simulated", reason))
             else:
                 checks, outliers = _history_checks(fit, simulator, chosen, by, oldest, progress)
             if left_out := int(known_fates(fit.model, study).sum()):

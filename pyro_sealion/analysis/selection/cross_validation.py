@@ -250,7 +250,7 @@ def _check(model: Model, fold: _Fold) -> None:
     try:
         reading(model.bind(fold.fitted), fold.scored)
     except StudyError as error:
-        problem = f"A fit without {fold.label} cannot score it. " + error.problems[0]
+        problem = f"A fit without {fold.label} cannot score it. " + error._messages[0]
         remedy = " A level that is held out can be scored only as a random effect, as in (1 | year)."
         raise StudyError(problem + remedy) from error
 
