@@ -1,5 +1,6 @@
 # The public names. Each loads on first use, so that reading a study or asking for help does not wait for torch.
 from . import blocks as blocks, datasets as datasets, hmm as hmm, models as models, plots as plots
+from ._support.diagnostics import Diagnostic as Diagnostic
 from .analysis.checks.goodness_of_fit import goodness_of_fit as goodness_of_fit
 from .analysis.checks.identifiability import correlations as correlations, prior_overlap as prior_overlap
 from .analysis.checks.profiles import profile as profile

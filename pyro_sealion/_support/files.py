@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
+from pyro_sealion._support.messages import advice
+
 _PATIENCE = 10  # seconds; a lock is held only while files are renamed
 
 
@@ -49,7 +51,7 @@ def _require_free(paths: Sequence[Path], force: bool) -> None:
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
         if path.exists() and not force:
-            raise FileExistsError(f"{path} already exists. Choose another place, or set force=True.")
+            raise FileExistsError(advice("{} already exists. Choose another place, or <set force=True>.", path))
 
 
 @contextmanager

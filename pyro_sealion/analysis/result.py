@@ -5,13 +5,13 @@ from html import escape
 
 import pandas as pd
 
-from pyro_sealion._support.diagnostics import Diagnostic, Remarked
+from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks
 
 _STYLE = {"max_rows": 80, "float_format": lambda number: f"{number:.{'2f' if abs(number) >= 100 else '4g'}}"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Remarked):
+class Result(HasRemarks):
     """A result with a main `table`, and `remarks` on how far to trust it. `notes` has the same as bare text."""
 
     table: pd.DataFrame

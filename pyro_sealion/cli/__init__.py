@@ -10,6 +10,7 @@ from functools import partial
 from importlib import import_module
 
 from pyro_sealion import __version__
+from pyro_sealion._support.messages import message_of
 from pyro_sealion.cli.messages import with_flags
 
 __all__ = ["main"]
@@ -38,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
 def _show_once(shown: set[str], arguments: argparse.Namespace, message: object, *_: object, **__: object) -> None:
     if str(message) not in shown:
         shown.add(str(message))
-        print(f"Warning: {with_flags(message, arguments)}", file=sys.stderr)
+        print(f"Warning: {with_flags(message_of(message), arguments)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -65,5 +66,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
         if arguments.debug:
             raise
-        print(f"Error: {with_flags(error, arguments) or type(error).__name__}", file=sys.stderr)
+        print(f"Error: {with_flags(message_of(error), arguments) or type(error).__name__}", file=sys.stderr)
         return REFUSED

@@ -2,8 +2,7 @@
 
 import os
 import time
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,9 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pyro_sealion import __version__
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, note, warn, warning, warnings_in
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.torch_internals import missing_for_tracing
 from pyro_sealion._support.wording import listing
@@ -109,8 +110,8 @@ def fit(
         )
     model = model.with_priors(priors) if priors else model
     result = _run(model, study, method, resolve(method, given), seed, progress, workers, executor, checkpoint)
-    for message in result.diagnostics["warnings"]:
-        warnings.warn(message, FitWarning, stacklevel=2)
+    for each in warnings_in(result.remarks):
+        warn(each, FitWarning)
     return result
 
 
@@ -123,7 +124,7 @@ def refit(
     seed: int | None = None,
     **settings: Any,
 ) -> Fit:
-    """Repeat a fit with something changed, in this process and in silence: see its `diagnostics["warnings"]`."""
+    """Repeat a fit with something changed, in this process and in silence: see its `remarks`."""
     method = method or fit.method
     kept = fit.settings if method == fit.method else {name: fit.settings[name] for name in ("device", "compile")}
     moved = settings.get("device") is None and not devices.is_present(kept["device"])
@@ -135,7 +136,8 @@ def refit(
         fit.seed if seed is None else seed,
     )
     if moved:
-        result._diagnostics["notes"].append(f"The earlier fit ran on {kept['device']}, which this machine lacks.")
+        lacking = note("device_changed", f"The earlier fit ran on {kept['device']}, which this machine lacks.")
+        result._diagnostics["notes"].append(lacking)
     return result
 
 
@@ -154,7 +156,7 @@ def _run(
 ) -> Fit:
     began, seed = time.perf_counter(), whole_number("seed", seed, 0)
     if checkpoint is not None and method != "nuts":
-        raise ValueError(f"checkpoint= is for method='nuts', not {method!r}.")
+        raise ValueError(advice("<checkpoint=> is for <method='nuts'>, not {!r}.", method))
     with EXCLUSIVE:
         bound = model.for_values(()).bind(study, batch_size=settings.get("batch_size"), design=Design(study))
     choice = devices.DeviceChoice(settings["device"])
@@ -185,7 +187,9 @@ def _fit(
     with EXCLUSIVE, progress_bar(desc="Optimising", unit=" steps", disable=not progress, leave=False) as bar:
         objective = Objective(bound, compile=settings["compile"])
         if not objective.start.size:
-            raise ValueError("This model has nothing to estimate. sl.log_likelihood evaluates it as it stands.")
+            raise ValueError(
+                advice("This model has nothing to estimate.< sl.log_likelihood evaluates it as it stands.|>")
+            )
         check_size(objective, method, settings)
         if target == "posterior":
             objective = quadrature.settled(objective, bar.update)
@@ -215,7 +219,7 @@ def _fit(
             potential = landscape.objective.potential(target)
             run = earlier or _first_run(objective, landscape.best, settings["chains"], seed, bar)
             run.modes, run.held = modes, {name: weights.cpu().numpy() for name, weights in objective.held.items()}
-            run.remarks = list(bound.notes), list(bound.setup.cautions)
+            run.remarks = as_diagnostics(bound.notes, "note") + as_diagnostics(bound.setup.cautions, "warning")
             store.use(potential, run)
             owners = scaling(landscape.objective, run.mode)
     if method == "nuts":
@@ -250,8 +254,10 @@ def _with_trained_weights(
         return hold_weights(choice.place(objective, partial(workloads.training, target=target)), target, tick, seed)
     if {site.name: site.shape for site in sites} != {name: weights.shape for name, weights in run.held.items()}:
         raise store.refusal("model")
-    for remarks, earlier in zip((objective.bound.notes, objective.bound.setup.cautions), run.remarks, strict=True):
-        remarks.extend([remark for remark in earlier if remark not in remarks])
+    for remark in run.remarks:
+        kept = objective.bound.notes if remark.severity == "note" else objective.bound.setup.cautions
+        if remark not in kept:
+            kept.append(remark)
     x = objective.start.copy()
     for site in sites:
         x[site.span] = run.held[site.name].ravel()
@@ -264,6 +270,41 @@ def _first_run(objective: Objective, mode: Optimum | None, chains: int, seed: in
         return Run.at(mode, chains)
     guide = svi.rough_posterior(objective, seed, bar)
     return Run(guide.draws.mean(axis=0), guide.scale, [[] for _ in range(chains)])
+
+
+def _remarks(
+    model: Model, bound: BoundModel, objective: Objective, outcome: Outcome, method: str, settings: Settings
+) -> Iterator[Diagnostic]:
+    """What there is to say of the way that the fit ran."""
+    if settings["compile"] and missing_for_tracing():
+        yield note(
+            "not_compiled",
+            f"The fit ran eagerly in torch, which is far slower, since the compiler cannot use PyTorch "
+            f"{torch.__version__}. Its results are the same.",
+            "For speed, install an earlier PyTorch.",
+        )
+    if method == "mle" and model.priors:
+        yield note(
+            "priors_ignored",
+            "Maximum likelihood ignores priors, except that an estimate stays within its prior's range.",
+            quantities=model.priors,
+        )
+    if unasked := [name for name in objective.held if bound.at_site(name).role != "point"]:
+        yield warning(
+            "weights_held",
+            f"There are too many {listing(unasked)} for standard errors, so they are held at their estimates, and "
+            "intervals leave out the uncertainty in them.",
+            advice("For that, use <method='svi'>."),
+            unasked,
+        )
+    elif objective.held:
+        problem = "Network weights are point values, so intervals leave out the uncertainty in them."
+        yield note("weights_held", problem, quantities=objective.held)
+    if long_tailed := outcome.diagnostics.get("long_tailed"):
+        problem = f"A long tail makes the sd of {listing(long_tailed)} rough."
+        yield note("long_tail", problem, "Go by the interval.", long_tailed)
+    if outcome.diagnostics.get("pareto_k", 0) is None:
+        yield note("no_pareto_k", "Pareto k was not computed: it would take hundreds of passes over the whole study.")
 
 
 def _assemble(
@@ -282,28 +323,11 @@ def _assemble(
         groups["axes"] = xr.Dataset({"spread": ("axis", outcome.axes.spread), "flat": ("axis", outcome.axes.flat)})
         groups["axes"]["bent"] = True
 
-    notes = list(bound.notes)
-    if settings["compile"] and missing_for_tracing():
-        notes.append(
-            f"The fit ran eagerly in torch, which is far slower, since the compiler cannot use PyTorch "
-            f"{torch.__version__}. Its results are the same. For speed, install an earlier PyTorch."
-        )
-    if method == "mle" and model.priors:
-        notes.append("Maximum likelihood ignores priors, except that an estimate stays within its prior's range.")
-    cautions = list(bound.setup.cautions)
-    if unasked := [name for name in objective.held if bound.at_site(name).role != "point"]:
-        cautions.append(
-            f"There are too many {listing(unasked)} for standard errors, so they are held at their estimates, and "
-            "intervals leave out the uncertainty in them. For that, use method='svi'."
-        )
-    elif objective.held:
-        notes.append("Network weights are point values, so intervals leave out the uncertainty in them.")
-    if long_tailed := outcome.diagnostics.get("long_tailed"):
-        notes.append(f"A long tail makes the sd of {listing(long_tailed)} rough. Go by the interval.")
-    if outcome.diagnostics.get("pareto_k", 0) is None:
-        notes.append("Pareto k was not computed: it would take hundreds of passes over the whole study.")
-    facts = {"complete": True, "device": str(objective.device), "chains": chains, "draws": draws, "notes": notes}
-    facts |= outcome.diagnostics
+    remarks = list(_remarks(model, bound, objective, outcome, method, settings))
+    notes = as_diagnostics(bound.notes, "note") + [each for each in remarks if each.severity == "note"]
+    cautions = as_diagnostics(bound.setup.cautions, "warning") + warnings_in(remarks)
+    facts = {"complete": True, "device": str(objective.device), "chains": chains, "draws": draws}
+    facts |= {"notes": notes, "warnings": cautions} | outcome.diagnostics
     versions = {"pyro_sealion": __version__, "torch": str(torch.__version__), "pyro": pyro.__version__}
     versions |= {name: version(name) for name in ("numpy", "numba")}
     result = Fit(model, bound.study, method, seed, settings, versions, groups, facts, bound.design.to_plain())
@@ -320,10 +344,12 @@ def _assemble(
             facts[flag] = list(dict.fromkeys([*named.index, *facts.get(flag, [])]))
         spreads = [name for name, quantity in bound.quantities.items() if quantity.meaning == "sd"]
         if len(vague := table.index[table["quantity"].isin(spreads) & (table["sd"] > table["estimate"])]):
-            notes.append(
+            problem = (
                 f"The upper limit of {listing(vague)} is rough, and with few levels is too low, so rates and "
-                "forecasts may vary more than this fit says. Use sl.profile, or method='nuts'."
+                "forecasts may vary more than this fit says."
             )
+            remedy = advice("Use <sl.profile|a profile from sealion check>, or <method='nuts'>.")
+            notes.append(note("rough_limit", problem, remedy, vague))
     if outcome.modes is not None:
         facts["modes"] = described(facts["modes"], objective.quantities(outcome.modes), table)
     if model.recipe is None or not is_bundled(model.made_by):
@@ -331,6 +357,6 @@ def _assemble(
     if bound.setup.remarks.watched:
         point = method in ("mle", "map")
         chosen = [bound.values(result.estimates)] if point else some_draws(result, 21)
-        cautions += bound.setup.remarks.out_of_range(chosen, len(bound.setup.axes))
-    facts["warnings"] = cautions + warnings_for(method, facts, settings, table)
+        cautions += as_diagnostics(bound.setup.remarks.out_of_range(chosen, len(bound.setup.axes)), "warning")
+    cautions += warnings_for(method, facts, settings, table)
     return result

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.engine.rates.formulas.formula import Formula
 from pyro_sealion.engine.rates.network import Network
 from pyro_sealion.inference.density.objective import Objective, Site
@@ -29,7 +30,7 @@ def too_large(objective: Objective, sites: Sequence[Site], reason: str) -> Value
         term = f", from {rate.name} " + (rate.text if isinstance(rate, Formula) else f"as {rate.definition()}")
     return ValueError(
         f"This model is too large to fit: it has {objective.start.size:,} parameters, of which "
-        f"{largest.shape.numel():,} are {name!r}{term}. {reason}"
+        f"{largest.shape.numel():,} are {name!r}{term}. " + reason
     )
 
 
@@ -48,8 +49,8 @@ def check_size(objective: Objective, method: str, settings: Mapping[str, Any]) -
             )
     size, draws = sum(site.shape.numel() for site in sites), settings["draws"] * settings.get("chains", 1)
     if settings.get("guide") in ("full_rank", "flow") and size > MOST_DENSE_GUIDE:
-        reason = f"The guide {settings['guide']!r} can take {MOST_DENSE_GUIDE:,}. Leave out guide=, or use 'low_rank'."
-        raise too_large(objective, sites, reason)
+        reason = f"The guide {settings['guide']!r} can take {MOST_DENSE_GUIDE:,}. "
+        raise too_large(objective, sites, reason + advice("Leave out <guide=>, or use 'low_rank'."))
     if size * draws > MOST_NUMBERS:
         reason = f"A fit can hold {MOST_NUMBERS // size:,} draws of them in all, not {draws:,}."
-        raise too_large(objective, sites, f"{reason} Simplify that term, or ask for fewer draws=.")
+        raise too_large(objective, sites, reason + advice(" Simplify that term, or ask for fewer <draws=>."))

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from pyro_sealion._support.diagnostics import as_diagnostics
 from pyro_sealion.engine.individuals import POOR, inaccuracy, refine
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.optimisation.modes import Tick, by_lbfgs
@@ -42,5 +43,5 @@ def must_repeat(fit: Fit, may: bool) -> bool:
         points = [bound.values({name: each[row] for name, each in draws.items()}) for row in sorted(rows)]
         error = refine(bound, points, aim=slack * POOR / 2, add=may)
     fit._diagnostics.update(nodes=before, quadrature_error=error)
-    fit._diagnostics["warnings"] += inaccuracy(bound, error, slack)
+    fit._diagnostics["warnings"] += as_diagnostics(inaccuracy(bound, error, slack), "warning")
     return term.nodes != before

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from pyro_sealion._support.messages import Message, Setting, advice
+
 GUIDES = ("full_rank", "mean_field", "low_rank", "flow")
 
 _SHARED = {"starts": None, "device": "auto", "dtype": "float64", "compile": True}
@@ -20,7 +22,7 @@ _LEAST |= {"warmup": 0, "refine": 0}
 
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(Message(Setting(name), f" must be a whole number of at least {least}, not {value!r}."))
     return int(value)
 
 
@@ -41,7 +43,9 @@ def resolve(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     settings["dtype"] = str(settings["dtype"]).removeprefix("torch.")
     settings["compile"] = bool(settings["compile"])
     if settings["dtype"] not in (("float64", "float32") if method == "svi" else ("float64",)):
-        raise ValueError(f"dtype must be float64, or float32 for method='svi'; not {settings['dtype']} for {method!r}.")
+        raise ValueError(
+            advice("dtype must be float64, or float32 for <method='svi'>; not {} for {!r}.", settings["dtype"], method)
+        )
     if method == "svi" and settings["guide"] not in (*GUIDES, None):
         raise ValueError(f"guide must be one of {', '.join(GUIDES)}, not {settings['guide']!r}.")
     if method == "nuts":

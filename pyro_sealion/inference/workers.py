@@ -17,6 +17,7 @@ import loky
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from pyro_sealion._support.messages import message_of
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.threads import alone
 
@@ -40,7 +41,7 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        return cls(f"{type(error).__name__}: {error}")
+        return cls(f"{type(error).__name__}: " + message_of(error))
 
 
 @cache

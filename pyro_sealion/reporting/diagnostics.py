@@ -5,6 +5,8 @@ from functools import partial
 import pandas as pd
 
 from pyro_sealion import plots
+from pyro_sealion._support.diagnostics import warnings_in
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.checks.goodness_of_fit import NOT_APPLICABLE, goodness_of_fit
 from pyro_sealion.analysis.checks.identifiability import WEAK, prior_overlap
@@ -25,7 +27,8 @@ _TRACES = 3
 _NAMED = 3  # rows of one quantity
 _MEANINGS = {
     ("years_seen", "deviance", "survey_history"): "Some animals are seen far more often than others. Such "
-    "heterogeneity in detection biases survival and abundance low. Add (1 | id) to detection, or try mixture=2.",
+    "heterogeneity in detection biases survival and abundance low. Add (1 | id) to detection, or try "
+    + advice("<mixture=2>."),
     ("next_sighting",): "Being seen at one occasion changes the probability of being seen at the next: trap "
     "dependence, or temporary emigration. Add seen_last to detection.",
     ("m_array", "discrepancy", "freeman_tukey"): "Some cohorts return more or less often than the model allows, as "
@@ -42,8 +45,8 @@ _MISFIT = {name: meaning for names, meaning in _MEANINGS.items() for name in nam
 
 
 def computation(section: Section, fit: Fit) -> None:
-    facts = fit.diagnostics
-    if facts["warnings"]:
+    facts, raised = fit.diagnostics, warnings_in(fit.remarks)
+    if raised:
         section.finding = Text(
             "The fit raised warnings. Do not rely on its numbers until they are settled.", tone="bad"
         )
@@ -53,7 +56,7 @@ def computation(section: Section, fit: Fit) -> None:
         )
     else:
         section.finding = Text("The computation gave no sign of trouble.", tone="good")
-    section.add(Text(section.finding.text, facts["warnings"], section.finding.tone))
+    section.add(Text(section.finding.text, raised, section.finding.tone))
     section.add(Text(f"{glossary.METHODS[fit.method]} A sound computation does not show that the model is right."))
     if fit.method == "nuts":
         rows = [
@@ -96,7 +99,7 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
     table = check.table
     data = {each.name: each for each in fit.model.terms if each.name in table.index}
     titles = glossary.CHECKS | {name: _title(each) for name, each in data.items()}
-    advice = _MISFIT | {name: each.misfit_advice for name, each in data.items()}
+    meanings = _MISFIT | {name: each.misfit_advice for name, each in data.items()}
     always_drawn = [*_ALWAYS_DRAWN, *(name for name, each in data.items() if each.check_always_drawn)]
     compared = pd.Series({name: titles.get(name, words(name)) for name in table.index})
     failed, doubtful, passed = (table["verdict"] == v for v in ("does not fit", "doubtful", "no sign of misfit"))
@@ -123,9 +126,9 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
         "p-value": table["p_value"].map(_p_value),
     }
     section.add(HtmlTable(pd.DataFrame(cells), 1))
-    if remedies := [advice[name] for name in table.index[failed | doubtful] if advice.get(name)]:
+    if remedies := [meanings[name] for name in table.index[failed | doubtful] if meanings.get(name)]:
         section.add(Text("What such misfit usually means, and what to try:", list(dict.fromkeys(remedies))))
-    if notes := [note for note in check.notes if not note.startswith("The fit warns")]:
+    if notes := [each for each in check.remarks if not each.relayed]:
         section.add(Text("Notes on the checks:", notes))
     for name in table.index:
         if name in always_drawn or ((failed | doubtful)[name] and name not in _NEVER_DRAWN):
@@ -145,7 +148,7 @@ def _goodness_of_fit(section: Section, fit: Fit) -> None:
     if fit.bound.histories is None or not fit.model.description.tests_fit:
         return
     tests = goodness_of_fit(fit, by=["mark"] * ("mark" in fit.study.animals))
-    if set(tests.notes) & set(NOT_APPLICABLE) or pd.isna(tests.c_hat):
+    if any(each.code == NOT_APPLICABLE for each in tests.remarks) or pd.isna(tests.c_hat):
         return
     table = tests.table.rename_axis("Test").reset_index()
     cells = {"Test": table["Test"], "Verdict": table["verdict"], "χ²": table["chi2"].map(number), "df": table["df"]}
@@ -155,7 +158,7 @@ def _goodness_of_fit(section: Section, fit: Fit) -> None:
             f"These give an overdispersion, ĉ, of {tests.c_hat:.2f}, which the intervals here leave out. They test "
             "a model with yearly rates and no effects of age or covariates, so such effects count as misfit even if "
             "the fitted model has them.",
-            tests.notes,
+            tests.remarks,
         ),
         HtmlTable(pd.DataFrame(cells | {"p-value": table["p_value"].map(_p_value)}), 3),
     )

@@ -10,10 +10,11 @@ from typing import Any, Literal
 from jinja2 import Environment, StrictUndefined
 
 from pyro_sealion import __version__
+from pyro_sealion._support.diagnostics import warn, warning
 from pyro_sealion._support.files import replacing
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import message_of
 from pyro_sealion._support.progress import progress_bar
-from pyro_sealion._support.wording import users_line
 from pyro_sealion.analysis.population.projection import project
 from pyro_sealion.analysis.population.projection_result import Projection, read_threshold
 from pyro_sealion.inference import Fit, FitWarning
@@ -91,7 +92,7 @@ def report(
             sections[heading] = _section(heading, make)
         partial.write_text(_page(fit, title, sections), encoding="utf-8", errors="replace")
     for failure in (failure for section in sections.values() for failure in section.failures):
-        warnings.warn(f"The report is incomplete. {failure}", FitWarning, stacklevel=users_line())
+        warn(warning("incomplete_report", "The report is incomplete. " + failure), FitWarning)
     return path
 
 
@@ -104,7 +105,7 @@ def _unasked(fit: Fit, projected: Callable[[], Projection]) -> Projection | str:
     try:
         return projected()
     except ValueError as refusal:  # as of a trend, whose future the user must choose
-        return f"There is no projection. {refusal}"
+        return "There is no projection. " + message_of(refusal)
 
 
 def _section(title: str, make: Callable[[Section], None]) -> Section:
@@ -112,7 +113,7 @@ def _section(title: str, make: Callable[[Section], None]) -> Section:
     with warnings.catch_warnings(record=True) as caught, section.attempt(f"The section “{title}”"):
         warnings.simplefilter("always", FitWarning)
         make(section)
-    if cautions := [str(each.message) for each in caught if issubclass(each.category, FitWarning)]:
+    if cautions := [each.message.diagnostic for each in caught if isinstance(each.message, FitWarning)]:
         section.add(Text("Cautions:", list(dict.fromkeys(cautions)), "caution"))
         if section.finding and section.finding.tone == "plain":
             section.finding = Text(f"{section.finding.text} Read the cautions with it.", tone="caution")

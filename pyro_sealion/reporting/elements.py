@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.messages import message_of
 from pyro_sealion.analysis.plot_style import png_bytes
 from pyro_sealion.plots.rates import Crowded
 
@@ -76,7 +77,7 @@ class Section:
         try:
             yield
         except Exception as error:  # a model may hold any code of the user's
-            self.failures.append(f"{what} could not be made: {str(error) or type(error).__name__}")
+            self.failures.append(f"{what} could not be made: " + (message_of(error) or type(error).__name__))
             self.add(Text(self.failures[-1], tone="bad"))
 
     def draw(self, what: str, plot: Callable[[], Any], caption: str) -> None:

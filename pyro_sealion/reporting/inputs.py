@@ -28,8 +28,8 @@ def data(section: Section, fit: Fit) -> None:
     if fit.model.has_histories:
         caption = f"Animals marked and seen again in each {'year' if study.is_yearly else 'occasion'}."
         section.draw("the sightings", lambda: plots.sightings(study), caption)
-    if study.notes:
-        section.add(Text("When the data were read:", study.notes))
+    if study.remarks:
+        section.add(Text("When the data were read:", study.remarks))
 
 
 def model(section: Section, fit: Fit) -> None:
@@ -52,7 +52,7 @@ def model(section: Section, fit: Fit) -> None:
             "What can happen to an animal in a year. The probabilities can depend on age, and be zero at some ages."
         )
         section.draw("the life cycle", lambda: plots.life_cycle(declared), caption)
-    if notes := fit.diagnostics["notes"]:
+    if notes := [each for each in fit.remarks if each.severity == "note"]:
         section.add(Text("Notes on this fit:", notes))
     section.add(Listing("The model in full, with its priors", str(declared)))
 

@@ -73,7 +73,7 @@ def _definitions(fit: Fit) -> list[str]:
 def _defined(rate: Rate) -> str:
     """By its formula, network or value if it has one, and otherwise by what it reads."""
     name, text = str(rate.name).replace("_", " "), rate.definition()
-    if text.startswith(("~", "a network")) or text.replace(".", "", 1).isdigit():
+    if rate.is_written_out:
         return f"{name} as {'constant' if text == '~ 1' else text}"
     variables = " and ".join(sorted(rate.variables - {"to", "code", "interval"})).replace("_", " ")
     return f"{name} by {variables}" if variables else f"{name} as constant"

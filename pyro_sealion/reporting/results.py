@@ -135,13 +135,12 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
         return
     about, end, risks = future.attrs, int(future["year"][-1]), future.summary(threshold)
     base = risks.loc[BASELINE, "mature"]
-    cautions = about["warnings"].splitlines()
+    cautions = future.remarks
     section.finding = Text(
         f"If future years are like {about['resampled_years']}, mature females go from about {_whole(base['start'])} in "
         f"{about['start_year']} to about {_whole(base['estimate'])} in {end} (95% interval {interval(base, _whole)}). "
         f"The probability of ending lower is {percentage(base['decline'])}."
-        + " Read the cautions with it."
-        * bool(cautions),
+        + (" Read the cautions with it." if cautions else ""),
         tone="caution" if cautions else "plain",
     )
     section.add(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyro_sealion._support.diagnostics import Diagnostic, Remarked, warn
+from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks, warn
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import doubts
@@ -49,7 +49,7 @@ class _TableAttribute:
         return None if table is None else _own_copy(table)
 
 
-class Study(Remarked):
+class Study(HasRemarks):
     """Sightings of marked animals and the tables that go with them. It does not change once made.
 
     Each table is a DataFrame; docs/data.md gives their columns. Bad data raises `StudyError`. `years` is the range of
@@ -425,6 +425,6 @@ def by_year(study: Study) -> pd.DataFrame:
     """Animals marked in each year, and the later sightings of each status, to hold against the field notes."""
     marked, sightings = study.animals.set_index("id")["marked"], study.sightings
     later = sightings[sightings["year"] > sightings["id"].map(marked)]
-    counts = later.groupby(["year", "status"]).size().unstack(fill_value=0).add_prefix("seen:")
-    table = pd.concat([marked.value_counts(), counts], axis=1).rename(columns={"count": "marked"})
+    counts = {f"seen:{status}": rows["year"].value_counts() for status, rows in later.groupby("status")}
+    table = pd.DataFrame({"marked": marked.value_counts()} | counts)
     return table.reindex(study.years).fillna(0).astype(int).rename_axis("year").reset_index()

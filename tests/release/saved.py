@@ -9,6 +9,7 @@ import pyro_sealion as sl
 
 FOLDER = Path(__file__).with_name("fits")
 SECOND = Path(__file__).with_name("second")
+FORMAT_2 = Path(__file__).with_name("format_2")
 
 
 def load(name, folder=FOLDER):
@@ -31,6 +32,8 @@ def facts(fit):
         "settings": fit.settings,
         "versions": fit.versions,
         "diagnostics": dict.fromkeys(fit.diagnostics, True),
+        "design": fit.design.to_plain(),
+        "codes": {str(each): each.code for each in (*fit.remarks, *fit.study.remarks)},
         "tables": {name: [len(table), *table] for name, table in tables.items()},
         "posterior": {name: dict(values.sizes) for name, values in fit.posterior.items()},
     }

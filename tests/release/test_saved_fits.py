@@ -9,7 +9,7 @@ import pyro_sealion as sl
 
 RELEASE = {
     name: (folder, expected)
-    for folder in (saved.FOLDER, saved.SECOND)
+    for folder in (saved.FOLDER, saved.SECOND, saved.FORMAT_2)
     for name, expected in json.loads((folder / "expected.json").read_text(encoding="utf-8")).items()
 }
 

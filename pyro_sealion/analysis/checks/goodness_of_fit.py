@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyro_sealion._support.diagnostics import Diagnostic, Remarked, note, warning
+from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks, note, warning
 from pyro_sealion._support.messages import advice
 from pyro_sealion.analysis.arguments import grouping, verdict
 from pyro_sealion.analysis.checks import multistate_tests, plots
@@ -62,7 +62,7 @@ _UNEQUAL_EFFORT = warning(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GoodnessOfFit(Remarked):
+class GoodnessOfFit(HasRemarks):
     """`table` has the tests and their sum, and `components` each group's and year's part of them."""
 
     table: pd.DataFrame

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_sealion._support.diagnostics import Diagnostic, Remarked, note, warning, warnings_in
+from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks, note, warning, warnings_in
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.seeding import seeded
@@ -31,12 +31,13 @@ from pyro_sealion.inference.results.labels import describe
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.inference.workers import EXCLUSIVE
 from pyro_sealion.study import StudyError
+from pyro_sealion.study.errors import problems_of
 
 _FEWEST_DRAWS = 100  # with fewer, no two-sided p-value can fall under 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictiveCheck(Remarked):
+class PredictiveCheck(HasRemarks):
     """`table` has the p-values and verdicts, and `check[name]` the data behind one, with `.table` and `.plot()`."""
 
     table: pd.DataFrame
@@ -111,7 +112,7 @@ def predictive_check(
             try:
                 simulator = Simulator(fit.bound, by)
             except StudyError as error:
-                reason = "The histories are not checked, as they cannot be simulated. " + error._messages[0]
+                reason = "The histories are not checked, as they cannot be simulated. " + problems_of(error)[0]
                 remarks.append(warning("not_simulated", reason))
             else:
                 checks, outliers = _history_checks(fit, simulator, chosen, by, oldest, progress)

@@ -37,6 +37,7 @@ from pyro_sealion.inference import Fit, FitWarning
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.inference.workers import EXCLUSIVE
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.errors import problems_of
 
 _FEW_UNITS = 10
 
@@ -250,7 +251,7 @@ def _check(model: Model, fold: _Fold) -> None:
     try:
         reading(model.bind(fold.fitted), fold.scored)
     except StudyError as error:
-        problem = f"A fit without {fold.label} cannot score it. " + error._messages[0]
+        problem = f"A fit without {fold.label} cannot score it. " + problems_of(error)[0]
         remedy = " A level that is held out can be scored only as a random effect, as in (1 | year)."
         raise StudyError(problem + remedy) from error
 

@@ -65,7 +65,8 @@ def run(arguments: Namespace) -> int:
         worst = check.least_likely.head(_SHOWN).drop(columns=["marked", "seen"])
         print(f"\nLeast likely histories\n{worst.to_string(index=False, float_format='{:.2g}'.format)}")
     for name, result in others.items():
-        excuses = [with_flags(note, arguments) for note in getattr(result, "notes", ()) if note in NOT_APPLICABLE]
+        remarks = getattr(result, "remarks", ())
+        excuses = [with_flags(each, arguments) for each in remarks if each.code == NOT_APPLICABLE]
         print(f"\n{_TITLES[name]}", *excuses or [printed(result, arguments)], sep="\n")
 
     tables = {name: table.reset_index(drop=table.index.name is None) for name, table in tables.items()}

@@ -37,6 +37,7 @@ class Rate:
     measured: tuple[Any, ...] = ()  # the yearly covariates that it takes to be read with error
     reads_density = False
     can_order_classes = False  # whether its parameters can fix the order of a mixture's classes
+    is_written_out = False  # whether its `definition` is a formula, network or number that a methods section can quote
     is_effect = False  # whether it is a departure on the link scale, to be added to others
 
     @property
@@ -139,6 +140,7 @@ class Fixed(Rate):
     """A number that is not estimated."""
 
     value: float
+    is_written_out = True
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         return Encoded(np.zeros(len(frame), np.int64), constant_table([self.value]))
@@ -208,6 +210,7 @@ class Cases(Rate):
         self.parts = tuple(map(rate_of, [*cases.values(), otherwise]))
         self.reads = frozenset().union(*(condition.variables for condition in self.conditions))
         self.kind = next((part.kind for part in self.parts if part.kind != "probability"), "probability")
+        self.is_written_out = not cases and not self.parts[0].name and self.parts[0].is_written_out
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         choice = route(self.conditions, frame)

@@ -64,6 +64,8 @@ class Network(Estimated):
     a network (Linear, 2 weights) of age / 10, on the link scale
     """
 
+    is_written_out = True
+
     def __init__(
         self,
         module: torch.nn.Module,

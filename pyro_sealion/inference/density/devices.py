@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import torch
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion.inference.density.objective import Objective
 
 Result = TypeVar("Result")
@@ -27,7 +29,9 @@ def candidates(device: str) -> list[torch.device]:
         reason = (
             f"sees {torch.cuda.device_count()} GPUs" if torch.backends.cuda.is_built() else "was built without CUDA"
         )
-        raise ValueError(f"device={device!r} is not available: this PyTorch {reason}. Use device='cpu' or 'auto'.")
+        raise ValueError(
+            advice("<device={!r}> is not available: this PyTorch {}. Use <device='cpu'> or 'auto'.", device, reason)
+        )
     return [torch.device(device if kind == "cuda" else "cpu")]
 
 
@@ -50,7 +54,7 @@ class DeviceChoice:
 
     def __init__(self, device: str) -> None:
         self.allowed = candidates(device)
-        self.notes: list[str] = []
+        self.notes: list[Diagnostic] = []
         self._on_gpu = False
 
     def place(self, objective: Objective, workload: Workload) -> Objective:
@@ -79,6 +83,7 @@ class DeviceChoice:
             if not self._on_gpu:
                 raise
             reason = f"{type(error).__name__}: {error}".splitlines()[0]
-        self.notes.append(f"The fit fell back to the CPU, since it failed on {self.allowed[1]}: {reason}")
+        problem = f"The fit fell back to the CPU, since it failed on {self.allowed[1]}: {reason}"
+        self.notes.append(note("device_changed", problem))
         self.allowed, self._on_gpu = self.allowed[:1], False
         return attempt()

@@ -3,14 +3,13 @@
 import json
 import os
 import time
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, warn, warning
 from pyro_sealion._support.files import replacing
 from pyro_sealion.inference.coordinates.whitening import LowRank, Scale
 from pyro_sealion.inference.density.potentials import Array, Potential
@@ -31,7 +30,7 @@ class Run:
     pace: dict[str, Any] = field(default_factory=dict)  # the sampler's
     modes: list[Optimum] | None = None
     held: dict[str, Array] = field(default_factory=dict)  # trained weights, by site
-    remarks: Sequence[list[str]] = field(default_factory=lambda: ([], []))  # notes and cautions, as on their training
+    remarks: list[Diagnostic] = field(default_factory=list)  # including those on their training
 
     @classmethod
     def at(cls, mode: Optimum, chains: int) -> "Run":
@@ -55,7 +54,8 @@ def _run(arrays: Any, header: dict[str, Any]) -> Run:
     if (count := header.get("modes")) is not None:
         run.modes = [Optimum(*(arrays[f"mode_{m}_{f.name}"][()] for f in fields(Optimum))) for m in range(count)]
     run.held = {name: arrays[f"held_{h}"] for h, name in enumerate(header.get("held", ()))}
-    run.remarks = header.get("remarks", run.remarks)
+    notes, warnings = header.get("remarks", ([], []))
+    run.remarks = as_diagnostics(notes, "note") + as_diagnostics(warnings, "warning")
     for key in [key for key in arrays if "." in key]:
         chain, segment, name = key.split(".")
         run.chains[int(chain)][int(segment)][name] = arrays[key]
@@ -99,14 +99,17 @@ class Checkpoint:
             "pace": run.pace,
             "modes": None if run.modes is None else len(run.modes),
             "held": list(run.held),
-            "remarks": run.remarks,
+            "remarks": [
+                [each.to_plain() for each in run.remarks if each.severity == severity]
+                for severity in ("note", "warning")
+            ],
         }
         try:
             with replacing(self.path) as partial, partial.open("wb") as file:
                 np.savez(file, header=json.dumps(header), **_arrays(run))
         except OSError as error:
             if not self._failed:
-                warnings.warn(f"The checkpoint was not written, and sampling goes on. {error}", stacklevel=2)
+                warn(warning("checkpoint_failed", f"The checkpoint was not written, and sampling goes on. {error}"))
             self._failed = True
         self._due = time.monotonic() + 20 * (time.monotonic() - began)  # a twentieth of the time at most
 

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 import torch
 
+from pyro_sealion._support.diagnostics import note
 from pyro_sealion._support.seeding import seeded
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.rates.network import Network, Training
@@ -64,12 +65,12 @@ def train(objective: Objective, target: Target, plan: Training, seed: int, tick:
         sum(len(part.animals) for chunk in held_out for part in histories.batches[chunk]),
         np.argmax(scores),
     )
-    bound.notes.append(
+    chosen = (
         f"The weights are those of epoch {epoch + 1} of {len(scores)}, at which {animals} held-out animals had their "
         f"highest log-likelihood, {scores[epoch]:.2f}."
     )
+    bound.notes.append(note("early_stopping", chosen))
     if len(scores) - 1 - epoch < plan.patience:
-        bound.setup.cautions.append(
-            f"The network was still improving after {plan.epochs} epochs. Give it more epochs=."
-        )
+        problem = f"The network was still improving after {plan.epochs} epochs."
+        bound.setup.warn("not_converged", problem, "Give it more epochs=.")
     return best.cpu().numpy()

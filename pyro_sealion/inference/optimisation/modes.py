@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.inference.coordinates.whitening import MOST_DENSE
 from pyro_sealion.inference.delta_method import PERTURBATION, link_slopes
 from pyro_sealion.inference.density.objective import Objective, Site, Target
@@ -122,7 +123,7 @@ def _marginal(objective: Objective, joint: Potential, random: np.ndarray) -> Mar
             objective,
             [site for site in objective.sites if site.role == "random"],
             f"A point fit can integrate out over {MOST_POINT_ESTIMATES:,} random effects only if they fall into small "
-            "groups that do not interact, as nests within sites do. Use method='svi' or 'nuts'.",
+            "groups that do not interact, as nests within sites do. " + advice("Use <method='svi'> or 'nuts'."),
         )
     return Marginal(joint, objective.start, random)
 

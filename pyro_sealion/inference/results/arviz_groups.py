@@ -1,15 +1,16 @@
 """What ArviZ needs besides the draws: each unit's log-likelihood, the data, and replicates of them."""
 
-import warnings
 from collections import defaultdict
 
 import numpy as np
 import torch
 import xarray as xr
 
+from pyro_sealion._support.diagnostics import warn, warning
+from pyro_sealion._support.messages import advice, message_of
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.seeding import seeded
-from pyro_sealion._support.wording import unit_noun, unit_words, users_line
+from pyro_sealion._support.wording import unit_noun, unit_words
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.simulation.histories import Replicate, Simulator
@@ -28,12 +29,14 @@ def data_groups(bound: BoundModel, posterior: xr.Dataset, replicates: int, seed:
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     units = 0 if bound.scored_term is None else len(bound.units)
     if chains * draws * units > MOST_NUMBERS:
-        warnings.warn(
+        problem = (
             f"{chains * draws:,} draws for {units:,} {unit_words(bound.units)} are over the limit of "
-            f"{MOST_NUMBERS:,} numbers, so there is no log_likelihood or posterior_predictive. Ask for "
-            f"draws={max(MOST_NUMBERS // units // chains, 1)} from each chain, or use sl.rank.",
+            f"{MOST_NUMBERS:,} numbers, so there is no log_likelihood or posterior_predictive."
+        )
+        most = max(MOST_NUMBERS // units // chains, 1)
+        warn(
+            warning("too_large", problem, advice("Ask for <draws={}> from each chain, or use sl.rank.", most)),
             FitWarning,
-            stacklevel=users_line(),
         )
         return {}
     groups = {"log_likelihood": _log_likelihood(bound, posterior)} if units else {}
@@ -74,7 +77,7 @@ def _replicated(bound: BoundModel, posterior: xr.Dataset) -> dict[str, xr.Datase
         try:
             simulator = Simulator(bound, ["mark"] * ("mark" in study.animals))
         except ValueError as error:
-            warnings.warn(f"The histories cannot be replicated. {error}", FitWarning, stacklevel=users_line())
+            warn(warning("not_simulated", "The histories cannot be replicated. " + message_of(error)), FitWarning)
         else:
             dims |= {"resightings": ("id",), "animals_seen": ("year",)}
             order = np.argsort(simulator.animals)

@@ -14,7 +14,9 @@ import torch
 import xarray as xr
 
 from pyro_sealion import models
+from pyro_sealion._support.diagnostics import Diagnostic, Severity, as_diagnostics
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.messages import advice
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.design import Design
 from pyro_sealion.engine.core.estimates import with_design
@@ -46,6 +48,7 @@ from pyro_sealion.models.registry import is_bundled
 from pyro_sealion.study import Study
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+REMARKS: dict[str, Severity] = {"notes": "note", "warnings": "warning"}  # their keys in `diagnostics`
 _MOST_ROWS = 120
 _MOST_PREDICTED = 100_000_000  # draws times the cases that are averaged
 METHODS = {"nuts": "NUTS", "svi": "SVI", "map": "maximum a posteriori", "mle": "maximum likelihood"}
@@ -101,8 +104,19 @@ class Fit(Fitted):
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """How the fit went: `warnings`, `converged`, `gradients`, `seconds`, and what the method adds."""
-        return deepcopy(self._diagnostics)
+        """How the fit went: `warnings`, `notes`, `converged`, `gradients`, `seconds`, and what the method adds."""
+        texts = {key: list(map(str, self._diagnostics[key])) for key in REMARKS}
+        return deepcopy(self._diagnostics | texts)
+
+    @property
+    def remarks(self) -> tuple[Diagnostic, ...]:
+        """The fit's notes and then its warnings, each with its `code`, `severity`, `quantities` and `remedy`.
+
+        >>> import pyro_sealion as sl
+        >>> fit = sl.fit(sl.models.cjs("~ C(year)", "~ C(year)"), sl.datasets.recruitment(), "mle")  # doctest: +SKIP
+        >>> [each.quantities for each in fit.remarks if each.code == "confounded"]  # doctest: +SKIP
+        """
+        return tuple(each for key in REMARKS for each in self._diagnostics[key])
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -286,6 +300,7 @@ class Fit(Fitted):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its study and settings, as one netCDF file. It replaces `path` whole or not at all."""
         model = self._model
+        remarks = {key: [each.to_plain() for each in self._diagnostics[key]] for key in REMARKS}
         header = {
             "model": {
                 "name": model.name,
@@ -296,7 +311,7 @@ class Fit(Fitted):
             "seed": self.seed,
             "settings": self._settings,
             "versions": self._versions,
-            "diagnostics": self._diagnostics,
+            "diagnostics": self._diagnostics | remarks,
             "design": self._learned,
         }
         storage.write(path, header, self.study, self._groups)
@@ -321,7 +336,7 @@ class Fit(Fitted):
             lines.append(
                 f"deviance {self.deviance:.2f}; {round(facts['parameters'], 1)} parameters; AIC {self.aic:.2f}"
             )
-        return lines + [f"Note: {note}" for note in facts["notes"]] + [f"Warning: {w}" for w in facts["warnings"]]
+        return lines + [f"{each.severity.capitalize()}: " + each for each in self.remarks]
 
     def _shown(self) -> pd.DataFrame:
         def text(column: pd.Series) -> pd.Series:
@@ -336,8 +351,11 @@ class Fit(Fitted):
         order = np.lexsort([kinds != "probability", ~owners.isin(vital)])  # vital rates, other probabilities, the rest
         return summary.iloc[order].apply(text).rename_axis(None)
 
+    def _printed(self) -> list[str]:
+        return [*self._heading(), self._shown().to_string(max_rows=_MOST_ROWS)]
+
     def __repr__(self) -> str:
-        return "\n".join([*self._heading(), self._shown().to_string(max_rows=_MOST_ROWS)])
+        return "\n".join(self._printed())
 
     def _repr_html_(self) -> str:
         title, *lines = map(escape, self._heading())
@@ -367,13 +385,17 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     header, study, groups = storage.read(path)
     saved = header["model"]
     if model and None not in (model.recipe, saved["recipe"]) and storage.plain(model.recipe) != saved["recipe"]:
-        raise ValueError(f"{path} was fitted with another model: {saved['recipe']}. Leave out model= to use that one.")
+        raise ValueError(
+            f"{path} was fitted with another model: {saved['recipe']}. " + advice("Leave out <model=> to use that one.")
+        )
     about = (header[key] for key in ("method", "seed", "settings", "versions"))
     fitted = model or _rebuilt(saved)
     if isinstance(fitted, Model):  # the first release made each animal's own effects parameters
         fitted = fitted.for_values(map(str, groups["posterior"]))
     header = migrated(header, study, fitted if isinstance(fitted, Model) else None)
-    result = Fit(fitted, study, *about, groups, header["diagnostics"], header["design"])  # type: ignore[call-arg]
+    facts = header["diagnostics"]
+    facts |= {key: as_diagnostics(facts[key], severity) for key, severity in REMARKS.items()}
+    result = Fit(fitted, study, *about, groups, facts, header["design"])  # type: ignore[call-arg]
     if model is not None or (isinstance(fitted, Model) and not is_bundled(fitted.made_by)):
         theirs = {name: () if q.labels is None else (len(q.labels),) for name, q in result.bound.quantities.items()}
         ours = {name: variable.shape[2:] for name, variable in groups["posterior"].data_vars.items()}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pyro_sealion._support.diagnostics import warning
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.variables import Variables
@@ -22,11 +23,15 @@ def migrated(header: dict[str, Any], study: Study, model: Model | None) -> dict[
             then, missed = _traits_in_format_1(term, model, study)
             if missed:
                 design[term.name] = {TRAITS: then}
-                warnings.append(
+                wrong = warning(
+                    "wrong_abundance",
                     f"This fit's abundance is wrong, and its rates may be. The release that made it overlooked "
                     f"{listing(missed)}, which a formula spells otherwise or lags, and gave all animals the first "
-                    "one's probability of capture. Fit it again."
+                    "one's probability of capture.",
+                    "Fit it again.",
+                    missed,
                 )
+                warnings.append(wrong)
     return header | {"design": design, "diagnostics": header["diagnostics"] | {"warnings": warnings}}
 
 

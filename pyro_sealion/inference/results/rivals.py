@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.diagnostics import Diagnostic, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion.inference.delta_method import Array, Z
 
 MASS = 0.01  # a mode with less of the posterior barely moves a mean or a 95% interval
@@ -33,7 +35,7 @@ def described(modes: Sequence[Mapping[str, Any]], values: Array, table: pd.DataF
     return [{**modes[n], "estimates": {table.index[c]: float(values[n, c]) for c in columns[n]}} for n in kept]
 
 
-def rival_warnings(modes: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def rival_warnings(modes: Sequence[Mapping[str, Any]]) -> Iterator[Diagnostic]:
     best, *others = modes or [{}]
 
     def contrast(mode: Mapping[str, Any]) -> str:
@@ -41,20 +43,27 @@ def rival_warnings(modes: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         return named or "only parameters outside the summary differ, such as a network's weights"
 
     if close := [mode for mode in others if mode.get("excess", np.inf) < Z**2]:
-        yield (
+        yield warning(
+            "several_modes",
             f"Another optimum fits nearly as well (its deviance is {close[0]['excess']:z.2f} higher), and the "
-            f"intervals leave it out: there {contrast(close[0])}. See diagnostics['modes'], and use a profile "
-            "interval or method='nuts'."
+            f"intervals leave it out: there {contrast(close[0])}.",
+            advice("See diagnostics['modes'], and use a profile interval or <method='nuts'>."),
+            close[0]["estimates"],
         )
     heavy = sorted((mode for mode in others if mode.get("mass", 0) > MASS), key=lambda mode: -mode["mass"])
     if lost := [mode for mode in heavy if not mode["sampled"]]:
-        yield (
+        yield warning(
+            "modes_left_out",
             f"The draws leave out {len(lost)} of the posterior's modes, with about {sum(m['mass'] for m in lost):.0%} "
-            f"of its mass: in one, {contrast(lost[0])}. See diagnostics['modes']. Choose among them by a prior or a "
-            "simpler model."
+            f"of its mass: in one, {contrast(lost[0])}.",
+            "See diagnostics['modes']. Choose among them by a prior or a simpler model.",
+            lost[0]["estimates"],
         )
     elif heavy:
-        yield (
+        yield warning(
+            "several_modes",
             f"The posterior has {1 + len(heavy)} modes, all in the draws, so an estimate may lie between them. In one "
-            f"with {heavy[0]['mass']:.0%} of the mass, {contrast(heavy[0])}. See diagnostics['modes']."
+            f"with {heavy[0]['mass']:.0%} of the mass, {contrast(heavy[0])}.",
+            "See diagnostics['modes'].",
+            heavy[0]["estimates"],
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from tqdm.auto import tqdm
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion.inference.coordinates.whitening import Array, Scale
 
 
@@ -42,7 +43,7 @@ class Schedule:
 
     def record(self, elbos: Array) -> None:
         if not np.isfinite(elbos).any():
-            raise RuntimeError("SVI failed: the ELBO is not finite. Try method='nuts', or tighter priors.")
+            raise RuntimeError(advice("SVI failed: the ELBO is not finite. Try <method='nuts'>, or tighter priors."))
         self.elbo = np.concatenate([self.elbo, elbos])
         self.bar.set_postfix(elbo=f"{np.nanmedian(elbos):.1f}", refresh=False)
 

@@ -46,6 +46,7 @@ class Formula(Estimated):
     """
 
     can_order_classes = True
+    is_written_out = True
 
     def __init__(self, name: str, text: str, *, kind: Kind = "probability") -> None:
         require_choice("kind", kind, FROM_LINK)
