@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import pyro_sealion as sl
+from pyro_sealion._support.messages import advice
 from pyro_sealion.cli import main
 from pyro_sealion.cli.config import Config
 from pyro_sealion.cli.messages import with_flags
@@ -164,12 +165,18 @@ def test_ctrl_c_saves_the_draws_so_far(starter, tmp_path):
 @pytest.mark.parametrize(
     ("python", "flags"),
     [
-        ("Give start_pups=500, or start_pups alone.", "Give --start-pups 500, or --start-pups alone."),
-        ("Try more draws=, or set force=True.", "Try more --draws, or add --force."),
-        ('Set missing={"mass": [-999]} if so.', """Add --set 'missing={"mass": [-999]}' if so."""),
+        ("Give <start_pups=500>, or <start_pups> alone.", "Give --start-pups 500, or --start-pups alone."),
+        ("Try more <draws=>, or <set force=True>.", "Try more --draws, or add --force."),
+        ('<Set missing={{"mass": [-999]}}> if so.', """Add --set 'missing={"mass": [-999]}' if so."""),
         ("Write (1 | id, by=sex), s(age, k=5) or 'a b=c'.", "Write (1 | id, by=sex), s(age, k=5) or 'a b=c'."),
         ("The years of the draws.", "The years of the draws."),
     ],
 )
 def test_messages_name_flags(python, flags):
-    assert with_flags(python, Namespace(start_pups=None, draws=1, years=1, force=False, set=[])) == flags
+    assert with_flags(advice(python), Namespace(start_pups=None, draws=1, years=1, force=False, set=[])) == flags
+
+
+def test_a_study_with_no_resighting_can_be_inspected(tmp_path, capsys):
+    (tmp_path / "sightings.csv").write_text("id,year\na,2001\nb,2002\n")
+    assert main(["inspect", str(tmp_path)]) == 0
+    assert "2002       1" in capsys.readouterr().out

@@ -5,11 +5,14 @@ import re
 import shlex
 import warnings
 from pathlib import Path
+from string import Formatter
 
 import pandas as pd
 import pytest
 
 import pyro_sealion as sl
+from pyro_sealion._support.diagnostics import warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion.cli import _parser, main
 from pyro_sealion.cli.config import STUDY_KEYS, read_assignment, settings_of_any_fit
 from pyro_sealion.cli.messages import with_flags
@@ -21,17 +24,56 @@ def worded(message, command):
     return with_flags(message, _parser().parse_args(command.split()))
 
 
+def trees():
+    for path in sorted(Path(sl.__file__).parent.rglob("*.py")):
+        yield path, ast.parse(path.read_text("utf-8"))
+
+
+def calls_of(name, tree):
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) == name]
+
+
+class Anything:
+    def __format__(self, style):
+        return "X"
+
+    def __repr__(self):
+        return "X"
+
+
 @pytest.fixture(scope="module")
 def messages():
-    texts = set()
-    for path in Path(sl.__file__).parent.rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
-        for node in nodes:
-            if isinstance(node, ast.Constant | ast.JoinedStr) and node not in docstrings and "cli" not in path.parts:
-                pieces = getattr(node, "values", [node])
-                texts.add("".join(str(each.value) if isinstance(each, ast.Constant) else "X" for each in pieces))
-    return [text for text in texts if re.search(r" [a-z_]+=", text)]
+    made = []
+    for _, tree in trees():
+        for template, *values in (call.args for call in calls_of("advice", tree)):
+            assert isinstance(template, ast.Constant), ast.unparse(template)
+            assert sum(field is not None for _, field, *_ in Formatter().parse(template.value)) == len(values)
+            made.append(advice(template.value, *[Anything()] * len(values)))
+    return made
+
+
+def test_every_setting_that_a_command_takes_is_marked():
+    keys = "|".join({*STUDY_KEYS, *settings_of_any_fit(), "params", "force", "trend", "future", "c_hat"})
+    unmarked = []
+    for path, tree in trees():
+        exempt = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        exempt |= {call.args[0] for call in calls_of("advice", tree)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant) and node not in exempt and "cli" not in path.parts:
+                outside_calls = re.sub(r"\w\([^)]*(\)|$)", "", str(node.value))
+                if re.search(rf"[a-z,.;] ({keys})=", outside_calls):
+                    unmarked.append(path.name)
+    # These four name the argument of a function that has no command, a block, a formula, and a line of a MARK file.
+    assert unmarked == ["cross_validation.py", "numbers.py", "syntax.py", "mark_output.py"]
+
+
+def test_every_warning_is_raised_as_a_diagnostic():
+    assert [path.name for path, tree in trees() if calls_of("warnings.warn", tree)] == ["diagnostics.py"]
+
+
+def test_a_users_text_is_never_taken_for_a_setting():
+    cell = "Try draws=30 or <seed=1> {}"
+    assert worded(f"{cell}: " + advice("{} needs <draws=5>.", cell), "check x") == f"{cell}: {cell} needs --draws 5."
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -52,7 +94,7 @@ def test_no_message_offers_an_option_that_would_be_refused(command, messages):
 
 @pytest.mark.parametrize("value", ["'huggins'", '"~ 1"', "{'mature': 4}", "'true'", '"12-01"', "[0, '']", "False"])
 def test_a_setting_can_be_pasted_into_a_shell(value):
-    _, assignment = shlex.split(worded(f"unseen={value}", "inspect x"))
+    _, assignment = shlex.split(worded(advice("<unseen={}>", value), "inspect x"))
     assert read_assignment(assignment, "--set", "") == ("unseen", ast.literal_eval(value))
 
 
@@ -60,15 +102,19 @@ def test_a_setting_can_be_pasted_into_a_shell(value):
     ("python", "command", "flags"),
     [
         (
-            "The fit warns: Try draws=30.",
+            warning("low_ess", "", advice("Try <draws=30>.")).from_fit("The fit warns:"),
             "check x",
             "The fit warns: Try --draws 30. (Give --draws to sealion fit.)",
         ),
-        ("Set groups= to their number.", "inspect x", "Set groups, with --set, to their number."),
-        ("Give it intervals=[1,2].", "inspect x", "Give it --set 'intervals=[1,2]'. (Give --set to sealion fit.)"),
-        ("Add prior=None, or population=Population(...).", "fit x --out y", None),
+        (advice("<Set groups=> to their number."), "inspect x", "Set groups, with --set, to their number."),
         (
-            "Fit cjs(..., fecundity=0.6, population={'mature': 4}). sl.cohort_survival works for any model.",
+            advice("Give it <intervals=[1,2]>."),
+            "inspect x",
+            "Give it --set 'intervals=[1,2]'. (Give --set to sealion fit.)",
+        ),
+        (advice("Add <prior=None>, or population=Population(...)."), "fit x --out y", None),
+        (
+            advice("Fit <fecundity=0.6> <population={{'mature': 4}}>.< sl.cohort_survival works for any model.|>"),
             "project x --out y",
             """Fit --set fecundity=0.6 --set 'population={"mature": 4}'. (Give --set to sealion fit.)""",
         ),
