@@ -145,7 +145,11 @@ def test_ctrl_c_saves_the_draws_so_far(starter, tmp_path):
     words = ["fit", starter / "config.toml", "--out", tmp_path, "--method", "nuts", "--chains", "1", "--warmup", "50"]
     with log.open("w") as output:
         process = subprocess.Popen(
-            [*SEALION, *words, "--draws", "1000000"], stdout=output, stderr=output, start_new_session=True
+            [*SEALION, *words, "--draws", "1000000"],
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it ignored
         )
     try:
         deadline = time.monotonic() + 300
