@@ -2,9 +2,13 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import pytest
+
+from pyro_sealion.models import FACTORIES
+from pyro_sealion.study.known_tables import SCHEMAS
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("d[oa]*/**/*.md")])
@@ -19,9 +23,11 @@ def name(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
     text, namespace = page.read_text(), {"__name__": "example"}
-    for block in BLOCK.finditer(text):
-        exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], page, "exec"), namespace)
+    with mock.patch.dict(SCHEMAS), mock.patch.dict(FACTORIES):  # what a page declares is forgotten afterwards
+        for block in BLOCK.finditer(text):
+            exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], page, "exec"), namespace)
     plt.close("all")
 
 
