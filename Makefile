@@ -4,13 +4,16 @@ BIN := .venv/bin
 TORCH := torch==2.13.0
 LOWEST := .venv/lowest
 
-.PHONY: demo test lowest calibrate lint benchmark notebooks docs
+.PHONY: demo test test-long lowest calibrate lint benchmark notebooks docs
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto -m "not long and not slow"
+
+test-long: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto -m "long and not slow"
 
 lowest:
 	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)

@@ -41,6 +41,7 @@ def test_a_fit_is_right_without_any_one_of_them(path, monkeypatch):
     assert any("ran eagerly" in note for note in fit.diagnostics["notes"]) == needed
 
 
+@pytest.mark.long
 def test_a_new_process_fits_without_any_of_them_and_leaves_pyro_alone():
     program = """
 import pkgutil

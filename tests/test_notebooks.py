@@ -19,6 +19,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for cell in code(notebook) for output in cell.outputs)
 
 
+@pytest.mark.long
 @each_notebook
 def test_it_runs_and_draws_the_stored_figures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("SEALION_QUICK", "1")

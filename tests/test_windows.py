@@ -27,6 +27,7 @@ run_tasks(as_on_windows, [os.getpid()] * 2, workers=2, progress=False)
 """
 
 
+@pytest.mark.long
 def test_workers_end_with_their_parent_though_its_id_stays():
     psutil = pytest.importorskip("psutil")
     with subprocess.Popen([sys.executable, "-c", ORPHAN], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:

@@ -76,6 +76,7 @@ def test_a_criterion_must_suit_the_fits(settings, message):
         sl.rank([plain_fit()], **settings)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 def test_loo_matches_exact_cross_validation_and_arviz(by_sex):
     fits = {f: fitted(cjs(f, 0.6), by_sex, "nuts", chains=1, warmup=100, draws=600) for f in ("~ 1", "~ sex")}
@@ -129,6 +130,7 @@ def test_selection_finds_the_true_rates_and_carries_each_choice_on(by_sex):
     assert len(result.plot().get_yticks()) == 5
 
 
+@pytest.mark.long
 def test_planted_breakpoints_are_found():
     truth = {"survival": [0.85] * 3 + [0.55] * 2 + [0.85] * 3, "detection": 0.7}
     study = sl.simulate(cjs("~ C(year)"), design(1200, 9), truth)

@@ -75,6 +75,7 @@ def test_animals_that_a_model_leaves_out_are_noticed():
         compare(*((sl.models.roberts("III", phantoms=each, **rates), study) for each in (True, False)))
 
 
+@pytest.mark.long
 def test_recoded_statuses_are_noticed():
     study = some(sl.datasets.mackenzie())
     status = study.sightings["status"]
@@ -84,6 +85,7 @@ def test_recoded_statuses_are_noticed():
     assert compare((sl.models.mackenzie(), study), (sl.models.mackenzie("linear"), study)) == ({0: [], 1: []}, [])
 
 
+@pytest.mark.long
 def test_other_data_matter_to_the_deviance_and_not_to_leaving_out_animals():
     study = some(sl.datasets.sandy_bay())
     rates = {"survival": "~ 1", "detection": "~ 1", "pupping": "~ 1", "first_pupping": "~ 1", "odds_multiplier": 1.0}

@@ -211,6 +211,7 @@ def test_phantoms_and_blank_records_do_not_fail_a_right_model():
     assert "phantom" not in set(check["m_array"].rows["mark"])
 
 
+@pytest.mark.long
 def test_totals_without_histories_pass_when_right_and_fail_when_wrong():
     model = sl.models.edwards_roberts("base", initial="stable", totals_dispersion=200)
     real, failed = checked(model, sl.datasets.auckland_published(), "map")
@@ -288,6 +289,7 @@ def test_mistakes_are_explained(right):
         check["breeding_by_year"].by("year")
 
 
+@pytest.mark.long
 def test_the_command_writes_tables_and_plots_and_keeps_earlier_ones(tmp_path, capsys):
     study = design(100, 3)
     study = study.replace(animals=study.animals.assign(mark=study.animals["mark"].replace("tag", "=1+$x$")))

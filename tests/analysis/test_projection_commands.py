@@ -36,6 +36,7 @@ def test_the_published_tables_project_from_the_last_count_at_their_growth_rate(s
     assert growth["realised"] == pytest.approx((839 / 1259) ** (1 / 24), abs=0.015)
 
 
+@pytest.mark.long
 def test_project_writes_what_the_library_gives_and_keeps_earlier_results(saved, tmp_path, capsys):
     (tmp_path / "plan.toml").write_text(SCENARIOS)
     command = ["project", str(saved.parent), "--out", str(tmp_path), "--years", "6", "--draws", "50", "--quiet"]
@@ -60,6 +61,7 @@ def test_project_writes_nothing_for_a_bad_scenario(saved, tmp_path, scenario):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_simulate_from_a_fit_uses_its_estimates_and_any_replacements(saved, tmp_path):
     (tmp_path / "none.json").write_text('{"survival": [0.01, 0.5, 0.5]}')
     assert main(["simulate", str(saved), "--out", str(tmp_path / "a")]) == 0

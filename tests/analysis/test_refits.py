@@ -40,6 +40,7 @@ def test_processes_and_threads_give_the_same_replicates(serial):
     assert not sl.validate(plain_fit(), 4, seed=1, **HERE).replicates.equals(serial)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_results(serial, calls, tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
@@ -109,6 +110,7 @@ def test_the_compare_command(tmp_path, monkeypatch, capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_the_validate_command(serial, calls, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     plain_fit().save("run/fit.nc")

@@ -51,6 +51,7 @@ def test_an_effect_of_marking_spares_the_unmarked():
     assert sl.cohort_survival(fit, 1)["estimate"].iloc[0] == pytest.approx(expit(adult + young))
 
 
+@pytest.mark.long
 def test_an_effect_of_marking_that_cannot_be_set_apart_is_said():
     with pytest.warns(sl.FitWarning, match="marked at birth, so time_since_marking is read as age"):
         sl.growth_rate(fitted(life("~ time_since_marking"), [1.0, 0.2], adults=False))
@@ -61,6 +62,7 @@ def test_an_effect_of_marking_that_cannot_be_set_apart_is_said():
     assert sl.growth_rate(fit)["estimate"].item() == pytest.approx(growth(fit, survival, survival))
 
 
+@pytest.mark.long
 def test_a_path_sets_a_lag_only_from_the_year_after():
     fit = fitted(life("~ food + lag(food, 1)", mature=1), [1.5, 0.5, 0.5])
     future = sl.project(fit, 2, {"covariates": {"food": {2007: -1.5}}}, resample=2003, start_pups=1e7, progress=False)

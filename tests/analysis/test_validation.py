@@ -25,6 +25,7 @@ def _close_plots():
     plt.close("all")
 
 
+@pytest.mark.long
 def test_a_right_model_is_unbiased_and_its_spread_is_the_standard_error():
     fit = plain_fit()
     result = sl.validate(fit, 30, **HERE)
@@ -109,6 +110,7 @@ def calibrated():
     return calibrate
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("width", "verdict"), [(0.5, "posterior too narrow"), (2, "posterior too wide")])
 def test_a_posterior_of_the_wrong_width_is_not_calibrated(calibrated, width, verdict):
     result = calibrated(width)
@@ -116,6 +118,7 @@ def test_a_posterior_of_the_wrong_width_is_not_calibrated(calibrated, width, ver
     assert result.table["verdict"][["survival", "detection"]].tolist() == [verdict] * 2
 
 
+@pytest.mark.long
 def test_the_posterior_of_nuts_is_calibrated(calibrated):
     result = calibrated(1)
     assert result.passed
@@ -124,11 +127,13 @@ def test_the_posterior_of_nuts_is_calibrated(calibrated):
     assert len(result.plot()) == 3
 
 
+@pytest.mark.long
 def test_the_posterior_of_svi_is_calibrated():
     fit = fitted(cjs(priors=PRIORS), constant(100), "map")
     assert sl.calibrate(fit, 12, method="svi", draws=200, **HERE).passed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "settings"), METHODS)
 def test_a_wrong_model_is_not_calibrated(method, settings):
     fit = fitted(cjs(priors=PRIORS), constant(), "map")

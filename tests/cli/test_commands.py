@@ -53,6 +53,7 @@ def test_inspect_takes_the_setting_that_a_message_asks_for(sealion):
     assert "Did you mean 'day_first'" in sealion("inspect", "log.csv", "--set", "dayfirst=true")[1]
 
 
+@pytest.mark.long
 def test_init_keeps_edits(sealion):
     sealion("init", "mine")
     Path("mine/sightings.csv").write_text("mine")
@@ -61,6 +62,7 @@ def test_init_keeps_edits(sealion):
     assert sealion("init", "mine", "--force")[0] == 0
 
 
+@pytest.mark.long
 def test_fit_writes_what_it_prints_and_keeps_it(sealion, starter):
     words = ["fit", starter / "config.toml", "--out", "run", "--method", "map", "--seed", "3", "--quiet"]
     status, printed = sealion(*words, "--set", "priors.chip_read=Beta(3000, 1000)", "--set", "draws=20")
@@ -75,6 +77,7 @@ def test_fit_writes_what_it_prints_and_keeps_it(sealion, starter):
     assert (status, "--force" in printed, Path("run/fit.nc").read_bytes()) == (2, True, before)
 
 
+@pytest.mark.long
 def test_results_that_appear_during_a_fit_are_kept_and_so_is_the_fit(sealion, starter, tmp_path, monkeypatch):
     def overtaken(*arguments, fit=sl.fit, **settings):
         Path("summary.csv").write_text("another run's")
@@ -90,6 +93,7 @@ def test_results_that_appear_during_a_fit_are_kept_and_so_is_the_fit(sealion, st
 GOOD = '[study]\ndataset = "auckland_published"\n[model]\nname = "edwards_roberts"\n'
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("config", "words", "message"),
     [
@@ -131,6 +135,7 @@ def test_the_auckland_configs(name):
     assert config.study() == getattr(sl.datasets, name)()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", sl.datasets.__all__)
 def test_every_bundled_dataset_has_a_config(name):
     config = Config.of(name)
@@ -139,6 +144,7 @@ def test_every_bundled_dataset_has_a_config(name):
     assert config.fit_settings()["method"] == "nuts"
 
 
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
 def test_ctrl_c_saves_the_draws_so_far(starter, tmp_path):
     log = tmp_path / "log"

@@ -60,6 +60,7 @@ def write_workbook(path, birds=1800):
     book.save(path)
 
 
+@pytest.mark.long
 def test_a_monthly_workbook_becomes_a_report_and_gives_back_its_truth(tmp_path, capsys):
     write_workbook(tmp_path / "birds.xlsx")
     (tmp_path / "config.toml").write_text(CONFIG)

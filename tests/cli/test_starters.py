@@ -12,6 +12,7 @@ from pyro_sealion.cli.config import Config
 from pyro_sealion.models.registry import STARTERS
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STARTERS)
 def test_each_starter_reads_and_binds_without_a_doubt(name, tmp_path, recwarn):
     assert main(["init", str(tmp_path), "--model", name]) == 0

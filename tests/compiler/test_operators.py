@@ -192,6 +192,7 @@ def test_network_with_traced_weights():
     assert_agrees(predict)
 
 
+@pytest.mark.long
 @settings(max_examples=100)
 @given(
     steps=st.lists(

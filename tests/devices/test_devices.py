@@ -105,6 +105,7 @@ def test_the_watch_notices_a_transfer():
     assert watch.crossings
 
 
+@pytest.mark.long
 def test_a_batch_of_gradients_stays_on_the_meta_device(objective):
     moved = objective.to(torch.device("meta"), torch.float32)
     for shape in [(), (4,)]:
@@ -115,6 +116,7 @@ def test_a_batch_of_gradients_stays_on_the_meta_device(objective):
         assert watch.crossings == []
 
 
+@pytest.mark.long
 def test_the_density_stays_on_a_fake_gpu(objective):
     """Forward only: autograd needs a real CUDA build."""
     moved = objective.to(torch.device("meta"))
@@ -133,6 +135,7 @@ def compare_with_the_tape(objective, other):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-7)
 
 
+@pytest.mark.long
 def test_the_portable_back_end_agrees_with_the_tape(objective):
     assert type(objective.potential("posterior")).__name__ == "Compiled"
     compare_with_the_tape(objective, Objective(objective.bound.model.bind(objective.bound.study, backend="portable")))

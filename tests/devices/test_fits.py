@@ -51,6 +51,7 @@ def assert_same_draws(ours, theirs, tolerance=1e-5):
         np.testing.assert_allclose(ours.posterior[name], draws, atol=tolerance)
 
 
+@pytest.mark.long
 @on_stand_in
 def test_the_stand_in_keeps_cudas_rules_and_counts():
     with plugged_in() as counts:
@@ -63,6 +64,7 @@ def test_the_stand_in_keeps_cudas_rules_and_counts():
             there.numpy()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["mle", "map"])
 @on_stand_in
 def test_a_point_fit_is_the_same(method):
@@ -73,6 +75,7 @@ def test_a_point_fit_is_the_same(method):
     np.testing.assert_allclose(there.summary()[["estimate", "sd"]], here.summary()[["estimate", "sd"]], atol=1e-5)
 
 
+@pytest.mark.long
 @on_stand_in
 def test_svi_finds_a_beta_posterior():
     with plugged_in():
@@ -83,6 +86,7 @@ def test_svi_finds_a_beta_posterior():
     assert row.sd == pytest.approx(BETA.std(), rel=0.1)
 
 
+@pytest.mark.long
 @on_stand_in
 def test_nuts_gives_the_compiled_draws():
     settings = SHORT | {"draws": 10, "max_tree_depth": 4}
@@ -93,6 +97,7 @@ def test_nuts_gives_the_compiled_draws():
     assert there.sample_stats.n_steps.equals(here.sample_stats.n_steps)
 
 
+@pytest.mark.long
 @on_stand_in
 def test_all_chains_share_each_read_and_none_waits_for_another():
     here, there = objectives(constant())
@@ -248,6 +253,7 @@ def segments_on_the_cpu():
     return mock.patch.object(sampler, "run_segment", side_effect=run_segment)
 
 
+@pytest.mark.long
 @on_stand_in
 def test_a_run_that_loses_its_gpu_goes_on_from_where_it_was(tmp_path):
     checkpoint = tmp_path / "run.npz"
@@ -328,6 +334,7 @@ def cost_of_a_gradient(here, there):
     return counts["launches"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["totals", "roberts", "cjs", "multistate"])
 @on_stand_in
 def test_a_gradient_is_the_tapes_and_touches_the_host_once(name):
@@ -348,6 +355,7 @@ POPULATIONS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", POPULATIONS)
 @on_stand_in
 def test_so_is_that_of_a_population(name):

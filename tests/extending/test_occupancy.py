@@ -178,6 +178,7 @@ def test_cross_validation_holds_out_whole_sites(model, study, by):
         assert by == "id" or set(held_out["region"]).isdisjoint(fold.study.tables["visits"]["region"])
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 def test_folds_run_in_other_processes_and_meet_new_levels(example, study):
     model = example.occupancy("~ (1 | region)")
@@ -204,6 +205,7 @@ def test_the_report_is_whole(fit, tmp_path):
     assert "animals" not in re.sub(r"base64,[^\"]*", "", page).lower().replace("the animals&#39; health", "")
 
 
+@pytest.mark.long
 def test_a_saved_fit_opens_with_and_without_the_example(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = sl.load(tmp_path / "fit.nc")

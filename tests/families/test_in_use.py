@@ -35,6 +35,7 @@ def fitted(request):
     return sl.fit(model, study, "mle", progress=False), truth
 
 
+@pytest.mark.long
 def test_a_fit_recovers_the_truth_and_passes_its_checks(fitted):
     fit, truth = fitted
     assert (np.abs(errors(fit, truth)) < 3.3).all(), fit
@@ -79,6 +80,7 @@ def test_every_method_recovers_the_truth(name, method):
         assert fit.states(5).notnull().any("state").any("year").all()
 
 
+@pytest.mark.long
 def test_rank_uses_marks_sample_size_and_refuses_other_likelihoods():
     study = simulated("closed")[1]
 

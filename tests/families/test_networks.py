@@ -47,6 +47,7 @@ def quiet(model, study, method="mle", **settings):
     return sl.fit(model, study, method, progress=False, **settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "rate"),
     [pytest.param(name, rate, marks=[slow] * ((name, rate) not in QUICK)) for name in RATES for rate in RATES[name]],

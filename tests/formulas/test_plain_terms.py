@@ -122,6 +122,7 @@ def test_priors_are_shown_and_never_ignored(colony):
     assert fit(tight, colony, "map").estimates["survival_coef"] == pytest.approx([-1, 0.2], abs=1e-3)
 
 
+@pytest.mark.long
 @given(st.integers(-3000, 3000), st.sampled_from([0.01, 1, 1000]))
 def test_the_default_prior_ignores_origin_and_units(colony, origin, unit):
     def rates(x):

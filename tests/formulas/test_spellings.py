@@ -40,6 +40,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_trait_of_the_animals(family):
     make, values, settings = FAMILIES[family]
@@ -82,6 +83,7 @@ def projected(survival, study, scenario, **settings):
     return [fit.deviance, *future["mature"].mean("draw").to_numpy().ravel()]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", ["{} + lag({})", "measured({}, error=0.1)"])
 def test_typical_values_and_a_scenarios_path(term):
     def run(trait, covariate, in_formula, typical, path):
@@ -93,6 +95,7 @@ def test_typical_values_and_a_scenarios_path(term):
     assert run("Trait x", "SST (C)", ("trait_x", "sst_c"), "Trait_x", "SST_C") == pytest.approx(plain, rel=1e-6)
 
 
+@pytest.mark.long
 def test_colonies():
     def run(header, name, colonies):
         scenario = {"rates": {"survival": {"times": 0.8, "where": f"{name} == 'a'"}}}

@@ -77,6 +77,7 @@ def test_any_draw_from_the_prior_is_in_order(formula):
         assert (bound.draw()["detection"].reshape(3, -1)[:, 0].diff() > 0).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "slopes"), [("mle", [-1, 1.5]), ("map", [1.5, -1]), ("svi", [1.5, -1]), ("nuts", [-1, 1.5])]
 )

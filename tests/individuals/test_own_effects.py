@@ -42,6 +42,7 @@ def history_of(study, animal):
     return "".join(str(int(year in years)) for year in study.years)
 
 
+@pytest.mark.long
 @settings(max_examples=12)
 @given(st.floats(0.3, 0.95), st.floats(-3, 3), st.floats(0, 6))
 def test_the_likelihood_is_the_integral_however_large_the_sd(survival, mean, sd):
@@ -189,6 +190,7 @@ def test_simulation_draws_each_animal_its_own_correlated_effects():
     assert ((counts - expected) ** 2 / expected).sum() < 24  # the 99.9% point on 7 degrees of freedom
 
 
+@pytest.mark.long
 def test_checks_pass_the_right_model_and_fail_one_without_the_effect():
     study = sl.simulate(OWN, design(1500, 9), PARAMS, seed=2)
     right = fit(OWN, study)

@@ -54,6 +54,7 @@ def test_a_skewed_target_is_exact_even_with_coarse_steps_or_short_trees(step_siz
     assert statistics["n_steps"].max() < 2**depth
 
 
+@pytest.mark.long
 def test_draws_and_trajectory_lengths_agree_with_pyros_nuts():
     def banana(x):
         return x[0] ** 2 / 2 + (x[1] - 0.3 * x[0] ** 2) ** 2

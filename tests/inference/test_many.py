@@ -71,6 +71,7 @@ def sampling(tmp_path):
         run.wait()
 
 
+@pytest.mark.long
 @posix
 def test_ctrl_c_returns_the_draws_so_far_and_leaves_no_worker(sampling, tmp_path):
     run, children = sampling(1_000_000)
@@ -84,6 +85,7 @@ def test_ctrl_c_returns_the_draws_so_far_and_leaves_no_worker(sampling, tmp_path
     wait_for(lambda: all(map(gone, children)), 30)
 
 
+@pytest.mark.long
 @posix
 def test_a_killed_run_leaves_no_worker_and_resumes_to_the_same_draws(sampling, tmp_path):
     run, children = sampling(4000)
@@ -113,6 +115,7 @@ def test_a_checkpoint_is_resumed_only_by_its_own_run(tmp_path, monkeypatch):
     assert path.read_text() == "my notes"
 
 
+@pytest.mark.long
 def test_a_dead_worker_is_reported_and_the_other_chain_kept():
     earlier = set(psutil.Process().children())
 
@@ -134,6 +137,7 @@ def test_a_dead_worker_is_reported_and_the_other_chain_kept():
     assert not new_workers()
 
 
+@pytest.mark.long
 def test_threads_and_dask_give_the_same_draws():
     distributed = pytest.importorskip("distributed")
     expected = sl.fit(*constant(), workers=1, **SHORT).posterior

@@ -56,6 +56,7 @@ def nothing_dense(monkeypatch):
         monkeypatch.setattr(module, name, guarded(getattr(module, name)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "nests", "settings"),
     [
@@ -78,6 +79,7 @@ def test_the_posterior_of_many_effects_is_that_by_quadrature(method, nests, sett
     assert method == "nuts" or (fit.settings["guide"], fit.diagnostics["warnings"]) == ("low_rank", [])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "size"), [("mle", 30), ("map", 30), ("mle", 2)])
 def test_a_point_fit_of_many_effects_is_that_by_quadrature_or_says_how_far_off(method, size, nothing_dense):
     study, survivors = broods(1200, size, 0.8 if size > 2 else 2.0)
@@ -192,6 +194,7 @@ def curved():
     return sl.models.cjs(sl.Network(module, "mass")), study
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "settings", "words"),
     [

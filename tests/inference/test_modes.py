@@ -68,6 +68,7 @@ def test_a_rival_optimum_is_reported_and_the_profile_knows_it(tmp_path):
     assert interval["lower"] - 0.005 < wanted.min() < wanted.max() < interval["upper"] + 0.005
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "staying", "moved"), [("nuts", 3, 3), ("svi", 3, 3), ("nuts", 0, 1), ("nuts", 1, 5)]
 )
@@ -111,6 +112,7 @@ def lives(seed, survival, detection, moves, reading, animals=400, years=7):
     return sl.Study(sightings=pd.DataFrame(rows, columns=["id", "year", "status"]), simulated=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_model_fits_no_worse_than_those_nested_in_it(seed):
     study = lives(seed, [0.9, 0.8], [0.15, 0.3], [[0.2, 0.8], [0.9, 0.1]], np.eye(2), animals=200)
@@ -119,6 +121,7 @@ def test_a_model_fits_no_worse_than_those_nested_in_it(seed):
     assert (np.diff([fit.deviance for fit in fits]) < 1e-3).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "listed"), [("mle", "AB"), ("mle", "BA"), ("map", "BA"), ("svi", "AB"), ("nuts", "BA")]
 )

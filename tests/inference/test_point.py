@@ -169,6 +169,7 @@ def test_the_profile_of_a_confounded_rate_is_flat_until_its_partner_reaches_one(
     assert profile.excess("survival[2001]", 0.3) > 10
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 def test_weakly_known_starting_numbers_are_no_failure():
     fit = sl.fit(sl.models.edwards_roberts("naive"), sl.datasets.auckland(), "map", progress=False)

@@ -117,6 +117,7 @@ def test_an_sd_near_zero_invents_no_disastrous_years():
     assert_draws_match_the_summary(fit)
 
 
+@pytest.mark.long
 def test_immigration_near_zero_keeps_to_its_profile_and_to_the_counts():
     marked = pd.DataFrame({"id": range(450), "year": 2000 + np.arange(450) % 9})
     design = sl.Study(sightings=marked, effort=pd.DataFrame({"year": [2009], "effort": [1]}))
@@ -130,6 +131,7 @@ def test_immigration_near_zero_keeps_to_its_profile_and_to_the_counts():
     assert sl.growth_rate(fit)[ENDS].to_numpy() == pytest.approx(np.full((2, 2), 1.0135), abs=0.012)
 
 
+@pytest.mark.long
 def test_immigration_near_zero_with_a_covariate_keeps_to_the_counts():
     """On the log scale its draws would give growth of about 0.94 to 1.11, for counts that rise by 2% every year."""
     marked = pd.DataFrame({"id": range(450), "year": 2000 + np.arange(450) % 9})

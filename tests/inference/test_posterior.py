@@ -26,6 +26,7 @@ def against_reference(fit):
     return (summary.estimate - REFERENCE["mean"]) / REFERENCE.sd, summary.sd / REFERENCE.sd
 
 
+@pytest.mark.long
 def test_default_nuts_on_auckland():
     fit = sl.fit(sl.models.edwards_roberts(), sl.datasets.auckland(), workers=1, progress=False)
     shift, ratio = against_reference(fit)
@@ -38,6 +39,7 @@ def test_default_nuts_on_auckland():
     assert fit.sample_stats.n_steps.mean() < 45
 
 
+@pytest.mark.long
 def test_default_svi_on_auckland():
     fit = sl.fit(sl.models.edwards_roberts(), sl.datasets.auckland(), "svi", progress=False)
     shift, ratio = against_reference(fit)
@@ -101,6 +103,7 @@ def test_minibatches_average_to_the_whole_and_agree_with_it_at_the_anchor():
     torch.testing.assert_close(gradients[:, 0], whole(anchor)[1].expand(4, 2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("settings", [{"dtype": "float32"}, {"batch_size": 30, "compile": False}])
 def test_float32_and_minibatches_agree_with_the_default(settings, monkeypatch):
     monkeypatch.setattr(modes, "PILOT_ANIMALS", 30)
@@ -113,6 +116,7 @@ def test_float32_and_minibatches_agree_with_the_default(settings, monkeypatch):
     assert difference.overlap.min() > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "settings"),
     [

@@ -8,6 +8,7 @@ import torch
 from pyro_sealion.inference.workers import Failure, run_tasks
 
 
+@pytest.mark.long
 def test_errors_and_deaths_are_reported_while_the_rest_go_on():
     def work(task):
         if task == "die":

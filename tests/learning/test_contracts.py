@@ -134,6 +134,7 @@ def test_autogaussian_finds_the_posterior(colony):
     assert median["detection"].item() == pytest.approx(fit(declared, colony, draws=10).estimates["detection"], abs=0.04)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("setting", [torch.inference_mode, lambda: torch.device("meta")], ids=["inference", "device"])
 @pytest.mark.parametrize("method", ["mle", pytest.param("svi", marks=pytest.mark.slow), "nuts"])
 def test_a_fit_is_the_same_whatever_torch_is_set_to(colony, setting, method):

@@ -58,6 +58,7 @@ def test_groups_are_held_out_whole(colony):
         validated(cjs("~ site"), colony, 4, "site")
 
 
+@pytest.mark.long
 def test_forward_in_time_gives_the_beta_binomial_predictions():
     """With certain detection and a flat prior, the probability of surviving next is (1 + lives) / (2 + trials)."""
     model = cjs(detection=1.0)

@@ -27,6 +27,7 @@ def newcomers(marked, last, seen=(), **tables):
     return sl.Study(sightings=sightings, effort=pd.DataFrame({"year": [last], "effort": [1.0]}), **tables)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "declared",
     [
@@ -83,6 +84,7 @@ def test_a_posterior_averages_the_density_and_not_its_logarithm(colony):
     assert scores["A"] == pytest.approx(np.log((survival**2).mean() * 0.3 * 0.7))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", ["(1 | year)", "rw(year)", "ar1(year)"])
 @pytest.mark.parametrize(("year", "steps", "end"), [(2009, 3, -1), pytest.param(1998, 2, 0, marks=pytest.mark.slow)])
 def test_a_new_year_is_integrated_out(colony, term, year, steps, end):
@@ -192,6 +194,7 @@ def test_a_model_bound_afresh_warns_of_estimates_that_it_would_misread():
             assert bound.animal_log_likelihood(bound.values(fit.estimates))[0].exp() == pytest.approx(1 / 3, abs=1e-4)
 
 
+@pytest.mark.long
 def test_what_a_part_leaves_unsaid_is_doubted(colony):
     animals, late = colony.animals, some(colony, colony.animals["marked"] > 2002)
     first = colony.sightings.merge(animals[["id", "marked"]]).query("year != 2003 or marked == 2003")

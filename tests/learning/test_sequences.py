@@ -50,6 +50,7 @@ def directly(module, study, year, age):
     return module(torch.tensor(ocean[None], dtype=torch.float32), torch.tensor([[float(age < 1)]])).sigmoid().item()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "kind", [nn.GRU, pytest.param(nn.LSTM, marks=pytest.mark.slow), pytest.param(nn.Conv2d, marks=pytest.mark.slow)]
 )

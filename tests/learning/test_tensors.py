@@ -25,6 +25,7 @@ def agree(bound, animals=slice(None)):
     torch.testing.assert_close(*results)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [
@@ -43,6 +44,7 @@ def test_the_forward_pass_gives_each_likelihood_and_its_gradient(colony, model):
     agree(model.bind(some(colony, colony.animals.index < 60), batch_size=25))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "study"),
     [

@@ -64,6 +64,7 @@ def model(*observation):
     return Model(transition=Survive(0.8), observation=observation)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "blocks",
     [

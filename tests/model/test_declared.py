@@ -35,6 +35,7 @@ def test_each_quantity_has_an_owner_and_a_meaning(study):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["hazard_sd", "hazard_weights", "hazard[0]", "hazard_coef"])
 def test_a_parameters_name_changes_nothing(name):
     few = sl.Study.from_histories(pd.DataFrame({"ch": ["11"] * 400 + ["10"]}))

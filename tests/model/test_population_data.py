@@ -37,6 +37,7 @@ def term_of(term, **tables):
     )[term.name]
 
 
+@pytest.mark.long
 @settings(max_examples=5)
 @given(st.floats(0.02, 1))
 @pytest.mark.parametrize("error", ["normal", "normal_sd", "lognormal", "lognormal_median", "robust_lognormal"])

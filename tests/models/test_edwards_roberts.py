@@ -208,6 +208,7 @@ def test_stable_starting_numbers_grow_at_the_leading_eigenvalue(auckland):
     np.testing.assert_allclose(pups, 1200 * np.abs(np.linalg.eigvals(leslie)).max() ** np.arange(25), rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["published", "hidden"])
 def test_simulated_histories_have_the_expected_resight_totals(auckland, form):
     model = sl.models.edwards_roberts(tag_loss=form)
@@ -279,6 +280,7 @@ def test_a_population_says_when_it_cannot_follow_the_rates():
         sl.models.edwards_roberts("base").bind(study.replace(effort=study.effort.assign(year=2018, interval=2)))
 
 
+@pytest.mark.long
 def test_params_that_overrule_others_or_have_no_density_are_named(auckland):
     with pytest.warns(UserWarning, match="'pup_survival' is used as given"):
         sl.log_likelihood(sl.models.edwards_roberts(), auckland, PARAMS | {"pup_survival_noise": 2.0})

@@ -84,6 +84,7 @@ def few():
     return study.replace(animals=animals)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("births", "backend"), [("published", "kernel"), ("if_seen", "portable")])
 def test_the_forward_pass_equals_the_sum_over_256_sequences(few, births, backend):
     if births == "if_seen":
@@ -138,6 +139,7 @@ def test_a_birth_is_never_certain_to_be_seen(few):
     assert math.isfinite(sl.log_likelihood(sl.models.gilbert_chilvers(), few, values)["histories"])
 
 
+@pytest.mark.long
 def test_the_bundled_study_is_a_plausible_draw_from_its_truth():
     script, study = cases.script(NAME), cases.study(NAME)
     assert (len(study.animals), study.simulated) == (2274, True)
@@ -151,6 +153,7 @@ def quick(method):
     return sl.fit(sl.models.gilbert_chilvers(), cases.study(NAME), method, progress=False)
 
 
+@pytest.mark.long
 @quiet
 def test_the_profile_interval_for_peak_pupping_is_where_the_deviance_has_risen_by_3_84():
     fit = quick("mle")
@@ -160,6 +163,7 @@ def test_the_profile_interval_for_peak_pupping_is_where_the_deviance_has_risen_b
     assert sl.fit(held, fit.study, "mle", progress=False).deviance - fit.deviance == pytest.approx(3.84, abs=0.05)
 
 
+@pytest.mark.long
 @quiet
 @pytest.mark.parametrize("method", ["mle", "svi"])
 def test_quick_fits_recover_the_published_estimates(method):

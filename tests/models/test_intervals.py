@@ -26,6 +26,7 @@ def probability(model, study, params):
     return np.exp(sl.log_likelihood(model, study, params)["histories"])
 
 
+@pytest.mark.long
 def test_how_six_years_are_cut_into_intervals_changes_nothing():
     rates = {"survival": {"0": 0.5, "1-4": 0.8, "5+": 0.9}, "detection": 0.7, "first_pupping": 0.2}
     rates["pupping"] = {"after_pup": 0.7, "after_rest": 0.4}
@@ -52,6 +53,7 @@ def test_yearly_surveys_a_few_weeks_early_or_late_still_have_one_season_each():
     assert probability(model, study, {"tag_loss": 0.0}) == pytest.approx(0.9**5.9 * 0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("last_lost", [0.11, 0.18])  # at 0.18 one tag and two are kept alike
 def test_mackenzies_tag_loss_is_its_yearly_matrix_to_the_power_of_the_interval(last_lost):
     model = sl.models.mackenzie(survival=1.0, breeding=0.5, daily=1.0, zero_inflated=False)

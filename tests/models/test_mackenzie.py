@@ -97,6 +97,7 @@ def few():
     return study.replace(sightings=seen.assign(status=seen["status"].mask(unknown, "unknown")))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [
@@ -127,6 +128,7 @@ def test_the_priors_are_the_reports():
     assert (priors["two_tags_to"], priors["second_tag_odds"]) == ("Dirichlet([1, 1, 1])", "LogNormal(0, 10)")
 
 
+@pytest.mark.long
 def test_the_bundled_study_is_a_plausible_draw_from_its_truth():
     study = cases.study(NAME)
     assert (len(study.animals), len(study.years), study.simulated) == (2133, 14, True)
@@ -140,6 +142,7 @@ def quick(**options):
     return sl.fit(sl.models.mackenzie(year_effects=False, **options), cases.study(NAME), "map", progress=False)
 
 
+@pytest.mark.long
 @quiet
 def test_ignoring_tag_loss_lowers_survival():
     right, wrong = quick(), quick(tag_loss=False)
@@ -151,6 +154,7 @@ def test_ignoring_tag_loss_lowers_survival():
     assert tags["error"].abs().max() < 3
 
 
+@pytest.mark.long
 @quiet
 def test_the_deviance_check_rejects_the_plain_binomial():
     fits = quick(), quick(zero_inflated=False)

@@ -38,6 +38,7 @@ def mixed():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings", [{}, {"tag_loss": "hidden"}, {"returning": "~ mark"}, {"variant": "stochastic"}], ids=str
 )

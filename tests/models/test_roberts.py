@@ -158,6 +158,7 @@ def small(statuses, **tables):
     return sl.Study(**{"sightings": rows, "animals": animals, "effort": effort} | tables)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("run", RUNS)
 def test_each_runs_likelihood_is_the_reports(run):
     study, model = blurred(study_for(run), run), sl.models.roberts(run=run)
@@ -182,6 +183,7 @@ def test_each_runs_likelihood_is_the_reports(run):
     assert found == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.long
 @settings(max_examples=4)
 @given(st.sampled_from(["I", "II", "III"]), st.integers(0, 1000))
 def test_whatever_is_simulated_has_the_reports_likelihood(partition, seed):
@@ -254,6 +256,7 @@ def test_intervals_cover_the_truth_when_the_census_and_ages_are_simulated_too(ru
     assert covered.mean() > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["map", "svi"])
 def test_tag_loss_is_recovered(method):
     model = sl.models.roberts("II", survival={"0": "~ 1", "1+": 0.9}, detection=0.6, pupping=0.5, first_pupping=0.2)
@@ -264,6 +267,7 @@ def test_tag_loss_is_recovered(method):
     assert (table["sd"] < 0.02).all()
 
 
+@pytest.mark.long
 def test_the_bundled_studies_are_plausible_draws_from_their_truths(tmp_path):
     runpy.run_path(str(bundled("data") / "simulate_roberts.py"))["main"](tmp_path)
     for run in (8, 9, 11):
@@ -298,6 +302,7 @@ def test_the_curves_are_those_of_gilbert_and_chilvers():
     assert sl.log_likelihood(model, study, params)["histories"] == pytest.approx(np.log((1 - dies).prod() * pups))
 
 
+@pytest.mark.long
 def test_a_study_that_calls_all_from_age_4_nonbreeders_is_read_as_composite():
     model = sl.models.roberts()
     shared, exact = small({4: "nonbreeder", 6: "breeder"}), small({4: "immature", 6: "breeder"})

@@ -47,6 +47,7 @@ def test_new_year_effects_have_the_fitted_spread_and_correlation():
     assert future.attrs["future"] == "process"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("term", "kept", "step"), [("ar1", 0.7, 0.3 * np.sqrt(0.51)), ("rw", 1.0, 0.3)])
 def test_effects_that_persist_go_on_from_the_last_fitted(term, kept, step):
     stem = f"survival_year_{term}"
@@ -66,6 +67,7 @@ def test_effects_by_group_keep_their_own_spread():
     assert_normal(logit(recruits / future["start_pups"].values), 0, 0.5)
 
 
+@pytest.mark.long
 def test_a_trend_is_the_users_choice():
     fit = fitted("~ time", {"survival_coef": [0.5, -0.05], "fecundity_coef": [-19.4, 0.01]}, "~ year")
     with pytest.raises(ValueError, match="survival, fecundity has a trend"):

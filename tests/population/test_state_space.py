@@ -50,6 +50,7 @@ def approximate(bound, params, draws=4000):
     return special.logsumexp(logs) - np.log(draws)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("observed", "tolerance"),
     [([30, 36, 29, 25, 33, 38], 0.1), ([10, 12, 8, 7, 11, 13], 0.15), ([4, 5, 3, 2, 4, 6], 0.3)],

@@ -21,6 +21,7 @@ def marked_in(years, size=400):
     return sl.simulate(sl.models.cjs(AGES), design, {"survival": [0.6, 0.8, 0.9], "detection": 0.7})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("years", "term"),
     [([2000], "sst"), ([2000, 2002, 2004], "sst"), ([2000, 2002, 2004], "I(age < 1):(1 | year) + sst")],

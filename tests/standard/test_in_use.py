@@ -38,6 +38,7 @@ def everything():
     return model, sl.simulate(model, design(400, 6, ["u"], branded=[0, 1]), PARAMS)
 
 
+@pytest.mark.long
 def test_nuts_recovers_simulated_rates_and_the_fit_can_be_saved(everything, tmp_path):
     fit = sl.fit(*everything, method="nuts", chains=1, draws=1500, progress=False)
     assert fit.diagnostics["compiled"]

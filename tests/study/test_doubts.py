@@ -230,6 +230,7 @@ def test_a_changed_or_loaded_study_is_not_doubted_again(tmp_path):
     assert sl.load(tmp_path / "fit.nc").study.notes == study.notes
 
 
+@pytest.mark.long
 def test_clean_studies_raise_no_alarm(real_data):
     for name in datasets.__all__:
         getattr(datasets, name)()

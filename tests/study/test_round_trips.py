@@ -48,6 +48,7 @@ def studies(draw, statuses=words, ids=words):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["folder", "book.xlsx"])
 @given(study=studies())
 def test_what_is_written_is_read_back(name, study):
@@ -57,6 +58,7 @@ def test_what_is_written_is_read_back(name, study):
     assert (back, back.simulated, back.description) == (study, study.simulated, study.description)
 
 
+@pytest.mark.long
 @given(study=studies(st.sampled_from("12ab"), st.from_regex(r"[0-9A-Z]{1,4}", fullmatch=True)), dies=st.booleans())
 def test_mark_files_are_read_back(study, dies):
     last = study.sightings.tail(1)
@@ -143,6 +145,7 @@ def read_or_refuse(name, content):
     assert study is None or Study(**study.tables) == study
 
 
+@pytest.mark.long
 @settings(max_examples=150)
 @given(sample=st.sampled_from(SAMPLES), edits=edits)
 def test_damaged_text_gives_only_study_errors(sample, edits):

@@ -69,6 +69,7 @@ def test_labels(given, label):
     assert normalise_label(given) == label
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("table", "row", "message"),
     [
