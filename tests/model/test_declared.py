@@ -86,5 +86,5 @@ def test_states_get_a_convention_only_if_the_rates_treat_them_alike(settings, ex
 def test_a_model_does_not_change():
     model = sl.models.cjs()
     with pytest.raises(AttributeError, match="does not change"):
-        model.name = "another"
+        model.transition = ()
     assert model.with_priors({"survival": "Beta(2, 2)"}).priors != model.priors
