@@ -9,7 +9,7 @@ from pyro_sealion._support.diagnostics import Diagnostic, warning
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.engine.core.term import Readings
-from pyro_sealion.engine.core.variables import resolve
+from pyro_sealion.engine.core.variables import resolve, unless_own
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.study import Study, StudyError
 
@@ -23,13 +23,13 @@ def _read(fitted: ProcessSetup) -> set[str]:
         variable.column
         for rate in fitted.model.rates
         if fitted.covers(rate)
-        for variable in fitted.variables_of(rate).values()
+        for variable in fitted.resolved_for(rate).values()
     }
-    return (read | fitted.variables().columns) - (fitted.study.own_variables & _FROM_THE_FIRST)
+    return (read | fitted.resolved().columns) - (_FROM_THE_FIRST - unless_own(fitted.study, _FROM_THE_FIRST))
 
 
 def with_earlier_occasions(fitted: ProcessSetup, study: Study) -> Study:
-    """A study that starts later, begun when the fitted one was if any rate counts from there."""
+    """If a rate counts from the first occasion, give a study that starts later the fitted one's first occasions."""
     first = fitted.study.years[0]
     if study.years[0] > first and study.occasions is None and _read(fitted) & _FROM_THE_FIRST:
         return study.replace(occasions=pd.DataFrame({"year": range(first, study.years[-1] + 1)}))
@@ -59,7 +59,7 @@ def check_occasions(fitted: ProcessSetup, study: Study) -> None:
             gaps = np.diff(ours.clock(shared))
             same = (np.abs(np.diff(study.clock(shared)) - gaps) <= gaps / 2).all()  # the dates of surveys may differ
         if not same:
-            raise StudyError(f"`{counted[0]}` would count otherwise in this study than in the fit. {_SAME_OCCASIONS}")
+            raise StudyError(f"`{counted[0]}` is numbered differently in this study and in the fit. {_SAME_OCCASIONS}")
 
 
 def omissions(fitted: ProcessSetup, study: Study) -> Iterator[Diagnostic]:

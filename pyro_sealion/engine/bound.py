@@ -72,12 +72,17 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         declared = [*(rate.name for rate in model.rates), *model.parameters, *setup.quantities]
         ordered = sorted(setup.quantities.values(), key=lambda each: (each.by_year, declared.index(each.name)))
         self.quantities: dict[str, Quantity] = {quantity.name: quantity for quantity in ordered}
-        self.design = setup.memory.to_design(study, model.definitions, self.quantities)
+        self.design = setup.memory.to_design(study, model.signatures, self.quantities)
         self.parts = torch.nn.ModuleList([*ordered, *setup.terms.values()])
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
-        self.notes = setup.notes + [_unused_prior(name) for name in unused]
+        setup.notes.extend(_unused_prior(name) for name in unused)
         self.eval()  # training mode turns on any dropout
+
+    @property
+    def notes(self) -> list[Diagnostic]:
+        """How the study was read."""
+        return self.setup.notes
 
     @property
     def prepared(self) -> Study:
@@ -102,14 +107,14 @@ class BoundModel(HoldsClosures, torch.nn.Module):
     @property
     def scored_term(self) -> str | None:
         """The term whose units are left out to score a fit: the histories, or else the first that has units."""
-        return next((name for name, term in self.terms.items() if term.units is not None), None)
+        return next((name for name, term in self.terms.items() if term.independent_units is not None), None)
 
     @property
     def units(self) -> pd.Index:
         """The independent units of the `scored_term`, such as animals or sites. Its name is their column's."""
         if self.scored_term is None:
             raise ValueError("This study has no individual histories, nor other data with units to score apart.")
-        return self.terms[self.scored_term].units
+        return self.terms[self.scored_term].independent_units
 
     @property
     def steps(self) -> int:
@@ -117,9 +122,11 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         return len(self.other_terms[str(self.scored_term)].rows) if self.histories is None else self.histories.steps
 
     @property
-    def counts(self) -> Any:
+    def abundance_rows(self) -> Any:
         """The `AbundanceRows`, if the model estimates abundance from the animals caught."""
-        return next((term.counts for term in self.other_terms.values() if term.counts is not None), None)
+        return next(
+            (term.abundance_rows for term in self.other_terms.values() if term.abundance_rows is not None), None
+        )
 
     def at_site(self, site: str) -> Quantity:
         """The quantity that is drawn at one of the Pyro model's sites."""
@@ -223,7 +230,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         A rate given directly is used in place of the coefficients that it would follow from, or else is refused.
         Effects that the model integrates out are ignored. It warns of estimates that may mean something else here.
         """
-        for name in self.misread(params):
+        for name in self.mismatched(params):
             problem = f"{name} came from a fit to another study, whose levels or knots may not be these."
             remedy = "To keep them, use fit.bound.for_study(study) in place of model.bind(study)."
             warn(warning("design_mismatch", problem, remedy, [name]))
@@ -240,14 +247,15 @@ class BoundModel(HoldsClosures, torch.nn.Module):
             refuse_partial_use(params, values, self.model, self.log_likelihood)
         return values
 
-    def misread(self, params: Mapping[str, Any]) -> list[str]:
-        """Those of `params` that are estimates of one of this model's rates, with labels or knots that differ here."""
+    def mismatched(self, params: Mapping[str, Any]) -> list[str]:
+        """Those of `params` that were estimated in another study, with labels or knots that differ here."""
         names = []
         for name, estimate in params.items():
             design, quantity = design_of(estimate), self.quantities.get(name)
             if design is None or quantity is None or design.study in (self.design.study, self.study):
                 continue
-            if design.is_for(quantity.owner, self.model.definitions) and not self.design.agrees(design, quantity):
+            is_comparable = quantity.basis or design.is_for(quantity.owner, self.model.signatures)
+            if is_comparable and not self.design.agrees(design, quantity):
                 names.append(name)
         return names
 
@@ -324,7 +332,7 @@ def _bind(model: Declaration, study: Study, design: Design, backend: Backend, ba
     def attempt(integrates: bool) -> _Parts:
         survey = Survey()
         for surveying in (True, False):
-            memory = Memory.of_design(design, model.definitions)
+            memory = Memory.of_design(design, model.signatures)
             setup = ProcessSetup(model, prepared, survey, surveying, LatentAxes(integrates), memory)
             parts = _bind_parts(model, setup, backend, batch_size)
         return parts
@@ -356,6 +364,7 @@ def _bind_parts(model: Declaration, setup: ProcessSetup, backend: Backend, batch
     for term in data:
         with setup.quantities.owned_by(term.name):
             setup.terms[term.name] = term.bind(setup, population)
+        term.check_binding(setup.terms[term.name], study)
     return setup, histories, population
 
 

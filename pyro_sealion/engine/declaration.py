@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from html import escape
@@ -16,6 +16,7 @@ from pyro_sealion._support.wording import suggest
 from pyro_sealion.engine.conditioning import Conditioning
 from pyro_sealion.engine.conventions import Convention
 from pyro_sealion.engine.core.expressions import Expression
+from pyro_sealion.engine.core.latent import effect_names
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior, PriorLike
 from pyro_sealion.engine.core.states import MIXTURE, Level, States
@@ -33,7 +34,7 @@ from pyro_sealion.study.schema import Schema
 
 
 class Declaration:
-    """The parts of a `Model`, and how they print. It does not change once made."""
+    """The parts of a `Model`, and how they print. They do not change once it is made, but for its `name`."""
 
     name: str
     description: Description
@@ -119,12 +120,14 @@ class Declaration:
             )
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A model does not change. To have another {name}, make a new one.")
+        if name != "name" and name in inspect.get_annotations(Declaration):
+            raise AttributeError(f"A model does not change. To have another {name}, make a new one.")
+        super().__setattr__(name, value)
 
     def _set(self, **parts: Any) -> None:
         """Set some parts of a model that is being made, and forget what was worked out from the old ones."""
         vars(self).update(parts)
-        for name in ("rates", "animal_rates", "rows_of", "life_states", "definitions"):
+        for name in ("rates", "animal_rates", "rows_of", "life_states", "definitions", "signatures"):
             vars(self).pop(name, None)
 
     def _with(self, **parts: Any) -> Self:
@@ -211,14 +214,23 @@ class Declaration:
 
     @cached_property
     def rows_of(self) -> dict[Rate, str]:
-        """For each of the other rates, the table at whose rows it is read."""
-        tables = {rate: term.table_name for term in self.terms for rate in _rates_of([term])}
-        return {rate: table for rate, table in tables.items() if rate not in self.animal_rates}
+        """For each of the other rates, the table at whose rows it is read; or the first, if there are several."""
+        tables: dict[Rate, str] = {}
+        for term in self.terms:
+            for rate in _rates_of([term]):
+                if rate not in self.animal_rates:
+                    tables.setdefault(rate, term.table_name)
+        return tables
 
     @cached_property
     def definitions(self) -> dict[str, str]:
-        """What each named rate is, by which a design knows the rates that it was made for."""
+        """What each named rate is, in words."""
         return {rate.name: rate.definition() for rate in self.rates if rate.name}
+
+    @cached_property
+    def signatures(self) -> dict[str, Hashable]:
+        """The `rate_signature` of each named rate, by which a design knows the rates that it was made for."""
+        return {rate.name: rate.rate_signature() for rate in self.rates if rate.name}
 
     @property
     def vital_rates(self) -> list[str]:
@@ -312,8 +324,8 @@ class Declaration:
 
     def for_values(self, names: Iterable[str]) -> Self:
         """This model, with each animal's own effects as parameters if and only if they are among these quantities."""
-        stems = [stem for rate in self.rates for stem in rate.own_effects]
-        sampled = not {f"{stem}_{end}" for stem in stems for end in ("noise", "effect")}.isdisjoint(names)
+        own = {name for rate in self.rates for stem in rate.own_effects for name in effect_names(stem)}
+        sampled = not own.isdisjoint(names)
         return self if sampled == self._sampled_effects else self._with(_sampled_effects=sampled)
 
     def _rate_lines(self) -> list[str]:

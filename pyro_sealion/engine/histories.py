@@ -19,7 +19,7 @@ from pyro_sealion.engine.core.contexts import group
 from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.core.variables import SEEN_LAST, Variables
+from pyro_sealion.engine.core.variables import SEEN_LAST, Variables, unless_own
 from pyro_sealion.engine.observations.base import encode_observations
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.transitions.steps import encode_transitions
@@ -79,7 +79,7 @@ def last_years(study: Study, rows: np.ndarray | slice = slice(None)) -> np.ndarr
 
 def reads_seen_last(setup: ProcessSetup) -> bool:
     """Whether a rate reads the last sighting, and not a column of the study's with that name."""
-    return SEEN_LAST in setup.variables() and SEEN_LAST not in setup.study.own_variables
+    return SEEN_LAST in setup.resolved() and bool(unless_own(setup.study, [SEEN_LAST]))
 
 
 def encode_follow_up(follow_up: FollowUp, setup: ProcessSetup) -> tuple[Histories, tuple[Encoded, Encoded, Encoded]]:
@@ -212,7 +212,8 @@ class HistoriesTerm(torch.nn.Module):
 
     def __init__(self, setup: ProcessSetup, backend: Backend, batch_size: int | None) -> None:
         super().__init__()
-        self.backend, self.units = backend, pd.Index(setup.study.animals["id"], name="id")
+        self.backend = backend
+        self.independent_units = pd.Index(setup.study.animals["id"], name="id")
         self.batches = [[Chunk(some, setup) for some in _by_gaps(each, setup)] for each in _split(setup, batch_size)]
         self.parts = [chunk for batch in self.batches for chunk in batch]
         self.chunks = torch.nn.ModuleList(self.parts)
@@ -285,7 +286,7 @@ def _split(setup: ProcessSetup, batch_size: int | None) -> list[np.ndarray]:
         )
         raise StudyError(message)
     if batch_size is None:
-        used = setup.variables().columns
+        used = setup.resolved().columns
         used -= {"id"} if setup.axes.integrates else set()
         kinds = len(animals.drop_duplicates([name for name in animals if name in used | {"marked"}]))
         if used & (set(study.tables.get("animal_years", ())) - {"year"}):

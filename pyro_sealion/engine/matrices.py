@@ -67,13 +67,13 @@ def _encode_entries(block: Block, states: States, cells: AnimalYears, setup: Set
     for entry in entries:
         if not isinstance(entry.rate, Rest):
             by_rate.setdefault(rate_of(entry.rate), []).append(entry)
-    own = {rate: setup.reads(rate).intersection(*(e.variables for e in each)) for rate, each in by_rate.items()}
-    place, frame = cells.distinct(frozenset().union(*(setup.reads(rate) - own[rate] for rate in by_rate)))
+    own = {rate: setup.variables(rate).intersection(*(e.variables for e in each)) for rate, each in by_rate.items()}
+    place, frame = cells.distinct(frozenset().union(*(setup.variables(rate) - own[rate] for rate in by_rate)))
 
     encodings, layouts = [], []
     with cells.naming_gaps():
         for rate, members in by_rate.items():
-            row, rows = distinct(frame, setup.reads(rate) - own[rate])
+            row, rows = distinct(frame, setup.variables(rate) - own[rate])
             level, levels = distinct(_state_frame(members, own[rate], states), own[rate])
             encodings.append(setup.encode(rate, cross(rows, levels)))
             layouts.append((row, len(levels), level))

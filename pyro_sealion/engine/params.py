@@ -52,7 +52,7 @@ def _require_no_effect(rate: Rate, value: Any, model: Declaration, quantities: M
 def _is_own_estimate(name: str, value: Any, model: Declaration) -> bool:
     """Whether a value is what a fit reported of this very rate, and so follows from the other estimates."""
     design = design_of(value)
-    return design is not None and design.is_for(name, model.definitions)
+    return design is not None and design.is_for(name, model.signatures)
 
 
 def _cannot_be_set(name: str, model: Declaration, quantities: Mapping[str, Quantity]) -> str:

@@ -145,7 +145,7 @@ class Likelihood(torch.nn.Module):
             try:
                 content = json.loads(zlib.decompress(packed))
                 learned = content.get("design", {})  # an earlier release kept only the study
-                self._adopt(Design.from_plain(storage.unpack(content), learned, self._model.definitions, {}))
+                self._adopt(Design.from_plain(storage.unpack(content), learned, self._model.signatures, {}))
             except (ValueError, zlib.error) as error:
                 raise RuntimeError(
                     f"These parameters were trained on another study, and cannot be read in this one. {error} To take "

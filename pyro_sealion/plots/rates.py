@@ -7,6 +7,7 @@ import pandas as pd
 
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.analysis import plot_style
+from pyro_sealion.engine.core.variables import unless_own
 from pyro_sealion.engine.queries.averaging import CLOCKS, home, pool
 from pyro_sealion.engine.queries.prediction import WORDS
 from pyro_sealion.inference import Fit
@@ -82,7 +83,7 @@ def rate(fit: Fit, name: str, /, along: str | None = None, ax: Any = None, **at:
     study = fit.study
     unit = study.period + "s"
     label = {"age": f"Age ({unit})", "time_since_marking": f"{words(unit)} since marking", "to": "State moved to"}
-    label |= {} if "time" in study.own_variables else {"time": "Years since the first occasion"}
+    label |= dict.fromkeys(unless_own(study, ["time"]), "Years since the first occasion")
     per = f" per {study.period}" * (
         name in fit.model.per_period and not study.is_yearly and study.occasions is not None
     )

@@ -62,7 +62,7 @@ def _unused_tables(fit: Fit) -> list[str]:
     model, bound = fit.model, fit.bound
     explained = {data.table_name for data in model.terms if data.name in bound.terms}
     read = {
-        each.table for rate in model.rates if bound.covers(rate) for each in bound.setup.variables_of(rate).values()
+        each.table for rate in model.rates if bound.covers(rate) for each in bound.setup.resolved_for(rate).values()
     }
     supporting = {*VARIABLE_TABLES, "effort", "occasions", *(["sightings"] if bound.histories else [])}
     return [name for name in fit.study.tables if name not in explained | read | supporting]

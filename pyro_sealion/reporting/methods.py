@@ -52,8 +52,9 @@ def _data(fit: Fit) -> str:
     data = [f"the histories of {len(study.animals):,} marked animals"] if bound.histories else []
     tables = {*study.tables, *study.tables.get("covariates", ())}
     for name, term in bound.other_terms.items():
-        if term.units is not None:
-            data.append(f"the {name.replace('_', ' ')} of {len(term.units):,} {unit_words(term.units)}")
+        units = term.independent_units
+        if units is not None:
+            data.append(f"the {name.replace('_', ' ')} of {len(units):,} {unit_words(units)}")
         elif name in tables:
             data.append(name.replace("_", " "))
     data[-2:] = [" and ".join(data[-2:])]

@@ -71,7 +71,7 @@ def _rate(section: Section, fit: Fit, name: str, rows: pd.DataFrame) -> None:
 
 
 def population(section: Section, fit: Fit) -> None:
-    if fit.bound.counts:
+    if fit.bound.abundance_rows:
         _abundance(section, fit)
         return
     if fit.model.population is None:

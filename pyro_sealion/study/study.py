@@ -265,14 +265,7 @@ class Study(HasRemarks):
 
     def column_named(self, variable: str) -> str:
         """The column that a formula means: of that name, or else with the same letters and digits, as "Mass (kg)"."""
-        if variable in self.own_variables:
-            return variable
-        alike = sorted(name for name in self.own_variables if identifier(name).lower() == variable.lower())
-        alike = [name for name in alike if identifier(name) == variable] or alike
-        if len(alike) > 1:
-            meanings = " or ".join(map(repr, alike))
-            raise StudyError(advice("{!r} may mean {}. Rename one with <columns=>.", variable, meanings))
-        return alike[0] if alike else variable
+        return column_meant(variable, self.own_variables) or variable
 
     def where(self, table: str, position: int) -> str:
         """Where a row of one of the study's tables came from, such as "sightings.csv row 412"."""
@@ -428,3 +421,14 @@ def by_year(study: Study) -> pd.DataFrame:
     counts = {f"seen:{status}": rows["year"].value_counts() for status, rows in later.groupby("status")}
     table = pd.DataFrame({"marked": marked.value_counts()} | counts)
     return table.reindex(study.years).fillna(0).astype(int).rename_axis("year").reset_index()
+
+
+def column_meant(name: str, columns: Collection[str]) -> str | None:
+    """The column of this name, or else the one with the same letters and digits, such as "Mass (kg)" for mass_kg."""
+    if name in columns:
+        return name
+    alike = sorted(column for column in columns if identifier(column).lower() == name.lower())
+    alike = [column for column in alike if identifier(column) == name] or alike
+    if len(alike) > 1:
+        raise StudyError(advice("{!r} may mean {}. Rename one with <columns=>.", name, " or ".join(map(repr, alike))))
+    return alike[0] if alike else None

@@ -136,3 +136,26 @@ def test_a_fixed_rate_may_be_given_only_as_it_is_fixed():
     )
     with pytest.raises(ValueError, match="cannot set 'detection'"):
         sl.log_likelihood(model, animals, {"survival": 0.5, "detection": 0.6})
+
+
+def test_spaces_in_a_formula_do_not_change_its_design(fit):
+    other = study(1, 8, 12)
+    respelt = sl.models.cjs("~s(mass,k=5)", "~site")
+    assert sl.log_likelihood(respelt, other, fit.estimates)["histories"] == pytest.approx(by_prediction(fit, other))
+
+
+def test_weights_for_another_formula_are_not_read_with_new_knots_in_silence(fit):
+    other = sl.models.cjs("~ s(mass, k=5) + site", "~ 1").bind(study(1, 8, 12))
+    weights = {name: value for name, value in fit.estimates.items() if name in other.quantities and "mass" in name}
+    with pytest.warns(UserWarning, match="came from a fit to another study"):
+        other.values(weights)
+
+
+def test_binding_with_a_design_keeps_the_census():
+    model = sl.models.cjs("~ 1", fecundity=0.5, population={"mature": 1, "oldest": 2})
+    wide = pd.DataFrame({"ch": ["110", "101", "011"]})
+    counted = [
+        sl.Study.from_histories(wide, census=pd.DataFrame({"year": [1, 2, 3], "count": count})) for count in (50, 70)
+    ]
+    bound = model.bind(counted[1], design=model.design(counted[0]))
+    assert bound.terms["census"].observed.tolist() == [70, 70, 70]

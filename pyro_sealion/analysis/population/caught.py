@@ -15,7 +15,7 @@ from pyro_sealion.inference.results.labels import describe
 
 def from_captures(fit: Fit, by: Iterable[str] | None, draws: int) -> Estimates:
     """The numbers by year, if they change, and `by` some groups or the state; by default all that the model has."""
-    counts = fit.bound.counts
+    counts = fit.bound.abundance_rows
     columns, by = list(counts.rows), list(counts.rows if by is None else by)
     for name in by:
         require_choice("by", name, columns)

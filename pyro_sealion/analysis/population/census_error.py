@@ -14,7 +14,8 @@ from pyro_sealion.inference.workers import EXCLUSIVE
 
 
 def fitted_census(fit: Fit) -> CensusTerm | None:
-    return term if isinstance(term := fit.bound.terms.get("census"), CensusTerm) else None
+    """The term of the fit's counts, if it has any."""
+    return next((term for term in fit.bound.terms.values() if isinstance(term, CensusTerm)), None)
 
 
 def recorded(

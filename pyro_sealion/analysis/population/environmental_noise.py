@@ -66,7 +66,7 @@ class FutureYears:
 
         rates = life_rates(self.fit.model)
         study, table = self.fit.bound.prepared, list(self.fit.study.tables.get("covariates", ()))
-        self.variables = self.fit.bound.setup.variables(rates)
+        self.variables = self.fit.bound.setup.resolved(rates)
         measured = sorted({(use.column, use.lag) for rate in rates for use in rate.measured})
         # In the order of the terms, since what one measures may rest on what an earlier one does.
         self.lags = [(term, lag) for name in self.fit.bound.terms for term, lag in measured if term == name]

@@ -13,6 +13,7 @@ from pyro_sealion._support.wording import listing
 from pyro_sealion.analysis.population.yearly_matrices import life_rates
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values
+from pyro_sealion.engine.core.variables import unless_own
 from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas.factors import CLOCKS
@@ -95,9 +96,9 @@ def _law(effects: YearEffects, values: Values) -> Tensor:
 
 def trending(fit: Fit, rates: Iterable[Rate] | None = None) -> list[Rate]:
     """The population's rates that read the date as a number."""
-    clocks = {"year"} | set(CLOCKS) - fit.study.own_variables
+    clocks = unless_own(fit.study, CLOCKS)
     chosen = life_rates(fit.model) if rates is None else rates
-    return [rate for rate in chosen if clocks & rate.numbers and fit.bound.covers(rate)]
+    return [rate for rate in chosen if clocks & rate.numeric_variables and fit.bound.covers(rate)]
 
 
 def check_trend(fit: Fit, trend: str | None, carries_on: bool) -> None:
@@ -127,5 +128,5 @@ class TrendAt(Rate):
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         (rate,), elapsed = self.parts, self.year - setup.study.years[0]
         clocks = {"time": float(elapsed), "occasion": elapsed + 1}
-        dates = {"year": self.year} | {k: v for k, v in clocks.items() if k not in setup.study.own_variables}
+        dates = {"year": self.year} | {name: clocks[name] for name in unless_own(setup.study, clocks)}
         return rate.encode_with_trends_at(dates, frame, setup)

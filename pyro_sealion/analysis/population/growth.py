@@ -43,7 +43,7 @@ def abundance(fit: Fit, by: By = _EVERYTHING, *, draws: int = 1000) -> Estimates
     ['nonbreeder', 'breeder']
     """
     require_fit(fit)
-    if fit.bound.counts:
+    if fit.bound.abundance_rows:
         return from_captures(fit, None if by is _EVERYTHING else [by] if isinstance(by, str) else by, draws)
     sample = ParameterDraws.of(fit, draws)
     numbers, population = fitted_numbers(sample), fit.bound.population

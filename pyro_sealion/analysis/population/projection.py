@@ -35,7 +35,7 @@ from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.analysis.population.projection_result import BASELINE, QUANTITIES, Projection
 from pyro_sealion.analysis.population.scenarios import Scenario
 from pyro_sealion.analysis.population.yearly_matrices import FEWEST_YEARS, YearlyMatrices, Years, life_rates, warn_of
-from pyro_sealion.engine.population.demographic_noise import Whole, apportion
+from pyro_sealion.engine.population.demographic_noise import Whole, apportion, is_move
 from pyro_sealion.engine.population.population import FUTURES
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
@@ -43,6 +43,8 @@ from pyro_sealion.inference.settings import whole_number
 
 _MOST_ANIMALS = 1e12
 _TO_JUDGE = 200  # draws that show which years are informed
+
+_BY_SERIES = ("counted", "counts")  # totals that have a value for each series of the census
 
 
 @on_host()
@@ -133,10 +135,10 @@ def project(
     variables: dict[str, Any] = {}
     first = _totals(torch.tensor(start), yearly)
     for name, each in totals.items():
-        more = ["series"] * ("series" in coords) if name.startswith("count") else ["colony"] * (each.ndim > 3)
+        more = ["series"] * ("series" in coords) if name in _BY_SERIES else ["colony"] * (each.ndim > 3)
         each, dims = each.reshape(each.shape[: 3 + len(more)]), ("draw", "year", *more)
         variables[name] = (("scenario", *dims), each[1:]) if several else (dims, each[-1])
-        if not name.startswith("count"):
+        if name not in _BY_SERIES:
             variables[f"start_{name}"] = (("draw", *more), first[name])
         if given:
             variables[f"{BASELINE}_{name}"] = (dims, each[0])
@@ -221,7 +223,7 @@ def _totals(numbers: Tensor, yearly: YearlyMatrices) -> dict[str, np.ndarray]:
 
 def _noise(seed: int, step: int) -> Whole:
     moves, others = stream(seed, DEMOGRAPHY, step), {"immigrants": IMMIGRANTS}
-    return Whole(lambda use: moves if use.startswith("move") else stream(seed, others.get(use, BIRTHS), step))
+    return Whole(lambda use: moves if is_move(use) else stream(seed, others.get(use, BIRTHS), step))
 
 
 def _run(future: FutureYears, start: Array, reference: Array, bar: tqdm) -> dict[str, np.ndarray]:

@@ -51,7 +51,9 @@ class Projection(xr.Dataset):
             raise ValueError("This projection is not of several colonies.")
         require_choice("colony", str(colony), self["colony"].values.tolist())
         own = self.sel(colony=str(colony))
-        return own.assign({str(name).replace("colony_", ""): own[name] for name in own if "colony_" in str(name)})
+        stems = [(prefix, name) for prefix in ("", "start_", f"{BASELINE}_") for name in QUANTITIES]
+        columns = {f"{prefix}{name}": f"{prefix}colony_{name}" for prefix, name in stems}
+        return own.assign({total: own[part] for total, part in columns.items() if part in own})
 
     def by_year(self) -> pd.DataFrame:
         """The median and 95% interval by scenario, quantity and year, from the starting year on."""

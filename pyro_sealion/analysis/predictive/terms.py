@@ -21,7 +21,7 @@ def term_check(name: str, term: Term, study: Study, draws: Sequence[Values]) -> 
     observed, (rows, shown_by) = term.observed.numpy().flatten(), term.cells()
     expected = np.array([each.mean.numpy().ravel() for each in distributions])
     replicated = np.array([each.numpy().ravel() for each in drawn])
-    quantity = term.quantity or name
+    quantity = term.axis_label or name
 
     if term.observed.dim() == 2:
         kept = (expected.max(0) > 0) | (observed > 0)

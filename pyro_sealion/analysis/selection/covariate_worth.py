@@ -15,6 +15,8 @@ from pyro_sealion.inference import Fit, FitWarning, refit
 from pyro_sealion.inference.results.draws import by_year, require_fit
 from pyro_sealion.inference.results.fit import COLUMNS
 from pyro_sealion.models.registry import remake
+from pyro_sealion.study import Study
+from pyro_sealion.study.schema import VARIABLE_TABLES
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,7 +60,7 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
             warn(caution.after("Without the covariate: "), FitWarning)
     if without.method != fit.method:
         raise ValueError(f"One fit is by {fit.method!r} and one by {without.method!r}, whose CVs differ. Use one.")
-    if any(not _equal(getattr(fit.study, name), getattr(without.study, name)) for name in ("sightings", "census")):
+    if not _same_records(fit.study, without.study):
         raise ValueError("These fits are to different studies, so a change in CV would not be the covariate's doing.")
     ours, theirs = (_rows(each, rate, at) for each in (fit, without))
     if not (shared := [name for name in ours if name in theirs and name not in (*COLUMNS, "cv")]):
@@ -80,8 +82,14 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
     )
 
 
-def _equal(first: pd.DataFrame | None, second: pd.DataFrame | None) -> bool:
-    return first is second if first is None or second is None else first.equals(second)
+def _same_records(first: Study, second: Study) -> bool:
+    """Whether two studies hold the same observations. Their covariates may differ."""
+    ours, theirs = first.tables, second.tables
+    records = (ours.keys() | theirs.keys()) - {*VARIABLE_TABLES, "effort", "occasions"}
+    if not records <= ours.keys() & theirs.keys():
+        return False
+    shared = {name: ours[name].columns.intersection(theirs[name].columns) for name in records}
+    return all(ours[name][columns].equals(theirs[name][columns]) for name, columns in shared.items())
 
 
 def _rows(fit: Fit, rate: str, at: Mapping[str, Any]) -> pd.DataFrame:

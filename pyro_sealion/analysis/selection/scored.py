@@ -34,7 +34,7 @@ class Scored(NamedTuple):
 def scored(bound: BoundModel) -> Scored:
     model, study, terms = bound.model, bound.prepared, bound.other_terms
     others = {f"the {name} term": term.scored for name, term in terms.items()}
-    size = sum(term.sample_size for term in terms.values())
+    size = sum(term.aicc_size for term in terms.values())
     histories: Records = {}
     first: Records = {}
     given: Records = {}

@@ -1,7 +1,7 @@
 """A design: what a model takes from the study that it is fitted to, and then applies unchanged to any other."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,13 +11,14 @@ from pyro_sealion.engine.core.values import Quantity
 from pyro_sealion.study import Study
 
 Learned = Mapping[str, Mapping[str, str]]  # by rate and then by subject, as JSON
+Signatures = Mapping[str, Hashable]  # of each named rate
 
 
 @dataclass(frozen=True, repr=False)
 class Design:
     """The levels, knots, centres and scales that give a model's parameters their meaning, and the study behind them.
 
-    It is plain data, and does not change. A fit's estimates carry it, and a saved fit holds it.
+    It does not change. A fit's estimates carry it, with its whole `study`, and a saved fit holds it.
     Give it to `model.bind(study, design=design)`.
 
     >>> import pandas as pd
@@ -29,7 +30,7 @@ class Design:
 
     study: Study
     _learned: Learned = field(default_factory=dict)
-    _definitions: Mapping[str, str] = field(default_factory=dict)  # of the rates that it was made for, by name
+    _signatures: Signatures = field(default_factory=dict)  # of the rates that it was made for, by name
     _labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of each quantity's elements
 
     def of(self, rate: str) -> dict[str, Any]:
@@ -45,20 +46,20 @@ class Design:
         cls,
         study: Study,
         plain: Mapping[str, Mapping[str, Any]],
-        definitions: Mapping[str, str],
+        signatures: Signatures,
         labels: Mapping[str, Iterable[Any]],
     ) -> Self:
-        """The inverse of `to_plain`, for a model whose rates have these definitions and quantities these labels."""
+        """The inverse of `to_plain`, for a model whose rates have these signatures and quantities these labels."""
         learned = {rate: {subject: _text(value) for subject, value in each.items()} for rate, each in plain.items()}
-        return cls(study, learned, dict(definitions), {name: tuple(map(str, each)) for name, each in labels.items()})
+        return cls(study, learned, dict(signatures), {name: tuple(map(str, each)) for name, each in labels.items()})
 
-    def is_for(self, rate: str | None, definitions: Mapping[str, str]) -> bool:
-        """Whether a model with these definitions has this rate as the design's own model had it."""
-        return self._definitions.get(rate or "") == definitions.get(rate or "")
+    def is_for(self, rate: str | None, signatures: Signatures) -> bool:
+        """Whether a model with these signatures has this rate as the design's own model had it."""
+        return self._signatures.get(rate or "") == signatures.get(rate or "")
 
-    def is_for_all(self, definitions: Mapping[str, str]) -> bool:
-        """Whether a model with these definitions has every rate as the design's own model had it."""
-        return self._definitions == definitions
+    def is_for_all(self, signatures: Signatures) -> bool:
+        """Whether a model with these signatures has every rate as the design's own model had it."""
+        return self._signatures == signatures
 
     def agrees(self, other: "Design", quantity: Quantity) -> bool:
         """Whether the values of one of this design's quantities mean the same in another."""
@@ -87,17 +88,17 @@ class Memory:
     term: str = ""
 
     @classmethod
-    def of_design(cls, design: Design, definitions: Mapping[str, str]) -> Self:
+    def of_design(cls, design: Design, signatures: Signatures) -> Self:
         """What a design holds for those of its rates that a model defines in the same way."""
         learned = design._learned.items()
-        return cls({rate: dict(subjects) for rate, subjects in learned if design.is_for(rate, definitions)})
+        return cls({rate: dict(subjects) for rate, subjects in learned if design.is_for(rate, signatures)})
 
-    def to_design(self, study: Study, definitions: Mapping[str, str], quantities: Mapping[str, Quantity]) -> Design:
+    def to_design(self, study: Study, signatures: Signatures, quantities: Mapping[str, Quantity]) -> Design:
         learned = {rate: dict(subjects) for rate, subjects in self.learned.items()}
         labels = {name: tuple(map(str, quantity.labels or ())) for name, quantity in quantities.items()}
-        return Design(study, learned, dict(definitions), labels)
+        return Design(study, learned, dict(signatures), labels)
 
-    def of(self, rate: str, term: str = "") -> Self:
+    def part(self, rate: str, term: str = "") -> Self:
         """The part for a rate, or for one term of its formula."""
         return replace(self, rate=rate, term=term)
 

@@ -7,6 +7,7 @@ Gauss-Hermite rule; a simulation draws them for each animal.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -115,3 +116,15 @@ class Rule(torch.nn.Module):
         self.widths = widths[kept]  # [node, axis] of the cell that each node stands for
         self.register_buffer("nodes", torch.tensor(nodes[kept]), persistent=False)
         self.register_buffer("log_weights", log_weights - log_weights.logsumexp(0), persistent=False)
+
+
+class EffectNames(NamedTuple):
+    """The two quantities of a random effect: standardised, and on the link scale."""
+
+    noise: str
+    effect: str
+
+
+def effect_names(stem: str) -> EffectNames:
+    """The quantities of the random effect with this stem, such as "detection_id"."""
+    return EffectNames(f"{stem}_noise", f"{stem}_effect")

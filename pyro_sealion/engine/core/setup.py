@@ -143,23 +143,23 @@ class Setup:
         with self.quantities.owned_by(rate.name):
             return rate.encode(frame, self)
 
-    def reads(self, rate: Encodable) -> frozenset[str]:
+    def variables(self, rate: Encodable) -> frozenset[str]:
         """The names that a rate reads, with any replacements."""
         replaced = (self.changes[part].variables for part in rate.walk() if part in self.changes)
         own = ["id"] if self.has_effects and any(part.imputed for part in rate.walk()) else []
         return rate.variables.union(own, *replaced)
 
-    def variables(self, rates: Iterable[Encodable] | None = None) -> Variables:
+    def resolved(self, rates: Iterable[Encodable] | None = None) -> Variables:
         """What some rates read of the marked animals and their years; by default, all the model's rates."""
         if rates is None:
-            return self.per_study(Variables, lambda: self.variables(self.model.rates))
+            return self.per_study(Variables, lambda: self.resolved(self.model.rates))
         names = {name for rate in rates if rate not in self.model.rows_of for name in rate.variables}
         return Variables(self.study, names, self.model.state_space.factors)
 
-    def variables_of(self, rate: Encodable) -> Variables:
+    def resolved_for(self, rate: Encodable) -> Variables:
         """What one rate reads, whether that is of the marked animals or at the rows of a table."""
         rows_of = self.model.rows_of.get(rate)
-        return Variables(self.study, rate.variables, rows_of=rows_of) if rows_of else self.variables([rate])
+        return Variables(self.study, rate.variables, rows_of=rows_of) if rows_of else self.resolved([rate])
 
     def covers(self, rate: Encodable) -> bool:
         """Whether anything in the study needs this named rate."""

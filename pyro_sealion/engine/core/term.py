@@ -17,10 +17,10 @@ class Term(torch.nn.Module):
 
     observed: Tensor
     replicated = True  # whether simulations and checks draw it
-    quantity = ""  # what its numbers are, for the axis of a plot
+    axis_label = ""  # what its numbers are, for a plot
     adds_up = False  # whether a check may show sums of its rows
-    units: pd.Index | None = None  # its independent units, such as sites, if they can be scored apart
-    counts: Any = None  # the `AbundanceRows`, if it estimates abundance
+    independent_units: pd.Index | None = None  # such as sites, if they can be scored apart
+    abundance_rows: Any = None  # the `AbundanceRows`, if it estimates abundance
     catches_animals = False  # whether a simulation draws first captures from it
 
     def __init__(self, rows: pd.DataFrame, observed: Any) -> None:
@@ -42,21 +42,21 @@ class Term(torch.nn.Module):
         return self.distribution(values).log_prob(self.observed).sum()
 
     def each(self, values: Values) -> Tensor:
-        """[unit] the log-likelihood of each of its `units`."""
+        """[unit] the log-likelihood of each of its `independent_units`."""
         raise NotImplementedError
 
     def by_unit(self, column: str, study: Study) -> pd.Series:
-        """A column's value for each of its `units`."""
+        """A column's value for each of its `independent_units`."""
         raise NotImplementedError
 
     def tables_of(self, units: np.ndarray, study: Study) -> dict[str, pd.DataFrame]:
-        """The study's tables that change when only the `units` under this mask are kept."""
+        """The study's tables that change when only the units under this mask are kept."""
         raise NotImplementedError
 
     @property
-    def sample_size(self) -> int:
+    def aicc_size(self) -> int:
         """What it adds to the sample size of AICc."""
-        return len(self.rows if self.units is None else self.units)
+        return len(self.rows if self.independent_units is None else self.independent_units)
 
     def cells(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
         """For a check: a label for each number observed, and the columns that make a plot's panels and its x axis."""

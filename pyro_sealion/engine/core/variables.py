@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 
 from pyro_sealion._support.diagnostics import Diagnostic, warning
 from pyro_sealion._support.messages import advice
-from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study import Study
 from pyro_sealion.study.known_tables import STANDARD
 from pyro_sealion.study.parsing import identifier
 from pyro_sealion.study.schema import VARIABLE_TABLES
-from pyro_sealion.study.study import schemas
+from pyro_sealion.study.study import column_meant, schemas
 
 SEEN_LAST = "seen_last"  # whether an animal was seen at the occasion that starts the interval
 BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking", "year")
@@ -106,13 +106,7 @@ class _Columns:
 
     def _spelt_otherwise(self, name: str, rows_of: str | None) -> str | None:
         """The column with the same letters and digits, such as "Mass (kg)" for mass_kg."""
-        columns = {column for table in self.tables_for(rows_of) for column in self.of[table]}
-        alike = sorted(column for column in columns if identifier(column).lower() == name.lower())
-        alike = [column for column in alike if identifier(column) == name] or alike
-        if len(alike) > 1:
-            meanings = " or ".join(map(repr, alike))
-            raise StudyError(advice("{!r} may mean {}. Rename one with <columns=>.", name, meanings))
-        return alike[0] if alike else None
+        return column_meant(name, {column for table in self.tables_for(rows_of) for column in self.of[table]})
 
     def tables_for(self, rows_of: str | None) -> list[str]:
         """The tables that a rate can read: at the rows of one table, those whose keys it holds; else an animal's."""
@@ -135,6 +129,11 @@ def _columns(study: Study) -> _Columns:
 def resolve(study: Study, name: str, rows_of: str | None = None) -> Variable:
     """What a name means for a marked animal, or at the rows of the table `rows_of`."""
     return _columns(study).resolve(name, rows_of)
+
+
+def unless_own(study: Study, names: Iterable[str]) -> set[str]:
+    """Those of some built-in names that the study does not take over with a column of its own, however spelt."""
+    return {name for name in names if resolve(study, name).table not in VARIABLE_TABLES}
 
 
 def readable_columns(study: Study, rows_of: str | None = None) -> list[str]:

@@ -32,6 +32,8 @@ class Unreadable(ValueError):
 
 
 class Observation(Block):
+    """A block that explains part of what was recorded of an animal in a year, given its state."""
+
     columns: tuple[str, ...] = ()  # the columns of `sightings` that it reads
     recovers = False  # whether it can see the dead
     sees_alone = False  # whether it can see an animal that the blocks before it missed
@@ -174,9 +176,7 @@ class Record(Observation):
 def _rates_only_when_seen(block: Observation, setup: Setup) -> Setup:
     """A setup in which a record's rates that read `animal_years` are needed only in years that the animal was seen."""
     own = set(setup.study.tables.get("animal_years", ())) - {"id", "year"}
-    chosen: list[Rate] = [
-        rate for rate in block.rates if setup.variables([rate]).columns & own and not block.sees_alone
-    ]
+    chosen: list[Rate] = [rate for rate in block.rates if setup.resolved([rate]).columns & own and not block.sees_alone]
     return setup.changing({rate: Cases({"seen": rate}) for rate in chosen}) if chosen else setup
 
 

@@ -15,6 +15,7 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.values import Table, Values
+from pyro_sealion.engine.core.variables import unless_own
 from pyro_sealion.engine.matrices import Entry
 from pyro_sealion.engine.observations.base import Detect, Observation, Row
 from pyro_sealion.engine.rates.base import RateLike, rate_of
@@ -70,8 +71,8 @@ class Surveys(Observation):
                 "Name the columns by session and survey, as in 2007_1 and 2007_2, or read the study with <surveys=>."
             )
             raise StudyError(problem + remedy)
-        own = {"session", "survey", "occasion", "caught_before"} - study.own_variables
-        place, frame = cells.distinct(setup.reads(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
+        own = unless_own(study, ["session", "survey", "occasion", "caught_before"])
+        place, frame = cells.distinct(setup.variables(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
         each = cells.take(np.repeat(frame.index, 2 * most))
         session, survey = each.year - study.years[0], np.arange(len(each)) % most
         again = np.arange(len(each)) // most % 2 == 1

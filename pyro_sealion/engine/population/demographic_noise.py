@@ -166,3 +166,8 @@ def _ramp(centre: Tensor, sd: Tensor | float) -> Tensor:
     """The mean of max(0, x) for a normal x."""
     scaled = centre / (sd * math.sqrt(2))
     return centre * (-scaled).erfc() / 2 + sd * (-(scaled**2)).exp() / math.sqrt(2 * math.pi)
+
+
+def is_move(use: str) -> bool:
+    """Whether a draw is one of the numbered series that moves animals between states."""
+    return use.partition(" ")[0] == "move"

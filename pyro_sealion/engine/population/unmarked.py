@@ -24,7 +24,7 @@ def life_variables(setup: ProcessSetup) -> Variables:
     """What the rates of an unmarked animal's life read."""
     model = setup.model
     own = model.population.rates if model.population else ()
-    return setup.variables([*(rate for step in model.life_steps for rate in step.rates), *own])
+    return setup.resolved([*(rate for step in model.life_steps for rate in step.rates), *own])
 
 
 def _reads(rates: Iterable[Any], study: Study, column: str) -> bool:

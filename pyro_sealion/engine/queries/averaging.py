@@ -5,10 +5,11 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.contexts import cross, distinct
-from pyro_sealion.engine.core.variables import resolve
+from pyro_sealion.engine.core.variables import resolve, unless_own
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.terms.table_rows import values_at
 from pyro_sealion.study import Study
@@ -40,7 +41,7 @@ def covariates_left(bound: BoundModel, rate: Rate, given: Collection[str]) -> se
     homes = {name: table for name in rate.variables - set(given) - {"id"} if (table := home(bound, rate, name))}
     if "id" in rate.variables and not bound.setup.axes.integrates and "id" not in given:
         homes["id"] = bound.model.rows_of.get(rate, "animals")
-    if dated := bool(CLOCKS.intersection(given) - (study.own_variables - {"year"})):
+    if dated := bool(unless_own(study, CLOCKS.intersection(given))):
         homes = {name: table for name, table in homes.items() if table != "occasions"}
     return set(homes) - ({"cohort"} if dated or "year" in rate.variables else set())
 
@@ -93,6 +94,9 @@ def _animals(study: Study, table: str, names: list[str]) -> pd.DataFrame:
 def _own_rows(bound: BoundModel, rate: Rate, names: list[str]) -> pd.DataFrame:
     """A row for each at which a kind of data reads the rate: each of its table's, or the first of each unit's."""
     study, table = bound.prepared, bound.model.rows_of[rate]
+    readers = [term.table_name for term in bound.model.terms if any(rate in each.walk() for each in term.rates)]
+    if len(set(readers)) > 1:
+        raise ValueError(f"{rate} is read at the rows of {listing(readers)}. Give the values at which to predict it.")
     rows = study.tables[table].loc[bound.setup.survey.rows[rate]]
     return pd.DataFrame({name: values_at(study, table, rows, name) for name in names}).dropna()
 

@@ -17,7 +17,7 @@ from pyro_sealion.engine.core.latent import Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.core.variables import Variables, resolve
+from pyro_sealion.engine.core.variables import Variables, resolve, unless_own
 from pyro_sealion.engine.queries.averaging import CLOCKS, WEIGHT, covariates_left, home, pool
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas import Formula
@@ -50,7 +50,7 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bo
     meets go too, unless they are wanted as `unmet`.
     """
     rate, study = bound.model.rate(name), bound.prepared
-    observed, variables = bound.setup.frame(rate), bound.setup.variables_of(rate)
+    observed, variables = bound.setup.frame(rate), bound.setup.resolved_for(rate)
     measured = {use.label for part in rate.walk() if isinstance(part, Formula) for use in part.measured}
     at = {_as_spelt(key, bound, rate, measured): wanted for key, wanted in at.items()}
     known = rate.variables | measured | {"age", "year", "occasion", "state"}
@@ -238,7 +238,7 @@ def _with_implied(given: pd.DataFrame, variables: Variables, study: Study) -> pd
         ):
             if name in needed and name not in given and {first, second} <= set(given):
                 given = given.assign(**{name: given[first] + sign * given[second]})
-    if "year" not in given and "occasion" in given and "occasion" not in study.own_variables:
+    if "year" not in given and "occasion" in given and unless_own(study, ["occasion"]):
         given = given.assign(year=given["occasion"] + study.years[0] - 1)
     if "year" in given:  # what the occasion settles
         cells = AnimalYears.grid(study, year=given["year"], age=[0])

@@ -1,6 +1,6 @@
 """Rates: numbers that depend on what is known of an animal-year and on its state, and ways to combine them."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -41,7 +41,7 @@ class Rate:
     is_effect = False  # whether it is a departure on the link scale, to be added to others
 
     @property
-    def numbers(self) -> frozenset[str]:
+    def numeric_variables(self) -> frozenset[str]:
         """The variables that it reads as numbers, and so would follow beyond the study's range, as a trend does."""
         return frozenset()
 
@@ -68,12 +68,16 @@ class Rate:
         raise NotImplementedError
 
     def encode_with_trends_at(self, dates: Mapping[str, float], frame: pd.DataFrame, setup: Setup) -> Encoded:
-        """With these values for the year and other clocks, wherever they are among its `numbers`."""
+        """With these values for the year and other clocks, wherever they are among its `numeric_variables`."""
         return setup.encode(self, frame.assign(**dates))
 
     def definition(self) -> str:
         """What it is, in words. By default it stands for its first part."""
         return str(self.parts[0]) if self.parts else type(self).__name__
+
+    def rate_signature(self) -> Hashable:
+        """What it is, however it is written. Rates of one name and signature can share a design."""
+        return self.definition()
 
     def __str__(self) -> str:
         return self.name or self.definition()

@@ -117,7 +117,7 @@ class Each(Estimated):
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         present = frame[self.by].dropna().unique().tolist()
-        levels = pd.Index(setup.memory.of(self.name).keep(f"levels of {self.by}", lambda: sorted(present)))
+        levels = pd.Index(setup.memory.part(self.name).keep(f"levels of {self.by}", lambda: sorted(present)))
         fixed = [] if self.last is None else [float(self.last)]
         if free := [_label(level) for level in levels[: len(levels) - len(fixed)]]:
             setup.draw(replace(self.parameters[0], labels=free))
@@ -167,7 +167,7 @@ class Curve(Estimated):
         self.inputs = {each.name: each.name for each in self.parameters}  # the quantity that each argument takes
 
     @property
-    def numbers(self) -> frozenset[str]:
+    def numeric_variables(self) -> frozenset[str]:
         return self.reads
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:

@@ -101,7 +101,7 @@ class Choice(Rate):
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         require(frame, {"state", self.variable})
         imposed = {name for name in map(str, frame) if name.startswith(TRUE)}
-        place, contexts = distinct(frame, setup.reads(self) - {self.variable} | imposed)
+        place, contexts = distinct(frame, setup.variables(self) - {self.variable} | imposed)
         column = pd.Index(self.levels, object).get_indexer(frame[self.variable].astype(object))
         differs = any(part.imputed or (part.own_effects and setup.axes.integrates) for part in self.walk())
         changed = any(part in setup.changes for part in self.walk() if part is not self)

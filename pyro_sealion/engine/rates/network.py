@@ -97,7 +97,7 @@ class Network(Estimated):
         self._call(name, kind)
 
     @property
-    def numbers(self) -> frozenset[str]:
+    def numeric_variables(self) -> frozenset[str]:
         return frozenset().union(*(each.as_numbers for each in self.inputs.values()))
 
     def named(self, name: str, kind: Kind) -> "Network":
@@ -138,7 +138,7 @@ class Network(Estimated):
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         own = module = deepcopy(self.module).to("cpu", torch.float64).eval().requires_grad_(False)
-        memory = setup.memory.of(self.name)
+        memory = setup.memory.part(self.name)
         columns, prefix = {key: each.bind(memory, frame) for key, each in self.inputs.items()}, ""
         shapes = {key: each(frame.iloc[:1]).shape[1:] for key, each in columns.items()}
         if len(shapes.get("", ())) != 1:

@@ -134,7 +134,7 @@ def _each_in(study: Study, year: np.ndarray) -> AnimalYears:
 def _refuse_copied_sightings(bound: BoundModel, intervals: AnimalYears, occasions: AnimalYears) -> None:
     """A covariate that only repeats the sightings would be kept as observed, and no longer match a replicate's."""
     own = set(bound.study.tables.get("animal_years", ())) - {"id", "year"}
-    used = {name for name, variable in bound.setup.variables().items() if variable.column in own}
+    used = {name for name, variable in bound.setup.resolved().items() if variable.column in own}
     if used and ((seen := intervals.seen()) & (intervals.values("time_since_marking") > 0)).any() and not seen.all():
         for name, cells in product(sorted(used), (intervals, occasions)):
             if (cells.values(name) == seen).all():

@@ -10,9 +10,10 @@ import torch
 
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.seeding import seeded
+from pyro_sealion.engine.at_params import bind_at
 from pyro_sealion.engine.bound import BoundModel
 from pyro_sealion.engine.core.values import Values
-from pyro_sealion.engine.model import Model, bind_at
+from pyro_sealion.engine.model import Model
 from pyro_sealion.engine.simulation.histories import Simulator, known_fates
 from pyro_sealion.engine.simulation.new_animals import with_new_animals
 from pyro_sealion.engine.simulation.trap_dependence import at_values

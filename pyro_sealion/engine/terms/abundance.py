@@ -23,7 +23,7 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Derived, Table, Values
-from pyro_sealion.engine.core.variables import SEEN_LAST, resolve
+from pyro_sealion.engine.core.variables import SEEN_LAST, resolve, unless_own
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.observations.base import Observation, encode_observations
 from pyro_sealion.engine.observations.first_capture import Start
@@ -86,10 +86,10 @@ class Abundance(Data, Conditioning):
 
     def traits(self, setup: ProcessSetup) -> list[str]:
         """The columns of `animals` that tell apart the groups, or the animals' rates."""
-        return setup.memory.of(self.name).keep(TRAITS, lambda: self._traits(setup))
+        return setup.memory.part(self.name).keep(TRAITS, lambda: self._traits(setup))
 
     def _traits(self, setup: ProcessSetup) -> list[str]:
-        by, read = self.by_columns(setup.study), setup.variables(self.rates_by_group(setup.model))
+        by, read = self.by_columns(setup.study), setup.resolved(self.rates_by_group(setup.model))
         # A column with the very name of a built-in variable or a factor, which no rate then reads, still makes groups.
         read_columns = (read.columns_of("animals") | set(read)) - {"id", "marked", "cohort", "age"}
         return [*by, *(column for column in setup.study.animals if column in read_columns and column not in by)]
@@ -166,7 +166,7 @@ def require_first_captures(study: Study) -> None:
 
 def by_animal_year(setup: ProcessSetup) -> list[str]:
     """What the rates read of `animal_years`."""
-    read = {"effort", *setup.variables().columns_of("animal_years")} - {"id", "year"}
+    read = {"effort", *setup.resolved().columns_of("animal_years")} - {"id", "year"}
     return [name for name in setup.study.tables.get("animal_years", ()) if name in read]
 
 
@@ -188,7 +188,7 @@ def unseen(cells: AnimalYears, setup: ProcessSetup) -> AnimalYears:
     blank = {
         RECORDED + name: np.nan for block in (*setup.model.start, *setup.model.observation) for name in block.columns
     }
-    flags = {name: False for name in ("seen", "caught_before", SEEN_LAST) if name not in setup.study.own_variables}
+    flags = dict.fromkeys(["seen", *sorted(unless_own(setup.study, ["caught_before", SEEN_LAST]))], False)
     return cells.with_values(blank | flags)
 
 
@@ -213,7 +213,7 @@ class Nodes(torch.nn.Module):
 class AbundanceTerm(Term):
     """What the full likelihood adds to Huggins's. A unit is some animals of a row that are alike."""
 
-    counts: AbundanceRows
+    abundance_rows: AbundanceRows
     number: Tensor
     member: Tensor
 

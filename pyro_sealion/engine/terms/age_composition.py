@@ -111,7 +111,7 @@ def _check(years: pd.DataFrame) -> None:
 class _Ages(Term):
     """`observed` is [year, age] effective counts, for the `ages`."""
 
-    quantity = "Breeders"
+    axis_label = "Breeders"
 
     def __init__(self, rows: pd.DataFrame, ages: np.ndarray, counts: np.ndarray, shares: Table) -> None:
         super().__init__(rows, counts)

@@ -1,5 +1,6 @@
 """Data beside the histories, as a model declares them."""
 
+from dataclasses import fields
 from typing import Any
 
 from pyro_sealion._support.wording import listing
@@ -9,9 +10,11 @@ from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.population.numbers import Numbers
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate
-from pyro_sealion.study import Study
+from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.known_tables import declare_table
+from pyro_sealion.study.options import Options
 from pyro_sealion.study.schema import Schema
+from pyro_sealion.study.study import schemas
 
 
 class Data:
@@ -42,6 +45,8 @@ class Data:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if isinstance(table := vars(cls).get("table"), Schema):
+            if table.name in (setting.name for setting in fields(Options)):
+                raise ValueError(f"The name {table.name!r} already has a meaning as a setting. Choose another.")
             declare_table(table)
             if "name" not in vars(cls):
                 cls.name = table.name
@@ -62,6 +67,19 @@ class Data:
     def bind(self, setup: ProcessSetup, population: Numbers | None) -> Term:
         """Its term of the likelihood in `setup.study`. `population` has the numbers of any `population_years`."""
         raise NotImplementedError
+
+    def check_binding(self, term: Term, study: Study) -> None:
+        """Refuse a binding that would ignore what this kind of data declares."""
+        if self.unit and term.independent_units is None:
+            raise TypeError(f"{type(self).__name__} declares a unit, so `bind` must return a term from TableRows.")
+        declared, read_as = self.table, schemas(study).get(self.table_name)
+        if not isinstance(declared, Schema) or read_as is None:
+            return
+        if (read_as.key, read_as.columns) != (declared.key, declared.columns):
+            raise StudyError(
+                f"The study's table {self.table_name} was read with other columns or another key than "
+                f"{type(self).__name__} declares. Read the study again."
+            )
 
     def __str__(self) -> str:
         return f"{type(self).__name__}({listing(self.rates)})"

@@ -199,7 +199,7 @@ class CensusTerm(Term):
         self.labels = [listing(names[name][row] for name in keys) for row in first]  # of the series
         self.declared, self.source_rows = declared, census.index
         self.numbers, self.correction = lambda values: values.once(population), population.correction
-        self.quantity = "Young" if declared.of is None else "Animals counted"
+        self.axis_label = "Young" if declared.of is None else "Animals counted"
         counted = [_counted(condition, population, setup) for condition in declared.stages.values()]
         constants = {
             "among": np.array([counted[kind] * (cycle.classes.home == home) for home, kind in pairs], float),

@@ -52,7 +52,7 @@ class Productivity(Data):
         if colonies:
             columns[resolve(study, colonies).column] = COLONY
         given = unmarked(setup, declared.typical) if declared else {}
-        for variable in sorted(setup.variables([rate]).columns & set(columns)):
+        for variable in sorted(setup.resolved([rate]).columns & set(columns)):
             column = columns[variable]
             if column not in table or table[column].isna().any():
                 raise StudyError(f"{rate} depends on {variable}, so every row of productivity needs its `{column}`.")
@@ -65,7 +65,7 @@ class Productivity(Data):
         born = table["year"] - table.get("age", pd.Series(0, table.index)).fillna(0)
         mothers = pd.DataFrame({"cohort": born, "marked": born}).reset_index(drop=True)
         cells = AnimalYears(study, mothers, np.arange(len(table)), table["year"].to_numpy()).with_traits(given)
-        place, frame = cells.distinct(setup.reads(rate))
+        place, frame = cells.distinct(setup.variables(rate))
         for factor in set(frame) & set(factors := setup.model.state_space.factors):
             frame[factor] = pd.Categorical(frame[factor], factors[factor])
         with cells.naming_gaps():
@@ -80,7 +80,7 @@ class Productivity(Data):
 
 
 class _Young(Term):
-    quantity = "Young"
+    axis_label = "Young"
 
     def __init__(self, table: pd.DataFrame, expected: Table) -> None:
         keys = [name for name in ("year", COLONY, "age", "state") if name in table and table[name].notna().all()]

@@ -76,7 +76,7 @@ class ResightTotals(Data):
 
 
 class _Totals(Term):
-    quantity = "Resighted"
+    axis_label = "Resighted"
 
     def __init__(self, counted: pd.DataFrame, marked: pd.DataFrame, dispersion: float, setup: ProcessSetup) -> None:
         super().__init__(counted[["year", "mark"]], counted["resighted"])

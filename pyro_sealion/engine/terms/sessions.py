@@ -59,7 +59,7 @@ class AbundanceBySession(Abundance):
         return combine(lambda first: first.sum(1), [self.first_capture(marking, setup)])
 
     def traits(self, setup: ProcessSetup) -> list[str]:
-        read = setup.variables(self.rates_by_group(setup.model)).columns
+        read = setup.resolved(self.rates_by_group(setup.model)).columns
         if self.full and (unknown := sorted(read & AFTER_MARKING)):
             problem = f"Detection reads {listing(unknown)}, which the animals never seen lack. "
             raise ValueError(problem + advice('Use <likelihood="huggins">.'))
@@ -111,7 +111,7 @@ class AbundanceBySession(Abundance):
             return torch.stack(term.sizes(values)) @ members.T
 
         term.numbers = Table(numbers, members=(row == np.arange(len(rows))[:, None]).astype(float))
-        term.counts, term.replicated = AbundanceRows(rows, seen, term.numbers, True), False
+        term.abundance_rows, term.replicated = AbundanceRows(rows, seen, term.numbers, True), False
         return term
 
     def __str__(self) -> str:

@@ -15,7 +15,7 @@ from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.distributions import Multinomials
 from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Derived, Table, Values
-from pyro_sealion.engine.core.variables import SEEN_LAST
+from pyro_sealion.engine.core.variables import SEEN_LAST, unless_own
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.matrices import Block, Entry
 from pyro_sealion.engine.observations.base import encode_observations
@@ -118,9 +118,9 @@ class Superpopulation(Abundance):
 
 def _refuse_what_the_unmarked_lack(setup: ProcessSetup) -> None:
     model, study = setup.model, setup.study
-    moves = setup.variables(rate for step in model.transition for rate in step.rates).columns
-    after_capture = moves & ({"caught_before", SEEN_LAST} - study.own_variables)
-    if unknown := sorted((setup.variables().columns & AFTER_MARKING) | after_capture):
+    moves = setup.resolved(rate for step in model.transition for rate in step.rates).columns
+    after_capture = moves & unless_own(study, ["caught_before", SEEN_LAST])
+    if unknown := sorted((setup.resolved().columns & AFTER_MARKING) | after_capture):
         raise ValueError(
             f"A rate reads {listing(unknown)}, which an animal has only once it is caught, and this model follows it "
             "before that. For a class that was noted at capture, use a column of animals with another name."
@@ -152,7 +152,7 @@ class _Kinds:
     def __init__(self, block: Superpopulation, cells: AnimalYears, setup: ProcessSetup) -> None:
         model, states, study = setup.model, setup.model.state_space, setup.study
         self.block, self.years, self.live = block, np.array(study.years), len(states.live)
-        own = [name for name, variable in setup.variables().items() if variable.column == "id"]
+        own = [name for name, variable in setup.resolved().items() if variable.column == "id"]
         self.place, frame = cells.distinct([*block.traits(setup), *own])
         self.first = frame.index.to_numpy()  # [kind] one of its cells
         if by_animal_year(setup):
@@ -232,7 +232,7 @@ def _shares_lost(study: Study, by: list[str], animals: np.ndarray) -> np.ndarray
 class FirstCaptures(AbundanceTerm):
     """The numbers first caught at each occasion. Their probabilities are already in the histories."""
 
-    quantity = "Animals first caught"
+    axis_label = "Animals first caught"
     catches_animals = True
 
     def __init__(self, block: Superpopulation, setup: ProcessSetup) -> None:
@@ -258,8 +258,8 @@ class FirstCaptures(AbundanceTerm):
         else:
             setup.notes.append(ABUNDANCE_IS_DERIVED)
         members = (row == np.arange(len(groups))[:, None]).astype(float)
-        self.counts = self._counts(nodes, members, groups, group, setup)
-        self.numbers = self.counts.table  # so that it moves with the model to a device
+        self.abundance_rows = self._counts(nodes, members, groups, group, setup)
+        self.numbers = self.abundance_rows.table  # so that it moves with the model to a device
         if empty := [year for year in range(years[0], marking.year.min()) if year not in study.years_without_effort]:
             setup.note(
                 "empty_surveys",
@@ -268,7 +268,7 @@ class FirstCaptures(AbundanceTerm):
                 "If no animal could have been caught in them, take them out of the study.",
             )
         idle = [year for year in study.years_without_effort if year in years]
-        if idle and setup.variables(block.rates).columns & {"year", "occasion"}:
+        if idle and setup.resolved(block.rates).columns & {"year", "occasion"}:
             problem = (
                 f"Nobody looked in {listing(study.labels(idle))}. If entries are free at each occasion, those then "
                 "cannot be told from the next ones, and the number present then is unknown, whatever its interval."

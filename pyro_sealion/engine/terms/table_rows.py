@@ -99,8 +99,9 @@ class TableRows:
                 "animals. Fill in the gaps, or give the effect a column with another name."
             )
         if setup.surveying:
-            setup.survey.rows |= dict.fromkeys(rate.walk(), self.frame.index[rows])
-        columns = {name: self._values(name)[rows] for name in sorted(setup.reads(rate))}
+            own = [part for part in rate.walk() if setup.model.rows_of.get(part) == self._table]
+            setup.survey.rows |= dict.fromkeys(own, self.frame.index[rows])
+        columns = {name: self._values(name)[rows] for name in sorted(setup.variables(rate))}
         place, frame = distinct(pd.DataFrame(columns, rows), columns)
         try:
             return setup.encode(rate, frame).at(place)
@@ -145,7 +146,7 @@ def _matching(study: Study, table: str, rows: pd.DataFrame, variable: Variable) 
 
 class _OwnColumn(Term):
     adds_up = True
-    units: pd.Index
+    independent_units: pd.Index
     unit: Tensor  # [row]
 
     def __init__(
@@ -153,7 +154,7 @@ class _OwnColumn(Term):
     ) -> None:
         super().__init__(labels, observed)
         self.table, self.column, self.source_rows = table, str(observed.name), observed.index
-        self.law, self.units, self.quantity = law, units, self.column.replace("_", " ").capitalize()
+        self.law, self.independent_units, self.axis_label = law, units, self.column.replace("_", " ").capitalize()
         self.register_buffer("unit", torch.tensor(unit), persistent=False)
 
     def distribution(self, values: Values) -> Any:
@@ -161,26 +162,27 @@ class _OwnColumn(Term):
 
     def each(self, values: Values) -> Tensor:
         log_densities = self.distribution(values).log_prob(self.observed)
-        if log_densities.shape == (len(self.units),):
+        if log_densities.shape == (len(self.independent_units),):
             return log_densities
         if log_densities.shape != self.observed.shape:
             raise ValueError(
                 f"The log_prob of {self.table} has the shape {list(log_densities.shape)}. It needs a number for each "
-                f"of the {len(self.units)} units, or for each of the {len(self.observed)} rows."
+                f"of the {len(self.independent_units)} units, or for each of the {len(self.observed)} rows."
             )
-        return log_densities.new_zeros(len(self.units)).index_add(0, self.unit, log_densities)
+        return log_densities.new_zeros(len(self.independent_units)).index_add(0, self.unit, log_densities)
 
     def forward(self, values: Values) -> Tensor:
         return self.each(values).sum()
 
     def by_unit(self, column: str, study: Study) -> pd.Series:
-        if column == self.units.name:
-            return self.units.to_series()
+        if column == self.independent_units.name:
+            return self.independent_units.to_series()
         rows, unit = study.tables[self.table].loc[self.source_rows], self.unit.cpu().numpy()
         values = pd.Series(values_at(study, self.table, rows, column))
         if values.isna().any() or (values.groupby(unit).nunique() > 1).any():
-            raise StudyError(f"{self.table}: {column} must have one value for each {self.units.name}, and no blanks.")
-        return values.groupby(unit).first().set_axis(self.units)
+            unit_name = self.independent_units.name
+            raise StudyError(f"{self.table}: {column} must have one value for each {unit_name}, and no blanks.")
+        return values.groupby(unit).first().set_axis(self.independent_units)
 
     def tables_of(self, units: np.ndarray, study: Study) -> dict[str, pd.DataFrame]:
         return {self.table: study.tables[self.table].loc[self.source_rows[units[self.unit.cpu().numpy()]]]}

@@ -84,7 +84,7 @@ class TagCounts(Data):
 
 
 class _TagCounts(Term):
-    quantity = "Animals"
+    axis_label = "Animals"
     columns = ("double", "single", "missing")
     overdispersion: str | None
 

@@ -157,8 +157,8 @@ class Objective:
         # Unlike deepcopy, this also copies the modules that closures hold.
         other.bound = cloudpickle.loads(cloudpickle.dumps(self.bound)).to(device, dtype)
         # What is noted there is reported from the original.
-        other.bound.notes, remarks = self.bound.notes, other.bound.setup.remarks
-        other.bound.setup = replace(other.bound.setup, remarks=replace(remarks, cautions=self.bound.setup.cautions))
+        remarks = replace(self.bound.setup.remarks, watched=other.bound.setup.remarks.watched)
+        other.bound.setup = replace(other.bound.setup, remarks=remarks)
         other.held = {name: value.to(device, dtype) for name, value in self.held.items()}
         other.device, other.dtype = device, dtype
         return other

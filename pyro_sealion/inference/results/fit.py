@@ -20,7 +20,7 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.design import Design
 from pyro_sealion.engine.core.estimates import with_design
-from pyro_sealion.engine.core.latent import TYPICAL
+from pyro_sealion.engine.core.latent import TYPICAL, effect_names
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Values
@@ -82,6 +82,7 @@ class Fit(Fitted):
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         if isinstance(self._model, _Absent):
             raise ValueError(f"{self._model.reason} Pass the model when loading: sl.load(path, model=model).")
         return self._model
@@ -89,8 +90,8 @@ class Fit(Fitted):
     @cached_property
     def design(self) -> Design:
         """The levels, knots, centres and scales that the estimates go with. They carry it, and a saved fit holds it."""
-        definitions = {} if isinstance(self._model, _Absent) else self._model.definitions
-        return Design.from_plain(self.study, self._learned or {}, definitions, labels_of(self._groups["posterior"]))
+        signatures = {} if isinstance(self._model, _Absent) else self._model.signatures
+        return Design.from_plain(self.study, self._learned or {}, signatures, labels_of(self._groups["posterior"]))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -160,7 +161,7 @@ class Fit(Fitted):
         ids = self.bound.prepared.animals["id"]
         names = [name for name in self._effects if name not in self.bound.setup.axes.standardised]
         tables = summaries(self.bound, self._chosen(draws), names) if names else {}
-        for name in (f"{stem}_effect" for rate in self.model.rates for stem in rate.own_effects):
+        for name in (effect_names(stem).effect for rate in self.model.rates for stem in rate.own_effects):
             if name in self.bound.quantities:  # the effects are parameters
                 tables[name] = self._table[COLUMNS].reindex([f"{name}[{each}]" for each in ids])
         columns = {

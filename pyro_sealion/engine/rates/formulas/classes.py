@@ -10,6 +10,7 @@ import pandas as pd
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.contexts import distinct, group
 from pyro_sealion.engine.core.design import Memory
+from pyro_sealion.engine.core.variables import unless_own
 from pyro_sealion.engine.rates.formulas.factors import (
     WHOLE_YEARS,
     Factor,
@@ -95,7 +96,7 @@ class Keys:
         if column.dtype.kind == "b" or pd.api.types.infer_dtype(list(column)) == "boolean":
             negated = f"not ({factor.text})" if re.search(r"\b(and|or)\b", factor.text) else f"not {factor.text}"
             return [factor.text if holds else negated for holds in column]
-        if is_category(column) or factor.text in {"year"} | {"occasion"} - self.study.own_variables:
+        if is_category(column) or factor.text in unless_own(self.study, ["year", "occasion"]):
             return [str(self.study.label(factor.text, plain(level))) for level in column]
         short = [f"{factor.text}={value:.5g}" for value in column]
         return short if len(set(short)) == column.nunique() else [f"{factor.text}={plain(value)}" for value in column]

@@ -1,6 +1,6 @@
 """A rate written as a formula."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -97,11 +97,13 @@ class Formula(Estimated):
         return any("id" in factor.variables for factor in (*self._terms.typical().factors, *crossed))
 
     @property
-    def numbers(self) -> frozenset[str]:
+    def numeric_variables(self) -> frozenset[str]:
         """The variables that it reads as numbers: in plain terms, splines, multipliers and offsets."""
         terms = self._terms
         parts = [*terms.plain, terms.offsets, *(crossed for _, crossed in terms.structured)]
         return frozenset().union(*(factor.variables for part in parts for factor in part if factor.is_number))
+
+    numbers = numeric_variables  # its released name
 
     def treats_alike(self, factors: Collection[str]) -> bool:
         return all(factor.treats_alike(factors) for factor in self._terms.factors)
@@ -113,10 +115,14 @@ class Formula(Estimated):
     def definition(self) -> str:
         return self.text + ("" if self._coef.name not in (p.name for p in self.parameters) else _SCALES[self.kind])
 
+    def rate_signature(self) -> Hashable:
+        terms = self._terms
+        return self.kind, tuple(terms.plain), tuple(terms.structured), tuple(terms.offsets)
+
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
         self._check_columns(setup)
         predictor = self._predictor(setup)
-        keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study, setup.memory.of(self.name))
+        keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study, setup.memory.part(self.name))
         for factor in self._terms.factors:
             if (column := factor(frame)).dtype.kind == "b" and not column.any():
                 problem = f"In the formula of {self.name}, {factor.text} is never true in this study."
@@ -156,7 +162,7 @@ class Formula(Estimated):
         if not (own or gaps):
             return self._encode_typical(frame, setup)
         require(frame, self.reads - set(self.imputed) if setup.has_effects else self.reads)
-        place, rows = distinct(frame, setup.reads(self) | {name for name in frame if str(name).startswith(TRUE)})
+        place, rows = distinct(frame, setup.variables(self) | {name for name in frame if str(name).startswith(TRUE)})
         typical = self._encode_typical(self._typical(rows, setup), setup)
         shifts = []
         if not setup.surveying:
@@ -215,7 +221,7 @@ class Formula(Estimated):
 
     def _check_columns(self, setup: Setup) -> None:
         """Refuse a column that cannot be what it is taken for, and warn of one that a variable of ours hides."""
-        study, variables = setup.study, setup.variables_of(self)
+        study, variables = setup.study, setup.resolved_for(self)
         for factor in (term[0] for term in self._terms.plain if len(term) == 1):
             variable = None if factor.forced else variables.get(factor.text)
             if variable and (reason := study.unusable.get(variable.column)):
@@ -271,7 +277,7 @@ class Formula(Estimated):
 
     def _bind_structured(self, predictor: Predictor, setup: Setup) -> None:
         for stem, (structure, crossed) in self._stems.items():
-            groups = Groups(setup.memory.of(self.name, stem), crossed, predictor.frame)
+            groups = Groups(setup.memory.part(self.name, stem), crossed, predictor.frame)
             if setup.axes.integrates and is_own(structure):
                 predictor.own_effects.append(OwnEffect(stem, structure, groups, setup))
             else:
@@ -295,7 +301,7 @@ class Penalised(Estimated):
         predictor = setup.once(
             (self, Predictor), lambda: Predictor(self.name, "real", Terms([], [], [], []), frame, setup)
         )
-        groups = Groups(setup.memory.of(self.name), (), frame)
+        groups = Groups(setup.memory.part(self.name), (), frame)
         predictor.structured.append((groups, self.term.bind(self.name, groups, setup)))
         return lambda rows: Encoded(np.arange(len(rows)), predictor.table(rows))
 

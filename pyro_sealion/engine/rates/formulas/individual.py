@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_sealion._support.wording import listing, suggest
 from pyro_sealion.engine.core.contexts import NoValue, distinct, group, require
-from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Latent, TooManyEffects
+from pyro_sealion.engine.core.latent import MOST_EFFECTS, TYPICAL, Latent, TooManyEffects, effect_names
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind, Table, Values
 from pyro_sealion.engine.core.variables import Variables
@@ -68,9 +68,9 @@ class OwnEffect:
             own = [groups.levels.find(_as_spelt(animals, variables))]
         for name, level in zip(names, own, strict=True):
             known = np.where(level >= 0, 1.0, np.nan)  # an animal in a group with no SD has no effect
-            setup.axes.reported[f"{name}_noise"] = self._standard(level.clip(min=0), every)
-            setup.axes.standardised.add(f"{name}_noise")
-            setup.axes.reported[f"{name}_effect"] = self._table(level.clip(min=0), every, known)
+            setup.axes.reported[effect_names(name).noise] = self._standard(level.clip(min=0), every)
+            setup.axes.standardised.add(effect_names(name).noise)
+            setup.axes.reported[effect_names(name).effect] = self._table(level.clip(min=0), every, known)
 
     def _partner(self, term: RandomEffect, for_life: bool, setup: Setup) -> int | None:
         """The axis of the earlier effect that this one is correlated with."""
@@ -131,7 +131,7 @@ class Gaps:
         known = pd.Series(animals[column].to_numpy(float, na_value=np.nan))
         self.missing, each = known.isna().to_numpy(), known.groupby(place)
         # It is the same for every rate that reads the column, so the design holds it under the column's name.
-        learned = setup.memory.of(f"imputed({column})").keep(
+        learned = setup.memory.part(f"imputed({column})").keep(
             f"mean and SD by {listing(by)}" if by else "mean and SD",
             lambda: [self.groups.to_numpy(object), each.mean().to_numpy(), each.std().to_numpy()],
         )

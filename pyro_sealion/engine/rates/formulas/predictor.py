@@ -29,7 +29,7 @@ def _weighted(values: Values, entries: Tensor, weight: Tensor) -> Tensor:
 class Predictor:
     def __init__(self, rate: str, kind: Kind, terms: Terms, frame: pd.DataFrame, setup: Setup) -> None:
         self.kind, self.terms, self.frame = kind, terms, frame
-        self._memory, self._study = setup.memory.of(rate), setup.study
+        self._memory, self._study = setup.memory.part(rate), setup.study
         self.structured: list[tuple[Groups, Bound]] = []
         self.own_effects: list[OwnEffect] = []
 

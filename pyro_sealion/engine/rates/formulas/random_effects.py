@@ -11,12 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sealion.engine.core.latent import MOST_EFFECTS
+from pyro_sealion.engine.core.latent import MOST_EFFECTS, effect_names
 from pyro_sealion.engine.core.new_levels import NEW_NOISE
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.priors import Prior
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Derived, Table, Values
+from pyro_sealion.engine.core.variables import unless_own
 from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.engine.rates.formulas.factors import Factor, Levels, plain
 from pyro_sealion.engine.rates.formulas.structured import (
@@ -75,7 +76,7 @@ class RandomEffect(Structure):
                 f"other use of id. Simplify the model, or remove | {self.link} | from {groups.rate}."
             )
         levels, count = Levels(groups.memory, self.factors, groups.frame), len(groups)
-        name, (first, *others) = stem if self.sd else f"{stem}_effect", self.factors
+        name, (first, *others) = stem if self.sd else effect_names(stem).effect, self.factors
         yearly = not others and (self.process != "independent" or first.text in ("year", "cohort"))
         dim = "year" if first.text == "year" and not others and groups.labels is None else None
         labels = levels.labels if self.process == "independent" else self._steps(levels)
@@ -173,7 +174,7 @@ class RandomEffect(Structure):
         """If these are effects of the year: each level's year, and which of the other factors' series it is in."""
         study = setup.study
         offsets = {"year": 0, "time": study.years[0], "occasion": study.years[0] - 1}
-        clocks = [f for f in self.factors if f.text in {"year"} | set(offsets) - study.own_variables and not f.edges]
+        clocks = [f for f in self.factors if f.text in unless_own(study, offsets) and not f.edges]
         if len(clocks) != 1 or not study.is_yearly:
             return None
         if len(self.factors) == 1:

@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from pyro_sealion.engine.core.design import Memory
+from pyro_sealion.engine.core.latent import effect_names
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.values import Values
@@ -106,5 +107,5 @@ def draw_noise(
     stem: str, labels: Sequence[Any], setup: Setup, dim: str | None = None, basis: tuple[str, ...] = ()
 ) -> str:
     """Give the model a term's standardised random effects, and return their name."""
-    noise = replace(_NOISE, name=f"{stem}_noise", labels=labels, dim=dim, basis=basis)
+    noise = replace(_NOISE, name=effect_names(stem).noise, labels=labels, dim=dim, basis=basis)
     return setup.draw(noise).name
