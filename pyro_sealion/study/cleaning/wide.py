@@ -26,6 +26,7 @@ from pyro_sealion.study.table import SourceTable, distinct
 WIDE_COLUMNS = (*SCHEMAS["animals"].columns, "ch", "freq")
 ALIASES = {"frequency": "freq", "history": "ch"}
 _SEEN, _UNSEEN, _BLANK, _DOT = range(4)
+_MANY_MISSED = 20  # histories with a miss after the first capture, among which none before it is no accident
 
 
 def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
@@ -95,11 +96,40 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
         "effort": merged_effort(wide, years, idle, others.get("effort"), findings),
     }
     tables["animals"] = merged("animals", animals, others.get("animals"), findings)
-    if (dots := followed & (kinds == _DOT)).any():
+    dots = (followed & (kinds == _DOT)) | _skipped_before_marking(wide, kinds, years, marked, idle, findings)
+    if dots.any():
         skipped, _ = long(dots)
         skipped = skipped.holding(skipped.frame.assign(effort=0.0))
         tables["animal_years"] = merged("animal_years", skipped, others.get("animal_years"), findings)
     return tables
+
+
+def _skipped_before_marking(
+    wide: SourceTable, kinds: np.ndarray, years: np.ndarray, marked: np.ndarray, idle: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """[record, occasion] whether nobody looked for the animal before its marking, which matters to abundance."""
+    before, after = (years < marked[:, None]) & ~idle, (years > marked[:, None]) & ~idle
+    dots, blanks, missed = before & (kinds == _DOT), before & (kinds == _BLANK), kinds == _UNSEEN
+    if (missed & before).any():
+        if blanks.any():
+            findings.note(
+                "zero_effort",
+                f"{wide.where(int(blanks.any(axis=1).argmax()))}: blanks before a first capture were read as not "
+                "looked for, since other animals have a code for unseen there.",
+                "If the animal was looked for, write that code.",
+                ["effort"],
+            )
+        return dots | blanks
+    if dots.any() and (missed & after).any(axis=1).sum() >= _MANY_MISSED:
+        findings.note(
+            "dots_before_marking",
+            f"{wide.source}: animals are often missed after their first capture and never before it, so the dots "
+            "there were read as not yet marked, which is the same as unseen.",
+            "If nobody looked for an animal then, give it an `effort` of 0 in animal_years.",
+            ["effort"],
+        )
+        return np.zeros_like(dots)
+    return dots
 
 
 def _copies(wide: SourceTable) -> np.ndarray:
