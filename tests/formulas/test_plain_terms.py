@@ -140,7 +140,7 @@ def test_the_default_prior_of_a_slope_is_one_logit_for_each_sd(colony):
 
 def test_what_a_study_cannot_estimate_is_noted(colony):
     assert "leaves out sst" in model("~ C(year) + sst").bind(colony).notes[0]
-    assert "never true" in model("~ age + I(sex == 'Male')").bind(colony).notes[0]
+    assert "never true" in model("~ age + I(sex == 'Male')").bind(colony).setup.cautions[0]
 
 
 def test_predict(colony):

@@ -249,8 +249,8 @@ def test_an_expression_is_never_code(text):
 
 def test_a_fixed_value_that_never_applies_is_noted():
     model = sl.models.cjs({"formula": "~ 1", "fixed": {"year == 1": 0.5, "year == 2001": 0.9}})
-    notes = model.bind(sl.Study(sightings=pd.DataFrame({"id": "A", "year": [2000, 2003]}))).notes
-    assert notes == ["survival is fixed where year == 1, but that never applies here."]
+    cautions = model.bind(sl.Study(sightings=pd.DataFrame({"id": "A", "year": [2000, 2003]}))).setup.cautions
+    assert [each.problem for each in cautions] == ["survival is fixed where year == 1, but that never applies here."]
 
 
 def test_an_animal_cannot_be_marked_dead():

@@ -22,7 +22,7 @@ def test_notes_and_warnings_reach_a_fit_with_their_codes():
         fit = sl.fit(model, study, method="map", progress=False)
     found = {each.code: each for each in fit.remarks}
     about = {code: (each.severity, each.quantities) for code, each in found.items()}
-    assert about["unused_condition"] == ("note", ("survival",))
+    assert about["unused_condition"] == ("warning", ("survival",))
     assert about["ambiguous_variable"] == ("warning", ("age",))
     assert settings(found["ambiguous_variable"].remedy) == [("columns", '{"animals": {"age": "my_age"}}')]
 
