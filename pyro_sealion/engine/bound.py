@@ -33,6 +33,7 @@ from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.tensors import Dense, ObservationTensor, Rows, Tensors, TransitionTensor
 from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.engine.time_remarks import time_remarks
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.schema import VARIABLE_TABLES
@@ -62,6 +63,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         setup = self.setup
         setup.quantities.finished = True
         setup.notes[:0] = left_out
+        setup.remarks.add(time_remarks(model.rates, setup))
         if model.females_only or model.population:
             setup.cautions.extend(sex_cautions(model, females))
         if self.histories is not None:

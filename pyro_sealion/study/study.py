@@ -21,12 +21,13 @@ from pyro_sealion.study.cleaning.assembly import assemble
 from pyro_sealion.study.cleaning.linking import dated_records, span
 from pyro_sealion.study.cleaning.renaming import recoded, renamed
 from pyro_sealion.study.cleaning.wide import unfold
+from pyro_sealion.study.clock import Clock
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.known_tables import SCHEMAS, STANDARD
 from pyro_sealion.study.limits import within_memory
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.parsing import identifier
-from pyro_sealion.study.schema import PERIODS, VARIABLE_TABLES, Schema
+from pyro_sealion.study.schema import VARIABLE_TABLES, Schema
 from pyro_sealion.study.table import SourceTable
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -186,12 +187,12 @@ class Study(HasRemarks):
     @cached_property
     def period(self) -> str:
         """What survival is for, and the unit of ages: "year", "month", "week", "day" or the "interval" of occasions."""
-        return self.occasions["period"][0] if self._lists("period") else "year"
+        return self._clock.period
 
     @property
     def is_yearly(self) -> bool:
         """Whether the occasions are one year apart."""
-        return self.period == "year" and np.allclose(np.diff(self.clock(self.years)), 1)
+        return self.period == "year" and np.allclose(self._clock.intervals, 1)
 
     @property
     def surveys(self) -> np.ndarray:
@@ -227,16 +228,13 @@ class Study(HasRemarks):
 
     def clock(self, years: ArrayLike) -> np.ndarray:
         """The time of these occasions, in periods from any origin. Intervals that the study does not give are 1."""
-        years, effort = np.asarray(years), self.effort
-        # Before the study, where only cohorts lie, a step is a year whatever the period.
-        earlier = np.minimum(years - self.years[0], 0) * (1 / PERIODS[self.period] - 1) if self._lists("start") else 0
-        if self._lists("time"):
-            times = self.occasions["time"].to_numpy() / PERIODS[self.period]
-            return np.round(np.interp(years, self.years, times - self.years) + years + earlier, 12)
-        if effort is None or "interval" not in effort:
-            return years
-        excess = np.append(0, (effort["interval"].fillna(1) - 1).cumsum())
-        return years + excess[np.searchsorted(effort["year"], years)]
+        return self._clock.at(years)
+
+    @cached_property
+    def _clock(self) -> Clock:
+        names = ("occasions", "effort", "covariates", "animals")
+        frames = {name: self._tables[name].frame if name in self._tables else pd.DataFrame() for name in names}
+        return Clock(self.years, **frames)
 
     def _lists(self, column: str) -> bool:
         return "occasions" in self._tables and column in self._tables["occasions"]
@@ -421,6 +419,11 @@ def by_year(study: Study) -> pd.DataFrame:
     counts = {f"seen:{status}": rows["year"].value_counts() for status, rows in later.groupby("status")}
     table = pd.DataFrame({"marked": marked.value_counts()} | counts)
     return table.reindex(study.years).fillna(0).astype(int).rename_axis("year").reset_index()
+
+
+def clock_of(study: Study) -> Clock:
+    """When the study's occasions took place, and its animals were born."""
+    return study._clock
 
 
 def column_meant(name: str, columns: Collection[str]) -> str | None:

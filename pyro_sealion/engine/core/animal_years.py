@@ -15,8 +15,9 @@ from pyro_sealion.engine.core.contexts import MissingValue, NoValue, group
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.variables import BUILT_IN, SEEN_LAST, UNLESS_OWN, Variable, resolve
 from pyro_sealion.study import Study, StudyError
+from pyro_sealion.study.clock import BIRTH_TIME
 from pyro_sealion.study.parsing import identifier
-from pyro_sealion.study.schema import PERIODS
+from pyro_sealion.study.study import clock_of
 
 Coded = tuple[np.ndarray, np.ndarray]  # [cell] codes, and the value that each code stands for
 RECORDED = "recorded "  # prefixes the columns of `sightings`, which may share a name with a state variable
@@ -44,6 +45,14 @@ def look_up(column: pd.Series, rows: np.ndarray) -> Coded:
     padded = np.append(levels.astype(float if levels.dtype.kind in "biuf" else object), np.nan)
     merged, levels = coded(padded)
     return merged[np.append(codes, len(padded) - 1)[rows]], levels
+
+
+def when_sought(study: Study, variable: Variable, year: int) -> str:
+    """For a message, such as " for 2003": the year whose value an occasion needs, if that is not its own."""
+    sought = year - variable.lag
+    if variable.table == "covariates":
+        sought = clock_of(study).year_sought(variable.column, year, variable.lag)
+    return "" if sought == year else f" for {sought}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +138,8 @@ class AnimalYears:
             )
         cell = self.take(np.array([position]))
         if table in ("covariates", "occasions"):
-            row = pd.Index(self.study.tables[table]["year"]).get_indexer(cell.year)[0]
+            year = clock_of(self.study).covariate_year(cell.year) if table == "covariates" else cell.year
+            row = pd.Index(self.study.tables[table]["year"]).get_indexer(year)[0]
         else:
             row = cell.rows(table)[0] if table in ("sightings", "animal_years") else -1
         where = self.study.where(*((table, row) if row >= 0 else ("animals", cell.animal[0])))
@@ -145,7 +155,7 @@ class AnimalYears:
             name, table = variable.column, variable.table or "the study"
             if name in ("age", "cohort") and "cohort" in self.study.tables.get("animals", ()):
                 table = "animals"
-            when = f" for {self.year[gap.position] - variable.lag}" if variable.lag else ""
+            when = when_sought(self.study, variable, self.year[gap.position])
             problem = f"{self.describe(gap.position, table)}: a rate needs {name!r}{when}, which is missing. "
             raise NoValue(problem + self._remedy(variable, table) + ".") from None
 
@@ -159,6 +169,8 @@ class AnimalYears:
             )
         if variable.table == "animals" and is_marked and self.animals[name].dtype.kind == "f":
             return f"{fill_in}, or write imputed({identifier(name)}) in a formula to integrate out the gaps"
+        if table == "covariates" and clock_of(self.study).is_yearly_value(self.study.covariates, name):
+            return f"{fill_in}. If a lag reaches a year without occasions, give the earlier values their own column"
         if table == "covariates":
             return f"{fill_in}, or write measured({identifier(name)}) in a formula to estimate the gaps"
         if not is_marked:
@@ -171,6 +183,9 @@ class AnimalYears:
         variable = resolve(self.study, name)
         if variable.column in self.traits:
             return self.traits[variable.column]
+        if variable.table == "covariates" and not variable.clashes_with and variable.column not in self.animals:
+            rows = clock_of(self.study).covariate_rows(variable.column, self.year, variable.lag)
+            return look_up(self.study.covariates[variable.column], rows)
         cells = replace(self, year=self.year - variable.lag, given={}) if variable.lag else self
         return coded(cells._built_in(variable.column)) if variable.built_in else cells._column(variable)
 
@@ -226,27 +241,21 @@ class AnimalYears:
         if name == "occasion":
             return self.year - self.study.years[0] + 1
         if name == "time":
-            elapsed = self.study.clock(self.year) - self.study.clock(self.study.years[:1])
-            return np.round(elapsed * PERIODS[self.study.period], 9)
+            return clock_of(self.study).elapsed(self.year)
         if name == "interval":
             return self.study.clock(self.year + 1) - self.study.clock(self.year)
         if name in ("effort", "looked"):
             effort = self._effort()
             return effort if name == "effort" else effort != 0
+        clock = clock_of(self.study)
         since = "cohort" if name != "time_since_marking" and "cohort" in self.animals else "marked"
         codes, years = look_up(self.animals[since], self.animal)
         if name == "cohort":
-            return years[codes]
-        # Rounded, so that sums of fractional intervals land on the edges of age classes.
-        return self._whole_years(np.round(self.study.clock(self.year) - self.study.clock(years)[codes], 9))
-
-    def _whole_years(self, ages: np.ndarray) -> np.ndarray:
-        """The dates of surveys drift, and one that comes a few days early must still find a yearling one year old."""
-        if self.study.period != "year" or "start" not in self.study.tables.get("occasions", ()):
-            return ages
-        before, now, after = (self.study.clock(self.year + step) for step in (-1, 0, 1))
-        slack = np.minimum(np.minimum(now - before, after - now) / 2, 1 / 6)
-        return np.where(np.abs(ages - np.round(ages)) < slack, np.round(ages), ages)
+            return clock.cohort_year(years)[codes]
+        if since == "marked":
+            return clock.since(clock.at(years)[codes], self.year)
+        exact = self.animals[BIRTH_TIME].to_numpy(float)[self.animal] if BIRTH_TIME in self.animals else None
+        return clock.since(clock.birth(years)[codes], self.year, exact)
 
     def _effort(self) -> np.ndarray:
         effort, table, own = np.full(len(self), np.nan), self.study.effort, self.study.animal_years

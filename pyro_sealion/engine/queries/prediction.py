@@ -25,6 +25,7 @@ from pyro_sealion.engine.rates.formulas.factors import WHOLE_YEARS
 from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
+from pyro_sealion.study.study import clock_of
 
 WORDS = AVERAGE, NEW = "average", "new"
 _MOST_ROWS = 5000
@@ -249,7 +250,8 @@ def _with_implied(given: pd.DataFrame, variables: Variables, study: Study) -> pd
             elif variable.table == "covariates":
                 found = pd.Series(cells.values(name), given.index)
                 if found.isna().any():
-                    year = given["year"][found.isna()].iloc[0] - variable.lag
+                    occasion = given["year"][found.isna()].iloc[0]
+                    year = clock_of(study).year_sought(variable.column, occasion, variable.lag)
                     raise NoValue(
                         f"covariates has no {variable.column} for {year}. Give {name}= a value to predict at."
                     )

@@ -11,9 +11,10 @@ from pyro_sealion._support.wording import require_choice
 from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.values import Kind
-from pyro_sealion.engine.rates.base import Cases, Rate, route
+from pyro_sealion.engine.rates.base import Cases, Encoder, Rate, route
 from pyro_sealion.engine.rates.estimated import Classes
 from pyro_sealion.engine.rates.formulas.formula import CLASS_PRIORS, CLASS_STARTS, Formula
+from pyro_sealion.engine.rates.formulas.idle_terms import values_taken
 from pyro_sealion.engine.rates.network import Network
 
 RateSpec = Any
@@ -75,24 +76,40 @@ def _from_mapping(name: str, spec: Mapping[str, Any], default: RateSpec, kind: K
     elif "formula" in spec:
         raise ValueError(f"Give {name} either a formula or classes.")
     elif isinstance(classes, Mapping) and classes and all(isinstance(text, str) for text in classes.values()):
-        rate = Classes(name, classes, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind])
+        rate = _OwnClasses(name, classes, CLASS_PRIORS[kind], kind=kind, start=CLASS_STARTS[kind])
     else:
         raise ValueError(f'The classes of {name} are conditions by label, as in {{"old": "age > 9"}}; not {classes!r}.')
     values = {condition: _number(f"{name} where {condition}", value, kind) for condition, value in fixed.items()}
     return _WithFixed(values, rate, name=name) if values else rate
 
 
+class _OwnClasses(Classes):
+    """A user's classes. One that holds nothing is likely a mistake, so the fit says so."""
+
+    def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        taken = set(route(list(self.conditions.values()), frame))
+        for number, (label, condition) in enumerate(self.conditions.items()):
+            if number not in taken:
+                problem = f"The class {label!r} of {self.name} is where {condition}, but that never applies here."
+                setup.warn("unused_condition", problem, values_taken(condition.variables, frame), [self.name])
+        return super().build(frame, setup)
+
+
 class _WithFixed(Cases):
-    """A user's fixed values. One that applies nowhere is likely a mistake, so the fit says so."""
+    """A user's fixed values. One that applies nowhere, or everywhere, is likely a mistake, so the fit says so."""
 
     def encode(self, frame: pd.DataFrame, setup: Setup) -> Encoded:
         if not setup.surveying and not setup.quantities.finished:
-            setup.once(self, lambda: self._note_unused(setup))
+            setup.once(self, lambda: self._warn_of_unused(setup))
         return super().encode(frame, setup)
 
-    def _note_unused(self, setup: Setup) -> None:
+    def _warn_of_unused(self, setup: Setup) -> None:
         taken = set(route(self.conditions, setup.frame(self)))
         for number, condition in enumerate(self.conditions):
             if number not in taken:
                 problem = f"{self.name} is fixed where {condition}, but that never applies here."
-                setup.note("unused_condition", problem, quantities=[self.name])
+                remedy = values_taken(condition.variables, setup.frame(self))
+                setup.warn("unused_condition", problem, remedy, [self.name])
+        if len(self.conditions) not in taken and self.parts[-1].parameters:
+            problem = f"{self.name} is fixed wherever it is needed, as its conditions are always true here."
+            setup.warn("unused_condition", problem, values_taken(self.reads, setup.frame(self)), [self.name])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._support.wording import suggest
-from pyro_sealion.engine.core.animal_years import AnimalYears, look_up
+from pyro_sealion.engine.core.animal_years import AnimalYears, look_up, when_sought
 from pyro_sealion.engine.core.contexts import MissingValue, NoValue, distinct
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.term import Term
@@ -19,7 +19,7 @@ from pyro_sealion.engine.rates.base import RateLike, rate_of
 from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import text
-from pyro_sealion.study.study import schemas
+from pyro_sealion.study.study import clock_of, schemas
 
 ROW = "row"  # the unit of a table that declares none
 _MOST_PANELS = 12
@@ -107,7 +107,7 @@ class TableRows:
             return setup.encode(rate, frame).at(place)
         except MissingValue as gap:
             variable = resolve(setup.study, gap.variable, self._table)
-            when = f" for {self.frame['year'].iloc[gap.position] - variable.lag}" if variable.lag else ""
+            when = when_sought(setup.study, variable, self.frame["year"].iloc[gap.position]) if variable.lag else ""
             raise NoValue(
                 f"{self._where(gap.position)}: {rate} needs {variable.column!r}{when}, which is missing. Fill in the "
                 f"value in {variable.table or 'the study'}, or remove the row."
@@ -139,6 +139,8 @@ def _matching(study: Study, table: str, rows: pd.DataFrame, variable: Variable) 
         raise StudyError(f"{variable.column} cannot be lagged, since the rows of {variable.table} do not go by year.")
     if lacking := [column for column in key if column not in rows]:
         raise StudyError(f"{table} needs the column {lacking[0]!r}, to read {variable.column} in {variable.table}.")
+    if variable.table == "covariates":
+        return clock_of(study).covariate_rows(variable.column, rows["year"], variable.lag)
     wanted = rows[key].assign(year=rows["year"] - variable.lag) if variable.lag else rows[key]
     theirs, ours = (pd.MultiIndex.from_frame(each.map(text)) for each in (source[key], wanted))
     return theirs.get_indexer(ours)

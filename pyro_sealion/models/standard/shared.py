@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice
-from pyro_sealion.blocks import Cases, Detect, Known, LoseTags, Model, Survive
+from pyro_sealion.blocks import Cases, Detect, Formula, Known, LoseTags, Model, Survive
 from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.core.states import DEAD, Level
 from pyro_sealion.engine.observations.base import Observation
@@ -24,6 +24,7 @@ from pyro_sealion.study.schema import STATUSES
 from pyro_sealion.study.study import surveys_before_marking
 
 SEEN = "1"
+_AGES = {"age", "time_since_marking"}
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,8 @@ def declare(
     recovery = None if extras.recovery is None else as_rate("recovery", extras.recovery)
     if recovery is not None and recovery.variables & set(factors):
         raise ValueError("recovery cannot depend on the state or the tags, which the dead do not keep.")
+    if recovery is not None and recovery.variables & _AGES:
+        recovery = Remarked(recovery, partial(_ages_of_the_dead, recovery))
     if recovery is not None and not (extras.recovery_needs_effort or recovery.variables & {"year", "effort", "looked"}):
         recovery = Remarked(recovery, _idle_years)
     return Model(
@@ -111,6 +114,21 @@ def declare(
         prepare=partial(_prepare, extras=extras, check=check),
         **others,
     )
+
+
+def _ages_of_the_dead(recovery: Rate, setup: Setup) -> Iterator[Diagnostic]:
+    """Recovery is read at the end of an interval, so a class for the first interval's deaths is easily left empty."""
+    formulas = (part for part in recovery.walk() if isinstance(part, Formula) and setup.covers(part))
+    for formula in formulas:
+        frame = setup.frame(formula)
+        for factor in formula.binned:
+            if factor.text in _AGES and len(factor.edges) > 1 and 0 < factor.edges[1] == frame[factor.text].min():
+                problem = (
+                    f"recovery reads {factor.text} at the occasion after a death, so the first class of {factor} is "
+                    "empty, and the youngest deaths are in the next."
+                )
+                remedy = f"Move the edges on by one interval: deaths in the first year have {factor.text} 1."
+                yield warning("empty_class", problem, remedy, ["recovery"])
 
 
 def _idle_years(setup: Setup) -> Iterator[Diagnostic]:

@@ -20,6 +20,7 @@ from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, comb
 from pyro_sealion.engine.rates.formulas.classes import Keys
 from pyro_sealion.engine.rates.formulas.density import Density
 from pyro_sealion.engine.rates.formulas.factors import TREND, Factor, case, is_category, no_estimate
+from pyro_sealion.engine.rates.formulas.idle_terms import idle_terms
 from pyro_sealion.engine.rates.formulas.individual import Gaps, OwnEffect, shifted
 from pyro_sealion.engine.rates.formulas.measured import TRUE, Measured
 from pyro_sealion.engine.rates.formulas.mixtures import ordered_coefficients, ordered_values
@@ -105,6 +106,11 @@ class Formula(Estimated):
 
     numbers = numeric_variables  # its released name
 
+    @property
+    def binned(self) -> list[Factor]:
+        """Its factors that are cut into classes."""
+        return [factor for factor in self._terms.factors if factor.edges]
+
     def treats_alike(self, factors: Collection[str]) -> bool:
         return all(factor.treats_alike(factors) for factor in self._terms.factors)
 
@@ -123,10 +129,7 @@ class Formula(Estimated):
         self._check_columns(setup)
         predictor = self._predictor(setup)
         keys = Keys(predictor.terms.factors, frame := predictor.frame, setup.study, setup.memory.part(self.name))
-        for factor in self._terms.factors:
-            if (column := factor(frame)).dtype.kind == "b" and not column.any():
-                problem = f"In the formula of {self.name}, {factor.text} is never true in this study."
-                setup.note("unused_condition", problem, quantities=[self.name])
+        setup.remarks.add(idle_terms(self.name, predictor.terms, frame, setup.resolved_for(self)))
         if self._may_be_free and keys.discrete:
             if all(is_category(column) for _, column in keys.columns.items()):
                 return self._build_free(keys, np.arange(len(keys.rows)), setup)

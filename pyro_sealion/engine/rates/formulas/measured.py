@@ -21,6 +21,7 @@ from pyro_sealion.engine.rates.formulas.factors import Factor
 from pyro_sealion.engine.rates.formulas.structured import Bound, Groups, Piece, Structure, draw_noise, year_positions
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.parsing import identifier
+from pyro_sealion.study.study import clock_of
 
 TRUE = "true "  # prefixes a frame's column of values to use in place of the estimated ones
 
@@ -71,7 +72,7 @@ class Measured(Structure):
                     weight,
                     lambda values: torch.stack([values[slope], values[slope] * values[mean]], -1).flatten(),
                 )
-            place = year_positions(true, "year", years, rows["year"].to_numpy(float) - self.lag)
+            place = year_positions(true, "year", years, self._sought(setup.study, rows["year"]))
             return Piece(
                 (group * len(years) + place)[:, None],
                 np.ones((len(rows), 1)),
@@ -79,7 +80,7 @@ class Measured(Structure):
             )
 
         def extended(rows: pd.DataFrame, group: np.ndarray, setup: Setup) -> Piece:
-            wanted = rows["year"].to_numpy(np.int64) - self.lag
+            wanted = self._sought(setup.study, rows["year"])
             if TRUE + self.label in rows or not len(new := np.setdiff1d(wanted, years)):
                 return piece(rows, group)
             known, more = [*years, *new], self._new_years(new, setup)
@@ -91,6 +92,10 @@ class Measured(Structure):
             return Piece(place[:, None], np.ones((len(rows), 1)), source)
 
         return Bound(piece, true, extended)
+
+    def _sought(self, study: Study, years: pd.Series) -> np.ndarray:
+        """The years of the readings that some occasions need."""
+        return clock_of(study).covariate_year(years.to_numpy(np.int64)) - self.lag
 
     def _new_years(self, years: np.ndarray, setup: Setup) -> Callable[[Values], Tensor]:
         """[year] true values less their mean, drawn given any readings that the setup's study has for these years."""
@@ -113,6 +118,11 @@ class Measured(Structure):
         x, readings = self.column, _column(setup.study, self.column).dropna()
         if readings.nunique() < 2:
             raise StudyError(f"covariates: measured({x}) needs at least two different readings.")
+        if clock_of(setup.study).is_yearly_value(setup.study.covariates, resolve(setup.study, x).column):
+            raise StudyError(
+                f"covariates: {x} has one value for each calendar year, and measured() would count it as a new reading "
+                f"at each occasion. Write {x} or lag({x}, 1), without measured()."
+            )
         if x in setup.terms or x in ("histories", *setup.model.term_names):
             raise ValueError(f"The model already uses {x!r} as data, so it cannot also have measured({x}).")
         needed = [*readings.index, *setup.study.years]
@@ -124,7 +134,7 @@ class Measured(Structure):
                     raise ValueError(f"measured({x}) and measured({use.column}) read one column. Spell them alike.")
                 if use.error != self.error:
                     raise ValueError(f"Every measured({x}) in a model must have the same error.")
-                needed += [int(year) - use.lag for year in setup.frame(rate)["year"].agg(["min", "max"])]
+                needed += use._sought(setup.study, setup.frame(rate)["year"].agg(["min", "max"])).tolist()
         years, size = range(min(needed), max(needed) + 1), float(readings.std())
         priors = [f"Normal({readings.mean():.10g}, {2 * size:.4g})", *(f"HalfNormal({size * k:.4g})" for k in (2, 0.5))]
         starts = [readings.mean(), 0.8 * size, 0.4 * size]
