@@ -22,6 +22,8 @@ from pyro_sealion.engine.params import warn_of_overruling
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
 
+_TAKEN_ANEW = "A model with other data than histories takes its classes from each study anew."
+
 
 def bind_at(
     model: Model, study: Study, params: Mapping[str, Any], backend: Backend = "auto", *, strict: bool = True
@@ -47,14 +49,13 @@ def bind_at(
 
 
 def _design_for(model: Model, params: Mapping[str, Any]) -> Design | None:
-    """The design that some estimates carry, if it shares an estimated rate with this model."""
+    """The design that some estimates carry, if it shares an estimated rate with this model, or they need its knots."""
     estimated = [rate.name for rate in model.rates if rate.name and rate.parameters]
-    shared = (
-        design
-        for design in designs_in(params).values()
-        if any(design.is_for(name, model.signatures) for name in estimated)
-    )
-    return next(shared, None)
+    weights = {name for name, parameter in model.parameters.items() if parameter.meaning == "weight"}
+    for name, design in designs_in(params).items():
+        if name in weights or any(design.is_for(rate, model.signatures) for rate in estimated):
+            return design
+    return None
 
 
 def _in_another_study(
@@ -83,10 +84,12 @@ def _with_design(model: Model, design: Design, study: Study, params: Mapping[str
     if set(fitted.terms) | {term.name for term in model.terms if term.applies(study)} == set(kept.terms):
         return kept
     afresh = BoundModel(model, study, backend, None, fitted.design)
+    if any(afresh.quantities[name].sampled for name in afresh.mismatched(params)):
+        raise ValueError(_TAKEN_ANEW)
     with torch.no_grad():
         ours, theirs = kept.unit_log_likelihood(values), afresh.unit_log_likelihood(afresh.values_by_position(params))
     if not torch.allclose(ours, theirs, rtol=1e-6, atol=1e-6):
-        raise ValueError("A model with other data than histories takes its classes from each study anew.")
+        raise ValueError(_TAKEN_ANEW)
     return afresh
 
 

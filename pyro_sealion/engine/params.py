@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._support.diagnostics import warn, warning
-from pyro_sealion._support.wording import listing, suggest
+from pyro_sealion._support.wording import abridged, listing, suggest
 from pyro_sealion.engine.core.estimates import design_of
 from pyro_sealion.engine.core.parameters import in_range
 from pyro_sealion.engine.core.setup import Setup
@@ -22,6 +22,7 @@ from pyro_sealion.engine.rates.base import Fixed, Rate
 _RANGES = {"probability": "between 0 and 1", "positive": "finite and not negative", "real": "finite"}
 _BEHIND_A_RATE = ("coefficient", "weight", "effect", "rate")
 _DISAGREEMENT = 0.05  # posterior means disagree a little, since the mean of a function is not the function of the means
+_RELATIVE_DISAGREEMENT = 0.1  # of its largest value, for a rate that is not a probability
 
 
 def read_params(
@@ -33,12 +34,43 @@ def read_params(
     innermost = {rate.name: rate for rate in model.rates if rate.name}  # a wrapper may be needed where its rate is not
     for name, value in params.items():
         if name in quantities and quantities[name].settable:
-            known[name] = _checked(quantities[name], value)
+            if not _is_worked_out_anew(quantities[name], params, model, quantities):
+                known[name] = _checked(quantities[name], _by_label(quantities[name], value, model))
         elif name not in harmless:
             raise ValueError(f"The model has no parameter {name!r}. {suggest(name, quantities)}")
         elif name in innermost and name not in quantities and setup.covers(innermost[name]):
             _require_no_effect(innermost[name], value, model, quantities)
     return known
+
+
+def _other_labels(quantity: Quantity, value: Any) -> tuple[str, ...] | None:
+    """The labels that an estimate had in its own fit, if they are not this quantity's."""
+    design = design_of(value)
+    theirs = None if design is None else design.labels(quantity.name)
+    return None if theirs == tuple(map(str, quantity.labels or ())) else theirs
+
+
+def _is_worked_out_anew(
+    quantity: Quantity, params: Mapping[str, Any], model: Declaration, quantities: Mapping[str, Quantity]
+) -> bool:
+    """Whether a fit's rate for other classes than these comes with the parameters from which it follows."""
+    if quantity.sampled or quantity.meaning != "rate" or not _other_labels(quantity, params[quantity.name]):
+        return False
+    return any(each.sampled and each.owner == quantity.owner and each.name in params for each in quantities.values())
+
+
+def _by_label(quantity: Quantity, value: Any, model: Declaration) -> Any:
+    """An estimate from another formula, whose terms may come in another order."""
+    theirs = _other_labels(quantity, value)
+    if not theirs or np.shape(value) != (len(theirs),) or _is_own_estimate(str(quantity.owner), value, model):
+        return value
+    ours = list(map(str, quantity.labels or ()))
+    if sorted(theirs) == sorted(ours):
+        return dict(zip(theirs, np.asarray(value), strict=True))
+    if len(theirs) == len(ours):
+        problem = f"{quantity.name} was estimated for {abridged(theirs)}, but stands here for {abridged(ours)}."
+        warn(warning("design_mismatch", problem, "If that is meant, give it as a list.", [quantity.name]))
+    return value
 
 
 def _require_no_effect(rate: Rate, value: Any, model: Declaration, quantities: Mapping[str, Quantity]) -> None:
@@ -95,7 +127,11 @@ def warn_of_overruling(values: Values) -> None:
     """Warn if a rate among some values overrules others that imply something else."""
     for name in values.known:
         quantity = values.quantities[name]
-        if not quantity.sampled and quantity.kind == "probability" and (gap := _gap(values, name)) > _DISAGREEMENT:
+        if quantity.sampled or not (quantity.kind == "probability" or quantity.meaning == "rate"):
+            continue
+        gap = _gap(values, name)
+        size = float(values.known[name].detach().abs().max())
+        if gap > (_DISAGREEMENT if quantity.kind == "probability" else _RELATIVE_DISAGREEMENT * size):
             problem = f"{name!r} is used as given, though the other params imply values up to {gap:.2f} away."
             warn(warning("overruled_params", problem, f"Leave {name!r} out for them to take effect.", [name]))
 

@@ -116,7 +116,7 @@ def _followed(sample: ParameterDraws, age: float, typical: Typical) -> tuple[lis
 
     def encode(cohorts: Sequence[int]) -> tuple[Table, Array]:
         born, animals = np.array(cohorts), pd.DataFrame({"cohort": cohorts, "marked": cohorts})
-        marking = AnimalYears(setup.study, animals, np.arange(len(born)), born).with_values(given)
+        marking = AnimalYears(setup.study, animals, np.arange(len(born)), born).with_traits(given)
         follow_up = FollowUp.of(marking, years[ends[born - years[0]]])
         reached = follow_up.occasions.values("age")[follow_up.by_step.T]
         moves = encode_transitions(model.life_steps, states, follow_up.intervals, setup).at(follow_up.by_step)

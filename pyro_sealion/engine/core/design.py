@@ -61,6 +61,10 @@ class Design:
         """Whether a model with these signatures has every rate as the design's own model had it."""
         return self._signatures == signatures
 
+    def labels(self, name: str) -> tuple[str, ...] | None:
+        """The labels of a quantity's elements, if the design has that quantity."""
+        return self._labels.get(name)
+
     def agrees(self, other: "Design", quantity: Quantity) -> bool:
         """Whether the values of one of this design's quantities mean the same in another."""
         ours, theirs = (design._learned.get(quantity.owner or "", {}) for design in (self, other))

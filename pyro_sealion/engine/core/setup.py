@@ -20,7 +20,7 @@ from pyro_sealion.engine.core.states import States
 from pyro_sealion.engine.core.survey import Survey
 from pyro_sealion.engine.core.term import Term
 from pyro_sealion.engine.core.values import Gather, Quantity, Shared, Table, Values
-from pyro_sealion.engine.core.variables import Variables
+from pyro_sealion.engine.core.variables import Variables, other_meanings
 from pyro_sealion.engine.core.year_effects import YearEffects
 from pyro_sealion.study import Study
 
@@ -160,6 +160,12 @@ class Setup:
         """What one rate reads, whether that is of the marked animals or at the rows of a table."""
         rows_of = self.model.rows_of.get(rate)
         return Variables(self.study, rate.variables, rows_of=rows_of) if rows_of else self.resolved([rate])
+
+    def warn_of_other_meanings(self, rate: Encodable) -> None:
+        """Warn where a name that the user wrote in a rate may have been meant for another column."""
+        for variable in self.resolved_for(rate).values():
+            found = other_meanings(self.study, variable, self.model.rows_of.get(rate))
+            self.cautions.extend([caution for caution in found if caution not in self.cautions])
 
     def covers(self, rate: Encodable) -> bool:
         """Whether anything in the study needs this named rate."""

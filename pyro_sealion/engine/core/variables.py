@@ -22,6 +22,7 @@ BUILT_IN = ("age", "cohort", "effort", "interval", "looked", "time_since_marking
 UNLESS_OWN = ("caught_before", "occasion", "time")  # built in, unless the study has a column of that name
 _OF_OCCASIONS = ("effort", "interval", "looked", "occasion", "time", "year")  # built-in variables, by what they vary by
 _OF_ANIMALS = ("cohort",)
+_HOMES = {"cohort": ["animals"], "effort": ["animal_years"]}  # the columns that built-in variables read
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,9 @@ class _Columns:
         return self.resolved[name, rows_of]
 
     def _resolve(self, name: str, rows_of: str | None) -> Variable:
+        own = None if rows_of is None else column_meant(name, self.of[rows_of])
+        if rows_of and own:
+            return replace(self._column(own, rows_of), name=name)
         if found := self._exact(name, rows_of):
             return found
         if column := self._spelt_otherwise(name, rows_of):
@@ -83,8 +87,6 @@ class _Columns:
         return Variable(name, name, by_animal=name == SEEN_LAST, by_occasion=name == SEEN_LAST)
 
     def _exact(self, name: str, rows_of: str | None) -> Variable | None:
-        if rows_of is not None and name in self.of[rows_of]:
-            return self._column(name, rows_of)
         found = self._in_tables(name, rows_of)
         if name not in BUILT_IN and (found or name not in UNLESS_OWN):
             return found
@@ -132,7 +134,7 @@ def resolve(study: Study, name: str, rows_of: str | None = None) -> Variable:
 
 
 def unless_own(study: Study, names: Iterable[str]) -> set[str]:
-    """Those of some built-in names that the study does not take over with a column of its own, however spelt."""
+    """Those of some built-in names that the study does not take over with a column of its own."""
     return {name for name in names if resolve(study, name).table not in VARIABLE_TABLES}
 
 
@@ -174,22 +176,11 @@ class Variables(Mapping[str, Variable]):
         return [name for name, other in self.items() if other.is_same(variable)]
 
 
-def other_meanings(study: Study, variable: Variable) -> Iterator[Diagnostic]:
+def other_meanings(study: Study, variable: Variable, rows_of: str | None = None) -> Iterator[Diagnostic]:
     """Warnings, where a name may have been written for something other than what it is read as."""
     name, tables = variable.name, study.tables
-    homes = {"cohort": ["animals"], "effort": ["animal_years"], "year": ["covariates", "animal_years"]}
-    if variable.table is None and name in (*BUILT_IN, "state"):
-        looked_in = (*VARIABLE_TABLES, "sightings") if name == "age" else VARIABLE_TABLES
-        hidden = [table for table in looked_in if table not in homes.get(name, ()) and name in tables.get(table, ())]
-        if hidden:
-            problem = (
-                f"`{name}` in a formula is the built-in variable, and not the column of that name in {hidden[0]}, "
-                "which clashes with it."
-            )
-            remedy = advice(
-                'To use the column, rename it: <columns={{"{}": {{"{}": "my_{}"}}}}>.', hidden[0], name, name
-            )
-            yield warning("ambiguous_variable", problem, remedy, [name])
+    if variable.table is None and variable.column in (*BUILT_IN, *UNLESS_OWN, "state"):
+        yield from _hidden_columns(study, variable.column, rows_of)
     if variable.table is None or variable.lag or variable.column != name:
         return
     table = tables[variable.table]
@@ -208,3 +199,22 @@ def other_meanings(study: Study, variable: Variable) -> Iterator[Diagnostic]:
                 f"not hold the earlier values of {stem}."
             )
             yield warning("ambiguous_variable", problem, "To use those, rename the column.", [name, stem])
+
+
+def _hidden_columns(study: Study, name: str, rows_of: str | None) -> Iterator[Diagnostic]:
+    """A warning for a column, however spelt, that a built-in variable hides."""
+    columns = _columns(study)
+    tables = [table for table in columns.tables_for(rows_of) if table != "occasions"]
+    if name == "age" and rows_of is None and "sightings" in columns.of:
+        tables.append("sightings")
+    for table in tables:
+        for column in columns.of[table]:
+            is_ours = column == name and (table in _HOMES.get(name, ()) or name in columns.keys[table])
+            if identifier(column).lower() == name and not is_ours:
+                problem = (
+                    f"`{name}` in a formula is the built-in variable, and not the column of that name in {table}, "
+                    "which clashes with it."
+                )
+                rename = 'To use the column, rename it: <columns={{"{}": {{"{}": "my_{}"}}}}>.'
+                yield warning("ambiguous_variable", problem, advice(rename, table, column, name), [name])
+                return

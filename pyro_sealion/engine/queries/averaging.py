@@ -76,6 +76,9 @@ def _occasions(bound: BoundModel, rate: Rate, names: list[str]) -> pd.DataFrame:
     study, observed = bound.prepared, bound.setup.frame(rate)
     if (clocks := CLOCKS & set(observed)) and set(names) <= set(observed):
         return distinct(observed, {*names, *clocks})[1][names].dropna()
+    own_table = bound.model.rows_of.get(rate)
+    if own_table and "year" in study.tables[own_table]:
+        return _own_rows(bound, rate, sorted({"year", *names})).drop_duplicates("year")[names]
     every_occasion = bound.model.conditioning.explains_first_capture or rate in bound.model.rows_of
     years = [year for year in study.years[0 if every_occasion else 1 :] if year not in study.years_without_effort]
     if any(rate in each.walk() for step in bound.model.transition for each in step.rates):

@@ -137,6 +137,7 @@ class Network(Estimated):
         return not all(torch.allclose(now.detach().to(then), then) for now, then in pairs)
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        setup.warn_of_other_meanings(self)
         own = module = deepcopy(self.module).to("cpu", torch.float64).eval().requires_grad_(False)
         memory = setup.memory.part(self.name)
         columns, prefix = {key: each.bind(memory, frame) for key, each in self.inputs.items()}, ""

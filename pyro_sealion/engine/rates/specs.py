@@ -87,6 +87,7 @@ class _OwnClasses(Classes):
     """A user's classes. One that holds nothing is likely a mistake, so the fit says so."""
 
     def build(self, frame: pd.DataFrame, setup: Setup) -> Encoder:
+        setup.warn_of_other_meanings(self)
         taken = set(route(list(self.conditions.values()), frame))
         for number, (label, condition) in enumerate(self.conditions.items()):
             if number not in taken:
@@ -104,6 +105,7 @@ class _WithFixed(Cases):
         return super().encode(frame, setup)
 
     def _warn_of_unused(self, setup: Setup) -> None:
+        setup.warn_of_other_meanings(self)
         taken = set(route(self.conditions, setup.frame(self)))
         for number, condition in enumerate(self.conditions):
             if number not in taken:

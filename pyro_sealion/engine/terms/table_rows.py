@@ -98,6 +98,13 @@ class TableRows:
                 f"{rate} is read at the rows of {self._table}, so it cannot use imputed(), or the (1 | id) of marked "
                 "animals. Fill in the gaps, or give the effect a column with another name."
             )
+        for name in sorted(rate.variables):
+            variable = resolve(setup.study, name, self._table)
+            if (variable.table, variable.column) == (self._table, self._observed):
+                raise ValueError(
+                    f"{rate} reads {self._observed}, which it is to explain, so simulations would not follow "
+                    "their own draws. To hold those values fixed as a covariate, copy them to another column."
+                )
         if setup.surveying:
             own = [part for part in rate.walk() if setup.model.rows_of.get(part) == self._table]
             setup.survey.rows |= dict.fromkeys(own, self.frame.index[rows])

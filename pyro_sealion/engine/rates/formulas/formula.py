@@ -15,7 +15,6 @@ from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.values import Derived, Kind, Table
-from pyro_sealion.engine.core.variables import other_meanings
 from pyro_sealion.engine.rates.base import Encoder, Estimated, Fixed, Rate, combine, interior, stack
 from pyro_sealion.engine.rates.formulas.classes import Keys
 from pyro_sealion.engine.rates.formulas.density import Density
@@ -229,8 +228,7 @@ class Formula(Estimated):
             variable = None if factor.forced else variables.get(factor.text)
             if variable and (reason := study.unusable.get(variable.column)):
                 raise StudyError(reason)
-        hidden = [caution for variable in variables.values() for caution in other_meanings(study, variable)]
-        setup.cautions.extend([caution for caution in hidden if caution not in setup.cautions])
+        setup.warn_of_other_meanings(self)
 
     def _stem(self, structure: Structure, crossed: tuple[Factor, ...]) -> str:
         stem = f"{self.name}_{structure.label}"
