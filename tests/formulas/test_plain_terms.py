@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 import pyro_sealion as sl
 from pyro_sealion.blocks import REST, Detect, Formula, Model, Move, Survive
+from pyro_sealion.engine.rates.formulas.syntax import parse
 
 
 def histories(spec, study, params):
@@ -257,3 +258,36 @@ def test_a_rare_level_survives_the_thinning_of_a_large_study():
 
 def test_a_number_is_named_in_its_labels():
     assert model("~ twin").bind(design(6, 3, twin=[0, 1] * 3)).quantities["survival"].labels == ("twin=0", "twin=1")
+
+
+@pytest.mark.parametrize(
+    ("bracketed", "intercept"),
+    [
+        ("~ (0 + mass)", 0),
+        ("~ (mass - 1)", 0),
+        ("~ (-1 + mass)", 0),
+        ("~ mass + (-1)", 0),
+        ("~ 1 + (mass + (0))", 0),
+        ("~ (mass + sst - 1) - sst", 0),
+        ("~ (mass - 1) + 1", 1),
+        ("~ (0 + mass + 1)", 1),
+        ("~ 0 + (mass - 0)", 1),
+    ],
+)
+def test_a_zero_or_minus_one_in_brackets_acts_on_the_whole_formula_as_in_r(colony, bracketed, intercept):
+    found = histories(bracketed, colony, {"survival_coef": {"mass": 0.1} | ({"Intercept": 1} if intercept else {})})
+    assert found == pytest.approx(by_hand(colony, lambda a, year, age: expit(intercept + 0.1 * a.mass)), abs=1e-9)
+    assert (() in parse(bracketed).plain) == bool(intercept)
+
+
+@pytest.mark.parametrize("text", ["~ sex * (mass - 1)", "~ (0 + sex):mass", "~ (a + b - 1)^2", "~ a - (b - 1)"])
+def test_a_zero_or_minus_one_in_crossed_or_subtracted_brackets_is_refused(text):
+    with pytest.raises(ValueError, match="put it outside them"):
+        parse(text)
+
+
+def test_a_condition_is_a_number_unless_it_is_made_a_factor(colony):
+    def coefficients(spec):
+        return len(fit(model(spec), colony).summary().filter(like="survival_coef", axis=0))
+
+    assert [coefficients("~ I(age > 2):mass"), coefficients("~ C(age > 2):mass")] == [2, 3]

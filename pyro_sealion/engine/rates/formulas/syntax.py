@@ -110,7 +110,9 @@ def _expand(text: str, parts: list[_Part]) -> list[list[int]]:
         else:
             raise ValueError(f"{token.token!r} has no meaning here. Put arithmetic inside I(), as in I(age / 10).")
         position += 1
-    if (count := _count(" ".join(words))) > MOST_COLUMNS:
+    words = _with_intercept_outside(words)
+    count = _count(" ".join(words))
+    if count > MOST_COLUMNS:
         raise ValueError(
             f"it is too large to fit: crossing makes up to {count:,} terms, each with its parameters, and a formula "
             f"can have {MOST_COLUMNS:,}. Join factors by + and not *, or keep to pairs, as in (a + b + c)^2."
@@ -119,6 +121,48 @@ def _expand(text: str, parts: list[_Part]) -> list[list[int]]:
     if any(factor.isdigit() for term in terms if term != ["1"] for factor in term):
         raise ValueError("a number cannot multiply a term. Put arithmetic inside I(), as in I(2 * age).")
     return [[int(factor[1:]) for factor in term if factor != "1"] for term in terms]
+
+
+def _with_intercept_outside(words: list[str]) -> list[str]:
+    """Repeat a bracket's 0, -1 or -0 after it. In R they act on the whole formula, but formulaic would ignore them."""
+    result: list[str] = []
+    opened: list[int] = []
+    for position, word in enumerate(words):
+        result.append(word)
+        if word == "(":
+            opened.append(len(result) - 1)
+        elif word == ")" and opened:
+            start = opened.pop()
+            change = _intercept_change(result[start + 1 : -1])
+            if not change:
+                continue
+            before = result[start - 1] if start else "("
+            after = words[position + 1] if position + 1 < len(words) else ")"
+            if _sign(before) != 1 or (after != ")" and not _sign(after)):
+                raise ValueError(
+                    "a 0 or -1 is inside brackets that are crossed or subtracted, where its meaning is unclear. To "
+                    "leave out the intercept, put it outside them, as in ~ 0 + sex:(age + mass)."
+                )
+            result += change
+    return result
+
+
+def _intercept_change(words: list[str]) -> list[str]:
+    """What the last 0 or 1 among some terms does: "- 1", "+ 1", or nothing if it is a plain 1 or there is none."""
+    change: list[str] = []
+    depth = 0
+    for before, word, after in zip(["(", *words], words, [*words[1:], "+"], strict=False):
+        depth += {"(": 1, ")": -1}.get(word, 0)
+        if depth == 0 and word in ("0", "1") and _sign(before) and _sign(after):
+            change = {("0", 1): ["-", "1"], ("1", -1): ["-", "1"], ("0", -1): ["+", "1"]}.get((word, _sign(before)), [])
+    return change
+
+
+def _sign(word: str) -> int:
+    """1 if what follows this word is added, -1 if it is subtracted, and 0 if it is neither."""
+    if word == "(":
+        return 1
+    return (-1) ** word.count("-") if set(word) <= set("+- ") else 0
 
 
 def _count(text: str) -> int:
