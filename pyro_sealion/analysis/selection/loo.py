@@ -1,19 +1,17 @@
-"""Leave-one-out cross-validation of animals or other units, by ArviZ's Pareto-smoothed importance sampling."""
+"""Leave-one-out cross-validation of animals or other units, by Pareto-smoothed importance sampling."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import optimize, special
 
 from pyro_sealion._support.diagnostics import Diagnostic, note, warning
 from pyro_sealion.analysis.refitting import TaskResult
+from pyro_sealion.analysis.selection.pareto_smoothing import smoothed_weights
 from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
-from pyro_sealion.inference.results.arviz_adapter import arviz, from_groups
 from pyro_sealion.inference.results.draws import evaluate, stacked
 
 DRAWS = 2000
@@ -28,12 +26,11 @@ UNRELIABLE = warning(
 
 def smoothed(log_likelihood: Array) -> tuple[Array, Array]:
     """[draw, animal] -> each animal's log predictive density when left out, and its Pareto k."""
-    draws = xr.Dataset({"histories": (("chain", "draw", "animal"), log_likelihood[None])})
-    groups = from_groups({"posterior": draws.isel(animal=0), "log_likelihood": draws})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # high values of k are counted in the table
-        loo = arviz().loo(groups, pointwise=True, reff=1.0)  # the draws are thinned
-    return np.asarray(loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i), np.asarray(loo.pareto_k)
+    elpd, k = np.empty((2, log_likelihood.shape[1]))
+    for animal, logs in enumerate(log_likelihood.T):
+        log_weights, k[animal] = smoothed_weights(-logs)  # the draws are thinned, so nearly independent
+        elpd[animal] = special.logsumexp(log_weights + logs)
+    return elpd, k
 
 
 def pointwise(fit: Fit) -> TaskResult:
