@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from pyro_sealion._support.native import JIT_DISABLED
 from pyro_sealion.compiler.graph import Unsupported
 from pyro_sealion.compiler.schedule import schedule
 from pyro_sealion.compiler.tape import Tape
@@ -29,6 +30,8 @@ def compile_function(fn: Function, example: torch.Tensor | np.ndarray, limit: in
         raise ValueError(f"the example must be a vector, not of shape {list(example.shape)}")
     if example.dtype != torch.float64 or not example.is_cpu:
         raise Unsupported(f"tapes run in float64 on the CPU, not in {example.dtype} on {example.device}")
+    if JIT_DISABLED:
+        raise Unsupported("NUMBA_DISABLE_JIT is set, and tapes need Numba's machine code")
     with torch.inference_mode(False), torch.enable_grad():
         graph, outputs = trace(fn, example, limit)
         tape, varies = schedule(graph, outputs), not graph.is_constant(outputs).all()

@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from pyro_sealion._support.native import JIT_DISABLED
 from pyro_sealion.hmm import kernel, logspace
 
 Backend = Literal["auto", "kernel", "portable"]
@@ -21,7 +22,7 @@ def uses_kernel(backend: Backend, tensor: Tensor) -> bool:
         raise ValueError(f"backend must be 'auto', 'kernel' or 'portable', not {backend!r}.")
     if backend == "kernel" and not on_cpu:
         raise ValueError(f"The kernel runs on the CPU only. Use backend='portable' on {tensor.device}.")
-    return on_cpu and backend != "portable"
+    return backend == "kernel" or (backend == "auto" and on_cpu and not JIT_DISABLED)
 
 
 def by_step(log_initial: Tensor, log_transition: Tensor, log_emission: Tensor) -> list[Tensor]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from pyro_sealion._support.native import helper, native
+from pyro_sealion._support.native import JIT_DISABLED, helper, native
 from pyro_sealion.compiler import Tape
 from pyro_sealion.compiler.machine.interpreter import run
 from pyro_sealion.inference.coordinates.centring import Centring
@@ -100,10 +100,10 @@ def _transition(
                     value[i] += transposed[j, i] * position
             potential = 0.0
             for k in range(len(places)):  # as `Centring` does
-                precision = 1.0 + centring[k, 0] * math.exp(2.0 * value[places[k, 1]])
+                precision = 1.0 + centring[k, 0] * np.exp(2.0 * value[places[k, 1]])
                 centring[k, 2], centring[k, 3] = centring[k, 1] / math.sqrt(precision), 1.0 - 1.0 / precision
                 value[places[k, 0]] *= centring[k, 2]
-                potential -= math.log(centring[k, 2])
+                potential -= np.log(centring[k, 2])
             if len(route):
                 adjoint[output] = 1.0
                 interpret(blocks, left, right, route, value, adjoint)
@@ -157,6 +157,8 @@ def _transition(
 
 @cache
 def _compiled() -> Callable[..., tuple[bool, int, int, float]]:
+    if JIT_DISABLED:  # there are then no tapes to interpret
+        return partial(np.errstate(all="ignore")(_transition), None)
     # The interpreter is an argument, not a callee: a cached copy of it in this function would outlive a change to it.
     types = numba.types
     vector, matrix = types.float64[::1], types.float64[:, ::1]
@@ -197,6 +199,9 @@ class _CallBack(_Address):
 
         self._function = ctypes.CFUNCTYPE(None)(evaluate)
         super().__init__(ctypes.cast(self._function, ctypes.c_void_p).value)
+
+    def __call__(self) -> None:
+        self._function()
 
     def check(self, calls: int) -> None:
         """Raise what the last of so many calls raised. Only Ctrl-C can stop one before it has begun."""
