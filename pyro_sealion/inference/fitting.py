@@ -19,6 +19,7 @@ from pyro_sealion import __version__
 from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, note, warn, warning, warnings_in
 from pyro_sealion._support.host import on_host
 from pyro_sealion._support.messages import advice
+from pyro_sealion._support.native import JIT_DISABLED
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.torch_internals import missing_for_tracing
 from pyro_sealion._support.wording import listing
@@ -214,6 +215,7 @@ def _fit(
                 dense = svi.needs_mode(objective, settings)
                 modes = posterior_modes(objective, settings["starts"], bar.update) if dense else []
             landscape = Landscape(objective, modes)
+            start = landscape.marginal(bar.update) if method == "svi" and svi.can_integrate(objective) else None
         gradients = potential.gradients
         if method == "nuts":
             potential = landscape.objective.potential(target)
@@ -228,7 +230,7 @@ def _fit(
         settings["target_accept"] = sampler.target_accept
     with EXCLUSIVE:
         if method == "svi":
-            outcome = svi.svi(landscape.objective, landscape.best, settings, seed, progress)
+            outcome = svi.svi(landscape.objective, start or landscape.best, settings, seed, progress)
         if target == "posterior":
             outcome = landscape.restored(outcome, seed)
         facts = {"compiled": isinstance(potential, Compiled), **outcome.diagnostics}
@@ -276,7 +278,13 @@ def _remarks(
     model: Model, bound: BoundModel, objective: Objective, outcome: Outcome, method: str, settings: Settings
 ) -> Iterator[Diagnostic]:
     """What there is to say of the way that the fit ran."""
-    if settings["compile"] and missing_for_tracing():
+    if settings["compile"] and JIT_DISABLED:
+        yield note(
+            "not_compiled",
+            "The fit ran eagerly in torch, which is far slower, since NUMBA_DISABLE_JIT is set.",
+            "For speed, unset it.",
+        )
+    elif settings["compile"] and missing_for_tracing():
         yield note(
             "not_compiled",
             f"The fit ran eagerly in torch, which is far slower, since the compiler cannot use PyTorch "

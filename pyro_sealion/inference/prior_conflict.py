@@ -1,7 +1,7 @@
 """Where the data contradict the prior: its bulk, its limits, or an order that it imposes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from pyro_sealion.inference.density.potentials import Array
 FALSE_ALARMS = 0.005  # in fits of data that were drawn from the prior
 BEYOND_A_LIMIT = 2.5  # standard errors
 _STEP = 0.05
+_REACH = 3.0  # posterior SDs from the mean. Draws that are pressed against a limit have it about 1 away
 # Data that pull less than this are too weak to judge: they change the log likelihood by under about 3 over a logit
 # between ordered rates, or by under 5 over a uniform prior's range.
 _LEAST_PUSH = {"order": 0.1, "range": 0.7}
@@ -76,28 +77,50 @@ def in_the_tails(objective: Objective, draws: Array) -> list[str]:
     return [name for name, z in scores.items() if z > -special.ndtri(FALSE_ALARMS / 2 / len(scores))]
 
 
-def against_limits(objective: Objective, mode: Array, root: Array) -> list[str]:
+def _end(quantity: Drawn, element: int, upper: bool) -> tuple[float, str] | None:
+    """An end of a uniform prior, and what it insists on. None if the parameter could not pass it under any prior."""
+    names = quantity.elements
+    limit = float(getattr(quantity.prior, "high" if upper else "low").expand(len(names))[element])
+    if limit in {"probability": (0, 1), "positive": (0, math.inf)}.get(quantity.kind, ()):
+        return None
+    return limit, f"{names[element]} {'<=' if upper else '>='} {limit:g}"
+
+
+def ends_within_reach(objective: Objective, draws: Array) -> list[str]:
+    """The ends of uniform priors that the draws come near. The data can be pressed against no others."""
+    ends = []
+    for site, quantity, _ in _with_priors(objective):
+        if quantity.prior.family != "Uniform":
+            continue
+        for element, values in enumerate(_constrained(site, quantity, draws).T):
+            for limit, text in filter(None, [_end(quantity, element, upper) for upper in (False, True)]):
+                if abs(values.mean() - limit) < _REACH * values.std():
+                    ends.append(text)
+    return ends
+
+
+def against_limits(objective: Objective, mode: Array, root: Array, ends: Collection[str] | None = None) -> list[str]:
     """Orders, and ends of a uniform prior, that the data would cross. `root` is the covariance's at the `mode`.
 
     Near a limit, the density of the gap to it is the tail of a normal whose mean lies beyond. The mode and curvature
-    in the gap's unconstrained coordinate say how many standard errors beyond.
+    in the gap's unconstrained coordinate say how many standard errors beyond. To judge an SD of random effects, the
+    mode must have those integrated out. If `ends` are given, no other end of a uniform prior is judged.
     """
     conflicts = []
     for site, quantity, names in _with_priors(objective):
         if not quantity.increasing and quantity.prior.family != "Uniform":
             continue
-        natural = {"probability": (0, 1), "positive": (0, math.inf)}.get(quantity.kind, ())
         for element, position in enumerate(range(site.span.start, site.span.stop)):
             points = mode + np.outer(_STEP * np.arange(-2, 3), np.arange(mode.size) == position)
             values = _constrained(site, quantity, points)
             if quantity.increasing and element:
                 gaps, text = values[:, element] - values[:, element - 1], f"{names[element - 1]} <= {names[element]}"
             elif quantity.prior.family == "Uniform":
-                upper = bool(mode[position] > 0)
-                limit = float(getattr(quantity.prior, "high" if upper else "low").expand(len(names))[element])
-                if limit in natural:
+                end = _end(quantity, element, upper=bool(mode[position] > 0))
+                if end is None or (ends is not None and end[1] not in ends):
                     continue
-                gaps, text = np.abs(values[:, element] - limit), f"{names[element]} {'<=' if upper else '>='} {limit:g}"
+                limit, text = end
+                gaps = np.abs(values[:, element] - limit)
             else:
                 continue
             least_push = _LEAST_PUSH["order" if quantity.increasing and element else "range"]

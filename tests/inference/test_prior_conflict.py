@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from inference.small_cases import binomial, study_of
+from scipy import special, stats
 
 import pyro_sealion as sl
 from pyro_sealion.blocks import Classes, Detect, Survive
@@ -72,3 +73,51 @@ def test_shares_can_contradict_a_dirichlet_prior(counts, conflict):
     priors = {"mixture_share": f"Dirichlet({counts})"}
     fit = sl.fit(model, study_of({"11": 200, "10": 200}), "map", priors=priors, starts=1, progress=False)
     assert fit.diagnostics["prior_conflicts"] == ["mixture_share[1]", "mixture_share[2]"] * conflict
+
+
+def yearly_survival(sd, years=30, marked=200):
+    """Simulated: each year's cohort is seen for certain a year later, and no more."""
+    rng = np.random.default_rng(0)
+    survivors = rng.binomial(marked, special.expit(sd * rng.standard_normal(years)))
+    histories = {}
+    for year, count in enumerate(survivors):
+        for fate, animals in ("11", count), ("10", marked - count):
+            histories["0" * year + fate + "0" * (years - year - 1)] = animals
+    survival = {"formula": "~ 0 + (1 | year)", "fixed": {"age > 0": 0.0}}
+    return sl.models.cjs(survival, 1.0), study_of(histories), survivors
+
+
+def exact_sd(survivors, prior, marked=200):
+    """The posterior mean and SD of the years' SD, by quadrature."""
+    grid = prior.ppf(np.linspace(0, 1, 4001)[1::2])
+    nodes = np.linspace(-6, 6, 241)
+    chance = special.expit(grid[:, None] * nodes)
+    log_density = sum(np.log(stats.binom.pmf(n, marked, chance) @ stats.norm.pdf(nodes)) for n in survivors)
+    weights = special.softmax(log_density)
+    return weights @ grid, np.sqrt(weights @ grid**2 - (weights @ grid) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("prior", "exact"), [("Uniform(0, 5)", stats.uniform(0, 5)), ("HalfNormal(5)", stats.halfnorm(0, 5))]
+)
+def test_svi_finds_a_small_sd_under_a_wide_prior(prior, exact):
+    model, study, survivors = yearly_survival(0.0)
+    mean, sd = exact_sd(survivors, exact)
+    for refine, error in (None, 0.3), (0, 1.0):
+        fit = sl.fit(model, study, "svi", priors={"survival_year_sd": prior}, refine=refine, progress=False)
+        assert fit.summary()["estimate"]["survival_year_sd"] == pytest.approx(mean, abs=error * sd)
+        assert fit.diagnostics["prior_limits"] == []
+
+
+@pytest.mark.parametrize(
+    ("sd", "prior", "expected"),
+    [
+        (0.0, "Uniform(0, 5)", []),
+        (0.5, "Uniform(0, 0.8)", []),
+        (1.0, "Uniform(0, 0.4)", ["survival_year_sd <= 0.4"]),
+        (0.0, "Uniform(0.5, 5)", ["survival_year_sd >= 0.5"]),
+    ],
+)
+def test_the_sd_of_random_effects_is_judged_with_them_integrated_out(sd, prior, expected):
+    model, study, _ = yearly_survival(sd)
+    assert sl.fit(model, study, priors={"survival_year_sd": prior}, **SHORT).diagnostics["prior_limits"] == expected

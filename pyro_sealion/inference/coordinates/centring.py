@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 
 from pyro_sealion.inference.density.objective import Objective
 from pyro_sealion.inference.density.potentials import Array
@@ -16,23 +17,38 @@ from pyro_sealion.inference.density.potentials import Array
 _STEP = 1e-3
 
 
-def scaling(objective: Objective, x: Array) -> np.ndarray:
+def scaling(objective: Objective, x: Array, least_elasticity: float = 0.5) -> np.ndarray:
     """[coordinate] the coordinate that is the logarithm of its SD, or -1 for all but random effects that have one.
 
-    With no noise an SD changes no rate, so the gradient of each of its effects is proportional to it.
+    With no noise an SD changes no rate, so the gradient of each of its effects is proportional to it. Under a
+    uniform prior the coordinate is a logit, which serves as the logarithm while the SD is in the lower half of its
+    range: that is, while the slope of log SD on the coordinate is over `least_elasticity`.
     """
     owner, random = np.full(x.size, -1), objective.positions("random")
     if not random.size:
         return owner
-    positive = {q.site for q in objective.bound.quantities.values() if q.kind == "positive"}
+    positive = {q.site: q.name for q in objective.bound.quantities.values() if q.kind == "positive"}
     potential, quiet = objective.potential("posterior"), x.copy()
     quiet[random] = 0.0
     before = potential(quiet)[1][random]
     for site in objective.sites:
         for candidate in range(site.span.start, site.span.stop) if site.name in positive else ():
-            after = potential(quiet + _STEP * (np.arange(x.size) == candidate))[1][random]
-            owner[random[np.abs(after - before * np.exp(_STEP)) < 0.01 * _STEP * np.abs(before)]] = candidate
+            moved = quiet + _STEP * (np.arange(x.size) == candidate)
+            growth = _log_growth(objective, positive[site.name], quiet, moved)
+            if growth > least_elasticity * _STEP:
+                after = potential(moved)[1][random]
+                owner[random[np.abs(after - before * np.exp(growth)) < 0.01 * growth * np.abs(before)]] = candidate
     return owner
+
+
+def _log_growth(objective: Objective, name: str, x: Array, moved: Array) -> float:
+    """The most that the logarithm of an element of a positive quantity grows, from `x` to `moved`."""
+    with torch.no_grad():
+        before, after = (
+            objective.values(torch.tensor(point, dtype=objective.dtype, device=objective.device))[name]
+            for point in (x, moved)
+        )
+    return float((after / before).log().max())
 
 
 @dataclass(frozen=True, eq=False)

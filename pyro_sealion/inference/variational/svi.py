@@ -66,6 +66,11 @@ def needs_mode(objective: Objective, settings: Mapping[str, Any]) -> bool:
     return objective.start.size <= MOST_DENSE or settings.get("guide") in ("full_rank", "flow")
 
 
+def can_integrate(objective: Objective) -> bool:
+    """Whether gradients are cheap enough to begin at the mode that has the random effects integrated out."""
+    return objective.bound.chunks == 1 or _compiled(objective)
+
+
 def rough_posterior(objective: Objective, seed: int, bar: tqdm) -> Approximation:
     """Where NUTS begins in a model too large for a Hessian."""
     energy, schedule = on_host(objective), Schedule(WINDOW // 2, 1000, bar)
