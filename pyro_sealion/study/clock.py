@@ -178,8 +178,9 @@ class Clock:
         Dates drift, and months differ in length. So the occasion nearest to an anniversary counts as that: a survey a
         few days early must still find a yearling one year old.
         """
-        is_exact = np.zeros(len(years), bool) if exact is None else ~np.isnan(exact)
-        if exact is not None and is_exact.any():
+        is_exact = np.zeros(len(years), bool)
+        if exact is not None and self.is_dated:
+            is_exact = ~np.isnan(exact)
             first = self.at(self.years[0]) - self.occasions["time"].iloc[0] / PERIODS[self.period]
             start = np.where(is_exact, np.minimum(first + exact / PERIODS[self.period], self.at(years)), start)
         ages = np.round(self.at(years) - start, 9)  # so that sums of fractional intervals land on the edges of classes

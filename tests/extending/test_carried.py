@@ -15,8 +15,10 @@ MARKED = pd.DataFrame({"ch": ["11011010", "01101000", "00111011", "00011000", "1
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_sealion.FitWarning")
 
 
-@pytest.fixture
-def counts():
+@pytest.fixture(scope="module")
+def counts(example):
+    """Models of a table that is forgotten with the example's."""
+
     class NestCounts(Data):
         table = Schema("nest_counts", ("year",), {"year": Column("year", needed=True, filled=True)})
 

@@ -144,6 +144,7 @@ def test_year_in_a_quarterly_study(formula, codes):
         ({"detection": "~ bins(age, [0, 1, 2])"}, set()),
         ({"recovery": "~ bins(age, [0, 1, 2])"}, {"empty_class"}),
         ({"recovery": "~ bins(age, [1, 2])"}, set()),
+        ({"survival": "~ where(year > 5, 1, 0)"}, {"single_class"}),
         ({"survival": "~ site"}, {"single_class"}),
         ({"survival": "~ I(age < 9)"}, {"unused_condition"}),
         ({"survival": {"formula": "~ 1", "fixed": {"year > 5": 0.5}}}, {"unused_condition"}),
@@ -153,3 +154,10 @@ def test_year_in_a_quarterly_study(formula, codes):
 def test_a_term_that_can_have_no_effect_warns(settings, codes):
     study = sl.Study.from_histories(HISTORIES.assign(site="north"), first_year=2000)
     assert warned(sl.models.cjs(**settings), study) == codes
+
+
+def test_a_fixed_move_that_never_applies_warns():
+    study = sl.Study.from_histories(pd.DataFrame({"ch": ["ABB", "BA0", "0AA"]}), first_year=2000)
+    for year, codes in ((2001, set()), (2, {"unused_condition"})):
+        moves = {"fixed": {f"year == {year} and state == 'a' and to == 'b'": 0.0}}
+        assert warned(sl.models.multistate(["a", "b"], transition=moves), study) == codes

@@ -16,6 +16,7 @@ from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.rates.base import Rate, constant_table, route
 from pyro_sealion.engine.rates.formulas.factors import case
+from pyro_sealion.engine.rates.formulas.idle_terms import values_taken
 from pyro_sealion.engine.rates.formulas.measured import TRUE
 from pyro_sealion.engine.rates.multinomial_rows import Alternatives, Rows
 from pyro_sealion.engine.rates.specs import RateSpec, as_rate
@@ -113,7 +114,16 @@ class Choice(Rate):
         names = sorted(self.variables - {self.variable})
         contexts = distinct(setup.frame(self), names)[1].sort_values(sorted(names, key=lambda name: name != "state"))
         alternatives = self._alternatives(contexts, setup)
+        pairs = self._pairs(contexts)
+        for condition in self._conditions:
+            if condition.variables - {"state", self.variable} and not condition.holds(pairs).any():
+                problem = f"{self.name} is fixed where {condition}, but that never applies here."
+                setup.warn("unused_condition", problem, values_taken(condition.variables, pairs), [self.name])
         return Rows.added(self.name, contexts, self.levels, alternatives, setup)
+
+    def _pairs(self, contexts: pd.DataFrame) -> pd.DataFrame:
+        """Each context with each alternative."""
+        return cross(contexts, pd.DataFrame({self.variable: pd.Categorical(self.levels, self.levels)}))
 
     def _condition(self, text: str) -> str:
         if "->" not in text:
@@ -132,7 +142,7 @@ class Choice(Rate):
         if self.by_state:
             state = pd.Index(list(self.options), object).get_indexer(contexts["state"].astype(object))
         rank = ranks[state]  # [context, alternative]; -1 where it is not one of the state's
-        pairs = cross(contexts, pd.DataFrame({self.variable: pd.Categorical(self.levels, self.levels)}))
+        pairs = self._pairs(contexts)
 
         rule = np.full(rank.shape, len(self.fixed) + 1)
         rule[rank >= 0] = route(self._conditions, pairs[(rank >= 0).ravel()])

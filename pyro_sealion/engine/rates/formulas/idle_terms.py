@@ -29,7 +29,9 @@ def idle_terms(rate: str, terms: Terms, frame: pd.DataFrame, variables: Variable
 
 def _is_chosen(factor: Factor, variables: Variables) -> bool:
     """Whether it is of the user's own making. A short study may well have one occasion, or a model one state."""
-    return bool(factor.edges) or any(variables[name].table for name in factor.variables if name in variables)
+    if factor.edges or factor.text not in factor.variables:
+        return True
+    return factor.text in variables and variables[factor.text].table is not None
 
 
 def values_taken(names: frozenset[str], frame: pd.DataFrame) -> str:
