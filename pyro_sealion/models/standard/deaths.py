@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.diagnostics import Diagnostic, note, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import Cases, Detect, Known, Model, Record, Survive
 from pyro_sealion.engine.core.priors import PriorLike
@@ -22,8 +23,10 @@ from pyro_sealion.models.registry import ready_made
 from pyro_sealion.models.standard.shared import SEEN, pooled, with_intervals
 from pyro_sealion.models.starter import PAIRS, YEARS, Starter, marked_in_turn
 from pyro_sealion.study import Study
+from pyro_sealion.study.tracking import Tracks, ends_in_deaths, is_from_pairs
 
-_TRACKED, _LOCATED, _SCORED = "is_tracked", "is_located", "is_at_risk"  # columns that known_fate adds to animal_years
+# The columns that known_fate adds to animal_years.
+_TRACKED, _LOCATED, _SCORED, _IMPLIED = "is_tracked", "is_located", "is_at_risk", "is_between_records"
 _KNOWN_FATE = Description(
     "a known-fate model (Pollock et al. 1989)",
     {
@@ -62,6 +65,7 @@ def _dead_recovery_starter() -> Starter:
 def known_fate(
     survival: RateSpec = "~ 1",
     *,
+    gaps: str | None = None,
     alive: Sequence[Level] | None = None,
     intervals: Sequence[float] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
@@ -69,18 +73,26 @@ def known_fate(
     """Survival of tracked animals, which may join at any occasion and be censored for any interval.
 
     In live-dead pairs, an interval counts if its L is 1. In a table of sightings it counts if the animal has a record
-    at both of its ends. The settings are those of `cjs`.
+    at both of its ends, or lies in a gap between records that counts as survived.
+
+    Args:
+        gaps: "survived" if animals were tracked between their records, or "censored" if they were missing then. By
+            default a gap counts if nobody looked, if every animal's fate is known, or if animals are logged only at
+            their start and their end.
+        survival, alive, intervals, priors: as in `cjs`.
 
     >>> list(known_fate("~ 1").parameters)
     ['survival']
     """
-    survives = Remarked(as_rate("survival", survival), _reading)
+    if gaps is not None:
+        require_choice("gaps", gaps, ("survived", "censored"))
+    survives = Remarked(as_rate("survival", survival), partial(_reading, gaps=gaps))
     return Model(
         name="known_fate",
         description=_KNOWN_FATE,
         transition=Survive(Cases({f"{_TRACKED} == 1": survives}, 1.0)),
         observation=[Detect(Known(_LOCATED), recovery=1.0, recovery_needs_effort=False), _status()],
-        prepare=partial(_tracked, alive=alive, intervals=intervals),
+        prepare=partial(_tracked, alive=alive, intervals=intervals, gaps=gaps),
         conditions_on="when each animal was tracked",
         sample_size=_intervals_at_risk,
     )
@@ -132,16 +144,9 @@ def _recovered(study: Study, alive: Sequence[Level] | None, intervals: Sequence[
     return pooled(with_intervals(study, intervals), alive, recodes=True)
 
 
-def _in_pairs(study: Study) -> bool:
-    """Live-dead pairs end with an occasion at which only deaths are recorded."""
-    return study.years[-1] in study.years_without_effort
-
-
-def _reading(setup: Setup) -> Iterator[Diagnostic]:
-    ends = (
-        "a live record at its start, as in live-dead pairs" if _in_pairs(setup.study) else "a record at both its ends"
-    )
-    if _in_pairs(study := setup.study) and not set(study.years) <= set(study.effort["year"]):  # as histories give it
+def _reading(setup: Setup, gaps: str | None = None) -> Iterator[Diagnostic]:
+    study, tracks = setup.study, Tracks.of(setup.study)
+    if ends_in_deaths(study) and not is_from_pairs(study):
         yield warning(
             "censoring",
             "The last occasion has no effort, so a live record with none after it counts as surviving one more "
@@ -149,31 +154,74 @@ def _reading(setup: Setup) -> Iterator[Diagnostic]:
             "If such animals were censored, give the last occasion an effort of 1.",
             ["survival"],
         )
-    text = f"Survival rests on {_intervals_at_risk(setup.study)} intervals. One counts if the animal has {ends}."
+    ends = "a live record at its start, as in live-dead pairs" if ends_in_deaths(study) else "a record at both its ends"
+    text = f"Survival rests on {_intervals_at_risk(study)} intervals. One counts if the animal has {ends}."
     yield note("intervals_at_risk", text, quantities=["survival"])
+    if gaps is not None or is_from_pairs(study):
+        return
+    if implied := int(study.animal_years[_IMPLIED].sum()):
+        yield note(
+            "gaps_survived",
+            f"Animals count as tracked and alive at {implied} occasions between their records, and a death as in the "
+            "interval before its record.",
+            advice('If deaths in such gaps could have gone unrecorded, <set gaps="censored">.'),
+            ["survival"],
+        )
+    if tracks.gaps.any():
+        mostly_gaps = 2 * (tracks.checks & tracks.gaps).sum() > tracks.checks.sum()
+        yield (warning if mostly_gaps else note)(
+            "gaps_censored",
+            f"Animals have no record at {tracks.gaps.sum()} occasions between their first and last, and the intervals "
+            "on either side are left out. Survival is too low if the dead are logged more surely than the living.",
+            advice('If they were tracked all along, <set gaps="survived">; if they were missing, <gaps="censored">.'),
+            ["survival"],
+        )
 
 
 def _intervals_at_risk(study: Study) -> int:
     return int(study.animal_years[_SCORED].sum())
 
 
-def _tracked(study: Study, alive: Sequence[Level] | None, intervals: Sequence[float] | None) -> Study:
+def _with_records(study: Study, implied: np.ndarray) -> Study:
+    """With a live record, and so with effort, wherever `implied` [animal, occasion] holds."""
+    if not implied.any():
+        return study
+    animal, occasion = np.nonzero(implied)
+    added = pd.DataFrame({"id": study.animals["id"].to_numpy()[animal], "year": occasion + study.years[0]})
+    changes = {"sightings": pd.concat([study.sightings, added.assign(status=SEEN)], ignore_index=True)}
+    for name, key in (("effort", ["year"]), ("animal_years", ["id", "year"])):
+        table = study.tables.get(name)
+        if table is not None and "effort" in table:
+            recorded = pd.MultiIndex.from_frame(table[key]).isin(pd.MultiIndex.from_frame(added[key]))
+            changes[name] = table.assign(effort=table["effort"].mask(recorded & (table["effort"] == 0)))
+    return study.replace(**changes)
+
+
+def _tracked(
+    study: Study, alive: Sequence[Level] | None, intervals: Sequence[float] | None, gaps: str | None = None
+) -> Study:
     """With the design in `animal_years`."""
     if study.animals is None:
         return study
     study = pooled(with_intervals(study, intervals), alive, recodes=True)
+    tracks = Tracks.of(study)
+    implied = tracks.survived(gaps)
+    live, dead = tracks.live | implied, tracks.dead
     animals, seen, years = study.animals, study.sightings, np.array(study.years)
-    who, when, died = pd.Index(animals["id"]).get_indexer(seen["id"]), seen["year"] - years[0], seen["status"] == DEAD
-    live, dead = years == animals["marked"].to_numpy()[:, None], np.zeros((len(animals), len(years)), bool)
-    live[who[~died], when[~died]], dead[who[died], when[died]] = True, True
+    who, when = pd.Index(animals["id"]).get_indexer(seen["id"]), seen["year"] - years[0]
+    undated = seen[(seen["status"] == DEAD) & ~live[who, (when - 1).clip(lower=0)]]
     message = (
-        "{id} is 'dead' in {year}, but has no record at the occasion before, so the interval of its death is unknown. "
-        "Add that record; or if it was found during that occasion's round, date it at the round's first day. Removing "
-        "the row censors the animal, which makes survival too high if the dead are the ones that go missing."
+        "{id} is 'dead' in {year}, but has no record at the occasion before, so the interval of its death is unknown."
     )
-    raise_any(name_rows(study, "sightings", seen[died & ~live[who, (when - 1).clip(lower=0)]], message))
-    scored = live & (years < last_years(study)[:, None]) & (_in_pairs(study) | np.roll(live | dead, -1, 1))
-    design = {_TRACKED: scored.copy(), _LOCATED: live.copy(), _SCORED: scored}
+    remedy = advice(
+        'If animals were tracked between records, and each death is dated when it happened, <set gaps="survived">. '
+        "If it was found during that occasion's round, date it at the round's first day. If it had gone missing, "
+        'remove the row and <set gaps="censored">; survival is then too high if the dead are the ones that go missing.'
+    )
+    raise_any(name_rows(study, "sightings", undated, message, remedy))
+    study = _with_records(study, implied)
+    scored = live & (years < last_years(study)[:, None]) & (ends_in_deaths(study) | np.roll(live | dead, -1, 1))
+    design = {_TRACKED: scored.copy(), _LOCATED: live.copy(), _SCORED: scored, _IMPLIED: implied}
     # A simulation needs to know how the dead would have been tracked: like one that survived that interval.
     marked, rng = animals["marked"].to_numpy(), np.random.default_rng(0)
     for now, animal in reversed(np.argwhere(dead.T)):

@@ -18,6 +18,7 @@ from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.io.writing import write_files
 from pyro_sealion.study.parsing import normalise_label, text
 from pyro_sealion.study.study import Study, surveys_before_marking
+from pyro_sealion.study.tracking import Tracks
 
 
 def write_inp(
@@ -93,11 +94,13 @@ def write_inp(
 
 def _intervals_at_risk(study: Study, grid: np.ndarray, died: np.ndarray) -> np.ndarray:
     """[animal, interval] 1 where the fate is known. A study of pairs has no effort at its end, and says so itself."""
-    live, dead = ~np.isin(grid, ["0", "."]), np.arange(grid.shape[1]) == died[:, None]
+    live = ~np.isin(grid, ["0", "."]) | Tracks.of(study).survived()
+    dead = np.arange(grid.shape[1]) == died[:, None]
     if len(unknown := np.flatnonzero((dead[:, 1:] & ~live[:, :-1]).any(axis=1))):
         raise StudyError(
             f"{study.where('animals', unknown[0])}: the animal has no record at the occasion before its death, so the "
-            "interval of that is unknown. Add the record."
+            "interval of that is unknown. If it was tracked until then, add a record at each occasion of its gaps, "
+            "and at those of the other animals."
         )
     followed = np.array(study.years[:-1]) < _removed(study)[:, None]
     ended = (live | dead)[:, 1:] | (study.years[-1] in study.years_without_effort)
