@@ -34,16 +34,52 @@ def replacing_together(paths: Sequence[Path], force: bool = True) -> Iterator[li
                 os.fsync(file.fileno())
         with _locked(paths[0].parent) if len(paths) > force else nullcontext():
             _require_free(paths, force)
-            for draft, path in zip(drafts, paths, strict=True):
-                draft.replace(path)
+            _swap(drafts, paths)
     except OSError as error:
         if error.errno and str(error.filename or ".part").endswith(".part"):
-            error.filename = str(paths[0])
+            meant = dict(zip(map(str, drafts), paths, strict=True))
+            error.filename = str(meant.get(str(error.filename), paths[0]))
         raise
     finally:
         for draft in drafts:
             with suppress(OSError):
                 draft.unlink()
+
+
+def _swap(drafts: Sequence[Path], paths: Sequence[Path]) -> None:
+    """Give every draft its name, or leave every file as it was. Windows will not rename a file that is open.
+
+    All the old files go aside before a new one comes. The first is the first to go and the last to come, so that even
+    a process that is killed leaves no set that passes for whole.
+    """
+    old = [path for path in paths if path.exists()] if len(paths) > 1 else []
+    aside = [path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.old") for path in old]
+    moves = [*zip(old, aside, strict=True), *zip(reversed(drafts), reversed(paths), strict=True)]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            _rename(source, target, named=source if source in old else target)
+    except BaseException:
+        for source, target in reversed(begun) if len(paths) > 1 else ():
+            if not source.exists():
+                with suppress(OSError):
+                    target.replace(source)
+        raise
+    for path in aside:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _rename(source: Path, target: Path, named: Path) -> None:
+    """An error names the user's own file, and not a temporary one."""
+    try:
+        source.replace(target)
+    except PermissionError as error:
+        reason = f"{error.strerror}. No file was replaced. If another program has this one open, close it"
+        raise PermissionError(error.errno, reason, str(named)) from None
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(named)) from None
 
 
 def _require_free(paths: Sequence[Path], force: bool) -> None:

@@ -25,8 +25,7 @@ def run(arguments: Namespace) -> int:
     from pyro_sealion import models
     from pyro_sealion._support.wording import require_choice
     from pyro_sealion.models.registry import STARTERS
-    from pyro_sealion.study import write_study
-    from pyro_sealion.study.io.writing import write_files
+    from pyro_sealion.study.io.writing import study_files, write_files
 
     require_choice("--model", arguments.model, STARTERS)
     starter = STARTERS[arguments.model]()
@@ -38,8 +37,7 @@ def run(arguments: Namespace) -> int:
     folder = arguments.folder.expanduser()
     names = [*(f"{name}.csv" for name in study.tables), "study.toml", "config.toml"]
     require_writable([folder / name for name in names], arguments.force)
-    write_study(study, folder, force=True)
-    write_files({folder / "config.toml": config.encode()}, force=True)
+    write_files(study_files(study, folder) | {folder / "config.toml": config.encode()}, force=True)
     source, out, future = (shlex.quote(str(folder / name)) for name in ("config.toml", "run", "run/projection"))
     steps = [f"inspect {source}", f"fit {source} --out {out}", f"check {out}"]
     steps += [f"project {out} --out {future}"] * (model.population is not None) + [f"report {out}"]

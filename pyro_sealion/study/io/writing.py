@@ -54,13 +54,17 @@ def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = Fal
     True
     """
     path = Path(path).expanduser()
+    write_files(study_files(study, path), force)
+
+
+def study_files(study: Study, path: Path) -> dict[Path, bytes]:
+    """The contents of each file that `write_study` would write."""
     looks_unseen = study.sightings is not None and study.sightings["status"].isin(UNSEEN).any()
     if path.suffix.lower() == ".xlsx":
         about = [("simulated", study.simulated), ("description", study.description or None)]
         about += [("unseen", "none")] * bool(looks_unseen)
         sheets = study.tables | {ABOUT: pd.DataFrame(about, columns=["setting", "value"])}
-        write_files({path: workbook_bytes(sheets)}, force)
-        return
+        return {path: workbook_bytes(sheets)}
     if path.suffix.lower() in SUFFIXES:
         raise ValueError(f"A study is several tables, so {path.name} cannot hold it. Name a folder or an .xlsx file.")
     description = json.dumps(study.description, ensure_ascii=False).replace("\x7f", "")
@@ -77,6 +81,6 @@ def write_study(study: Study, path: str | os.PathLike[str], *, force: bool = Fal
     ]
     if stale:
         raise FileExistsError(
-            f"{abridged(stale)} would be read back with this study. Remove it, or choose another folder."
+            f"{abridged(stale)} would be read back with this study. Move it away, or choose another folder."
         )
-    write_files(contents, force)
+    return contents
