@@ -12,8 +12,10 @@ from pyro_sealion._support.diagnostics import warning
 from pyro_sealion._support.messages import Message, advice
 from pyro_sealion._support.wording import abridged, as_setting
 from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.identities import PLACEHOLDER
 from pyro_sealion.study.cleaning.linking import span
 from pyro_sealion.study.errors import Findings
+from pyro_sealion.study.known_tables import BIRTH_TIME
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable
 
@@ -31,10 +33,6 @@ _MISSING_WORDS = (parsing.BLANKS - {"none"}) | {
     "-999",
     "-9999",
 }
-_PLACEHOLDER = (
-    r"-\d+|[-.x*]+|.*\?.*|n/a|nan|null|none|nil|unk|unid|missing|illegible|new|"
-    r"(un|not? ?)(known|identified|read|readable|(tag|mark|band|brand|ring)(g?ed)?|id)([ _-]?\w+)?"
-)
 _EARLIER_ID = r"(old|former|previous|prev|original|earlier|new|other|replaced|replacement)_?(id|tag|ring|band|mark)\w*"
 _MANY = 10  # sightings a year, among which a year without any is no accident
 
@@ -51,6 +49,8 @@ def review(
         for column in table.frame:
             rule, values = schema.columns.get(column), table.frame[column]
             if rule and (rule.kind in ("id", "year", "flag") or column in schema.key or name == "occasions"):
+                continue
+            if column == BIRTH_TIME and "occasions" in tables:
                 continue
             if earlier is not None and column in earlier and values.isin(earlier.frame[column].unique()).all():
                 continue
@@ -159,9 +159,11 @@ def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options
     def first(mask: np.ndarray) -> str:
         return f"{animals.where(int(mask.argmax()))}: the id {ids.iloc[int(mask.argmax())]}"
 
-    placeholder = lower.str.fullmatch(_PLACEHOLDER).to_numpy(bool) | (
+    placeholder = lower.str.fullmatch(PLACEHOLDER).to_numpy(bool) | (
         ids.str.fullmatch("0+|9{3,}|NA").to_numpy(bool) & _stand_out(tables, digits)
     )
+    if not listed:
+        placeholder = placeholder | _words_for_none(ids)
     if placeholder.any() and not _is_settled(options, "id"):
         missing = as_setting({"id": ids[placeholder].tolist()[:20]})
         findings.warn(
@@ -181,7 +183,7 @@ def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options
                 "Export the ids again as text.",
                 ["id"],
             )
-    if options.same_animal is None:
+    if options.same_animal is None and not options.replaced_ids:
         _review_earlier_ids(tables, findings)
     if listed:
         return
@@ -202,6 +204,17 @@ def review_ids(tables: Mapping[str, SourceTable], listed: bool, options: Options
                 advice("<Set same_animal={}> if they are one, or list both in an animals table.", as_setting(same)),
                 ["id"],
             )
+
+
+def _words_for_none(ids: pd.Series) -> np.ndarray:
+    """[animal] whether its id is R's NA, or N, no or 0, among ids of which few are written like that."""
+    found = np.zeros(len(ids), bool)
+    for word, alike in (("NA|[Nn][Oo]", "[A-Za-z]{2}"), ("[Nn]", "[A-Za-z]"), ("0+", r"0*\d{1,3}")):
+        matches = ids.str.fullmatch(word).to_numpy(bool)
+        if matches.any() and not matches.all():
+            similar = ids[~matches].str.fullmatch(alike)
+            found |= matches & (not similar.any() if word == "0+" else similar.mean() <= 0.5)
+    return found
 
 
 def _stand_out(tables: Mapping[str, SourceTable], digits: np.ndarray) -> np.ndarray | bool:

@@ -15,6 +15,8 @@ _SHARE = Column("real", low=math.ulp(0), high=1)
 _POSITIVE = Column("real", low=math.ulp(0))
 _Supporting = partial(Schema, stands_alone=False)  # a table that goes with the records of marked animals
 
+BIRTH_TIME = "birth_time"  # a column of animals where occasions are dated: in years, on the scale of their `time`
+
 SIGHTINGS = Schema(
     "sightings",
     ("id", "year"),

@@ -27,7 +27,7 @@ _PURPOSES = {
     "season_start": "dates that become years",
     **dict.fromkeys(("day_first", "year_first", "swapped_dates"), "dates"),
     "occasions": "a log of sightings; the header gives the occasions of histories",
-    "surveys": 'a log (as a column or "day"), or histories whose occasions are numbered (as a list)',
+    "surveys": 'a log (as a column or "day"), or histories with a column for each survey (as a list)',
     **dict.fromkeys(("conflicts", "combine"), "sightings with several rows for an animal and occasion"),
     "encoding": "text files",
 }
@@ -59,11 +59,12 @@ class Options:
     combine: Mapping[str, str] | None = None
     decimal: str | None = None
     encoding: str | None = None
+    replaced_ids: tuple[tuple[str, str], ...] = ()  # no setting: the new and old ids of a table of replacements
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
         """Options from a user's settings, each checked. A misspelt one may have meant a name in `also`."""
-        names = [option.name for option in fields(cls)]
+        names = [option.name for option in fields(cls) if option.name in _EXPECTED]
         problems = [
             f"There is no setting {name!r}.{did_you_mean(name, [*names, *also])} There are {abridged(names, 30)}."
             if name not in names

@@ -99,7 +99,11 @@ class SourceTable:
         index = pd.Index(names, dtype=str)
         if index.has_duplicates:
             twice = abridged(index[index.duplicated()].unique())
-            raise StudyError(f"{self.source}: more than one column is named {twice}. Rename or remove the others.")
+            written = abridged(map(parsing.text, self.frame.columns[index.duplicated(keep=False)]))
+            raise StudyError(
+                f"{self.source}: more than one column is named {twice}, from the headers {written}. Give each a name "
+                "of its own."
+            )
         return self.holding(self.frame.set_axis(index, axis=1))
 
     def texts(self, column: str, tidy: Callable[[Any], str] = parsing.text) -> pd.Series:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.wording import abridged
-from pyro_sealion.study.cleaning import encounters, identities, linking, occasions
+from pyro_sealion.study.cleaning import encounters, homes, identities, linking, occasions
 from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import (
     check_open_end,
@@ -16,6 +17,7 @@ from pyro_sealion.study.cleaning.columns import (
     without_empty_rows,
 )
 from pyro_sealion.study.cleaning.timing.placing import SURVEY, placed
+from pyro_sealion.study.cleaning.varying import with_varying
 from pyro_sealion.study.errors import Findings, StudyError, problems_of
 from pyro_sealion.study.known_tables import STANDARD, record_tables
 from pyro_sealion.study.limits import check_limit
@@ -29,18 +31,17 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
         _require_records(given, findings)
     tables: dict[str, SourceTable] = {}
     given = {name: table if table.clean else _prepared(name, table, findings) for name, table in given.items()}
-    given = placed(identities.unified(given, options, findings), options, findings)
+    given, carried = placed(identities.unified(given, options, findings), options, findings)
+    given, lifts = homes.lifted(given, carried, findings)
     for name in sorted(given, key=lambda name: (name != "animals", name == "sightings")):
         try:
-            tables[name] = _cleaned(name, given[name], tables, findings)
+            tables[name] = _cleaned(name, given[name], _knowing(tables, lifts), findings)
         except StudyError as error:
             findings.problems += problems_of(error)
     if findings.unreadable or len(tables) < len(given):
         findings.stop_if_any()
     if "sightings" in tables:
-        if "animals" not in tables:
-            tables["animals"] = typed("animals", linking.animals_seen(tables["sightings"], findings), findings)
-        tables = linking.link(tables, findings)
+        tables = _linked(tables, lifts, findings)
     elif not findings.problems:
         records = [table for name, table in tables.items() if table.schema(name).stands_alone]
         if not any(map(len, records)):
@@ -80,6 +81,37 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
     return {name: finished(name, tables[name]) for name in kept}
 
 
+def _knowing(tables: dict[str, SourceTable], lifts: list[SourceTable]) -> dict[str, SourceTable]:
+    """The tables so far, with the markings that a log gives, by which its deaths are placed."""
+    markings = [lift for lift in lifts if "marked" in lift]
+    if not markings:
+        return tables
+    known = homes.with_lifted(tables["animals"], markings, Findings()) if "animals" in tables else markings[0]
+    return tables | {"animals": known}
+
+
+def _linked(tables: dict[str, SourceTable], lifts: list[SourceTable], findings: Findings) -> dict[str, SourceTable]:
+    """With a table of animals, and with each column that has a meaning in the table that it belongs to."""
+    tables, listed = dict(tables), "animals" in tables
+    if not listed:
+        tables["animals"] = typed("animals", linking.animals_seen(tables["sightings"], findings), findings)
+    births = tables["animals"].floats("cohort") if listed else np.full(len(tables["animals"]), np.nan)
+    if lifts:
+        tables["animals"] = homes.with_lifted(tables["animals"], lifts, findings)
+    if findings.first_reading and (effort := homes.with_stray_effort(tables, findings)) is not None:
+        tables["effort"] = _cleaned("effort", effort, {}, findings)
+    tables = linking.link(tables, births, findings)
+    if not findings.first_reading or findings.problems:
+        return tables
+    homes.doubt_strays(tables, findings)
+    if (varying := with_varying(tables, findings)) is None:
+        return tables
+    # Its labels have been doubted in the columns that it came from.
+    yearly = SourceTable.of(varying, f"animal_years from {tables['animals'].source}")
+    tables["animal_years"] = _cleaned("animal_years", yearly, {}, Findings(problems=findings.problems))
+    return linking.link(tables, births, findings)
+
+
 def _require_records(given: Mapping[str, SourceTable], findings: Findings) -> None:
     """A study needs sightings, or else another table that can stand alone and no tables of marked animals."""
     stands_alone = any(table.schema(name).stands_alone for name, table in given.items())
@@ -95,6 +127,7 @@ def _require_records(given: Mapping[str, SourceTable], findings: Findings) -> No
 
 def _prepared(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     table = without_empty_rows(with_our_headers(table, table.schema(name), findings))
+    table = homes.with_losses_flagged(name, table)
     if name != "sightings":
         return table
     table = table.named(["date"])

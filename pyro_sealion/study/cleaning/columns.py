@@ -243,11 +243,19 @@ def _conflict(table: SourceTable, key: list[str], first: int, second: int) -> st
     one, other = (table.frame.iloc[position].map(parsing.text) for position in (first, second))
     column = one.index[one != other][0]
     if column == "status":
-        remedy = advice("Keep one row, or <set conflicts=> to a list of statuses, the strongest first.")
+        remedy = advice("Correct a row, or <set conflicts=> to a list of statuses, the strongest first.")
     elif "status" in table and len(key) > 1:
-        remedy = advice('Keep one row, or <set combine={{"{}": "commonest"}}>.', column)
+        remedy = advice(
+            'If both are encounters, <set combine={{"{}": "commonest"}}> to make them one, or <set occasions=> to '
+            '"month" or a column of sessions to keep them apart.',
+            column,
+        )
+    elif key == ["id"]:
+        remedy = advice("Correct the id if they are two animals, or else make the rows agree.")
+    elif "effort" in table and key == ["year"]:
+        remedy = advice("If both count, give each row its `date`, and they are added up. If not, correct a row.")
     else:
-        remedy = advice("Keep one row.")
+        remedy = advice("If both count, join them in one row, by their sum or their mean. If not, correct a row.")
     problem = (
         f"{table.where(second)}: {', '.join(f'{name} {one[name]}' for name in key)} has {column} {other[column]!r} "
         f"here and {one[column]!r} in {table.row(first)}. "

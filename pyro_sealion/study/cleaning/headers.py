@@ -114,7 +114,52 @@ def read_header(wide: SourceTable, findings: Findings) -> tuple[list[str], Layou
                 "whole date (2021-03-21) or month (2021-03)."
             )
         table = occasions.of_labels(names, wide.source, findings)
-    return table.frame["label"].tolist(), Layout(np.arange(1, len(names) + 1), occasions=table)
+    names = table.frame["label"].tolist()
+    if isinstance(wide.options.surveys, list | tuple):
+        return names, _in_sessions(wide, table, findings)
+    return names, Layout(np.arange(1, len(names) + 1), occasions=table)
+
+
+def _in_sessions(wide: SourceTable, surveys: SourceTable, findings: Findings) -> Layout:
+    """The layout where each column is a survey. If they have dates, a session takes place on the mean of its own."""
+    layout = unnamed(wide, len(surveys), findings)
+    if "start" not in surveys or not layout.surveys:
+        return layout
+    session = layout.years - layout.years[0]
+    start, end = (pd.Series(dates.from_iso(surveys.frame[column])).groupby(session) for column in ("start", "end"))
+    middle = (start.mean() + end.mean()).to_numpy() / 2
+    columns = occasions.dated_columns(start.min().to_numpy(), end.max().to_numpy(), middle)
+    labels = surveys.frame["label"].groupby(session).first().tolist()
+    return Layout(session + 1, surveys=True, occasions=occasions.numbered(labels, wide.source, **columns))
+
+
+def lettered_occasions(table: SourceTable) -> list[str]:
+    """The one run of columns, such as p1, p2 and p3, that holds only 0 and 1, where no others are occasions."""
+    names = [parsing.text(name) for name in table.frame.columns]
+    if occasion_columns(names)[1]:
+        return []
+    runs: dict[str, dict[str, int]] = {}
+    for name in names:
+        stem, number = parsing.numbered(name)
+        if number is not None:
+            runs.setdefault(stem, {})[name] = number
+    codes = ["0", "1", "true", "false", *parsing.BLANKS]
+    found = [
+        list(run)
+        for run in runs.values()
+        if len(run) > 1
+        and list(run.values()) == list(range(min(run.values()), min(run.values()) + len(run)))
+        and all(table.texts(name, parsing.normalise_label).dropna().isin(codes).all() for name in run)
+    ]
+    return found[0] if len(found) == 1 else []
+
+
+def with_lettered_occasions(wide: SourceTable, findings: Findings) -> SourceTable:
+    """With `lettered_occasions` named by their numbers."""
+    if not (names := lettered_occasions(wide)):
+        return wide
+    findings.note("occasions_assumed", f"{wide.source}: the columns {abridged(names)} were read as the occasions.")
+    return wide.named((), {name: str(parsing.numbered(name)[1]) for name in names})
 
 
 def _doubt_strays(wide: SourceTable, names: list[str], findings: Findings) -> None:

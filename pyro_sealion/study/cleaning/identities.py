@@ -1,6 +1,7 @@
 """Ids that stand for one animal: after re-tagging, or after a spreadsheet made a date of one."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,8 +16,14 @@ from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable
 
+PLACEHOLDER = (
+    r"-\d+|[-.x*]+|.*\?.*|n/a|nan|null|none|nil|unk|unid|missing|illegible|new|"
+    r"(un|not? ?)(known|identified|read|readable|(tag|mark|band|brand|ring)(g?ed)?|id)([ _-]?\w+)?"
+)
 _MONTHS = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
 _DATE = rf"\d\d?-(?:{_MONTHS})(?:-\d\d)?|(?:{_MONTHS})-\d\d|(?:19|20)\d\d-[01]\d-[0-3]\d|\d\d?/\d\d?/(?:19|20)\d\d"
+_NO_RING = rf"{PLACEHOLDER}|n|no|na|f|false|0+([.,]0+)?|[–—]"
+_MOST_RINGS = 4  # that one id can be joined to
 
 
 def unified(tables: dict[str, SourceTable], options: Options, findings: Findings) -> dict[str, SourceTable]:
@@ -26,6 +33,9 @@ def unified(tables: dict[str, SourceTable], options: Options, findings: Findings
         return tables
     tables = tables | {name: tables[name].holding(tables[name].frame.assign(id=ids[name])) for name in ids}
     pairs = _given(tables, ids, options, findings)
+    if isinstance(options.same_animal, str):
+        pairs = _of_rings(pairs, ids, findings)
+    pairs += _of_rings(list(options.replaced_ids), ids, findings)
     if findings.first_reading and options.same_animal != {}:
         pairs += _made_dates(tables, ids, {new for pair in pairs for new in pair}, findings)
     first: dict[str, str] = {}
@@ -55,6 +65,8 @@ def _given(
     findings.used.add("same_animal")
     if not isinstance(same, str):
         pairs = [(parsing.text(new), parsing.text(old)) for new, old in same.items()]
+        nothing = {old for old in {old for _, old in pairs} if _means_none(old, ids)}
+        pairs = [(new, old) for new, old in pairs if old not in nothing]
         known = set().union(*(column.dropna().unique() for column in ids.values()))
         known |= {old for new, old in pairs if re.fullmatch(_DATE, new)}  # the id that it was may be nowhere else
         if absent := [new for new, old in pairs if new not in known or old not in {*known, *dict(pairs)}]:
@@ -73,6 +85,58 @@ def _given(
             advice("<same_animal=> names the column {!r}, which no table of animals or sightings has.", same)
         )
     return pairs
+
+
+def _of_rings(pairs: list[tuple[str, str]], ids: Mapping[str, pd.Series], findings: Findings) -> list[tuple[str, str]]:
+    """The pairs without those that hold a code, such as N for none, which would make one animal of many."""
+    if not pairs:
+        return pairs
+    known = set().union(*(column.dropna().unique() for column in ids.values()))
+    pairs = [(new, old) for new, old in dict.fromkeys(pairs) if new and old and new != old]
+    partners = Counter(name for pair in pairs for name in pair)
+    nothing = [
+        name
+        for name, count in partners.items()
+        if re.fullmatch(_NO_RING, name.lower()) and (name not in known or count > 1)
+    ]
+    shared = [
+        name for name, count in partners.items() if name not in nothing and count > 1 and _is_code(name, count, known)
+    ]
+    if nothing:
+        problem = f"Among the earlier and later ids, {abridged(nothing)} was read as none."
+        findings.note("placeholder_id", problem, quantities=["id"])
+    if shared:
+        findings.warn(
+            "placeholder_id",
+            f"{shared[0]} is the earlier or later id of {partners[shared[0]]:,} others, so it was taken for a "
+            f"placeholder, and joins none ({len(shared):,} such ids).",
+            advice("If it is one, clear it, or name it in <missing=>. If not, give each id the one just before it."),
+            ["id"],
+        )
+    codes = {*nothing, *shared}
+    pairs = [pair for pair in pairs if codes.isdisjoint(pair)]
+    _doubt_two_earlier(pairs, findings)
+    return pairs
+
+
+def _means_none(name: str, ids: Mapping[str, pd.Series]) -> bool:
+    """Whether it is blank, or a word for none that is no animal's id."""
+    is_word = not name or re.fullmatch(_NO_RING, name.lower()) is not None
+    return is_word and not any((column == name).any() for column in ids.values())
+
+
+def _is_code(name: str, partners: int, known: set[str]) -> bool:
+    return partners > _MOST_RINGS or not (name in known or re.search(r"\d", name))
+
+
+def _doubt_two_earlier(pairs: list[tuple[str, str]], findings: Findings) -> None:
+    """An id that replaces two others, of which neither replaced any, may be a ring that was used twice."""
+    later = {new for new, _ in pairs}
+    twice = [new for new, count in Counter(new for new, old in pairs if old not in later).items() if count > 1]
+    if twice:
+        earlier = " and ".join(old for new, old in pairs if new == twice[0])
+        problem = f"{twice[0]} replaces {earlier}, which all count as one animal ({len(twice):,} such ids)."
+        findings.warn("possible_retagging", problem, "If they are different animals, correct the ids.", ["id"])
 
 
 def _made_dates(

@@ -9,8 +9,9 @@ import pandas as pd
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.homes import in_order, with_losses_dated
 from pyro_sealion.study.errors import Findings, StudyError
-from pyro_sealion.study.known_tables import SCHEMAS, STANDARD
+from pyro_sealion.study.known_tables import BIRTH_TIME, SCHEMAS, STANDARD
 from pyro_sealion.study.limits import LIMITS, check_limit
 from pyro_sealion.study.table import SourceTable
 
@@ -37,7 +38,7 @@ def positions_in(known: pd.Series, ids: pd.Series) -> np.ndarray:
 
 
 def animals_seen(sightings: SourceTable, findings: Findings) -> SourceTable:
-    """The animals of a study that lists none: each is marked when first seen."""
+    """The animals of a study that lists none."""
     first = sightings.take(~sightings.frame["id"].duplicated().to_numpy())
     ids = first.frame["id"]
     remedy = advice(
@@ -47,8 +48,8 @@ def animals_seen(sightings: SourceTable, findings: Findings) -> SourceTable:
         ids.str.lower().str.replace(r"^0*(\d+)(\.0)?$", r"\1", regex=True).duplicated(),
         lambda i: f"{first.where(i)}: the id {ids[i]} differs from another only in letter case or zeros. " + remedy,
     )
-    animals = {"id": ids, "marked": first.frame["year"]}
-    for column in ("cohort", "mark"):
+    animals = {"id": ids}
+    for column in () if findings.first_reading else ("cohort", "mark"):  # a first reading has lifted them already
         if column in sightings:
             given = sightings.frame.groupby("id", sort=False)[column]
             if (given.nunique() <= 1).all():
@@ -66,6 +67,7 @@ def with_traits(tables: dict[str, SourceTable], findings: Findings) -> SourceTab
         for column in table.frame
     }
     taken |= {*SCHEMAS["sightings"].columns, *SCHEMAS["animals"].columns, "time", "occasion", "tag_status"}
+    taken |= {BIRTH_TIME} if "occasions" in tables else set()
     columns = [column for column in sightings.frame if parsing.name_key(column) not in taken]
     who, traits = positions_in(animals.frame["id"], sightings.frame["id"]) if columns else np.zeros(0, int), {}
     for column in columns:
@@ -78,13 +80,14 @@ def with_traits(tables: dict[str, SourceTable], findings: Findings) -> SourceTab
         return animals
     problem = f"{sightings.source}: {abridged(traits)} never differs within an animal, and was added to animals."
     findings.note("traits_from_sightings", problem, quantities=traits)
-    ours = [column for column in SCHEMAS["animals"].columns if column in animals]
-    frame = animals.frame.assign(**traits)
-    return animals.holding(frame[[*ours, *sorted(set(frame) - set(ours))]])
+    return animals.holding(in_order(animals.frame.assign(**traits)))
 
 
-def link(tables: dict[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
-    """Fill in each animal's year of marking, and flag whatever the tables contradict."""
+def link(tables: dict[str, SourceTable], listed_births: np.ndarray, findings: Findings) -> dict[str, SourceTable]:
+    """Fill in each animal's year of marking, and flag whatever the tables contradict.
+
+    `listed_births` [animal] are the cohorts that the user's own table of animals gives, which stand for a marking.
+    """
     animals, sightings = tables["animals"], tables["sightings"]
     check_limit("animals", len(animals), animals.source)
     if not len(animals) and not findings.problems:
@@ -94,17 +97,21 @@ def link(tables: dict[str, SourceTable], findings: Findings) -> dict[str, Source
     first_seen = np.full(len(animals), np.nan)
     np.fmin.at(first_seen, who, sightings.floats("year"))
     marked, cohort, removed = (animals.floats(column) for column in ("marked", "cohort", "removed"))
-    for fallback in (cohort, first_seen):
+    for fallback in (listed_births, first_seen, cohort):
         marked = np.where(np.isnan(marked), fallback, marked)
+    born_later = "Correct one of the two."
+    if (cohort > 1000).any() and not (marked > 1000).any():
+        born_later = advice("The occasions are not years: give them dates, or for wide histories <set first_year=>.")
+    fault = "{id} is marked in {marked:.0f}, before its birth in {cohort:.0f}."
+    animals.flag(findings, marked < cohort, fault, born_later, marked=marked, cohort=cohort)
     for wrong, fault in (
         (np.isnan(marked), "is never seen and has no year of marking. Give its `cohort` or `marked`."),
-        (marked < cohort, "is marked in {marked:.0f}, before its birth in {cohort:.0f}. Correct one of the two."),
         (removed < marked, "is removed in {removed:.0f}, before its marking in {marked:.0f}. Correct one of the two."),
     ):
         animals.flag(findings, wrong, "{id} " + fault, marked=marked, cohort=cohort, removed=removed)
     frame = animals.frame.drop(columns="marked", errors="ignore")
     frame.insert(1, "marked", marked)
-    tables = tables | {"animals": animals.holding(frame)}
+    tables = tables | {"animals": with_losses_dated(animals.holding(frame), sightings)}
     _check_sightings(tables, sightings, who, findings)
     return tables
 

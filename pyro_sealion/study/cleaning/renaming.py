@@ -24,7 +24,23 @@ def renaming_for(name: str, options: Options) -> dict[str, str]:
     )
 
 
-def renamed(parts: Mapping[str, Sequence[SourceTable]], options: Options) -> dict[str, list[SourceTable]]:
+def with_names(table: SourceTable, renaming: Mapping[str, str], findings: Findings) -> SourceTable:
+    """With a user's `renaming`. A column that had one of the new names already, such as a row number ID, gives way."""
+    present = {parsing.name_key(column): parsing.text(column) for column in table.frame.columns}
+    moves = {parsing.name_key(old): new for old, new in renaming.items() if parsing.name_key(old) in present}
+    displaced = {}
+    for old, new in moves.items():
+        key = parsing.name_key(new)
+        if key in present and key not in moves:
+            displaced[present[key]] = f"{key}_in_file"
+            problem = advice("{}: <columns=> makes {} the {}, ", table.source, present[old], new)
+            findings.note("column_renamed", problem + f"so the column {present[key]} is kept as {key}_in_file.")
+    return table.named((), {**renaming, **displaced})
+
+
+def renamed(
+    parts: Mapping[str, Sequence[SourceTable]], options: Options, findings: Findings | None = None
+) -> dict[str, list[SourceTable]]:
     """Apply `columns`, and refuse a name that no table has: a column left unmapped would be ignored in silence."""
     problems = []
     for entry, value in (options.columns or {}).items():
@@ -43,7 +59,8 @@ def renamed(parts: Mapping[str, Sequence[SourceTable]], options: Options) -> dic
         ]
     if problems:
         raise StudyError(problems)
-    return {name: [table.named((), renaming_for(name, options)) for table in parts[name]] for name in parts}
+    findings = findings or Findings()
+    return {name: [with_names(table, renaming_for(name, options), findings) for table in parts[name]] for name in parts}
 
 
 def recoded(tables: Mapping[str, SourceTable], options: Options, findings: Findings) -> dict[str, SourceTable]:

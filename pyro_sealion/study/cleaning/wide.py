@@ -14,7 +14,7 @@ from pyro_sealion.study.cleaning import occasions
 from pyro_sealion.study.cleaning.codes import Codebook, unmapped
 from pyro_sealion.study.cleaning.columns import FLAGS, note_duplicates, without_empty_rows
 from pyro_sealion.study.cleaning.encounters import survey_histories
-from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed
+from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed, with_lettered_occasions
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
 from pyro_sealion.study.cleaning.timing.placing import placed
 from pyro_sealion.study.errors import Findings, StudyError
@@ -39,7 +39,7 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
         raise StudyError(f"{wide.source}: there are no histories. Add rows below the header.")
     wide, layout, grid, written = (_from_strings if "ch" in wide else _from_columns)(wide, findings)
     years, listed = layout.years, others.get("occasions") or layout.occasions
-    others = placed({**others, "occasions": listed} if listed else dict(others), Options(), findings)
+    others, _ = placed({**others, "occasions": listed} if listed else dict(others), Options(), findings)
     if layout.pairs:
         years, grid, written = _unpaired(wide, years, grid, written, findings)
     counts = _frequencies(wide, len(years), findings)
@@ -158,9 +158,10 @@ def _unpaired(
     wide: SourceTable, years: np.ndarray, grid: np.ndarray, written: list[str], findings: Findings
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """A death in the interval after an occasion is recorded at the next, so one is added at which nobody looked."""
-    words, fates = np.array(written), grid[:, 1::2]
-    absent, written = np.isin(words, ["0", ".", ""]), [*written, ".", "dead"]
-    died, live = (words == "1")[fates], np.column_stack([grid[:, ::2], np.full(len(grid), len(words))])
+    words, fates = np.array([parsing.normalise_label(word) for word in written]), grid[:, 1::2]
+    absent, written = np.isin(words, ["0", *Codebook(wide.options).unseen, *parsing.BLANKS]), [*written, ".", "dead"]
+    died = np.isin(words, ["1", "true", "yes"])[fates]
+    live = np.column_stack([grid[:, ::2], np.full(len(grid), len(words))])
     seen = np.append(~absent, False)[live]
     wrong = (~absent[fates] & ~died).any(axis=1) | (died.sum(axis=1) > 1)
     wrong |= (seen[:, 1:] & (died.cumsum(axis=1) > 0)).any(axis=1) | (died & (seen.cumsum(axis=1) == 0)[:, :-1]).any(
@@ -211,6 +212,7 @@ def _by_session(
 
 
 def _from_columns(wide: SourceTable, findings: Findings) -> tuple[SourceTable, Layout, np.ndarray, list[str]]:
+    wide = with_lettered_occasions(wide, findings)
     names, layout = read_header(wide, findings)
     check_limit("cells", len(wide) * len(names), wide.source)
     index: dict[str, int] = {}
@@ -332,6 +334,6 @@ def _ids(animals: SourceTable, record: np.ndarray, findings: Findings) -> pd.Ser
         ids = ids.where(~shared, ids + "-" + pd.Series(number).astype(str))
     animals.flag(findings, ids.isna(), "id is blank. Fill it in, or remove the row.")
     again = ids.duplicated() & ids.notna()
-    animals.flag(findings, again, "{id} already has a history. Keep one row for it, or correct the id.", id=ids)
+    animals.flag(findings, again, "{id} already has a history. Join the two in one row, or correct the id.", id=ids)
     findings.stop_if_any()
     return ids

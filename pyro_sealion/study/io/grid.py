@@ -32,10 +32,14 @@ def is_filled(row: Row) -> bool:
     return False
 
 
+def _their_names(options: Options) -> list[str]:
+    return [name for old, new in (options.columns or {}).items() for name in ([old] if isinstance(new, str) else new)]
+
+
 def header_score(row: Sequence[Any], options: Options) -> int:
     """How many of a row's cells name a column that we know."""
     names = [parsing.text(cell) for cell in row]
-    theirs = [name for old, new in (options.columns or {}).items() for name in ([old] if isinstance(new, str) else new)]
+    theirs = _their_names(options)
     ours = [header for name, schema in SCHEMAS.items() if name != "occasions" for header in schema.headers]
     known = len(
         {parsing.name_key(name) for name in names} & (_OTHER_HEADERS | set(map(parsing.name_key, [*ours, *theirs])))
@@ -53,7 +57,38 @@ def find_header(head: Sequence[Row], options: Options) -> tuple[int, int]:
         score if widest == 1 or sum(bool(parsing.text(cell)) for cell in row) > 1 else 0
         for score, (_, row) in zip(scores, head, strict=True)
     ]
-    return (max(scores), int(np.argmax(scores))) if scores else (0, 0)
+    if not scores:
+        return 0, 0
+    rows = [[parsing.text(cell) for cell in row] for _, row in head]
+    whole = (at for at, row in enumerate(rows) if (at == 0 or scores[at]) and _names_every_column(row, widest))
+    first = next(whole, None)
+    if first is not None and first < np.argmax(scores):
+        # A record may hold a word of ours, such as "young", and numbers that look like occasions.
+        scores = [
+            score if at <= first or _outranks(row, rows[first], options) else 0
+            for at, (score, row) in enumerate(zip(scores, rows, strict=True))
+        ]
+    return max(scores), int(np.argmax(scores))
+
+
+def _names_every_column(row: list[str], width: int) -> bool:
+    """Whether a row could be the header: a different word over each column, but for one of row numbers."""
+    names = [name for name in row if name]
+    if len(set(names)) < max(len(names), width - (not row[0])):
+        return False
+    return not any(map(_NUMBER_LIKE.fullmatch, names)) or looks_like_header(names, named=False)
+
+
+def _outranks(row: list[str], first: list[str], options: Options) -> bool:
+    """Whether a row is the header though `first` could be, as where long titles stand over short names."""
+    needed = {"id", "ch", "year", "date", *map(parsing.name_key, _their_names(options))}
+    names = [name for name in row if name]
+    if len(needed & set(map(parsing.name_key, row))) > len(needed & set(map(parsing.name_key, first))):
+        return True
+    years = [name for name in names if re.fullmatch(r"(19|20)\d\d", name)]
+    if 2 * len(years) > len(names):
+        return not header_score(first, options)
+    return header_score(row, options) // 2 > len(names) / 2 and not any(map(_NUMBER_LIKE.fullmatch, names))
 
 
 def unmerged(rows: Sequence[Row], merged: Sequence[Merged], options: Options) -> list[Row]:

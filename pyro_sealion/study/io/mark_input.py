@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.messages import advice
+from pyro_sealion._support.wording import abridged
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable
 
-_TOTALS = re.compile(r"(?:recovery\s+matrix|known\s+fate)\s+group\s*=\s*\d+\s*;", re.IGNORECASE)
+_TOTALS = re.compile(r"(?:recovery\s+matrix|known\s+fate)\s+group\s*=\s*(\d{1,9})\s*;", re.IGNORECASE)
 _SURE_OF_PAIRS = 10  # distinct histories with a death, none against the pattern
 
 
@@ -202,7 +203,11 @@ def _recoveries(rows: list[list[int]]) -> Iterator[tuple[int, list[int], int]]:
 
 def _from_totals(text: str, is_matrix: bool, source: str, options: Options) -> SourceTable:
     """Live-dead histories from a recovery matrix, or from the numbers at risk and dying in each interval."""
-    groups, records = _TOTALS.split(text)[1:], []
+    pieces, records = _TOTALS.split(text)[1:], []
+    numbers = [int(number) for number in pieces[::2]]
+    if len(numbers) > 1 and sorted(numbers) != list(range(1, len(numbers) + 1)):
+        raise StudyError(f"{source}: the groups are numbered {abridged(numbers)}. Number them from 1, each once.")
+    groups = [group for _, group in sorted(zip(numbers, pieces[1::2], strict=True))]
     names = _group_names(options, len(groups))
     try:
         for name, group in zip(names, groups, strict=True):

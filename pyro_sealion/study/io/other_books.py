@@ -108,7 +108,8 @@ class RData(Book):
 
     def __init__(self, path: Path) -> None:
         self.path, rdata = path, optional_module("rdata")
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_dates, "POSIXct": _r_times}
+        self._zoneless: list[pd.DatetimeIndex] = []
+        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_dates, "POSIXct": self._times}
         with unless_damaged(path, "R data"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about classes, such as a tibble's, that are data frames too
             content = rdata.conversion.convert(rdata.parser.parse_file(path), classes, default_encoding="utf-8")
@@ -116,6 +117,24 @@ class RData(Book):
         if not self._frames:
             raise StudyError(f"{path.name} holds no data frame or matrix. Save one, or export it with write.csv.")
         self.sheets = list(self._frames)
+
+    def _times(self, seconds: Any, attributes: Mapping[str, Any]) -> Any:
+        """As R prints them: in their own zone, or else in this computer's."""
+        zone = str(np.ravel(attributes.get("tzone", ""))[0])
+        moments = pd.to_datetime(np.ma.filled(np.ma.asarray(seconds).astype(float), np.nan), unit="s", utc=True)
+        local = moments.tz_convert(zone or "tzlocal()").tz_localize(None)
+        if not zone:
+            self._zoneless.append(local.dropna())
+        return local.array
+
+    def _remark_on_zone(self, findings: Findings) -> None:
+        problem = f"{self.path.name} has times with no zone, which were read in this computer's, as R does."
+        remedy = 'If they were recorded in another, give it in R, as in attr(x, "tzone") <- "Pacific/Auckland".'
+        if any(map(_like_midnight_elsewhere, self._zoneless)):
+            problem += " They look like the midnights of another zone, so the dates may be a day out."
+            findings.warn("time_zone_assumed", problem, remedy)
+        elif self._zoneless:
+            findings.note("time_zone_assumed", problem, remedy)
 
     def source(self, sheet: str) -> str:
         return self.path.name + f" object {sheet}" * (len(self.sheets) > 1)
@@ -126,6 +145,7 @@ class RData(Book):
     def table(self, sheet: str, options: Options, findings: Findings) -> SourceTable:
         frame = self._frames[sheet]
         check_limit("cells", frame.size, self.source(sheet))
+        self._remark_on_zone(findings)
         return SourceTable(frame, self.source(sheet), np.arange(len(frame)) + 1, options, options.decimal)
 
 
@@ -133,10 +153,10 @@ def _r_dates(days: Any, attributes: Mapping[str, Any]) -> Any:
     return pd.to_datetime(np.ma.filled(np.ma.asarray(days).astype(float), np.nan), unit="D").array
 
 
-def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> Any:
-    zone = str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC"
-    moments = pd.to_datetime(np.ma.filled(np.ma.asarray(seconds).astype(float), np.nan), unit="s", utc=True)
-    return moments.tz_convert(zone).tz_localize(None).array
+def _like_midnight_elsewhere(times: pd.DatetimeIndex) -> bool:
+    """Whether several times are all at one hour, but for summer time, and that hour is not midnight."""
+    hours = np.unique((times - times.normalize()) / pd.Timedelta(hours=1))
+    return times.nunique() > 2 and hours[0] > 0 and set(hours - hours[0]) <= {0, 1} and hours[0] % 0.25 == 0
 
 
 def _r_tables(name: str, content: Any) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import pandas as pd
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import did_you_mean
 from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning.columns import without_empty_rows
 from pyro_sealion.study.cleaning.renaming import renamed
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.io.grid import is_filled
 from pyro_sealion.study.io.other_books import RData
+from pyro_sealion.study.io.replacements import REPLACEMENTS, is_named_for_replacements, replaced_ids
 from pyro_sealion.study.io.sources import (
     Parts,
     book_at,
@@ -51,7 +54,8 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     - `unseen`: the code or codes for not seen; 0 by default.
     - `missing`: codes for a missing value, as `[-999, "?"]` or `{"mass": [0]}`. Rows with such an id are left out.
     - `recode`: other labels for a column's, as `{"sex": {"Female": "F"}}`.
-    - `same_animal`: the earlier id of each re-tagged animal, as `{"B7": "A1"}`, or the column that holds it.
+    - `same_animal`: the earlier id of each re-tagged animal, as `{"B7": "A1"}`, or the column that holds it. A
+      table `replacements`, with columns `old` and `new`, does the same.
     - `first_year`: the year of the first occasion of wide histories.
     - `groups`, `covariate_names`, `live_dead`: what the numbers and characters of a MARK file are.
     - `occasions`: "year", "month", "week", "day", a column's name, or a table of `start` and `end` dates.
@@ -72,7 +76,7 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
     findings, (listed, settings) = Findings(), listed_occasions(settings)
     if isinstance(source, Mapping):
         options, flags = _split(settings)
-        require_tables(source, (*table_names(), RECOVERIES))
+        require_tables(source, (*table_names(), RECOVERIES, REPLACEMENTS))
         parts = {name: [SourceTable.of(frame, name, options)] for name, frame in source.items()}
     elif isinstance(source, str | PathLike):
         try:
@@ -90,8 +94,21 @@ def read_study(source: str | PathLike[str] | Mapping[str, pd.DataFrame], **setti
         )
     listed = flags.pop("occasions", {}) | listed
     parts |= {name: [SourceTable.of(frame, name, options)] for name, frame in listed.items()}
-    tables = stacked(parts if findings.unreadable else renamed(parts, options), findings)
-    return study_of(tables, options, findings, **flags)
+    _warn_of_empty(parts, findings)
+    parts = parts if findings.unreadable else renamed(parts, options, findings)
+    options = replace(options, replaced_ids=replaced_ids(parts.pop(REPLACEMENTS, ()), findings))
+    return study_of(stacked(parts, findings), options, findings, **flags)
+
+
+def _warn_of_empty(parts: Parts, findings: Findings) -> None:
+    """A header with no rows may be a failed export. A study with no sightings at all may be a design."""
+    for name, tables in parts.items():
+        if name == "sightings" and not any(map(len, tables)):
+            continue
+        for table in tables:
+            if not len(without_empty_rows(table)):
+                problem = f"{table.source} has a header and no rows, so it adds nothing to the study."
+                findings.warn("empty_table", problem, "Export it again, or leave it out if it is meant to be empty.")
 
 
 def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
@@ -135,6 +152,7 @@ def _read_book(book: Book, settings: dict[str, Any], findings: Findings) -> _Con
     keys = {parsing.name_key(sheet) for sheet in stems}
     if "files" not in settings and not keys & set(record_names()):
         others = [sheet for sheet in stems if parsing.name_key(sheet) not in table_names()]
+        others = [sheet for sheet in others if not is_named_for_replacements(sheet)]
         if len(others) > 1:
             others = [sheet for sheet in others if any(map(is_filled, book.cells(sheet, Findings())[0]))]
         if len(others) == 1 and parsing.name_key(others[0]) != RECOVERIES:

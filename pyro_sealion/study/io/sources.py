@@ -12,13 +12,13 @@ import numpy as np
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged, as_setting, did_you_mean
 from pyro_sealion.study import parsing
-from pyro_sealion.study.cleaning.headers import occasion_columns
-from pyro_sealion.study.cleaning.renaming import renaming_for
-from pyro_sealion.study.cleaning.wide import ALIASES
+from pyro_sealion.study.cleaning.headers import lettered_occasions, occasion_columns
+from pyro_sealion.study.cleaning.renaming import renaming_for, with_names
 from pyro_sealion.study.errors import Findings, StudyError, problems_of
 from pyro_sealion.study.io import mark_input
 from pyro_sealion.study.io.grid import HEAD, find_header, is_filled
 from pyro_sealion.study.io.other_books import OldExcel, OpenDocument, RData
+from pyro_sealion.study.io.replacements import REPLACEMENTS, is_named_for_replacements
 from pyro_sealion.study.io.stacking import RECOVERIES, year_in
 from pyro_sealion.study.io.text import choose_delimiter, read_delimited, read_text
 from pyro_sealion.study.io.workbook import Book, Workbook, optional_module, unless_damaged
@@ -105,14 +105,16 @@ def _read_flat(path: Path, options: Options, findings: Findings) -> SourceTable:
 
 def records_in(table: SourceTable, options: Options) -> str:
     """Which table a file of the animals' records is, judged by its columns."""
-    renaming = ALIASES | renaming_for("histories", options) | renaming_for("sightings", options)
-    names = [parsing.name_key(name) for name in table.named((), renaming).frame.columns]
+    renaming = renaming_for("histories", options) | renaming_for("sightings", options)
+    table = with_names(table, renaming, Findings())
+    names = [parsing.name_key(name) for name in table.frame.columns]
     for name in record_tables():
         if _has_columns_of(SCHEMAS[name], names):
             return name
     kind, columns = occasion_columns([parsing.text(name) for name in table.frame.columns])
     long = {"year", "date", parsing.name_key(options.occasions)} & set(names)
-    wide = "ch" in names or (columns and (kind == "years" or not long))
+    wide = {"ch", "history"} & set(names) or (columns and (kind == "years" or not long))
+    wide = wide or (not long and lettered_occasions(table))
     return "histories" if wide and not {"status", "year"} <= set(names) else "sightings"
 
 
@@ -200,7 +202,7 @@ def _yearly(stems: Mapping[str, str], lead: str) -> list[str]:
 
 def _choose(place: str, stems: dict[str, str], options: Options, findings: Findings) -> dict[str, list[str]]:
     chosen: dict[str, list[str]] = {}
-    known = (*table_names(), RECOVERIES)
+    known = (*table_names(), RECOVERIES, REPLACEMENTS)
     for name, given in (options.files or {}).items():
         if name not in known:
             findings.problems.append(
@@ -231,6 +233,10 @@ def _choose(place: str, stems: dict[str, str], options: Options, findings: Findi
             )
         elif entries:
             chosen[name] = entries
+    unchosen = [entry for entry in free if not any(entry in each for each in chosen.values())]
+    replacements = [entry for entry in unchosen if is_named_for_replacements(free[entry])]
+    if replacements and REPLACEMENTS not in chosen:
+        chosen[REPLACEMENTS] = replacements
     if not set(record_names()) & set(chosen):
         free = {entry: stem for entry, stem in free.items() if not any(entry in each for each in chosen.values())}
         for name, pattern in _OTHER_NAMES.items():

@@ -1,5 +1,7 @@
 """The two kinds of occasion on which records are placed: years, and those that a table lists."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,10 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
+from pyro_sealion.study.cleaning.timing.births import Timeline
 from pyro_sealion.study.cleaning.timing.times import Times, column_named
 from pyro_sealion.study.errors import Findings
+from pyro_sealion.study.known_tables import BIRTH_TIME
 from pyro_sealion.study.table import PART, SourceTable, distinct
 
 AFTER_SURVEY = "after the survey"  # a passing column of the log: this death belongs to the next occasion
@@ -25,10 +29,23 @@ def _keyed(name: str, times: Times, years: np.ndarray, findings: Findings) -> So
             f"{table.source}: the rows {abridged(table.rows[outside] % PART)} fall in no occasion, and were left out.",
         )
     table = table.holding(frame).take(np.isfinite(years))
-    if name != "effort" or times.column or "effort" not in table:
-        return table
-    total = pd.Series(table.numbers("effort", findings)).groupby(table.frame["year"]).transform("sum", min_count=1)
-    return table.holding(table.frame[["year"]].assign(effort=total)).take(~table.frame["year"].duplicated().to_numpy())
+    return added_up(table, findings) if name == "effort" and not times.column else table
+
+
+def added_up(effort: SourceTable, findings: Findings) -> SourceTable:
+    """Effort with a row for each occasion, from one with a row for each day."""
+    if "effort" not in effort:
+        return effort
+    year = pd.Series(effort.numbers("year", findings, parsing.year))
+    amounts = effort.numbers("effort", findings)
+    effort.flag(findings, amounts < 0, "effort is {effort}. It must be a number, 0 or more.")
+    total = pd.Series(np.where(np.isinf(amounts), np.nan, amounts)).groupby(year).transform("sum", min_count=1)
+    # A night whose effort is not known was not one without effort.
+    total = total.mask((total == 0) & pd.Series(np.isnan(amounts)).groupby(year).transform("any"))
+    frame = effort.frame[["year"]].assign(effort=total)
+    if "interval" in effort:
+        frame["interval"] = pd.Series(effort.numbers("interval", findings)).groupby(year).transform("last")
+    return effort.holding(frame).take((~year.duplicated() | year.isna()).to_numpy())
 
 
 class Seasons:
@@ -46,8 +63,9 @@ class Seasons:
         years[dated] = self._of(times.days[dated])
         return np.where(np.isinf(years), np.nan, years)
 
-    def animals(self, name: str, times: Times, findings: Findings) -> np.ndarray | None:
-        return None if np.isnan(times.days).all() else self._years(times, findings)
+    def animals(self, times: Mapping[str, Times], findings: Findings) -> dict[str, np.ndarray]:
+        """The columns that held dates, as years."""
+        return {name: self._years(each, findings) for name, each in times.items() if not np.isnan(each.days).all()}
 
     def rows(self, name: str, times: Times, findings: Findings) -> SourceTable:
         return (
@@ -120,6 +138,7 @@ class Listed:
         if self.dated:
             self.start, self.end = dates.from_iso(frame["start"]), dates.from_iso(frame["end"])
             self.middle = (self.start + self.end) / 2 if middle is None else middle
+            self.timeline = Timeline(self.years, self.middle, table.numbers("time", Findings()))
 
     def _holding(self, days: np.ndarray) -> np.ndarray:
         """The occasion within which each day lies, or NaN."""
@@ -128,7 +147,7 @@ class Listed:
         place = np.maximum(np.searchsorted(self.start, days, "right") - 1, 0)
         return np.where((days >= self.start[0]) & (np.floor(days) <= self.end[place]), self.years[place], np.nan)
 
-    def _of(self, times: Times) -> np.ndarray:
+    def of(self, times: Times) -> np.ndarray:
         """By label or number where there is one, else by date. Infinite where a cell names no occasion."""
         codes, cells = distinct(times.labels().str.lower())
         by_number = {parsing.text(year): year for year in self.years}
@@ -146,10 +165,12 @@ class Listed:
         fault = "{label} is not one of the occasions ({choices}). Give a date or an occasion's label."
         times.table.flag(findings, np.isinf(years), fault, label=labels, choices=[choices] * len(years))
 
-    def animals(self, name: str, times: Times, findings: Findings) -> np.ndarray | None:
-        years, dated = self._of(times), np.isfinite(times.days)
-        if name == "cohort":
-            return self._cohorts(times, years, findings)
+    def animals(self, times: Mapping[str, Times], findings: Findings) -> dict[str, np.ndarray]:
+        """Times of marking or removal, as the numbers of occasions."""
+        return {name: self._occasions(name, each, findings) for name, each in times.items()}
+
+    def _occasions(self, name: str, times: Times, findings: Findings) -> np.ndarray:
+        years, dated = self.of(times), np.isfinite(times.days)
         self._flag_strange(times, years, findings)
         if name == "removed" and self.dated:
             years[dated] = self.years[0] + np.searchsorted(self.start, times.days[dated], "right") - 1
@@ -157,31 +178,54 @@ class Listed:
         times.table.flag(findings, dated & np.isnan(years), fault)
         return np.where(np.isinf(years), np.nan, years)
 
-    def _cohorts(self, times: Times, years: np.ndarray, findings: Findings) -> np.ndarray:
-        """Before the first occasion, the numbers of occasions go back a year at a time."""
-        days, written = times.days.copy(), times.years(Findings())
-        if self.dated and (calendar := np.isinf(years) & np.isfinite(written) & (written > 1000)).any():
-            first = dates.calendar(self.middle[:1])[0][0]
-            days[calendar] = self.middle[0] + (written[calendar] - first) * dates.YEAR
-            findings.warn(
+    def births(self, times: Times, marked: np.ndarray, findings: Findings) -> dict[str, np.ndarray]:
+        """The cohorts as the numbers of occasions, and the time of each birth that has a date or a calendar year."""
+        years, days, written = self.of(times), times.days.copy(), times.years(Findings())
+        earlier = np.isinf(years) & (written < self.years[0])
+        years[earlier] = written[earlier]
+        calendar = np.isinf(years) & np.isfinite(written) & (written > 1000)
+        if self.dated and calendar.any():
+            days[calendar] = self.timeline.birthday(written[calendar])
+            day = pd.Timestamp(dates.written_as_iso(days[calendar][:1])[0])
+            findings.note(
                 "approximate_ages",
-                f"{times.table.source}: cohort holds years, so ages count from the date of the first occasion in each.",
+                f"{times.table.source}: cohort holds years, so each birth is taken to be on {day.day} "
+                f"{day.month_name()}, the earliest day of the year on which an occasion takes place.",
                 "For exact ages, give the date or occasion of birth.",
                 ["cohort"],
             )
-        earlier = np.isinf(years) & (written < self.years[0])
-        years[earlier] = written[earlier]
-        if self.dated and (open_ := np.isfinite(days) & ~np.isfinite(years)).any():
-            before = np.minimum(np.round((days - self.middle[0]) / dates.YEAR), 0)
-            within = np.round(np.interp(days, self.middle, self.years))
-            if "marked" in times.table:
-                within = np.fmin(within, self._of(Times.of(times.table, "marked", Findings())))
-            years[open_] = (within + before)[open_]
+        timed, columns = np.isfinite(days), {}
+        if not self.dated:
+            fault = "cohort is a date, but the occasions have none. Give its occasion, or give the occasions dates."
+            times.table.flag(findings, timed, fault)
+        elif timed.any():
+            days = self._by_marking(times, np.where(timed, days, np.nan), calendar, marked, findings)
+            columns[BIRTH_TIME] = self.timeline.time_of(days)
+            nearest = self.timeline.cohort_of(columns[BIRTH_TIME])
+            years[timed] = np.fmin(nearest, marked)[timed]
         self._flag_strange(times, years, findings)
-        return np.where(np.isinf(years), np.nan, years)
+        return {"cohort": np.where(np.isinf(years), np.nan, years)} | columns
+
+    def _by_marking(
+        self, times: Times, days: np.ndarray, calendar: np.ndarray, marked: np.ndarray, findings: Findings
+    ) -> np.ndarray:
+        """The days of birth, where none follows the marking. A season that spans New Year may have the later name."""
+        middle, end = (np.interp(marked, self.years, each) for each in (self.middle, self.end))
+        late = np.where(calendar, days - middle > dates.YEAR / 2, np.floor(days) > end)
+        fault = "the birth in {cohort} follows the animal's marking or first sighting. Correct one of the two."
+        times.table.flag(findings, late, fault)
+        return np.where(calendar & (days > middle), middle, days)
+
+    def is_at_an_occasion(self, births: Times) -> np.ndarray:
+        """[animal] whether its cohort names one occasion, at which it may then have been marked."""
+        named, written = np.isfinite(self.of(births)), births.years(Findings())
+        if not self.dated:
+            return np.ones(len(named), bool)
+        by_year = (written > 1000) & (self.timeline.occasions_in(written) == 1)
+        return named | by_year | (written < self.years[0])
 
     def rows(self, name: str, times: Times, findings: Findings) -> SourceTable:
-        table, years = times.table, self._of(times)
+        table, years = times.table, self.of(times)
         if times.column is None and np.isnan(times.days).all():
             return table
         if times.column == "year" and np.isinf(years).any():
@@ -197,7 +241,7 @@ class Listed:
         return _keyed(name, times, years, findings)
 
     def log(self, times: Times, dead: np.ndarray, marking: Times | None, findings: Findings) -> SourceTable:
-        table, days, year = times.table, times.days, self._of(times)
+        table, days, year = times.table, times.days, self.of(times)
         self._flag_strange(times, year, findings)
         frame = table.frame.drop(columns=[times.column] if times.column else [])
         if self.dated and (timed := dead & np.isfinite(days)).any():

@@ -9,17 +9,33 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import occasions
-from pyro_sealion.study.cleaning.timing.calendars import Listed, Seasons
-from pyro_sealion.study.cleaning.timing.times import Times, animal_times, column_named, log_times, row_times, with_dates
+from pyro_sealion.study.cleaning.homes import RECORDS, carried_times
+from pyro_sealion.study.cleaning.timing.births import with_true_birth_times
+from pyro_sealion.study.cleaning.timing.calendars import Listed, Seasons, added_up
+from pyro_sealion.study.cleaning.timing.times import (
+    Times,
+    animal_times,
+    column_named,
+    log_times,
+    row_times,
+    with_dates,
+    with_dates_in_years,
+)
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import BIRTH_TIME
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable, distinct
 
 SURVEY = "survey of the session"  # a passing column of the log: counted from 0
 
 
-def placed(tables: dict[str, SourceTable], options: Options, findings: Findings) -> dict[str, SourceTable]:
-    """The tables with an occasion in place of each date or label. A log keeps its dates, as days since 1970."""
+def placed(
+    tables: dict[str, SourceTable], options: Options, findings: Findings
+) -> tuple[dict[str, SourceTable], dict[str, list[str]]]:
+    """The tables with an occasion in place of each date or label. A log keeps its dates, as days since 1970.
+
+    With them come the columns, such as `marked`, that each table of records carries for the table of animals.
+    """
     tables, unit = dict(tables), options.occasions if options.occasions != "year" else None
     numbered = "occasions" in tables and column_named(tables["occasions"], "year") is not None
     if "occasions" in tables and not tables["occasions"].clean:
@@ -30,12 +46,22 @@ def placed(tables: dict[str, SourceTable], options: Options, findings: Findings)
     ]
     if unit in occasions.CALENDAR_UNITS:
         raw |= {name: with_dates(raw[name], unit) for name in ("sightings", "animals", *by_occasion) if name in raw}
+    elif findings.first_reading:
+        kept = [each for each in (unit, options.surveys, *(options.combine or ())) if isinstance(each, str)]
+        raw |= {name: with_dates_in_years(raw[name], kept) for name in ("sightings", "effort") if name in raw}
     log = log_times(raw["sightings"], unit, tables, findings) if "sightings" in raw else None
     dead = np.zeros(0, bool) if log is None else is_dead(log.table)
     animals = animal_times(raw["animals"], log, unit, findings) if "animals" in raw else {}
-    others = {name: row_times(raw[name], unit, findings) for name in by_occasion}
-    live = [*([log.days[~dead]] if log else []), *([animals["marked"].days] if "marked" in animals else [])]
-    surveyed = np.concatenate([np.zeros(0), *live])
+    by_date = bool(unit or options.season_start or ("occasions" in tables and "start" in tables["occasions"]))
+    others = {name: row_times(raw[name], unit, findings, by_date and name == "effort") for name in by_occasion}
+    labels = _labels(tables.get("occasions"), log)
+    carried = {
+        name: {column: Times.of(raw[name], column, findings) for column in carried_times(raw[name], labels, findings)}
+        for name in RECORDS
+        if name in raw
+    }
+    markings = [times["marked"] for times in (animals, *carried.values()) if "marked" in times]
+    surveyed = np.concatenate([log.days[~dead] if log else np.zeros(0), *(times.days for times in markings)])
     surveyed = surveyed[np.isfinite(surveyed)]
 
     middle, named = None, "occasions" in tables and ("label" in tables["occasions"] or "start" in tables["occasions"])
@@ -56,25 +82,85 @@ def placed(tables: dict[str, SourceTable], options: Options, findings: Findings)
         findings.used.add("occasions")
         place: Listed | Seasons = Listed(tables["occasions"], middle, numbered)
     elif not raw:
-        return tables
+        return tables, {}
     else:
         unstated = (
             surveyed if log is None or options.season_start else np.setdiff1d(surveyed, log.days[log.cells.notna()])
         )
         place = Seasons(log.table if log else next(iter(raw.values())), unstated, findings)
 
+    first_seen = _first_occasions(place, log, dead)
+    columns = {name: _placed_animals(raw[name], times, place, first_seen, findings) for name, times in carried.items()}
+    if log:
+        log.table = _with(log.table, columns["sightings"])
+    if "animal_years" in others:
+        yearly = others["animal_years"]
+        yearly.table = _with(yearly.table, columns["animal_years"])
     if log and (isinstance(place, Listed) or "date" in log.table):
-        tables["sightings"] = place.log(log, dead, animals.get("marked"), findings)
-    if changed := {name: place.animals(name, times, findings) for name, times in animals.items()}:
-        known = {name: years for name, years in changed.items() if years is not None}
-        tables["animals"] = raw["animals"].holding(raw["animals"].frame.assign(**known))
+        tables["sightings"] = place.log(log, dead, next(iter(markings), None), findings)
+    elif log:
+        tables["sightings"] = log.table
+    if "animals" in raw:
+        table = raw["animals"]
+        if isinstance(place, Listed) and place.dated:
+            table = with_true_birth_times(table, place.timeline, numbered, findings)
+        known = _placed_animals(table, animals, place, first_seen, findings)
+        if isinstance(place, Listed) and BIRTH_TIME in known and len(markings) == ("marked" in animals):
+            # An animal that was born between occasions, or before them, was not marked at birth.
+            later = ~place.is_at_an_occasion(animals["cohort"]) & np.isfinite(known[BIRTH_TIME])
+            seen = np.where(later, _of_each(table, first_seen), np.nan)
+            known["marked"] = pd.Series(known.get("marked", seen)).fillna(pd.Series(seen)).to_numpy()
+        tables["animals"] = _with(table, known)
     for name, times in others.items():
         tables[name] = place.rows(name, times, findings)
+    if "effort" in others and _has_days(tables["effort"], others["effort"]):
+        tables["effort"] = added_up(tables["effort"], findings)
     if isinstance(options.surveys, str) and log:
         tables |= _with_surveys(tables, options.surveys, findings)
     if middle is not None and log and unit in occasions.CALENDAR_UNITS:
         tables |= _without_resighting(tables, findings)
-    return tables
+    return tables, {name: list({**carried[name], **columns[name]}) for name in carried}
+
+
+def _labels(listed: SourceTable | None, log: Times | None) -> list[str]:
+    """What the user may call the occasions, in lower case."""
+    labels = listed.texts("label") if listed is not None and "label" in listed else None
+    if labels is None and log and log.column not in (None, "year"):
+        labels = log.labels()
+    return [] if labels is None else labels.dropna().drop_duplicates().str.lower().tolist()
+
+
+def _first_occasions(place: Listed | Seasons, log: Times | None, dead: np.ndarray) -> pd.Series:
+    """Each animal's first live record among dated occasions, by its id in lower case."""
+    if not (isinstance(place, Listed) and place.dated and log and "id" in log.table):
+        return pd.Series(dtype=float)
+    years = pd.Series(place.of(log))
+    return years.where(np.isfinite(years) & ~dead).groupby(log.table.texts("id").str.lower()).min()
+
+
+def _of_each(table: SourceTable, by_id: pd.Series) -> np.ndarray:
+    ids = table.texts("id").str.lower() if "id" in table else [None] * len(table)
+    return by_id.reindex(ids).to_numpy(float)
+
+
+def _placed_animals(
+    table: SourceTable, times: dict[str, Times], place: Listed | Seasons, first_seen: pd.Series, findings: Findings
+) -> dict[str, np.ndarray]:
+    if isinstance(place, Seasons) or "cohort" not in times:
+        return place.animals(times, findings)
+    columns = place.animals({name: each for name, each in times.items() if name != "cohort"}, findings)
+    marked = np.fmin(columns.get("marked", np.nan), _of_each(table, first_seen))
+    return columns | place.births(times["cohort"], marked, findings)
+
+
+def _with(table: SourceTable, columns: dict[str, np.ndarray]) -> SourceTable:
+    return table.holding(table.frame.assign(**columns)) if columns else table
+
+
+def _has_days(effort: SourceTable, times: Times) -> bool:
+    """Whether effort that its years or labels placed has a row for each date, and several in some occasion."""
+    dated = times.column is not None and column_named(effort, "date") is not None
+    return dated and "year" in effort and bool(effort.texts("year").duplicated().any())
 
 
 def is_dead(log: SourceTable) -> np.ndarray:

@@ -1,6 +1,8 @@
 """What the columns of a table say of when each row took place."""
 
 import re
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +12,7 @@ from pyro_sealion._support.messages import Message, advice
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
+from pyro_sealion.study.cleaning.timing.agreement import checked_days
 from pyro_sealion.study.errors import Findings, StudyError, problems_of
 from pyro_sealion.study.table import SourceTable, distinct
 
@@ -64,9 +67,21 @@ def with_dates(table: SourceTable, unit: str) -> SourceTable:
     return table.holding(table.frame.drop(columns=[part for part in (year, month, day) if part]).assign(date=date))
 
 
+def with_dates_in_years(table: SourceTable, kept: Collection[str]) -> SourceTable:
+    """As `with_dates`, where occasions are longer: if the three columns make dates. The year and those `kept` stay."""
+    dated = with_dates(table, "day")
+    if dated is table or not all(map(dates.is_date, dated.frame["date"].dropna().unique())):
+        return table
+    stay = {"year", *map(parsing.name_key, kept)}
+    dropped = [column for column in table.frame if parsing.name_key(column) in {"month", "day"} - stay]
+    return table.holding(table.frame.drop(columns=dropped).assign(date=dated.frame["date"]))
+
+
 def _days(table: SourceTable, findings: Findings) -> np.ndarray:
     column = column_named(table, "date")
-    return np.full(len(table), np.nan) if column is None else dates.read_days(table, findings, column)
+    if column is None:
+        return np.full(len(table), np.nan)
+    return checked_days(table, dates.read_days(table, findings, column), findings)
 
 
 def log_times(log: SourceTable, unit: str | None, tables: dict[str, SourceTable], findings: Findings) -> Times:
@@ -131,7 +146,14 @@ def _seen_before(marking: Times, log: Times) -> bool:
     return bool((log.years(Findings()) < np.floor(1970 + marked / dates.YEAR)).any())
 
 
-def row_times(table: SourceTable, unit: str | None, findings: Findings) -> Times:
-    column = column_named(table, unit, "year", "occasion", "session")
-    dated = column is None or (unit in occasions.CALENDAR_UNITS and column_named(table, "date"))
-    return Times(table, _days(table, findings)) if dated else Times(table, np.full(len(table), np.nan), column)
+def row_times(table: SourceTable, unit: str | None, findings: Findings, by_date: bool = False) -> Times:
+    """`by_date` says that a calendar year is not an occasion, so that a date beside it decides."""
+    column, date = column_named(table, unit, "year", "occasion", "session"), column_named(table, "date")
+    if column is None or (date and unit in occasions.CALENDAR_UNITS):
+        return Times(table, _days(table, findings))
+    if date and parsing.name_key(column) == "year" and table.texts(date).map(dates.is_date).all():
+        if by_date and (table.numbers(column, Findings(), parsing.year) > 1000).all():
+            return Times(table, _days(table, findings))
+        with suppress(StudyError):  # the year is enough, where it is not clear whether days come first
+            checked_days(table, dates.read_days(table, Findings(), date), findings)
+    return Times(table, np.full(len(table), np.nan), column)

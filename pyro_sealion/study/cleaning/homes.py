@@ -1,0 +1,246 @@
+"""Columns that have one of our meanings, and come in another table than the one that we keep them in."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pyro_sealion._support.messages import advice
+from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning import dates
+from pyro_sealion.study.errors import Findings
+from pyro_sealion.study.known_tables import ANIMALS, BIRTH_TIME
+from pyro_sealion.study.table import SourceTable, distinct
+
+TIMES = ("marked", "cohort", "removed")
+LOST = "lost at this capture"  # a passing column: of a log, or of animals, where it is of the last capture
+_YES, _NO = ("1", "true", "yes", "y", "t", "x"), ("0", "false", "no", "n", "f")
+RECORDS = ("sightings", "animal_years")  # the tables that may repeat what is known of an animal on its rows
+_MOST_ALIKE = 1000  # a greater `freq` is a transmitter's
+
+
+def warn_unused(source: str, column: str, reason: str, remedy: str, findings: Findings) -> None:
+    """A changed study has been warned of already."""
+    if findings.first_reading:
+        rename = advice("If it means something else, give it another name with <columns=>.")
+        problem = f"{source}: {column} is not used as the study's `{column}`, since {reason}."
+        findings.warn("unused_column", problem, remedy + " " + rename, [column])
+
+
+def with_losses_flagged(name: str, table: SourceTable) -> SourceTable:
+    """With `LOST` in place of a `removed` that says yes or no, and not when."""
+    if name not in (*RECORDS, "animals"):
+        return table
+    table = table.named(ANIMALS.columns if name == "sightings" else TIMES)
+    if "removed" not in table or not _holds_flags(table, "removed"):
+        return table
+    words = table.texts("removed", parsing.normalise_label)
+    if name == "animals":
+        from_zero = "marked" in table and (table.texts("marked") == "0").any()
+        if words.dropna().isin(["0", "1"] if from_zero else ["1"]).all():  # the numbers of occasions
+            return table
+    return table.holding(table.frame.drop(columns="removed").assign(**{LOST: words.isin(_YES).astype(float)}))
+
+
+def _holds_flags(table: SourceTable, column: str) -> bool:
+    words = set(table.texts(column, parsing.normalise_label).dropna().unique()) - parsing.BLANKS
+    return bool(words) and words <= {*_YES, *_NO}
+
+
+def carried_times(table: SourceTable, labels: list[str], findings: Findings) -> list[str]:
+    """The columns of a table of records that say when its animals were marked, born or removed."""
+    found = []
+    for column in TIMES:
+        if column not in table or not (findings.first_reading or column != "cohort"):
+            continue
+        cells = [parsing.text(cell) for cell in distinct(table.frame[column])[1]]
+        cells = [cell for cell in cells if cell.lower() not in parsing.BLANKS]
+        if column == "marked" and _holds_flags(table, column) and (cells != ["1"] or _has_calendar_years(table)):
+            remedy = "Give the year or date of marking, unless each animal's first row is its marking."
+            warn_unused(table.source, column, "it says yes or no, and not when", remedy, findings)
+        elif odd := [cell for cell in cells if cell.lower() not in labels and not _is_time(cell)]:
+            reason = f"{odd[0][:60]!r} is not a year, a date or an occasion"
+            warn_unused(table.source, column, reason, "Correct it.", findings)
+        elif cells:
+            found.append(column)
+    return found
+
+
+def _has_calendar_years(table: SourceTable) -> bool:
+    return "date" in table or ("year" in table and (table.numbers("year", Findings(), parsing.year) > 1000).any())
+
+
+def _is_time(cell: str) -> bool:
+    try:
+        parsing.year(cell)
+    except parsing.CellError:
+        return dates.is_date(cell)
+    return True
+
+
+def lifted(
+    tables: Mapping[str, SourceTable], carried: Mapping[str, list[str]], findings: Findings
+) -> tuple[dict[str, SourceTable], list[SourceTable]]:
+    """The placed tables without the `carried` columns, and for each table that had some, a row for each animal."""
+    tables, lifts = dict(tables), []
+    for name in RECORDS:
+        table = tables.get(name)
+        if table is None or table.clean or "id" not in table or "year" not in table:
+            continue
+        values = {
+            column: table.numbers(column, Findings(), parsing.number if column == BIRTH_TIME else parsing.year)
+            for column in carried.get(name, ())
+        }
+        if LOST in table:
+            dead = table.texts("status", parsing.normalise_label).isin(["dead"]) if "status" in table else False
+            lost = (table.frame[LOST] == 1) & np.logical_not(dead)
+            years = pd.Series(table.numbers("year", Findings(), parsing.year))
+            values["removed"] = years.where(lost).groupby(table.texts("id")).transform("max").to_numpy()
+        frame = pd.DataFrame(values, table.frame.index).replace(np.inf, np.nan)
+        if name == "sightings" and "mark" in table and findings.first_reading:
+            frame["mark"] = table.texts("mark", parsing.normalise_label)
+        tables[name] = table.holding(table.frame.drop(columns=[LOST, *_moved(name, list(frame))], errors="ignore"))
+        if len(frame.columns):
+            lifts.append(_by_animal(table.holding(frame.assign(id=table.texts("id"))), findings))
+    return tables, lifts
+
+
+def _moved(name: str, columns: list[str]) -> list[str]:
+    """Sightings keep their cohort and mark too, unless that would part a cohort from its time of birth."""
+    kept = ("cohort", "mark") if name == "sightings" and BIRTH_TIME not in columns else ("mark",)
+    return [column for column in columns if column not in kept]
+
+
+def _by_animal(table: SourceTable, findings: Findings) -> SourceTable:
+    table = table.take(table.frame["id"].notna().to_numpy())
+    ids = table.frame["id"]
+    first = table.take(~ids.duplicated().to_numpy())
+    frame = first.frame[["id"]].copy()
+    for column in table.frame.columns.drop("id"):
+        values = table.frame[column].groupby(ids, sort=False)
+        differs = (values.nunique() > 1).to_numpy()
+        rule = {"marked": "min", "removed": "max"}.get(column, "first")
+        if column == "mark" and differs.any():
+            problem = f"{table.source}: mark differs between the rows of an animal, so it was not added to animals."
+            findings.note("unused_column", problem, "Give each animal's first mark in `animals`.", [column])
+            continue
+        frame[column] = values.agg(rule).mask(differs & (rule == "first")).array
+        if column == "marked":  # each ring of a re-ringed animal has its own
+            differs = differs & ~frame["id"].isin(table.aliases).to_numpy()
+        if differs.any():
+            at, name = int(differs.argmax()), "cohort" if column == BIRTH_TIME else column
+            outcome = {"min": "the earliest stands", "max": "the latest stands", "first": "it was left blank"}[rule]
+            findings.warn(
+                "contradictory_columns",
+                f"{first.where(at)}: {name} differs between the rows of {frame['id'][at]} ({differs.sum():,} such "
+                f"animals), so {outcome}.",
+                advice("Correct it; or if it means something else, give it another name with <columns=>."),
+                [name],
+            )
+    return first.holding(frame)
+
+
+def with_lifted(animals: SourceTable, lifts: list[SourceTable], findings: Findings) -> SourceTable:
+    """Typed animals, with what other tables say of them wherever their own cells are blank."""
+    frame = animals.frame.copy()
+    for lift in lifts:
+        row = _rows_of(frame["id"], lift.frame["id"])
+        theirs = lift.frame.drop(columns="id").reindex(row).reset_index(drop=True)
+        if BIRTH_TIME in theirs and "cohort" in frame:
+            theirs[BIRTH_TIME] = theirs[BIRTH_TIME].where(frame["cohort"].isna())
+        for column in theirs:
+            if column not in frame:
+                frame[column] = theirs[column]
+                continue
+            ours = frame[column] if column == "mark" else frame[column].astype(float)
+            clash = (ours.notna() & theirs[column].notna() & (ours != theirs[column])).to_numpy(bool)
+            if clash.any():
+                at = int(clash.argmax())
+                findings.warn(
+                    "contradictory_columns",
+                    f"{lift.where(row[at])}: {frame['id'][at]} has another {column} in {animals.source}, which stands "
+                    f"({clash.sum():,} such animals).",
+                    "Make the two agree.",
+                    [column],
+                )
+            frame[column] = ours.fillna(theirs[column])
+    return animals.holding(in_order(frame))
+
+
+def _rows_of(ids: pd.Series, known: pd.Series) -> np.ndarray:
+    """Where each id stands among `known`, in its own letter case or else in any; or -1."""
+    row = pd.Index(known).get_indexer(ids)
+    spare = known[~known.isin(ids)].str.lower().drop_duplicates()
+    return np.where(row < 0, np.append(spare.index, -1)[pd.Index(spare).get_indexer(ids.str.lower())], row)
+
+
+def in_order(animals: pd.DataFrame) -> pd.DataFrame:
+    """With our columns first, and the others by name."""
+    ours = [column for column in ANIMALS.columns if column in animals]
+    return animals[[*ours, *sorted(set(animals) - set(ours))]]
+
+
+def with_losses_dated(animals: SourceTable, sightings: SourceTable) -> SourceTable:
+    """Linked animals, where each that is `LOST` is removed at its last capture."""
+    if LOST not in animals:
+        return animals
+    frame, rows = animals.frame, sightings.frame
+    last = np.fmax(frame["id"].map(rows.groupby("id")["year"].max()).to_numpy(float), animals.floats("marked"))
+    removed = np.where(frame[LOST] == 1, last, animals.floats("removed"))
+    return animals.holding(in_order(frame.drop(columns=LOST).assign(removed=removed)))
+
+
+def with_stray_effort(tables: Mapping[str, SourceTable], findings: Findings) -> SourceTable | None:
+    """The table of effort, with an `effort` or `interval` that another table gives. None if none does."""
+    effort = tables.get("effort")
+    frame = (effort.frame if effort else pd.DataFrame({"year": np.zeros(0)})).astype({"year": float}).set_index("year")
+    changed = False
+    for name in ("occasions", "covariates", "sightings", "animals"):
+        for header in tables[name].frame if name in tables else ():
+            table, column = tables[name], parsing.name_key(header)
+            if column not in ("effort", "interval") or (column == "interval" and name in ("sightings", "animals")):
+                continue
+            values, reason = _by_occasion(table, str(header))
+            if column == "interval" and "occasions" in tables and "time" in tables["occasions"]:
+                reason = "the occasions have their own times"
+            ours = frame[column].reindex(values.index) if column in frame else values * np.nan
+            if (ours.notna() & ~np.isclose(ours, values)).any():
+                reason = "the table of effort has other values"
+            if reason:
+                remedy = "Give it in the table `effort`, or for each animal and occasion in `animal_years`."
+                warn_unused(table.source, column, reason, remedy, findings)
+            elif ours.isna().any():
+                frame, changed = frame.combine_first(values.to_frame(column)), True
+                findings.note("column_moved", f"{table.source}: {header} was added to effort.", quantities=[column])
+    return SourceTable.of(frame.reset_index(), "effort") if changed else None
+
+
+def _by_occasion(table: SourceTable, column: str) -> tuple[pd.Series, str]:
+    """A column's one value for each occasion, or else why it has none."""
+    if "year" not in table or "marked" in table or table.frame[column].dtype.kind not in "if":
+        return pd.Series(dtype=float), "it is not a number for each occasion"
+    values = pd.Series(table.floats(column), pd.Index(table.floats("year"), name="year")).dropna()
+    if (values < 0).any():
+        return pd.Series(dtype=float), "it has values below 0"
+    if (values.groupby("year").nunique() > 1).any():
+        return pd.Series(dtype=float), "it differs within an occasion"
+    return values.groupby("year").first(), ""
+
+
+def doubt_strays(tables: Mapping[str, SourceTable], findings: Findings) -> None:
+    """Warn of a frequency outside wide histories, and of deaths that only the table of animals has."""
+    sightings, animals = tables["sightings"], tables["animals"]
+    for table in (animals, sightings):
+        for header in [header for header in table.frame if parsing.name_key(header) == "freq"]:
+            counts = table.numbers(str(header), Findings())
+            counts = counts[~np.isnan(counts)]
+            if (counts != 1).any() and (np.abs(counts) < _MOST_ALIKE).all() and (counts % 1 == 0).all():
+                remedy = "Give each animal its own id, or use wide histories."
+                warn_unused(table.source, "freq", "each id is one animal here", remedy, findings)
+    for header in [header for header in animals.frame if parsing.name_key(header) == "status"]:
+        dead = animals.frame["id"][animals.texts(str(header), parsing.normalise_label).isin(["dead"])]
+        known = animals.frame["id"][~np.isnan(animals.floats("removed"))]
+        found = sightings.frame["id"][sightings.frame["status"].isin(["dead"])]
+        if not (dead.isin(found) | dead.isin(known)).all():
+            remedy = "Give each death a row in sightings, with its year and the status `dead`."
+            warn_unused(animals.source, "status", "it does not say when the dead were found", remedy, findings)
