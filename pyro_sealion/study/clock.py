@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from pyro_sealion.study.schema import PERIODS
 
-BIRTH_TIME = "birth_time"  # a column of `animals`: years since the first occasion, where the date of birth is known
 _CALENDAR_FROM = 1000  # smaller numbers count occasions
 _FEW_DAYS = 3.5 * PERIODS["day"]  # by which months differ in length
 _TWO_MONTHS = 2 * PERIODS["month"]

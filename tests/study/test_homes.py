@@ -184,3 +184,15 @@ def test_survival_reads_a_changing_covariate_at_the_start_of_the_interval(read):
     params = {"survival_coef": [0.0, 1.0], "detection": 0.5}
     total = sum(sl.log_likelihood(sl.models.cjs("~ I(mass)", "~ 1"), study, params).values())
     assert total == pytest.approx(3 * np.log(0.5) - np.log1p(np.exp([-0.5, 1, -2, 0])).sum())
+
+
+def test_ages_count_from_the_date_of_birth_and_not_from_a_users_column():
+    def survived(study):
+        model = sl.models.cjs("~ I(age)", 1.0)
+        return sum(sl.log_likelihood(model, study, {"survival_coef": [0.0, 1.0]}).values())
+
+    expected = pytest.approx(-np.log1p(np.exp([-3, -1])).sum())
+    log = LOG[:4].assign(date=["2019-04-16", "2019-04-17"] * 2, cohort=["2019-04-13"] * 2 + ["2019-04-15"] * 2)
+    assert survived(read_study({"sightings": log.drop(columns="year")}, occasions="day")) == expected
+    animals = pd.DataFrame({"id": ["a", "b"], "marked": 2002, "cohort": [1999, 2001], "birth_time": "14:30"})
+    assert survived(Study(animals[["id"]].assign(year=2003), animals)) == expected

@@ -15,7 +15,7 @@ from pyro_sealion.engine.core.contexts import MissingValue, NoValue, group
 from pyro_sealion.engine.core.states import MIXTURE
 from pyro_sealion.engine.core.variables import BUILT_IN, SEEN_LAST, UNLESS_OWN, Variable, resolve
 from pyro_sealion.study import Study, StudyError
-from pyro_sealion.study.clock import BIRTH_TIME
+from pyro_sealion.study.known_tables import BIRTH_TIME
 from pyro_sealion.study.parsing import identifier
 from pyro_sealion.study.study import clock_of
 
@@ -254,7 +254,8 @@ class AnimalYears:
             return clock.cohort_year(years)[codes]
         if since == "marked":
             return clock.since(clock.at(years)[codes], self.year)
-        exact = self.animals[BIRTH_TIME].to_numpy(float)[self.animal] if BIRTH_TIME in self.animals else None
+        timed = BIRTH_TIME in self.animals and "start" in self.study.tables.get("occasions", ())  # else a user's own
+        exact = self.animals[BIRTH_TIME].to_numpy(float)[self.animal] if timed else None
         return clock.since(clock.birth(years)[codes], self.year, exact)
 
     def _effort(self) -> np.ndarray:
