@@ -67,7 +67,9 @@ def carried_times(table: SourceTable, labels: list[str], findings: Findings) -> 
 
 
 def _has_calendar_years(table: SourceTable) -> bool:
-    return "date" in table or ("year" in table and (table.numbers("year", Findings(), parsing.year) > 1000).any())
+    if "year" not in table:
+        return "date" in table
+    return bool((table.numbers("year", Findings(), parsing.year) > 1000).any())
 
 
 def _is_time(cell: str) -> bool:
