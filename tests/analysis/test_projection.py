@@ -180,11 +180,13 @@ def test_a_lagged_covariate_acts_a_year_after_its_path():
     assert drawn[1:] == pytest.approx(np.tile([[0.7 * 1.25], [-0.7]], 1500))
 
 
-def first_survival(fit, scenario, years):
-    """[step, draw] the logit of survival at age 0."""
+def first_survival(fit, scenario, years, noise=None):
+    """[step, draw] the logit of survival at age 0. The quantity `noise` is standard normal over draws and years."""
     yearly = YearlyMatrices.of(fit, 1)
     read = Scenario.read(scenario, "", fit.model, yearly.cycle.oldest, years)
     future = FutureYears(yearly, np.zeros(1500, int), read, None, 0)
+    if noise:
+        future.params[noise][:] = np.random.default_rng(0).standard_normal(future.params[noise].shape)
     return logit([future.matrices(step)[:, 0, 0].sum(-1) for step in range(len(years))])
 
 
@@ -199,7 +201,8 @@ def test_the_year_effect_is_drawn_given_pup_mass():
     model, study = sl.models.edwards_roberts(sigma=0.7), sl.datasets.auckland_published()
     params = {"survival": [0.4, 0.9, 0.9], "breeding": 0.5, "returning": 0.8, "chip_read": 0.9, "tag_loss": 0.1}
     params |= {"initial_numbers": 1000, "tau": 0.6, "eta": 0.1, "beta": 1.3, "pup_survival_noise": 0.5}
-    drawn = first_survival(fit_at(model, study, [params]), {"covariates": {"pup_mass": [0.5, 2]}}, range(2019, 2021))
+    scenario = {"covariates": {"pup_mass": [0.5, 2]}}
+    drawn = first_survival(fit_at(model, study, [params]), scenario, range(2019, 2021), "pup_survival_noise")
     mass, effect = study.covariates["pup_mass"], 0.6 * 0.49
     covariance = [[effect, 1.3 * effect], [1.3 * effect, 1.3**2 * effect + 0.4 * 0.49]]
     for each, reading in zip(drawn, [0.5, 2], strict=True):
@@ -211,7 +214,7 @@ def test_a_measured_covariate_is_drawn_given_its_reading_and_acts_after_its_lag(
     params = {"young_coef": -0.2, "young_food_lag1_slope": 0.8, "food_mean": 0.3, "food_sd": 1.0, "food_error": 0.5}
     params |= {"food_noise": 0.0, "adult": 0.9, "pupping": 0.6}
     fit = fit_at(life("~ measured(food, lag=1)"), design(), [params])
-    drawn = first_survival(fit, {"covariates": {"food": [1.5, -2]}}, range(2010, 2012))
+    drawn = first_survival(fit, {"covariates": {"food": [1.5, -2]}}, range(2010, 2012), "food_noise")
     assert drawn[0] == pytest.approx(first_survival(fit, {}, range(2010, 2012))[0])
     assert_conditional(drawn[1], [-0.2, 0.3], [[0.64, 0.8], [0.8, 1.25]], 1.5)
 
