@@ -21,6 +21,7 @@ from pyro_sealion.engine.population.demographic_noise import (
     Whole,
 )
 from pyro_sealion.engine.population.initial_numbers import ADULTS, add_initial_numbers
+from pyro_sealion.engine.population.occupied import empty_states, reached_classes
 from pyro_sealion.engine.population.population import MATURE, MOTHERS, YOUNG, Population
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.rates.base import Rate
@@ -98,6 +99,9 @@ class Numbers(torch.nn.Module):
         if not setup.surveying:
             setup.cautions.extend(population.cautions(setup, years[-2]))
             setup.remarks.add(mismatches(population.colonies, setup))
+            with torch.no_grad():
+                nonzero = (self.first_rates(setup.starting_values(generic=True)) != 0).any(0).numpy()
+            setup.remarks.add(empty_states(cycle, reached_classes(cycle, nonzero), setup.model.life_states))
             if population.demographic_noise and counted:
                 self._add_noise(setup)
 
