@@ -34,8 +34,8 @@ CHECKS = {
     "least_likely": "The least likely record",
 }
 FUTURES = {
-    "resample": "Each future year repeats the rates of a past one, picked at random, so runs of bad years are rare.",
-    "process": "Each future year has new random year effects, like those that were fitted.",
+    "resample": "Any resampled years are independent, so runs of bad years are rare.",
+    "process": "Any new year effects follow the model's process, whose mean need not be the average of past years.",
 }
 METHOD_NAMES = {"nuts": "NUTS", "svi": "SVI", "mle": "maximum likelihood", "map": "its posterior mode"}
 METHODS = {

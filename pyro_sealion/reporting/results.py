@@ -94,9 +94,10 @@ def population(section: Section, fit: Fit) -> None:
         unsure = " Both growth and decline are consistent with the data." * bool(
             percent["lower"] < 0 < percent["upper"]
         )
+        density = ", whatever the density" if fit.bound.population and fit.bound.population.dense else ""
         section.finding = Text(
-            f"At the average rates of {growth.attrs['years']}, the population would in the long run "
-            f"{'shrink' if percent['estimate'] < 0 else 'grow'} by {abs(percent['estimate']):.1f}% a year "
+            f"If rates stayed at their average over {growth.attrs['years']}{density}, the population would in the "
+            f"long run {'shrink' if percent['estimate'] < 0 else 'grow'} by {abs(percent['estimate']):.1f}% a year "
             f"(95% interval of the yearly change: {interval(percent, '{:+.1f}%'.format)}).{unsure}"
         )
     section.add(section.finding)
@@ -136,19 +137,24 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     about, end, risks = future.attrs, int(future["year"][-1]), future.summary(threshold)
     base = risks.loc[BASELINE, "mature"]
     cautions = future.remarks
-    section.finding = Text(
-        f"If future years are like {about['resampled_years']}, mature females go from about {_whole(base['start'])} in "
-        f"{about['start_year']} to about {_whole(base['estimate'])} in {end} (95% interval {interval(base, _whole)}). "
-        f"The probability of ending lower is {percentage(base['decline'])}."
-        + (" Read the cautions with it." if cautions else ""),
-        tone="caution" if cautions else "plain",
-    )
+    finding = [
+        about["assumes"],
+        f"On that assumption, mature females go from about {_whole(base['start'])} in {about['start_year']} to about "
+        f"{_whole(base['estimate'])} in {end} (95% interval {interval(base, _whole)}).",
+    ]
+    if base["start"] > 0 and base["estimate"] > 0:
+        change = (base["estimate"] / base["start"]) ** (1 / (end - about["start_year"])) - 1
+        finding.append(f"That is {change:+.1%} a year.")
+    finding.append(f"The probability of ending lower is {percentage(base['decline'])}.")
+    if cautions:
+        finding.append("Read the cautions with it.")
+    section.finding = Text(" ".join(finding), tone="caution" if cautions else "plain")
     section.add(
         Text(section.finding.text),
+        Text(_against_growth(future)),
         Text(
-            f"This is what would follow if nothing changed. {glossary.FUTURES[about['future']]} Threats not yet seen "
-            "are left out, and so are density dependence and immigration unless the model has them. The intervals "
-            "cover uncertainty in the rates, and environmental and demographic stochasticity."
+            "Threats not yet seen are left out, and so are density dependence and immigration unless the model has "
+            "them. The intervals cover uncertainty in the rates, and environmental and demographic stochasticity."
         ),
     )
     if cautions:
@@ -161,6 +167,16 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
         section.add(Heading(who), HtmlTable(cells, cells.shape[1] - 1))
     if about["scenarios"] != "[]":
         section.add(Listing("The scenarios, as they were given", about["scenarios"]))
+
+
+def _against_growth(future: Projection) -> str:
+    """Why a projection's yearly change need not be the long-run growth that the report also gives."""
+    about = future.attrs
+    return (
+        "The projected change need not equal the long-run growth above, which holds the rates at an average of past "
+        f"years. The projection starts from the ages and states of {about['start_year']}, and gives a median. "
+        + glossary.FUTURES[about["future"]]
+    )
 
 
 def _whole(value: float) -> str:

@@ -8,8 +8,8 @@ from inference.small_cases import yearly
 
 import pyro_sealion as sl
 from pyro_sealion._support.wording import spans
+from pyro_sealion.analysis.population.chosen_years import read_years
 from pyro_sealion.analysis.population.leslie import Leslie
-from pyro_sealion.analysis.population.yearly_matrices import read_years
 from pyro_sealion.blocks import Breed, Cases, Detect, Population, Survive
 from pyro_sealion.engine.rates.specs import as_rate
 from pyro_sealion.inference.results.draws import draws, stacked

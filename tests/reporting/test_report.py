@@ -57,6 +57,10 @@ def test_a_colony_has_its_numbers_and_its_misfit(colony, page):
     assert f"to about {round(risks.loc[('baseline', 'mature'), 'estimate']):,} in 2024" in found.brief
     assert f"<b>nets {round(risks.loc[('<b>nets', 'mature'), 'estimate']):,}" in found.text
     assert "The census" in found.brief
+    assert f"at their average over {sl.growth_rate(colony).attrs['years']}" in found.brief
+    assert risks.attrs["assumes"] in found.brief
+    start, end = risks.loc[("baseline", "mature"), ["start", "estimate"]]
+    assert f"That is {(end / start) ** (1 / 5) - 1:+.1%} a year" in found.brief
     assert "The model fails some of its checks" in found.brief.partition("Apparent survival")[0]
     assert "Simulated data" not in found.text
     assert "could not be made" not in found.text

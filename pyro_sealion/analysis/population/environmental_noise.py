@@ -1,5 +1,6 @@
 """The rates of future years: new year effects, whatever else a fitted year had, and a scenario's changes."""
 
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,8 @@ import torch
 
 from pyro_sealion._support.diagnostics import warning
 from pyro_sealion._support.wording import listing, suggest
+from pyro_sealion.analysis.population.chosen_years import WeightedYears
 from pyro_sealion.analysis.population.fitted_process import (
-    INDEX,
     YEARS,
     NewYearEffects,
     TrendAt,
@@ -19,13 +20,20 @@ from pyro_sealion.analysis.population.fitted_process import (
     trending,
 )
 from pyro_sealion.analysis.population.scenarios import Changed, Scenario
-from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, life_rates
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, life_rates
+from pyro_sealion.engine.core.term import Readings
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.engine.core.variables import resolve
-from pyro_sealion.engine.population.life_cycle import LifeCycle
+from pyro_sealion.engine.population.life_cycle import BIRTHS, LifeCycle
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.formulas.density import DENSITY
 from pyro_sealion.inference.delta_method import Array
+
+_CROWDED = 1.1  # a density at which terms that are crossed with it do not vanish
+
+
+class OutOfRange(ValueError):
+    """A scenario's changes leave rates that cannot be."""
 
 
 class FutureYears:
@@ -39,7 +47,7 @@ class FutureYears:
         yearly: YearlyMatrices,
         rows: np.ndarray,
         scenario: Scenario,
-        resample: Years | None,
+        resample: WeightedYears | None,
         seed: int,
         effects: NewYearEffects | None = None,
         trend: str | None = None,
@@ -52,17 +60,16 @@ class FutureYears:
         self._cycles: dict[Any, LifeCycle] = {}
         self._latest: tuple[Any, Array] = None, np.empty(0)
         wanted = resample if scenario.resample is None else scenario.resample
-        self.resamples = effects is None or wanted is not None or self._years_differ()
+        self.years_differ = self._years_differ()
+        self.resamples = effects is None or self.years_differ
+        self.pool, self.cautions = yearly.evenly(np.array([len(yearly.years) - 1])), list(yearly.cautions)
         if self.resamples:
-            self.pool, self.cautions = yearly.choose(wanted)
-            self.pool = yearly.pooled_once(self.pool) if wanted is None else self.pool
-        else:
-            self.pool, self.cautions = np.array([len(yearly.years) - 1]), list(yearly.cautions)
-        self.years = np.array(yearly.years)[self.pool]
-        # Each fitted year draws a ticket and the pool's lowest wins, so two pools agree as often as they can.
-        size = (len(rows), len(yearly.years))
-        tickets = (stream(seed, YEARS, step).random(size) for step in range(len(scenario.active)))
-        self.picks = np.column_stack([each[:, self.pool].argmin(1) for each in tickets])  # [draw, step] into the pool
+            chosen, self.cautions = yearly.choose(wanted)
+            self.pool = yearly.pooled_once(chosen)
+        elif wanted is not None:
+            yearly.choose(wanted)  # to refuse years that were not fitted
+        self.years = self.pool.years
+        self.picks = np.column_stack([self._pick(step) for step in range(len(scenario.active))])  # [draw, step]
 
         rates = life_rates(self.fit.model)
         study, table = self.fit.bound.prepared, list(self.fit.study.tables.get("covariates", ()))
@@ -87,7 +94,7 @@ class FutureYears:
         imposed = self._imposed(self.sampled, density, self.yearly.last + step + ahead)
         imposed |= self._measured(imposed, step, along, ahead)
         if not (given or changing or imposed or self.trend):
-            return self.yearly.matrices[self.rows, self.pool[pick]]
+            return self.yearly.matrices[self.rows, self.pool.positions[pick]]
         date = self.yearly.last + ahead + (step if self.trend == "continue" else -1)
         if (key := (changing, self.trend and date, *given.items())) not in self._cycles:
             self._cycles[key] = self._cycle(self.years.tolist(), given, changing, date)
@@ -95,6 +102,34 @@ class FutureYears:
             params = self.sampled | imposed if imposed else self.params
             self._latest = None if imposed else key, self._checked(self._cycles[key], params)
         return self._latest[1][np.arange(len(pick)), pick]
+
+    def has_rates_of(self, scenario: Scenario) -> bool:
+        """Whether another scenario, on the same picked years, gives every animal the same rates at every step."""
+        other = copy(self)
+        other.scenario, other._cycles, other._latest = scenario, {}, (None, np.empty(0))
+        steps = np.argsort(~self.scenario.active, kind="stable").tolist()  # where they most likely differ comes first
+        try:
+            return all(np.allclose(self._met(step), other._met(step), rtol=1e-12, atol=0) for step in steps)
+        except OutOfRange:  # the other lacks a change that keeps this one in range
+            return False
+
+    def _met(self, step: int) -> Array:
+        """[draw, class, to] the rates that a step applies to the ages and states that have animals."""
+        yearly = self.yearly
+        density = np.full((len(self.rows), yearly.cycle.home.shape[1]), _CROWDED) if yearly.dense else None
+        rates = self.matrices(step, density)
+        if not yearly.population.has_mothers:
+            rates[..., BIRTHS] = self.matrices(step, density, ahead=1)[..., BIRTHS]
+        return rates[:, yearly.reached]
+
+    def _pick(self, step: int) -> np.ndarray:
+        """[draw] a place in the pool, with probability in proportion to its weight.
+
+        Each fitted year draws an exponential waiting time, which its weight shortens, and the pool's first wins. So
+        two pools agree as often as they can.
+        """
+        uniform = stream(self.seed, YEARS, step).random((len(self.rows), len(self.yearly.years)))
+        return (-np.log1p(-uniform[:, self.pool.positions]) / self.pool.weights).argmin(1)
 
     def _imposed(self, params: dict[str, Array], density: Array | None, year: int | None) -> dict[str, Array]:
         """The quantities that give every fitted year this density, and the effects of `year`."""
@@ -106,7 +141,7 @@ class FutureYears:
     def _years_differ(self) -> bool:
         """Whether fitted years differ in more than random effects, density, and any trend that is carried on."""
         few, cycle = {name: values[:20] for name, values in self.sampled.items()}, self.yearly.cycle
-        level = np.ones((min(len(self.rows), 20), cycle.home.shape[1])) if self.yearly.dense else None
+        level = np.full((min(len(self.rows), 20), cycle.home.shape[1]), _CROWDED) if self.yearly.dense else None
         cycle = self._cycle(self.yearly.years, {}, False, self.yearly.last) if self.trend else cycle
         matrices = at_draws(self.fit, cycle, few | self._imposed(few, level, None))
         return bool(np.ptp(matrices[:, :, self.yearly.reached], axis=1).max() > 1e-10)
@@ -149,26 +184,35 @@ class FutureYears:
         matrices = at_draws(self.fit, checked, params)
         if wrong := int(np.isnan(matrices[:, 0, 0, 0, 0]).sum()):
             names = listing(dict.fromkeys(str(change.rate) for change in self.scenario.changes))
-            raise ValueError(
+            raise OutOfRange(
                 f"In {wrong} of {len(matrices)} draws, changing {names} leaves a probability outside 0 to 1, a rate "
                 "under 0, or probabilities that no longer sum to 1. Multiplying `odds` keeps a probability in range."
             )
         return matrices
 
     def _measured(self, imposed: dict[str, Array], step: int, along: int, ahead: int) -> dict[str, Array]:
-        """Quantities in which the picked year has effects drawn given the path's readings; none without any."""
+        """Quantities in which the picked year has the effects that go with the path's readings; none without any."""
         bound, years, params = self.fit.bound, self.years[self.picks[:, step]] + ahead, self.params | imposed
         drawn: dict[str, Array] = {}
         for name, lag in self.lags:
             column = self.measures[name]
             if (reading := self.scenario.value(column, along - lag)) is None:
                 continue
-            term, at = bound.terms[name], max(step + ahead - lag, 0)
-            rng = stream(self.seed, INDEX, at, self.columns.index(column))
-            noise = {term.noise: rng.standard_normal((len(years), 1)) * np.ones_like(params[term.noise])}
+            term = bound.terms[name]
+            noise = {term.noise: self._own_noise(term, self.yearly.last + step + ahead - lag)}
             known = self.sampled | {DENSITY: params[DENSITY]} if self.yearly.dense else self.sampled
             given = at_draws(self.fit, partial(term.given_reading, reading=reading), known | drawn | noise)
             labels = pd.Index(bound.quantities[term.latent].labels).get_indexer(years - lag)
             place = np.flatnonzero(labels >= 0), labels[labels >= 0]
             drawn.setdefault(term.latent, params[term.latent].copy())[place] = given[place]
         return drawn
+
+    def _own_noise(self, term: Readings, year: int) -> Array:
+        """[draw, fitted year] the part of a measured quantity that no reading explains. It is the baseline's own."""
+        fitted = self.params[term.noise]
+        new = self.effects.noise_of(term.latent, year) if self.effects else None
+        if new is None:
+            return fitted
+        labels = list(self.fit.bound.quantities[term.latent].labels)
+        own = fitted[:, labels.index(year)] if year in labels else new
+        return own[:, None] * np.ones_like(fitted)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from html import escape
+from textwrap import fill
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,27 +21,37 @@ from pyro_sealion.inference.results.labels import describe
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WIDTH = 100  # characters in a line of a heading
 
-class Estimates(pd.DataFrame):
-    """`estimate`, `lower` and `upper` for each labelled row."""
+
+class HeadedTable(pd.DataFrame):
+    """A table that is shown under its `label`, and what it `assumes`. Both are in its `attrs`."""
 
     @property
-    def _constructor(self) -> type["Estimates"]:
-        return Estimates
+    def _constructor(self) -> type[Self]:
+        return type(self)
+
+    def _heading(self) -> list[str]:
+        label = self.attrs.get("label", "")
+        if self.attrs.get("simulated", False):
+            label += " (simulated data)"
+        return [label, self.attrs["assumes"]] if self.attrs.get("assumes") else [label]
+
+    def __repr__(self) -> str:
+        heading = [fill(line, _WIDTH, break_on_hyphens=False) for line in self._heading()]
+        return "\n".join([*heading, super().__repr__()])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"<p>{'<br>'.join(escape(line, quote=False) for line in self._heading())}</p>{table}"
+
+
+class Estimates(HeadedTable):
+    """`estimate`, `lower` and `upper` for each labelled row."""
 
     def plot(self, ax: "Axes | None" = None) -> Any:
         """Draw the estimates with their intervals, and return the axes."""
         return plot_estimates(pd.DataFrame(self), ax, **self.attrs)
-
-    def _heading(self) -> str:
-        return self.attrs.get("label", "") + " (simulated data)" * self.attrs.get("simulated", False)
-
-    def __repr__(self) -> str:
-        return f"{self._heading()}\n{super().__repr__()}"
-
-    def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        return table and f"<p>{self._heading()}</p>{table}"
 
 
 @dataclass(frozen=True)

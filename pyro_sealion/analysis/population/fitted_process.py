@@ -21,7 +21,7 @@ from pyro_sealion.inference import Fit
 from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
 
-YEARS, INDEX, DEMOGRAPHY, DEATHS, BIRTHS, START, EFFECTS, IMMIGRANTS, COUNTS = range(9)
+YEARS, DEMOGRAPHY, DEATHS, BIRTHS, START, EFFECTS, IMMIGRANTS, COUNTS = 0, *range(2, 9)  # fixed, so that seeds repeat
 TRENDS = ("continue", "hold", "resample")
 
 
@@ -73,12 +73,21 @@ class NewYearEffects:
         size = np.linalg.norm(steps, axis=-1)
         # Any normal mixture of the fitted years' steps has their correlation, with no matrix to factor.
         mixing = steps / np.maximum(size, 1e-300)[..., None]
+        self.noise = np.full(path.shape, np.nan)  # the new steps, in SDs
         for year in np.flatnonzero(np.isnan(path[0]).any(0)).tolist():
             rng = stream(seed, EFFECTS, year)
             mixed = np.einsum("dsy,dy->ds", mixing, rng.standard_normal((len(path), mixing.shape[-1])))
-            new = sd * np.where(size > 0, mixed, rng.standard_normal(size.shape))
+            self.noise[..., year] = np.where(size > 0, mixed, rng.standard_normal(size.shape))
+            new = sd * self.noise[..., year]
             new += persistence * np.nan_to_num(path[..., year - 1]) * (year > 0)
             path[..., year] = np.where(np.isnan(path[..., year]), new, path[..., year])
+
+    def noise_of(self, quantity: str, year: int) -> Array | None:
+        """[draw] the standard normal step of a quantity's effect in a new year; None if it has no year effects."""
+        for number, each in enumerate(self.effects):
+            if each.quantity == quantity:
+                return self.noise[:, self.offsets[number], year - self.first]
+        return None
 
     def imposed(self, params: Mapping[str, Array], year: int | None) -> dict[str, Array]:
         """The quantities in which every fitted year has the effects of `year`, or none."""

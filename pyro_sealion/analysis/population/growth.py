@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+import torch
 
 from pyro_sealion._support.diagnostics import warning
 from pyro_sealion._support.host import on_host
-from pyro_sealion._support.wording import spans
 from pyro_sealion.analysis.population.caught import from_captures
+from pyro_sealion.analysis.population.chosen_years import ChosenYears, WeightedYears
 from pyro_sealion.analysis.population.estimates import Estimates, ParameterDraws
-from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, Years, by_class, outer_rates, warn_of
+from pyro_sealion.analysis.population.yearly_matrices import YearlyMatrices, by_class, outer_rates, warn_of
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.transitions.steps import Survive
@@ -72,14 +73,20 @@ def _yearly(fit: Fit, draws: int, colony: Level | None) -> YearlyMatrices:
 
 @on_host()
 def growth_rate(
-    fit: Fit, years: Years | None = None, *, by_year: bool = False, colony: Level | None = None, draws: int = 1000
+    fit: Fit,
+    years: WeightedYears | None = None,
+    *,
+    by_year: bool = False,
+    colony: Level | None = None,
+    draws: int = 1000,
 ) -> Estimates:
     """The yearly factor by which the population grows; under 1 is a decline.
 
     Row "asymptotic" is the dominant eigenvalue of the mean matrix of `years`, by default those that the data inform.
     With a census, row "realised" is the geometric mean of the fitted change in mature females over those years.
     `by_year` gives each year's own eigenvalue instead, and whether that year is `informed`. Here and in the next
-    three functions, `colony` names one of several that exchange no animals.
+    three functions, `colony` names one of several that exchange no animals, and years can have weights as in `project`.
+    `attrs["assumes"]` says which years a table describes.
 
     >>> import pyro_sealion as sl
     >>> model = sl.models.edwards_roberts("base", initial="stable")
@@ -90,29 +97,47 @@ def growth_rate(
     yearly = _yearly(fit, draws, colony)
     sample, leslie, label = yearly.sample, yearly.leslie, "Yearly growth rate"
     if by_year:
-        chosen = np.arange(len(yearly.years)) if years is None else yearly.choose(years)[0]
+        chosen = yearly.evenly(np.arange(len(yearly.years))) if years is None else yearly.choose(years)[0]
+        if not chosen.is_even:
+            problem = "Each year's growth is its own, so the years' weights are not used."
+            warn_of([warning("unused_setting", problem, "Leave out by_year for their weighted mean.", ["years"])])
+        shown = chosen.positions
         growth = np.column_stack(
-            [leslie.growth(yearly.matrices[:, at]) for at in chosen[: None if yearly.varies else 1]]
+            [leslie.growth(yearly.matrices[:, at]) for at in shown[: None if yearly.varies else 1]]
         )
-        index = pd.Index(yearly.years, name="year")[chosen]
-        table = sample.table(np.broadcast_to(growth, (len(growth), len(chosen))), index, label, level=1.0)
-        return table.assign(informed=yearly.informed[chosen])
+        growth = np.broadcast_to(growth, (len(growth), len(shown)))
+        index = pd.Index(yearly.years, name="year")[shown]
+        table = sample.table(growth, index, label, level=1.0, assumes="If each year's own rates were to last.")
+        return table.assign(informed=yearly.informed[shown])
     chosen, cautions = yearly.choose(years)
     warn_of(cautions)
-    used = np.array(yearly.years)[chosen]
-    rates = {"asymptotic": leslie.growth(yearly.matrices[:, chosen].mean(1))}
-    if (numbers := fitted_numbers(sample)) is not None and fit.bound.population:
-        counted = np.isin(fit.bound.population.years[1:-1], used)
-        if counted.any():
+    rates = {"asymptotic": leslie.growth(chosen.mean(yearly.matrices))}
+    assumes = f"Asymptotic: at the mean rates of {chosen.words}."
+    numbers = fitted_numbers(sample)
+    if numbers is not None and fit.bound.population:
+        starts = fit.bound.population.years[1:-1]
+        counted = chosen.only(np.isin(chosen.years, starts))
+        if len(counted):
             changes = np.diff(np.log(numbers[:, :, yearly.population.mature :, yearly.kept].sum((2, 3))))
-            rates["realised"] = np.exp(changes[:, counted].mean(1))
+            rates["realised"] = np.exp(np.average(changes[:, counted.years - starts[0]], 1, counted.weights))
+            assumes += f" Realised: the fitted change in mature females over {counted.words}."
     index = pd.Index(rates, name="measure")
-    return sample.table(np.column_stack([*rates.values()]), index, label, level=1.0, years=spans(used))
+    return sample.table(np.column_stack([*rates.values()]), index, label, level=1.0, years=str(chosen), assumes=assumes)
+
+
+def _at_mean_of(chosen: ChosenYears) -> dict[str, str]:
+    """What a table says of the years that it describes."""
+    return {"years": str(chosen), "assumes": f"At the mean rates of {chosen.words}."}
 
 
 @on_host()
 def stable_structure(
-    fit: Fit, years: Years | None = None, *, by: By = ("age", "state"), colony: Level | None = None, draws: int = 1000
+    fit: Fit,
+    years: WeightedYears | None = None,
+    *,
+    by: By = ("age", "state"),
+    colony: Level | None = None,
+    draws: int = 1000,
 ) -> Estimates:
     """The shares of females, young included, that the mean matrix of `years` settles to; `by` "age", "state" or both.
 
@@ -125,14 +150,18 @@ def stable_structure(
     yearly = _yearly(fit, draws, colony)
     chosen, cautions = yearly.choose(years)
     warn_of(cautions)
-    shares = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))[1]
-    used = spans(np.array(yearly.years)[chosen])
-    return yearly.sample.totals(*by_class(shares, yearly.cycle), by, "Stable share of females", years=used)
+    shares = yearly.leslie.eigenanalysis(chosen.mean(yearly.matrices))[1]
+    return yearly.sample.totals(*by_class(shares, yearly.cycle), by, "Stable share of females", **_at_mean_of(chosen))
 
 
 @on_host()
 def elasticities(
-    fit: Fit, years: Years | None = None, *, by: By = ("rate", "age"), colony: Level | None = None, draws: int = 1000
+    fit: Fit,
+    years: WeightedYears | None = None,
+    *,
+    by: By = ("rate", "age"),
+    colony: Level | None = None,
+    draws: int = 1000,
 ) -> Estimates:
     """The percentage change in asymptotic growth for each percent more of a rate, `by` "rate", "age" and "state".
 
@@ -148,25 +177,32 @@ def elasticities(
     yearly = _yearly(fit, draws, colony)
     chosen, cautions = yearly.choose(years)
     warn_of(cautions)
-    used, setup = np.array(yearly.years)[chosen].tolist(), fit.bound.setup
-    growth, _, slopes = yearly.leslie.eigenanalysis(yearly.matrices[:, chosen].mean(1))
+    used, setup = chosen.years.tolist(), fit.bound.setup
+    shares = torch.tensor(chosen.weights / chosen.weights.sum())
+    growth, _, slopes = yearly.leslie.eigenanalysis(chosen.mean(yearly.matrices))
     by_rate: dict[str, Array] = {}
     for rate in dict.fromkeys(_named(outer_rates(fit.model))):
         up, down = (yearly.population.life_cycle(setup.changing({rate: rate * (1 + h)}), used) for h in (_STEP, -_STEP))
         if np.allclose(up.table(fit.bound.values(fit.estimates)).sum(-1), 1, rtol=0, atol=1e-9):
-            change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).mean(0))  # type: ignore[misc]
+            change = yearly.sample(lambda values, up=up, down=down: (up(values) - down(values)).movedim(0, -1) @ shares)  # type: ignore[misc]
             each = (slopes * change).sum(-1) / (2 * _STEP * growth[:, None, None])
             by_rate[str(rate)] = by_rate.get(str(rate), 0) + each
     if not by_rate:
         raise ValueError("The life cycle has no named rates. Name one as Cases({}, 0.9, name='survival').")
     values, axes = by_class(np.stack([*by_rate.values()], 1), yearly.cycle)
     axes, by = {"rate": list(by_rate), **axes}, ["rate", *([by] if isinstance(by, str) else by)]
-    return yearly.sample.totals(values, axes, by, "Elasticity of growth", level=0.0, years=spans(used))
+    return yearly.sample.totals(values, axes, by, "Elasticity of growth", level=0.0, **_at_mean_of(chosen))
 
 
 @on_host()
 def growth_contributions(
-    fit: Fit, before: Years, after: Years, *, by: By = ("rate", "age"), colony: Level | None = None, draws: int = 1000
+    fit: Fit,
+    before: WeightedYears,
+    after: WeightedYears,
+    *,
+    by: By = ("rate", "age"),
+    colony: Level | None = None,
+    draws: int = 1000,
 ) -> Estimates:
     """How much survival, where survivors go, and any other rates added to the change in growth between two periods.
 
@@ -183,7 +219,7 @@ def growth_contributions(
         raise ValueError("This model's rates are the same in every year, so growth did not change.")
     (first, cautions), (second, more) = yearly.choose(before), yearly.choose(after)
     warn_of(cautions + more)
-    means = np.stack([yearly.matrices[:, chosen].mean(1) for chosen in (first, second)])
+    means = np.stack([chosen.mean(yearly.matrices) for chosen in (first, second)])
     live, others = np.split(means, [count := len(yearly.cycle.states)], -1)
     survival = live.sum(-1, keepdims=True)
     moves = live / np.maximum(survival, 1e-300)
@@ -199,9 +235,10 @@ def growth_contributions(
     names = set(map(str, _named(moving)))
     rates = ["survival", names.pop() if len(names) == 1 else "transitions", "births", "immigration"][: len(parts)]
     values, axes = by_class(parts.swapaxes(0, 1).round(14) + 0.0, yearly.cycle)
-    periods = " to ".join(spans(np.array(yearly.years)[chosen]) for chosen in (first, second))
+    assumes = f"From the mean rates of {first.words} to those of {second.words}."
+    about = {"years": f"{first} to {second}", "assumes": assumes}
     by, label = ["rate", *([by] if isinstance(by, str) else by)], "Contribution to the change in growth"
-    return yearly.sample.totals(values, {"rate": rates, **axes}, by, label, level=0.0, years=periods)
+    return yearly.sample.totals(values, {"rate": rates, **axes}, by, label, level=0.0, **about)
 
 
 def _named(rates: Iterable[Rate]) -> Iterator[Rate]:

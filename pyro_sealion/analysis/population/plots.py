@@ -1,6 +1,7 @@
 """Plots of a population: tables of estimates, and projected fans."""
 
 from collections.abc import Mapping, Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALONG = {"year": "Year", "cohort": "Cohort", "age": "Age at the start of the year"}
+_TITLE_WIDTH = 52  # characters
+_TITLE_LINES = 6
 
 
 def total_labels(young: str) -> dict[str, str]:
@@ -29,10 +32,11 @@ def plot_estimates(
     level: float | None = None,
     years: str | None = None,
     apart: str | None = None,
+    assumes: str | None = None,
 ) -> Any:
     """Estimates along year, cohort or age, with a series for the other labels and a panel for each of `apart`.
 
-    `level` is a line to compare them with, and `years` says which years they describe.
+    `level` is a line to compare them with, and `assumes`, or else `years`, says which years they describe.
     """
     if apart in table.index.names and table.index.nlevels > 1:
         groups = table.groupby(level=apart, sort=False)
@@ -69,7 +73,10 @@ def plot_estimates(
         ax.axhline(level, color=plot_style.GREY, linewidth=0.8, zorder=0)
     elif along == "year":
         ax.set_ylim(bottom=0)
-    plot_style.finish(ax, _ALONG.get(along, str(along).capitalize()), label, title=years, simulated=simulated)
+    title = _wrapped(assumes) if assumes else years
+    if assumes and simulated:
+        title = f"{title}\n"  # the last line is for that label
+    plot_style.finish(ax, _ALONG.get(along, str(along).capitalize()), label, title=title, simulated=simulated)
     if not numeric and along == "year":
         plot_style.label_occasions(ax, dict(enumerate(places)))
     elif not numeric:
@@ -81,6 +88,10 @@ def plot_estimates(
             frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, reverse=True
         )
     return ax
+
+
+def _wrapped(text: str) -> str:
+    return fill(text, _TITLE_WIDTH, break_on_hyphens=False, max_lines=_TITLE_LINES)
 
 
 def _series_name(variable: str, value: object) -> str:
@@ -103,8 +114,9 @@ def plot_fans(
     ax: Any,
     simulated: bool,
     young: str,
+    assumes: str,
 ) -> Any:
-    """A panel for each quantity of a table by scenario, quantity and year."""
+    """A panel for each quantity of a table by scenario, quantity and year. The first says what it `assumes`."""
     panels = plot_style.panels(len(quantities), ax, size=(5.0, 3.8))
     for panel, quantity in zip(panels, quantities, strict=True):
         for number, (name, rows) in enumerate(table.xs(quantity, level="quantity").groupby("scenario", sort=False)):
@@ -114,7 +126,8 @@ def plot_fans(
         if quantity in thresholds:
             panel.axhline(thresholds[quantity], color="black", linewidth=0.8, label="threshold")
         panel.set_ylim(bottom=0)
-        plot_style.finish(
-            panel, "Year", total_labels(young)[quantity], title="Median and 95% interval", simulated=simulated
-        )
+        title = "Median and 95% interval"
+        if assumes and panel is panels[0]:
+            title = f"{_wrapped(assumes)}\n{title}"
+        plot_style.finish(panel, "Year", total_labels(young)[quantity], title=title, simulated=simulated)
     return panels if len(panels) > 1 else panels[0]

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,9 @@ from pyro_sealion._support.host import on_host
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.progress import progress_bar
 from pyro_sealion._support.wording import listing, require_choice, spans
+from pyro_sealion.analysis.population.assumptions import assumptions, unused_settings
 from pyro_sealion.analysis.population.census_error import fitted_census, recorded
+from pyro_sealion.analysis.population.chosen_years import ChosenYears, WeightedYears
 from pyro_sealion.analysis.population.environmental_noise import FutureYears
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.fitted_process import (
@@ -34,7 +37,7 @@ from pyro_sealion.analysis.population.fitted_process import (
 from pyro_sealion.analysis.population.growth import fitted_numbers
 from pyro_sealion.analysis.population.projection_result import BASELINE, QUANTITIES, Projection
 from pyro_sealion.analysis.population.scenarios import Scenario
-from pyro_sealion.analysis.population.yearly_matrices import FEWEST_YEARS, YearlyMatrices, Years, life_rates, warn_of
+from pyro_sealion.analysis.population.yearly_matrices import FEWEST_YEARS, YearlyMatrices, life_rates, warn_of
 from pyro_sealion.engine.population.demographic_noise import Whole, apportion, is_move
 from pyro_sealion.engine.population.population import FUTURES
 from pyro_sealion.inference import Fit
@@ -55,7 +58,7 @@ def project(
     seed: int = 0,
     *,
     draws: int = 1000,
-    resample: Years | None = None,
+    resample: WeightedYears | None = None,
     start_pups: float | None = None,
     future: Literal["process", "resample"] | None = None,
     trend: Literal["continue", "hold", "resample"] | None = None,
@@ -64,7 +67,7 @@ def project(
     """Female `pups`, `mature` females and a census's `counts` by `draw` and `year`, after the last fitted year.
 
     Each draw has its own parameters and starting numbers, and each of its years its own rates. Whole animals then
-    live, move, breed and die at random.
+    live, move, breed and die at random. `attrs["assumes"]` says which years or process the rates come from.
 
     Args:
         scenario: a mapping with any of these keys, or a list of them, which adds a dimension `scenario`.
@@ -72,12 +75,14 @@ def project(
             `rates`: changes by `times`, `odds`, `plus` or `value`: `{"survival": {"times": 0.8, "where": "age < 1"}}`.
             `during`: the years in which those two apply, such as "2020-2022".
             `covariates`: for each, one value, a list with one for each year, or a mapping by year.
-            `resample`: the fitted years to pick from, effects and all. `name`: its label.
-            The result then also holds `baseline_pups` and `baseline_mature`, from the same draws and random numbers.
-        resample: the fitted years that the baseline picks from; by default all that the data inform.
+            `resample`: the fitted years to pick from, in place of the baseline's. `name`: its label.
+            The result then also holds `baseline_pups` and `baseline_mature`, by the same method and random numbers.
+        resample: the fitted years that the baseline picks from; by default all that the data inform. Weights are a
+            mapping such as `{1998: 0.5, "2005-2017": 1}`, with each year of a range having that weight, or repeats.
         start_pups: for a fit without a census, the female young of the last year. Other ages take stable shares.
         future: "resample" gives each year all the rates of a fitted one. "process" draws new random year effects and
-            continues any that persist. The default is the `Population`'s, or "resample" if that argument is given.
+            continues any that persist. The default is the `Population`'s, or "resample" if the baseline or any
+            scenario names years to resample.
         trend: a rate's trend in time may "continue", "hold" its last value, or "resample" its past ones.
         progress: whether long work shows a bar.
 
@@ -91,10 +96,6 @@ def project(
     years, draws, seed = whole_number("years", years, 1), whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     yearly = YearlyMatrices.of(fit, max(draws, _TO_JUDGE), seed)
     rows, last, cycle = _rows(yearly.sample, draws), yearly.last, yearly.cycle
-    chosen = future or ("resample" if resample is not None else default_future(fit))
-    require_choice("future", chosen, FUTURES)
-    require_choice("trend", trend or "resample", TRENDS)
-    check_trend(fit, trend, chosen == "process")
     several = isinstance(scenario, list | tuple)
     given: list[Any] = [] if scenario is None else list(scenario) if several else [scenario]
     if several and not given:
@@ -106,14 +107,19 @@ def project(
     ]
     if len(set(names := [each.name for each in scenarios])) < len(names):
         raise ValueError(f"Each scenario needs a name of its own, other than {BASELINE!r}; got {names[1:]}.")
+    names_years = resample is not None or any(each.resample is not None for each in scenarios)
+    chosen: str | None = future
+    if chosen is None:
+        chosen = "resample" if names_years else default_future(fit)
+    require_choice("future", chosen, FUTURES)
+    require_choice("trend", "resample" if trend is None else trend, TRENDS)
+    check_trend(fit, trend, chosen == "process")
     params = {name: values[rows] for name, values in yearly.sample.params.items()}
     effects = NewYearEffects(fit, params, last + years, seed) if chosen == "process" else None
-    environments = [
-        FutureYears(yearly, rows, each, resample, seed, effects if each.resample is None else None, trend)
-        for each in scenarios
-    ]
+    environments = [FutureYears(yearly, rows, each, resample, seed, effects, trend) for each in scenarios]
 
-    pool = environments[0].pool if environments[0].resamples else np.arange(len(yearly.years))
+    baseline = environments[0]
+    pool = baseline.pool if baseline.resamples else yearly.evenly(np.arange(len(yearly.years)))
     every, reference = _start(yearly, pool, start_pups)
     expected = every[rows]
     _require_countable(expected, "The fit's last year")
@@ -122,7 +128,8 @@ def project(
         desc="Projecting", total=years * len(environments), unit="year", disable=not progress, delay=2
     ) as bar:
         runs = [_run(each, start, reference[rows], bar) for each in environments]
-    cautions = [*_cautions(environments[0], years, every, future), *(c for each in environments for c in each.cautions)]
+    cautions = [*_cautions(baseline, years, every, future), *(c for each in environments for c in each.cautions)]
+    cautions += unused_settings(environments, resample, future, trend)
     cautions = list(dict.fromkeys(cautions))
     warn_of(cautions)
 
@@ -142,12 +149,12 @@ def project(
             variables[f"start_{name}"] = (("draw", *more), first[name])
         if given:
             variables[f"{BASELINE}_{name}"] = (dims, each[0])
-    if all(each.resamples for each in environments):
+    if baseline.resamples:
         picked = np.stack([each.years[each.picks] for each in environments])
         variables["resampled"] = (variables[QUANTITIES[0]][0], picked[1:] if several else picked[-1])
     if given:
         coords["scenario"] = names[1:] if several else names[1]
-    used = np.array(yearly.years)[pool]
+    unused = set(range(min(fit.study.years[0], yearly.years[0]), last)) - set(pool.years)
     attrs = {
         "young": fit.model.description.young,
         "model": fit.model.name,
@@ -156,8 +163,9 @@ def project(
         "seed": int(seed),
         "future": chosen,
         "trend": trend or "resample",
-        "resampled_years": spans(used),
-        "unused_years": spans(set(range(min(fit.study.years[0], yearly.years[0]), last)) - set(used)),
+        "assumes": assumptions(baseline, environments[1:]),
+        "resampled_years": str(pool) if baseline.resamples else "",
+        "unused_years": spans(unused) if baseline.resamples else "",
         "scenarios": json.dumps(_plain(given)),
         "warnings": "\n".join(cautions),
         "remarks": json.dumps([each.to_plain() for each in cautions]),  # as text, which netCDF can hold
@@ -188,7 +196,7 @@ def _plain(given: Any) -> Any:
     return [_plain(each) for each in given] if pd.api.types.is_list_like(given) else np.asarray(given).item()
 
 
-def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> tuple[Array, Array]:
+def _start(yearly: YearlyMatrices, pool: ChosenYears, young: float | None) -> tuple[Array, Array]:
     """[row, age, state] numbers in the last year, and the [row, colony] mature animals whose density is 1."""
     if (fitted := fitted_numbers(yearly.sample, 0)) is not None:
         if young is not None:
@@ -196,10 +204,10 @@ def _start(yearly: YearlyMatrices, pool: np.ndarray, young: float | None) -> tup
         return fitted[:, -1], yearly.cycle.mature_animals(torch.tensor(fitted[:, 0])).numpy()
     if len(yearly.cycle.classes.colonies) > 1:
         raise ValueError("No census was fitted, so the colonies have no known sizes. Fit a count of each.")
-    if young is None or not 0 < young < np.inf:
+    if isinstance(young, bool) or not isinstance(young, Real) or not 0 < float(young) < np.inf:
         remedy = advice("Give <start_pups>, the number of female young in the last year, above 0.")
         raise ValueError("No census was fitted, so the population has no known size. " + remedy)
-    shares = yearly.leslie.eigenanalysis(yearly.matrices[:, pool].mean(1))[1]
+    shares = yearly.leslie.eigenanalysis(pool.mean(yearly.matrices))[1]
     return shares * young / shares[:, :1, :1], np.ones((len(shares), 1))
 
 
@@ -298,7 +306,13 @@ def _cautions(future: FutureYears, years: int, start: Array, asked: str | None) 
             )
     elif len(pool) < FEWEST_YEARS:
         yield warning("few_years", f"Only {len(pool)} fitted years are resampled, too few to show how years vary.")
-    elif not (future.trend or yearly.dense) and _trend(yearly, pool):
+    elif pool.effective_number < FEWEST_YEARS:
+        problem = (
+            f"With these weights the resampled years count as only {pool.effective_number:.1f} equal ones, too few to "
+            "show how years vary."
+        )
+        yield warning("few_years", problem)
+    elif not (future.trend or yearly.dense) and _trend(yearly, pool.positions):
         yield warning(
             "trend_ignored",
             "Growth has a trend over the resampled years.",

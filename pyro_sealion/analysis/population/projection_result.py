@@ -10,6 +10,7 @@ import xarray as xr
 
 from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics
 from pyro_sealion._support.wording import require_choice
+from pyro_sealion.analysis.population.estimates import HeadedTable
 from pyro_sealion.analysis.population.plots import plot_fans
 from pyro_sealion.engine.population.population import MATURE, YOUNG
 
@@ -42,8 +43,13 @@ class Projection(xr.Dataset):
         return {BASELINE: self[f"{BASELINE}_{quantity}"].values, **scenarios}
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        table.attrs["simulated"] = bool(self.attrs["simulated"])
-        return table
+        headed = HeadedTable(table)
+        headed.attrs = {
+            "label": "Projected females",
+            "simulated": bool(self.attrs["simulated"]),
+            "assumes": self.attrs.get("assumes", ""),  # an earlier release saved none
+        }
+        return headed
 
     def of_colony(self, colony: str | int) -> "Projection":
         """The projection of one colony, to summarise or plot."""
@@ -100,6 +106,7 @@ class Projection(xr.Dataset):
             ax,
             bool(self.attrs["simulated"]),
             self.attrs.get("young", "young"),
+            self.attrs.get("assumes", ""),
         )
 
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from pyro_sealion._support.wording import listing, require_choice, spans, suggest
-from pyro_sealion.analysis.population.yearly_matrices import Years, life_rates, read_years
+from pyro_sealion.analysis.population.chosen_years import WeightedYears, read_years
+from pyro_sealion.analysis.population.yearly_matrices import life_rates
 from pyro_sealion.engine.core.expressions import Expression, read_range
 from pyro_sealion.engine.core.setup import Encoded, Setup
 from pyro_sealion.engine.core.variables import may_mean, resolve
@@ -36,6 +37,15 @@ class Change:
     how: str
     by: float
     where: str | None
+
+    @property
+    def is_neutral(self) -> bool:
+        """Whether it is written to change nothing, as at one end of a range of scenarios."""
+        return (self.how, self.by) in (("times", 1), ("odds", 1), ("plus", 0))
+
+    def __str__(self) -> str:
+        where = f" where {self.where}" if self.where else ""
+        return f"{self.how} = {self.by:g} for {self.rate}{where}"
 
 
 class Changed(Rate):
@@ -68,7 +78,7 @@ class Scenario:
     changes: list[Change]
     active: np.ndarray  # [step] whether the deaths and changes apply
     covariates: dict[str, list[Any]]  # [step] values, with None where the resampled year keeps its own
-    resample: Years | None
+    resample: WeightedYears | None
 
     @classmethod
     def read(cls, given: Mapping[str, Any], name: str, model: Model, oldest: int, steps: range) -> Self:
@@ -102,6 +112,12 @@ class Scenario:
                 raise ValueError(f"The scenario gives {column} two paths. Keep one.")
             paths[column] = path
         return replace(self, covariates=paths)
+
+    def without_change(self, change: Change) -> Self:
+        return replace(self, changes=[each for each in self.changes if each is not change])
+
+    def without_covariate(self, column: str) -> Self:
+        return replace(self, covariates={name: path for name, path in self.covariates.items() if name != column})
 
     def value(self, column: str, step: int) -> Any:
         """A covariate at a step, or None if its path does not say."""
@@ -171,6 +187,10 @@ def _require_projected(what: str, years: Iterable[int], steps: range) -> None:
 def _path(column: str, given: Any, steps: range) -> list[Any]:
     if isinstance(given, Mapping | pd.Series):
         by_year = {year: value for years, value in given.items() for year in read_years(str(years))}
+        for years, value in given.items():
+            is_value = np.ndim(value) == 0 and pd.notna(value)
+            if is_value and all(by_year[year] != value for year in read_years(str(years))):
+                raise ValueError(f"The path of {column} gives {years} a value that a later entry replaces. Keep one.")
         _require_projected(f"The path of {column}", by_year, steps)
         path = [by_year.get(year) for year in steps]
     else:

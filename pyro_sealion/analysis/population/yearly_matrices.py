@@ -8,16 +8,17 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, warn, warning
+from pyro_sealion._support.diagnostics import Diagnostic, as_diagnostics, warn, warning, warnings_in
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import spans
+from pyro_sealion.analysis.population.chosen_years import ChosenYears, WeightedYears, read_weights
 from pyro_sealion.analysis.population.estimates import ParameterDraws
 from pyro_sealion.analysis.population.leslie import Leslie
 from pyro_sealion.engine.core.contexts import NoValue
-from pyro_sealion.engine.core.expressions import read_range
 from pyro_sealion.engine.core.states import Level
 from pyro_sealion.engine.model import Model
-from pyro_sealion.engine.population.life_cycle import LifeCycle, split
+from pyro_sealion.engine.population.life_cycle import LifeCycle
+from pyro_sealion.engine.population.occupied import empty_states, reached_classes
 from pyro_sealion.engine.population.population import Population
 from pyro_sealion.engine.rates.base import Rate
 from pyro_sealion.engine.rates.multinomial import find_level
@@ -26,7 +27,6 @@ from pyro_sealion.inference.delta_method import Array
 from pyro_sealion.models.registry import takes
 
 T = TypeVar("T")
-Years = Iterable[int] | int | str
 FEW = 10  # animals of known fate
 FEWEST_YEARS = 5  # that can show how years vary
 
@@ -54,18 +54,6 @@ def estimable(wanted: Sequence[int], encode: Callable[[Sequence[int]], T]) -> tu
         if not covered:
             raise
     return covered, encode(covered)
-
-
-def read_years(years: Years) -> list[int]:
-    """From a year, several, or text such as "2005-2012, 2015"."""
-    every: set[int] = set()
-    for part in years.split(",") if isinstance(years, str) else years if isinstance(years, Iterable) else [years]:
-        if (ends := read_range(part)) is None or ends[1] > 9999:
-            raise ValueError(f'Cannot read {part!r} as years. Write a list of whole years, or "2005-2012".')
-        every.update(range(ends[0], int(ends[1]) + 1))
-    if not every:
-        raise ValueError("Give at least one year.")
-    return sorted(every)
 
 
 def warn_of(cautions: Iterable[Diagnostic]) -> None:
@@ -130,14 +118,11 @@ class YearlyMatrices:
     @cached_property
     def reached(self) -> np.ndarray:
         """[age, state] whether a newborn or an immigrant can get there."""
-        possible = split((self.matrices != 0).any((0, 1)), self.kept)[0]
-        first = (self.cycle.newborn[0].numpy() > 0) & self.kept
-        reached = [first]
-        for age, moves in enumerate(possible[:-1], 1):
-            reached.append(reached[-1] @ moves | (first & (age == self.cycle.immigrant_age)))
-        for _ in self.cycle.states:
-            reached[-1] |= reached[-1] @ possible[-1]
-        return np.array(reached)
+        return self._reached_anywhere & self.kept
+
+    @cached_property
+    def _reached_anywhere(self) -> np.ndarray:
+        return reached_classes(self.cycle, (self.matrices != 0).any((0, 1)))
 
     @cached_property
     def _probabilities(self) -> Array:
@@ -181,10 +166,15 @@ class YearlyMatrices:
             weak |= np.array(self.years) >= self.sample.fit.study.years[-1] - 1
         return ~weak
 
-    def choose(self, years: Years | None) -> tuple[np.ndarray, list[Diagnostic]]:
-        """The positions of some years, by default the informed ones, and any cautions about using them."""
+    def evenly(self, positions: np.ndarray) -> ChosenYears:
+        """The years at some positions, with equal weights."""
+        return ChosenYears(positions, np.array(self.years)[positions], np.ones(len(positions)))
+
+    def choose(self, years: WeightedYears | None) -> tuple[ChosenYears, list[Diagnostic]]:
+        """Some years, by default the informed ones, and any cautions about using them."""
         known = np.array(self.years)
-        wanted = known[self.informed].tolist() if years is None else read_years(years)
+        weights = dict.fromkeys(known[self.informed].tolist(), 1.0) if years is None else read_weights(years, known)
+        wanted = [year for year, weight in weights.items() if weight > 0]
         if not wanted:
             raise ValueError(
                 "In every year some rate is confounded or barely informed. Fit fewer yearly rates, or a random effect "
@@ -211,20 +201,28 @@ class YearlyMatrices:
             cautions.append(warning("years_left_out", problem))
         if self.sample.confounded(self.matrices[:, chosen][:, :, self.reached]).any():
             cautions.append(warning("confounded", "Some rates are confounded, so their values here are arbitrary."))
-        return chosen, cautions + self.cautions
+        used = ChosenYears(chosen, known[chosen], np.array([weights[year] for year in wanted]))
+        return used, cautions + self.cautions
 
-    def pooled_once(self, chosen: np.ndarray) -> np.ndarray:
-        """Less all but the last of each run of years that share one estimate, where most estimates are one year's."""
-        if not self.varies or not any("year" in rate.variables for rate in life_rates(self.sample.fit.model)):
-            return chosen
+    def pooled_once(self, pool: ChosenYears) -> ChosenYears:
+        """Less all but the last of each run of years that share one estimate, where most estimates are one year's.
+
+        Years with unequal weights stay as they were given.
+        """
+        by_year = self.varies and any("year" in rate.variables for rate in life_rates(self.sample.fit.model))
+        if not (by_year and pool.is_even):
+            return pool
+        chosen = pool.positions
         last = np.append(np.abs(np.diff(self._probabilities[:, chosen], axis=1)).max((0, 2)) > 1e-10, True)
         alone = int((last & np.append(True, last[:-1])).sum())
         distinct = len(np.unique(self._probabilities[0, chosen[last]].round(10), axis=0)) == last.sum()
-        return chosen[last] if distinct and alone >= max(FEWEST_YEARS, 2 * (last.sum() - alone)) else chosen
+        return pool.only(last) if distinct and alone >= max(FEWEST_YEARS, 2 * (last.sum() - alone)) else pool
 
     @cached_property
     def cautions(self) -> list[Diagnostic]:
-        return as_diagnostics(self.population.cautions(self.sample.fit.bound.setup, self.years[-1]), "warning")
+        fit = self.sample.fit
+        own = as_diagnostics(self.population.cautions(fit.bound.setup, self.years[-1]), "warning")
+        return own + warnings_in(empty_states(self.cycle, self._reached_anywhere, fit.model.life_states))
 
 
 def by_class(values: Array, cycle: LifeCycle) -> tuple[Array, dict[str, Sequence[str]]]:

@@ -14,9 +14,9 @@ from pyro_sealion._support.host import on_host
 from pyro_sealion._support.wording import listing, spans
 from pyro_sealion.analysis import plot_style
 from pyro_sealion.analysis.population.census_error import fitted_census, recorded
+from pyro_sealion.analysis.population.chosen_years import Years, read_years
 from pyro_sealion.analysis.population.fitted_process import check_trend
 from pyro_sealion.analysis.population.projection import default_future, project, projected_params
-from pyro_sealion.analysis.population.yearly_matrices import Years, read_years
 from pyro_sealion.analysis.refitting import (
     Folder,
     Job,

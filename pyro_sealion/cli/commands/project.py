@@ -25,7 +25,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--threshold", type=float, metavar="N", help="the probability of under N mature females")
     parser.add_argument("--pup-threshold", type=float, metavar="N", help="likewise for female young")
-    parser.add_argument("--resample", metavar="YEARS", help="the fitted years to resample, such as 2005-2017")
+    parser.add_argument(
+        "--resample",
+        metavar="YEARS",
+        help="the fitted years to resample, such as 2005-2017, or with weights 1998:0.5,2005-2017:1",
+    )
     parser.add_argument("--future", choices=("process", "resample"), help="draw new year effects, or repeat past years")
     parser.add_argument("--trend", choices=("continue", "hold", "resample"), help="what becomes of a trend in a rate")
     parser.add_argument("--start-pups", type=float, metavar="N", help="without a census: the last year's female young")
@@ -55,15 +59,15 @@ def run(arguments: Namespace) -> int:
 
     risks, about = result.summary(threshold), result.attrs
     caution = "see the warnings in projection.nc" if about["warnings"] else ""
-    tables = [csv_bytes(table.reset_index(), about["simulated"], caution) for table in (risks, result.by_year())]
+    written = (risks.assign(assumes=about["assumes"]), result.by_year())
+    tables = [csv_bytes(table.reset_index(), about["simulated"], caution) for table in written]
     axes = result.plot(Figure((10, 4), layout="constrained").subplots(1, 2), threshold)
     write_files(dict(zip(paths, [*tables, png_bytes(axes), netcdf_bytes(result)], strict=True)), arguments.force)
 
     print(f"{about['model']}: females from {about['start_year']} to {result['year'].values[-1]}")
     if about["simulated"]:
         print("The study holds simulated data.")
-    if about["future"] == "process":
-        print("Random year effects are drawn anew.")
+    print(about["assumes"])
     if "resampled" in result:
         print(f"Resampled years: {about['resampled_years']}. Not used: {about['unused_years'] or 'none'}.")
     probabilities = dict.fromkeys(("decline", "below_threshold", "worse"), "{:.3f}".format)
