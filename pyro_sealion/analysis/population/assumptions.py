@@ -70,7 +70,7 @@ def _unused_years(owners: str, has_new_effects: bool) -> Diagnostic:
         remedy = advice("Give <future='resample'> to repeat the fitted years' own, in the baseline too.")
     else:
         problem += "apart from density and any trend that is carried on, every fitted year has the same rates."
-        remedy = "Fit rates that vary by year, or leave the years out."
+        remedy = advice("Fit rates that vary by year, or leave out <resample>.")
     return warning("unused_setting", problem, remedy, ["resample"])
 
 

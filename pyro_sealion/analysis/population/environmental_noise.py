@@ -213,6 +213,6 @@ class FutureYears:
         new = self.effects.noise_of(term.latent, year) if self.effects else None
         if new is None:
             return fitted
-        labels = list(self.fit.bound.quantities[term.latent].labels)
+        labels = list(self.fit.bound.quantities[term.latent].labels or ())
         own = fitted[:, labels.index(year)] if year in labels else new
         return own[:, None] * np.ones_like(fitted)

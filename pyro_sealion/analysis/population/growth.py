@@ -151,7 +151,8 @@ def stable_structure(
     chosen, cautions = yearly.choose(years)
     warn_of(cautions)
     shares = yearly.leslie.eigenanalysis(chosen.mean(yearly.matrices))[1]
-    return yearly.sample.totals(*by_class(shares, yearly.cycle), by, "Stable share of females", **_at_mean_of(chosen))
+    shares, axes = by_class(shares, yearly.cycle)
+    return yearly.sample.totals(shares, axes, by, "Stable share of females", **_at_mean_of(chosen))
 
 
 @on_host()

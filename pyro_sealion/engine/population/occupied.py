@@ -25,8 +25,8 @@ def empty_states(cycle: LifeCycle, reached: np.ndarray, states: States) -> list[
 
     Those others are combinations of levels, some of which may be impossible by design.
     """
-    occupied = reached.any(0)
-    in_any_colony = occupied.reshape(-1, len(states.live)).any(0)
+    occupied = np.asarray(reached.any(0))
+    in_any_colony = np.asarray(occupied.reshape(-1, len(states.live)).any(0))
     remarks = []
     for factor, levels in states.factors.items():
         held = {state[factor] for state, has in zip(states.live, in_any_colony, strict=True) if has}

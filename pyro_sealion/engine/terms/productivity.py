@@ -101,7 +101,7 @@ class Productivity(Data):
         if COLONY in table and declared.colonies:
             classes = classes_of(declared.colonies, setup)
             fits &= _matching(table[COLONY], [classes.colonies[number] for number in classes.home])
-        return fits.any(1)
+        return np.asarray(fits.any(1))
 
     def _is_the_populations(self, setup: ProcessSetup) -> bool:
         """Whether its rate, or an estimated part of it, is one by which the population lives or breeds."""
