@@ -61,7 +61,8 @@ class Axes:
         estimate, slopes = perturbed[0], link_slopes(perturbed, kinds)
         loose = loads_on(slopes, self.spread == 0)
         unbounded = (kinds != "probability") & ~loads_on(slopes, self.flat)  # on its way to zero or infinity
-        boundary = loose & (near_edge(estimate, kinds) | unbounded)
+        stopped = near_edge(estimate, kinds) & loads_on(slopes, (self.spread == 0) & ~self.flat)
+        boundary = loose & (stopped | unbounded)
         error = np.where(loose, np.nan, np.linalg.norm(slopes * self.spread, axis=1))
         stretch = np.select([kinds == "probability", kinds == "positive"], [estimate * (1 - estimate), estimate], 1.0)
         lower, upper = (

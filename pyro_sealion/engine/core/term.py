@@ -21,6 +21,7 @@ class Term(torch.nn.Module):
     adds_up = False  # whether a check may show sums of its rows
     independent_units: pd.Index | None = None  # such as sites, if they can be scored apart
     abundance_rows: Any = None  # the `AbundanceRows`, if it estimates abundance
+    informs_rates = True  # false if it has a free size for each number observed, and so fits any rates
     catches_animals = False  # whether a simulation draws first captures from it
 
     def __init__(self, rows: pd.DataFrame, observed: Any) -> None:

@@ -216,6 +216,7 @@ class AbundanceTerm(Term):
     abundance_rows: AbundanceRows
     number: Tensor
     member: Tensor
+    informs_rates = False
 
     def __init__(
         self,

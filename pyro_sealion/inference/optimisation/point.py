@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from pyro_sealion.inference.coordinates.centring import scaling
-from pyro_sealion.inference.delta_method import PERTURBATION, Axes, link_slopes, loads_on, near_edge
+from pyro_sealion.inference.delta_method import PART, PERTURBATION, Axes, link, link_slopes, loads_on, near_edge
 from pyro_sealion.inference.density.objective import Objective, Target
 from pyro_sealion.inference.density.potentials import Array
 from pyro_sealion.inference.optimisation.laplace import Marginal
 from pyro_sealion.inference.optimisation.many_effects import GroupedMarginal
 from pyro_sealion.inference.optimisation.modes import RIVAL, PointProblem, Tick
 from pyro_sealion.inference.optimisation.normal_draws import normal_draws
+from pyro_sealion.inference.optimisation.ridges import Edges, ridges_from_boundaries
 from pyro_sealion.inference.outcome import Outcome
 from pyro_sealion.inference.prior_conflict import in_the_tails
 
@@ -29,10 +30,11 @@ def _boundary_name(objective: Objective, site: str, position: int) -> str:
     return quantity.name
 
 
-def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -> tuple[Array, int, list[str]]:
+def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -> tuple[Array, int, list[str], Edges]:
     """Turn the axes without curvature so that those which run into a boundary come first, and count those.
 
-    Also names what is on a boundary which no reported quantity shows, such as two ordered rates that meet.
+    Also names what is on a boundary which no reported quantity shows, such as two ordered rates that meet,
+    and gives the elements that could come back inside their range.
     """
     surveyed, kinds = objective.survey(np.vstack([objective.start, x, x + PERTURBATION * axes.T]))
     start, estimate, slopes = surveyed[0], surveyed[1], link_slopes(surveyed[1:], kinds)
@@ -58,7 +60,11 @@ def _split_null(objective: Objective, x: Array, axes: Array, null: np.ndarray) -
         _, strength, turn = np.linalg.svd(np.array(stuck))
         turned[:, count:] = rest @ turn.T
         count += int((strength > 0.05).sum())
-    return turned, count, list(dict.fromkeys(hidden))
+    linked = link(np.where(kinds == "positive", estimate / start.clip(min=1e-300), estimate), kinds)
+    along = slopes[:, null] @ np.linalg.lstsq(axes[:, null], turned[:, :count], rcond=None)[0]
+    finite_end = np.isfinite(linked) & ((kinds == "probability") | (linked < -FAR_OUT / 2))
+    ends = far & finite_end & (np.linalg.norm(along, axis=1) > PART * np.linalg.norm(slopes, axis=1))
+    return turned, count, list(dict.fromkeys(hidden)), Edges(linked[ends], along[ends])
 
 
 def point_fit(objective: Objective, target: Target, settings: Mapping[str, Any], seed: int, tick: Tick) -> Outcome:
@@ -86,10 +92,15 @@ def point_fit(objective: Objective, target: Target, settings: Mapping[str, Any],
             value = -float(sum(objective.bound.log_likelihood(values).values()))
 
     flat, hidden = np.zeros_like(null), list[str]()
-    if null.any():
-        axes[:, null], boundaries, hidden = _split_null(objective, x, axes, null)
-        flat[np.flatnonzero(null)[boundaries:]] = True
     spread = np.where(null, 0.0, np.where(null, 1.0, curvature) ** -0.5)
+    if null.any():
+        axes[:, null], boundaries, hidden, edges = _split_null(objective, x, axes, null)
+        ends, root = np.flatnonzero(null)[:boundaries], (axes * spread)[:, ~null]
+        fixed = int((~null[: optimum.x.size]).sum())
+        axes[:, ends], ridges = ridges_from_boundaries(
+            objective, objective.potential(target), x, root, fixed, axes[:, ends], edges
+        )
+        flat[np.flatnonzero(null)[boundaries - ridges :]] = True
     if isinstance(potential, GroupedMarginal):
         root, rng = (axes * spread)[:, : optimum.x.size], np.random.default_rng(seed)
         draws = potential.draws(root, scaling(objective, x), settings["draws"], rng)
