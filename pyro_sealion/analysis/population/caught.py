@@ -12,11 +12,14 @@ from pyro_sealion.inference.delta_method import Z
 from pyro_sealion.inference.results.draws import evaluate, perturbed, point_axes, stacked
 from pyro_sealion.inference.results.labels import describe
 
+_ALL_SEEN = 1e-4  # a number within this share of those seen has none unseen
+
 
 def from_captures(fit: Fit, by: Iterable[str] | None, draws: int) -> Estimates:
     """The numbers by year, if they change, and `by` some groups or the state; by default all that the model has."""
     counts = fit.bound.abundance_rows
-    columns, by = list(counts.rows), list(counts.rows if by is None else by)
+    columns = list(counts.rows)
+    by = [name for name in columns if name not in counts.summed] if by is None else list(by)
     for name in by:
         require_choice("by", name, columns)
     kept = sorted((name for name in columns if name in (*by, "year")), key=lambda name: name != "year")
@@ -43,6 +46,10 @@ def from_captures(fit: Fit, by: Iterable[str] | None, draws: int) -> Estimates:
         table = describe(rest)
     for column in ("estimate", "lower", "upper"):
         table[column] = np.maximum(table[column] + certain, seen)
+    if axes and not axes.spread.all():  # with detection at its boundary of 1, the interval would take that as known
+        table.loc[np.abs(numbers[0] - seen) < _ALL_SEEN * seen, ["sd", "lower", "upper"]] = np.nan
+    table.loc[(seen == 0) & (numbers == 0).all(0), ["sd", "lower", "upper"]] = np.nan  # none caught to scale up
+    table.loc[sums[list(counts.unknown)].any(0)] = np.nan
     index = grouped.size().index
     result = Estimates(table.assign(seen=seen).set_axis(index if kept else index.rename("animals")))
     if "year" in kept:

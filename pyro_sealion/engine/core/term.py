@@ -21,7 +21,6 @@ class Term(torch.nn.Module):
     adds_up = False  # whether a check may show sums of its rows
     independent_units: pd.Index | None = None  # such as sites, if they can be scored apart
     abundance_rows: Any = None  # the `AbundanceRows`, if it estimates abundance
-    informs_rates = True  # false if it has a free size for each number observed, and so fits any rates
     catches_animals = False  # whether a simulation draws first captures from it
 
     def __init__(self, rows: pd.DataFrame, observed: Any) -> None:
@@ -45,6 +44,10 @@ class Term(torch.nn.Module):
     def each(self, values: Values) -> Tensor:
         """[unit] the log-likelihood of each of its `independent_units`."""
         raise NotImplementedError
+
+    def freely_fitted(self, values: Values) -> Tensor | None:
+        """[count] the counts expected, if each has a free size of its own, so that the term fits any rates alike."""
+        return None
 
     def by_unit(self, column: str, study: Study) -> pd.Series:
         """A column's value for each of its `independent_units`."""

@@ -18,6 +18,7 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice, suggest
 from pyro_sealion.engine.conditioning import Conditioning
 from pyro_sealion.engine.core.animal_years import RECORDED, AnimalYears
+from pyro_sealion.engine.core.contexts import group as distinct_rows
 from pyro_sealion.engine.core.latent import TYPICAL, Rule, axes_in, over_nodes
 from pyro_sealion.engine.core.parameters import Parameter
 from pyro_sealion.engine.core.setup import Encoded
@@ -30,10 +31,10 @@ from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import Process, ProcessSetup
 from pyro_sealion.engine.rates.base import combine
 from pyro_sealion.engine.terms.base import Data
+from pyro_sealion.engine.terms.groups import MOST_GROUPS, Skipped
 from pyro_sealion.study import Study, StudyError
 
 AFTER_MARKING = {"age", "cohort", "marked", "time_since_marking"}  # what an animal never caught does not have
-_MOST_GROUPS = 50
 ABUNDANCE_IS_DERIVED = note(
     "derived_abundance",
     "Abundance is derived, and not in the summary.",
@@ -52,6 +53,8 @@ class AbundanceRows(NamedTuple):
     seen: np.ndarray  # [row] the animals caught
     table: torch.nn.Module  # [2, row] the number, and the variance that it would have even if the rates were known
     whole: bool  # whether the number is those caught plus an estimate of the rest, and not an expected value
+    summed: Sequence[str] = ()  # columns of `rows` that the model did not ask for, and which are added up by default
+    unknown: Sequence[int] = ()  # the rows whose animals were not looked for
 
 
 class Abundance(Data, Conditioning):
@@ -89,10 +92,15 @@ class Abundance(Data, Conditioning):
         return setup.memory.part(self.name).keep(TRAITS, lambda: self._traits(setup))
 
     def _traits(self, setup: ProcessSetup) -> list[str]:
-        by, read = self.by_columns(setup.study), setup.resolved(self.rates_by_group(setup.model))
+        by, read = self.by_columns(setup.study), self.columns_read(setup, self.rates_by_group(setup.model))
+        return [*by, *(column for column in read if column not in by)]
+
+    def columns_read(self, setup: ProcessSetup, rates: Sequence[Any]) -> list[str]:
+        """The traits in `animals` that some rates read."""
+        read = setup.resolved(rates)
         # A column with the very name of a built-in variable or a factor, which no rate then reads, still makes groups.
         read_columns = (read.columns_of("animals") | set(read)) - {"id", "marked", "cohort", "age"}
-        return [*by, *(column for column in setup.study.animals if column in read_columns and column not in by)]
+        return [column for column in setup.study.animals if column in read_columns]
 
     def rates_by_group(self, model: Process) -> Sequence[Any]:
         """The rates that must be the same for all animals of a group."""
@@ -107,9 +115,36 @@ class Abundance(Data, Conditioning):
                 raise StudyError(f"by cannot be {name!r}: it must name a trait in animals. {suggest(name, allowed)}")
         return columns
 
+    def _asked_for(self, setup: ProcessSetup) -> list[str]:
+        return self.traits(setup) if self.full else self.by_columns(setup.study)
+
+    def surveyed_apart(self, setup: ProcessSetup) -> list[str]:
+        """Any further column of `animals` whose groups were not all surveyed at the same occasions."""
+        return setup.per_study((Skipped, self.name), lambda: skipped(setup).explained_by(self._asked_for(setup)))
+
+    def group_columns(self, setup: ProcessSetup) -> list[str]:
+        """The columns of `animals` whose groups have numbers of their own."""
+        return [*self._asked_for(setup), *self.surveyed_apart(setup)]
+
+    def kinds_by_occasion(
+        self, marking: AnimalYears, traits: Sequence[str], setup: ProcessSetup
+    ) -> tuple[np.ndarray, np.ndarray, AnimalYears]:
+        """Each animal's kind, one animal of each kind, and those at every occasion as if they had never been caught."""
+        years, groups = np.array(setup.study.years), self.group_columns(setup)
+        own = [name for name, variable in setup.resolved().items() if variable.column == "id"]
+        looked = skipped(setup).looked(groups)[marking.animal]
+        by_traits = marking.distinct({*groups, *traits, *own})[0]
+        place, first = distinct_rows([by_traits, *looked.T[looked.any(0) & ~looked.all(0)]], len(marking))
+        if by_animal_year(setup):
+            place = first = np.arange(len(marking))
+        grid = marking.take(np.repeat(first, len(years)))
+        given = {name: coded for name, coded in grid.given.items() if name == "id"}
+        grid = replace(grid, year=np.tile(years, len(first)), given=given)
+        return place, first, unseen(grid.with_values({"looked": looked[first].ravel()}), setup)
+
     def groups(self, setup: ProcessSetup) -> tuple[np.ndarray, pd.DataFrame]:
         """Each animal's group, and the groups. The full likelihood needs those of a group to be alike."""
-        animals, names = setup.study.animals, self.traits(setup) if self.full else self.by_columns(setup.study)
+        animals, names = setup.study.animals, self.group_columns(setup)
         for name in names:
             if animals[name].isna().any():
                 raise StudyError(
@@ -121,7 +156,7 @@ class Abundance(Data, Conditioning):
             )
         measured = [
             name
-            for name in names[len(self.by) :]
+            for name in self._asked_for(setup)[len(self.by) :]
             if pd.api.types.is_numeric_dtype(animals[name]) and animals[name].nunique() > 2
         ]
         if self.full and (unknown := measured + by_animal_year(setup)):
@@ -130,11 +165,22 @@ class Abundance(Data, Conditioning):
                 'Use <likelihood="huggins">, which needs only those caught. If it stands for a group, name it in <by=>.'
             )
             raise ValueError(problem + remedy)
+        if self.full and (dots := skipped(setup).unexplained(names)).any():
+            animal, occasion = np.argwhere(dots)[0]
+            when = setup.study.labels([setup.study.years[occasion]])[0]
+            problem = (
+                f"{animals['id'].iloc[animal]} was not looked for in {when} (a dot, or no effort of its own) while "
+                "others of its group were, so the effort spent on the animals never seen is unknown. "
+            )
+            remedy = advice(
+                'Name the columns of the groups that were surveyed together in <by=>, or use <likelihood="huggins">.'
+            )
+            raise ValueError(problem + remedy)
         if not names:
             return np.zeros(len(animals), np.int64), pd.DataFrame(index=[0])
         grouped = animals.groupby(names, observed=True)
-        if grouped.ngroups > _MOST_GROUPS:
-            raise ValueError(f"{listing(names)} make {grouped.ngroups} groups, and at most {_MOST_GROUPS} can be used.")
+        if grouped.ngroups > MOST_GROUPS:
+            raise ValueError(f"{listing(names)} make {grouped.ngroups} groups, and at most {MOST_GROUPS} can be used.")
         return grouped.ngroup().to_numpy(), grouped.size().index.to_frame(index=False)
 
     def add_total(self, name: str, rows: pd.DataFrame, seen: np.ndarray, setup: ProcessSetup) -> None:
@@ -165,9 +211,31 @@ def require_first_captures(study: Study) -> None:
 
 
 def by_animal_year(setup: ProcessSetup) -> list[str]:
-    """What the rates read of `animal_years`."""
-    read = {"effort", *setup.resolved().columns_of("animal_years")} - {"id", "year"}
-    return [name for name in setup.study.tables.get("animal_years", ()) if name in read]
+    """What the rates read of `animal_years`, beyond whether an animal was looked for."""
+    own, variables = setup.study.tables.get("animal_years", ()), setup.resolved()
+    read = variables.columns_of("animal_years") - {"id", "year"}
+    if "effort" in variables.columns and "effort" in own and (setup.study.animal_years["effort"] > 0).any():
+        read.add("effort")
+    return [name for name in own if name in read]
+
+
+def skipped(setup: ProcessSetup) -> Skipped:
+    """Which of the study's animals were not looked for, and when."""
+    return setup.per_study(Skipped, lambda: Skipped(setup.study))
+
+
+def moved(numbers: Tensor, moves: Tensor, now: int) -> Tensor:
+    """[..., live state] numbers after the interval `now` of some [..., interval, from, to] moves."""
+    live = numbers.shape[-1]
+    return (numbers[..., None] * moves[..., now, :live, :live]).sum(-2)
+
+
+def accumulate(entries: Tensor, kept: Tensor, moves: Tensor) -> Tensor:
+    """[..., occasion, live state] the entries so far that are alive, if each occasion leaves only the share `kept`."""
+    numbers = [entries[..., 0, :]]
+    for now in range(entries.shape[-2] - 1):
+        numbers.append(moved(numbers[-1] * kept[..., now, :], moves, now) + entries[..., now + 1, :])
+    return torch.stack(torch.broadcast_tensors(*numbers), -2)
 
 
 def row_labels(rows: pd.DataFrame, study: Study) -> tuple[list[int | str] | None, str | None]:
@@ -201,10 +269,10 @@ def starting_states(cells: AnimalYears, setup: ProcessSetup) -> Encoded:
 class Nodes(torch.nn.Module):
     """Some tables at each node of the animals' own effects, after the nodes' weights."""
 
-    def __init__(self, tables: Sequence[torch.nn.Module], setup: ProcessSetup) -> None:
+    def __init__(self, tables: Sequence[torch.nn.Module], setup: ProcessSetup, counts: Sequence[int] = _NODES) -> None:
         super().__init__()
         self.tables, axes = torch.nn.ModuleList(tables), axes_in(torch.nn.ModuleList(tables))
-        self.rule = Rule(dict.fromkeys(axes, _NODES[len(axes)]), max(len(setup.axes), 1))
+        self.rule = Rule(dict.fromkeys(axes, counts[len(axes)]), max(len(setup.axes), 1))
 
     def forward(self, values: Values) -> list[Tensor]:
         return [self.rule.log_weights.exp(), *(over_nodes(table, values, self.rule.nodes) for table in self.tables)]
@@ -216,7 +284,6 @@ class AbundanceTerm(Term):
     abundance_rows: AbundanceRows
     number: Tensor
     member: Tensor
-    informs_rates = False
 
     def __init__(
         self,
@@ -238,6 +305,9 @@ class AbundanceTerm(Term):
             return values[self.total].reshape(-1).index_select(0, self.member), 0 * self.number
         caught = self.caught(values)
         return self.number / caught, self.number * (1 - caught) / caught**2
+
+    def freely_fitted(self, values: Values) -> Tensor:
+        return self.sizes(values)[0] * self.caught(values)
 
     def forward(self, values: Values) -> Tensor:
         if not self.total:

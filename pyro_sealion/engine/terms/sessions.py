@@ -1,7 +1,6 @@
 """Abundance in each session of a robust design."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -28,15 +27,23 @@ from pyro_sealion.engine.terms.abundance import (
     Nodes,
     alike,
     require_first_captures,
+    row_labels,
+    skipped,
     starting_states,
     unseen,
 )
+from pyro_sealion.engine.terms.lasting import differ_for_life, first_captures, note_assumptions, shares_caught
+from pyro_sealion.study import Study
+
+_USUALLY_MANY = 20  # animals caught in a session, beside which none at all is suspect
 
 
 class AbundanceBySession(Abundance):
     """Among the `terms` of a model that observes `Surveys`: the number of animals present in each session.
 
-    `start` gives their states. `by` and `likelihood` are as in `Superpopulation`.
+    `start` gives their states. `by` and `likelihood` are as in `Superpopulation`. Where animals differ for life, by
+    `(1 | id)` or by a hidden class that no step changes, `start` is of those that enter, and the model allows for the
+    sessions in which an animal may have been missed before its first capture.
 
     >>> print(AbundanceBySession(by="sex"))
     the number present in each session by sex; full likelihood
@@ -49,6 +56,8 @@ class AbundanceBySession(Abundance):
         self.conditions_on = "the session of first capture" + ", but not on the numbers caught" * self.full
 
     def first_capture(self, marking: AnimalYears, setup: ProcessSetup) -> Encoded:
+        if differ_for_life(setup):
+            return first_captures(self, marking, setup)
         missed = encode_observations(
             setup.model.observation[:1], setup.model.state_space, unseen(marking, setup), setup
         )
@@ -70,8 +79,8 @@ class AbundanceBySession(Abundance):
 
     def bind(self, setup: ProcessSetup, population: Numbers | None) -> AbundanceTerm:
         study, setup, (group, groups) = setup.study, setup.with_effects(), self.groups(setup)
-        if (study.sightings["year"] > study.sightings["id"].map(study.animals.set_index("id")["marked"])).any():
-            require_first_captures(study)  # a design for a simulation needs none
+        if _has_recaptures(study):
+            require_first_captures(study)
         if lost := missed_after_loss(study).sum():
             problem = f"{lost} animals are removed in a session, and count as missed in it after their last capture."
             remedy = advice(
@@ -82,38 +91,87 @@ class AbundanceBySession(Abundance):
         years = [year for year, count in zip(study.years, study.surveys, strict=True) if count]
         years = [year for year in years if year not in study.years_without_effort]
         live = study.sightings[(study.sightings["status"] != DEAD) & study.sightings["year"].isin(years)]
-        animal = pd.Index(study.animals["id"]).get_indexer(live["id"])
+        animal, year = pd.Index(study.animals["id"]).get_indexer(live["id"]), live["year"].to_numpy()
         rows = groups.merge(pd.DataFrame({"year": years}), "cross")
-        row = group[animal] * len(years) + np.searchsorted(years, live["year"])
-        seen, cells = (
-            np.bincount(row, minlength=len(rows)),
-            AnimalYears(study, study.animals, animal, live["year"].to_numpy()),
-        )
+        row = group[animal] * len(years) + np.searchsorted(years, year)
+        seen = np.bincount(row, minlength=len(rows))
+        known = self._looked_for(rows, seen, group, years, setup)
         number: np.ndarray = np.ones(len(row))
         if self.full:  # one animal stands for its group, even in a session that caught none of it
-            first = np.repeat(np.unique(group, return_index=True)[1], len(years))
-            cells, number, row = replace(cells, animal=first, year=rows["year"].to_numpy()), seen, np.arange(len(rows))
-            self.add_total("abundance", rows, seen, setup)
-            setup.quantities[
-                "abundance"
-            ].settable = False  # a simulation keeps the first captures, and so cannot use it
+            row = np.flatnonzero(known)
+            animal = np.unique(group, return_index=True)[1][row // len(years)]
+            year, number = rows["year"].to_numpy()[row], seen[row]
+            self.add_total("abundance", rows[known], number, setup)
+            setup.quantities["abundance"].settable = False  # a simulation keeps the first captures, and cannot use it
         else:
             setup.notes.append(ABUNDANCE_IS_DERIVED)
-        index, table = self.caught(cells, setup)
-
-        def caught(values: Values, tables: list[Tensor], index: Tensor) -> Tensor:
-            return (tables[0][:, None] * tables[1]).sum(0).index_select(0, index)
-
-        probability = Table(caught, Nodes([table], setup), index=index)
-        term = AbundanceTerm(rows, seen, probability, number, row, "abundance" if self.full else None)
+        if differ_for_life(setup):
+            note_assumptions(setup)
+            probability = shares_caught(self, animal, year, group if self.full else None, setup)
+        else:
+            probability = self._share_caught(AnimalYears(study, study.animals, animal, year), setup)
+        member, total = (np.arange(len(row)), "abundance") if self.full else (row, None)
+        term = AbundanceTerm(rows, seen, probability, number, member, total)
 
         def numbers(values: Values, members: Tensor) -> Tensor:
             return torch.stack(term.sizes(values)) @ members.T
 
         term.numbers = Table(numbers, members=(row == np.arange(len(rows))[:, None]).astype(float))
-        term.abundance_rows, term.replicated = AbundanceRows(rows, seen, term.numbers, True), False
+        unknown = np.flatnonzero(~known).tolist()
+        term.abundance_rows = AbundanceRows(rows, seen, term.numbers, True, self.surveyed_apart(setup), unknown)
+        term.replicated = False
         return term
+
+    def _share_caught(self, cells: AnimalYears, setup: ProcessSetup) -> Table:
+        """[cell] the probability of being caught in a session, where the marked and the unmarked are alike."""
+        index, table = self.caught(cells.with_values({"looked": True}), setup)
+
+        def caught(values: Values, tables: list[Tensor], index: Tensor) -> Tensor:
+            return (tables[0][:, None] * tables[1]).sum(0).index_select(0, index)
+
+        return Table(caught, Nodes([table], setup), index=index)
+
+    def _looked_for(
+        self, rows: pd.DataFrame, seen: np.ndarray, group: np.ndarray, years: list[int], setup: ProcessSetup
+    ) -> np.ndarray:
+        """[row] whether its animals were looked for, so that their number is known. It says where they were not."""
+        dots, columns = skipped(setup), self.group_columns(setup)
+
+        def in_rows(flags: np.ndarray) -> np.ndarray:
+            sessions = flags[:, np.array(years) - setup.study.years[0]]
+            return pd.DataFrame(sessions).groupby(group).any().to_numpy().ravel()
+
+        def named(chosen: np.ndarray) -> str:
+            return "; ".join(map(str, row_labels(rows[chosen], setup.study)[0] or ()))
+
+        unknown = in_rows(dots.whole_groups(columns) | (dots.dots & dots.unmarked))
+        if unknown.any():
+            problem = f"Animals were not looked for in {named(unknown)}. Their number is unknown, and so is the total."
+            setup.note("not_surveyed", problem, quantities=["abundance"])
+        if (partly := in_rows(dots.dots) & ~unknown).any():
+            setup.warn(
+                "partly_surveyed",
+                f"Some animals were not looked for in {named(partly)}, and abundance then counts only the rest.",
+                advice("If they are a group, such as a site, give it a column of animals and name that in <by=>."),
+                ["abundance"],
+            )
+        usual = np.repeat(np.median(seen.reshape(-1, len(years)), 1), len(years))
+        if (empty := (seen == 0) & (usual >= _USUALLY_MANY) & ~unknown & _has_recaptures(setup.study)).any():
+            setup.warn(
+                "none_caught",
+                f"No animal was caught in {named(empty)}, though many are in other sessions. That counts as a survey "
+                "that found none.",
+                "If nobody looked, write dots in the histories, or give them an `effort` of 0 in animal_years.",
+                ["abundance"],
+            )
+        return ~unknown
 
     def __str__(self) -> str:
         by = f"{' by ' * bool(self.by)}{listing(self.by)}"
         return f"the number present in each session{by}; {'full' if self.full else 'Huggins'} likelihood"
+
+
+def _has_recaptures(study: Study) -> bool:
+    """Whether any animal is seen after its marking, as none is in a design for a simulation."""
+    marked = study.sightings["id"].map(study.animals.set_index("id")["marked"])
+    return bool((study.sightings["year"] > marked).any())

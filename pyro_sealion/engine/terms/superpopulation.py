@@ -1,7 +1,6 @@
 """All the animals that were ever there to be caught: when they entered, and when each was first caught."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.distributions import Multinomials
@@ -30,13 +30,14 @@ from pyro_sealion.engine.terms.abundance import (
     AbundanceRows,
     AbundanceTerm,
     Nodes,
+    accumulate,
     alike,
-    by_animal_year,
+    moved,
     require_first_captures,
     row_labels,
     starting_states,
-    unseen,
 )
+from pyro_sealion.engine.terms.groups import captures, losses_depend_on, shares_lost, with_categories
 from pyro_sealion.engine.transitions.steps import encode_transitions
 from pyro_sealion.study import Study, normalise_label
 
@@ -90,6 +91,10 @@ class Superpopulation(Abundance):
                 "other animals were lost, so animals cannot be scored apart. Use popan, or rank by AIC."
             )
 
+    def loss_groups(self, setup: ProcessSetup) -> list[str]:
+        """The columns of `animals` whose groups have their own shares lost on capture: all the categories in use."""
+        return with_categories(setup.study, self.group_columns(setup), self.traits(setup))
+
     def first_capture(self, marking: AnimalYears, setup: ProcessSetup) -> Encoded:
         kinds, dead = _Kinds(self, marking, setup), len(setup.model.state_space.dead)
 
@@ -130,6 +135,18 @@ def _refuse_what_the_unmarked_lack(setup: ProcessSetup) -> None:
     require_first_captures(study)
 
 
+def _warn_of_pooled_losses(block: Superpopulation, setup: ProcessSetup) -> None:
+    measured = [name for name in block.traits(setup) if name not in block.loss_groups(setup)]
+    if uneven := [name for name in measured if losses_depend_on(setup.study, name)]:
+        setup.warn(
+            "losses_pooled",
+            f"Losses on capture depend on {listing(uneven)}, but the model has one share lost for each group. That "
+            f"biases the effect of {listing(uneven)} on growth and recruitment.",
+            advice("Add a column of classes to animals, and name it in <by=>."),
+            uneven,
+        )
+
+
 class _PerCell(Block):
     """One rate, whatever the state."""
 
@@ -152,15 +169,8 @@ class _Kinds:
     def __init__(self, block: Superpopulation, cells: AnimalYears, setup: ProcessSetup) -> None:
         model, states, study = setup.model, setup.model.state_space, setup.study
         self.block, self.years, self.live = block, np.array(study.years), len(states.live)
-        own = [name for name, variable in setup.resolved().items() if variable.column == "id"]
-        self.place, frame = cells.distinct([*block.traits(setup), *own])
-        self.first = frame.index.to_numpy()  # [kind] one of its cells
-        if by_animal_year(setup):
-            self.place = self.first = np.arange(len(cells))
-        at = np.arange(len(self.first) * len(self.years)).reshape(len(self.first), -1)
-        grid = cells.take(np.repeat(self.first, len(self.years)))
-        given = {name: coded for name, coded in grid.given.items() if name == "id"}
-        grid = unseen(replace(grid, year=np.tile(self.years, len(at)), given=given), setup)
+        self.place, self.first, grid = block.kinds_by_occasion(cells, block.traits(setup), setup)
+        at = np.arange(len(grid)).reshape(len(self.first), -1)
         earlier, later = grid.take(at[:, :-1].ravel()), grid.take(at[:, 1:].ravel())
         entering = at if block.rates else at[:, [0] * len(self.years)]
         intervals = np.arange(len(earlier)).reshape(len(at), -1)
@@ -173,7 +183,7 @@ class _Kinds:
             encode_observations(model.observation, states, grid, setup).at(at),
             encode_transitions(model.transition, states, earlier, setup).at(intervals),
             rate,
-            constant_table(_shares_lost(study, block.by_columns(study), cells.animal[self.first])),
+            constant_table(shares_lost(study, block.loss_groups(setup))[cells.animal[self.first]]),
         ]
 
     def stay_as_they_are(self, setup: ProcessSetup) -> bool:
@@ -194,39 +204,17 @@ class _Kinds:
         for now in range(len(self.years) - 1):
             released = present * (1 - (1 - missed[..., now, : self.live]) * lost[..., now, None])
             entries.append(released.sum(-1, keepdim=True) * rate[..., now, :] * starts[..., now + 1, :])
-            present = self.moved(released, moves, now) + entries[-1]
+            present = moved(released, moves, now) + entries[-1]
         stacked = torch.stack(torch.broadcast_tensors(*entries), -2)
         return stacked / stacked.sum((-2, -1), keepdim=True)
-
-    def moved(self, numbers: Tensor, moves: Tensor, now: int) -> Tensor:
-        return (numbers[..., None] * moves[..., now, : self.live, : self.live]).sum(-2)
 
     def first_captures(self, starts: Tensor, missed: Tensor, moves: Tensor, *others: Tensor) -> Tensor:
         """[..., kind, occasion, state] the share that is first caught then."""
         entries, missed = self.entries(starts, missed, moves, *others), missed[..., : self.live]
-        unmarked = [entries[..., 0, :]]
-        for now in range(len(self.years) - 1):
-            unmarked.append(self.moved(unmarked[-1] * missed[..., now, :], moves, now) + entries[..., now + 1, :])
-        shares = torch.stack(torch.broadcast_tensors(*unmarked), -2)
+        shares = accumulate(entries, missed, moves)
         if self.block.recruitment is not None:  # which may be negative: a share just above 0 leads any method back
             shares = torch.where(shares < 0, _TINY**2 / (_TINY - shares.clamp(max=0)), shares)
         return shares * (1 - missed)
-
-
-def _captures(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """[animal, occasion] whether it was caught, and whether it was then not released."""
-    animals, sightings, years = study.animals, study.sightings, np.array(study.years)
-    caught = np.zeros((len(animals), len(years)), bool)
-    caught[pd.Index(animals["id"]).get_indexer(sightings["id"]), sightings["year"] - years[0]] = True
-    removed = animals.reindex(columns=["removed"])["removed"].to_numpy(float, na_value=np.nan)
-    return caught, caught & (removed[:, None] == years)
-
-
-def _shares_lost(study: Study, by: list[str], animals: np.ndarray) -> np.ndarray:
-    """[animal, occasion] the share of its group's catch that was not released."""
-    group = study.animals.groupby(by, dropna=False).ngroup().to_numpy() if by else np.zeros(len(study.animals), int)
-    caught, lost = (pd.DataFrame(each).groupby(group).sum().to_numpy() for each in _captures(study))
-    return (lost / caught.clip(min=1))[group[animals]]
 
 
 class FirstCaptures(AbundanceTerm):
@@ -258,7 +246,9 @@ class FirstCaptures(AbundanceTerm):
         else:
             setup.notes.append(ABUNDANCE_IS_DERIVED)
         members = (row == np.arange(len(groups))[:, None]).astype(float)
-        self.abundance_rows = self._counts(nodes, members, groups, group, setup)
+        self.abundance_rows = self._counts(nodes, members, groups, group, setup)._replace(
+            summed=block.surveyed_apart(setup)
+        )
         self.numbers = self.abundance_rows.table  # so that it moves with the model to a device
         if empty := [year for year in range(years[0], marking.year.min()) if year not in study.years_without_effort]:
             setup.note(
@@ -274,13 +264,15 @@ class FirstCaptures(AbundanceTerm):
                 "cannot be told from the next ones, and the number present then is unknown, whatever its interval."
             )
             setup.warn("no_effort", problem, quantities=[rate.name for rate in block.rates if rate.name])
+        if block.recruitment is not None:
+            _warn_of_pooled_losses(block, setup)
         if block.odds:
             self._add_entries(nodes, members, groups.merge(pd.DataFrame({"year": years}), "cross"), setup)
 
     def _counts(
         self, nodes: Nodes, members: np.ndarray, groups: pd.DataFrame, group: np.ndarray, setup: ProcessSetup
     ) -> AbundanceRows:
-        kinds, (caught, lost), states = self.kinds, _captures(setup.study), setup.model.state_space
+        kinds, (caught, lost), states = self.kinds, captures(setup.study), setup.model.state_space
         if not kinds.block.rates and kinds.stay_as_they_are(setup):
             table = Table(lambda values, members: torch.stack(self.sizes(values)) @ members.T, members=members)
             return AbundanceRows(groups, np.bincount(group), table, True)
@@ -292,7 +284,7 @@ class FirstCaptures(AbundanceTerm):
             for now in range(len(kinds.years) - 1):
                 seen = present[-1] * (1 - missed[..., now, : kinds.live])
                 taken = losses[:, now, None] * seen / seen.sum((0, 2))[:, None].clamp(min=1e-30)
-                present.append(kinds.moved(present[-1] - taken, moves, now) + entries[..., now + 1, :])
+                present.append(moved(present[-1] - taken, moves, now) + entries[..., now + 1, :])
             each = (torch.stack(present, -2).sum(0) @ levels).flatten(1)  # [kind, occasion and state]
             return torch.stack([members @ each, members @ (each**2 * (variance / size**2)[:, None])]).flatten(1)
 

@@ -39,28 +39,34 @@ class Edges:
 
 
 class _Misfit:
-    """How far the data's log-likelihoods are from those at the optimum."""
+    """How far the fit to the data is from that at the optimum, without the tilt."""
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective = objective
-        self.terms = [term for term in objective.bound.other_terms.values() if term.informs_rates]
-        self.histories, self.totals = self._at(x)
+        self.parts, self.totals = self._at(x)
 
     def _at(self, x: Array) -> tuple[Array, Array]:
+        """Each history's log-likelihood and each freely fitted count in its SDs; and the other terms' totals."""
         objective, bound = self.objective, self.objective.bound
         with torch.no_grad():
             values = objective.values(torch.tensor(x, device=objective.device, dtype=objective.dtype))
-            each = np.zeros(0) if bound.histories is None else bound.animal_log_likelihood(values).cpu().numpy()
-            return each, np.array([float(term(values)) for term in self.terms])
+            parts, totals = [] if bound.histories is None else [bound.animal_log_likelihood(values)], []
+            for term in bound.other_terms.values():
+                counts = term.freely_fitted(values)
+                if counts is None:
+                    totals.append(float(term(values)))
+                else:
+                    parts.append(2 * counts.sqrt())
+        return np.concatenate([np.zeros(0), *(part.cpu().numpy() for part in parts)]), np.array(totals)
 
     def changes(self, x: Array) -> Array:
-        """[animal] in the log-likelihood of each history."""
-        return self._at(x)[0] - self.histories
+        """[history or count]"""
+        return self._at(x)[0] - self.parts
 
     def __call__(self, x: Array) -> float:
-        """In units of deviance, as a sum of squares of the histories' changes is."""
-        histories, totals = self._at(x)
-        return float(((histories - self.histories) ** 2).sum() + 2 * np.abs(totals - self.totals).sum())
+        """In units of deviance, as the sum of the squared `changes` is."""
+        parts, totals = self._at(x)
+        return float(((parts - self.parts) ** 2).sum() + 2 * np.abs(totals - self.totals).sum())
 
 
 class _Follower:
@@ -82,7 +88,7 @@ class _Follower:
                 return None
         if not self.misfit(point) < WORTH_A_LOOK * alone:
             return None
-        if not self.misfit.terms:
+        if not self.misfit.totals.size:
             point = self._untilted(point)
         return point - self.x - probe if self.misfit(point) < RESTORED * alone else None
 

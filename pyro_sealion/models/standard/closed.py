@@ -100,6 +100,7 @@ def robust_design(
     *,
     recapture: RateSpec = None,
     mixture: int = 1,
+    classes: str = "redrawn",
     losses: str = "after_session",
     by: str | Sequence[str] | None = None,
     alive: Sequence[Level] | None = None,
@@ -113,7 +114,8 @@ def robust_design(
             surveys, and `caught_before` in the same session.
         emigration: the probability of being away in the next session. It is "markovian" if that depends on being
             "present" or "away" now, "random" if not, or "none". Or a formula, which can read `state`.
-        mixture: the number of hidden classes, which are drawn afresh in each session.
+        mixture: the number of hidden classes.
+        classes: "redrawn" if a class is drawn afresh in each session, as in MARK; "lasting" if it is for life.
         losses: when an animal that is `removed` leaves. "at_capture" is at its last capture in that session, as for a
             death in the trap. With "after_session" it counts as missed in the session's later surveys.
         likelihood, recapture, by: as in `closed`.
@@ -122,6 +124,7 @@ def robust_design(
     >>> print(robust_design().state_space)
     present, away; dead
     """
+    require_choice("classes", classes, ("redrawn", "lasting"))
     if isinstance(emigration, str) and "~" not in emigration:
         require_choice("emigration", emigration.lower(), _EMIGRATION)
         emigration = _EMIGRATION[emigration.lower()]
@@ -140,7 +143,7 @@ def robust_design(
         prepare=partial(live_captures, alive=alive, intervals=intervals),
         sample_size=count_captures_in_surveys,
     )
-    return model.with_hidden([Mixture(mixture, redrawn=True)])
+    return model.with_hidden([Mixture(mixture, redrawn=classes == "redrawn")])
 
 
 def _capture(detection: RateSpec, recapture: RateSpec, mixture: int) -> Rate:

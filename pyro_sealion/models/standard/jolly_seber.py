@@ -122,7 +122,8 @@ def pradel(
         growth: the yearly factor by which the population changes. It is constant unless one of the three is given.
         seniority: the probability that an animal present at the end of a year was there at its start.
         recruitment: the new animals in a year for each one present, which is growth less survival.
-        by: columns of `animals` whose groups have their own shares lost on capture, and their own abundance.
+        by: columns of `animals` whose groups have their own abundance and shares lost on capture. Groups that a
+            formula reads have their own shares too.
         survival, detection, alive, intervals, priors: as in `cjs`.
 
     >>> print(pradel(seniority="~ 1").rate("growth").definition())
