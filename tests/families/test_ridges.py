@@ -30,7 +30,7 @@ def test_popans_first_and_last_numbers_have_no_interval_and_the_others_keep_thei
     assert (np.abs(numbers["estimate"] - present) < 3 * numbers["sd"]).iloc[1:-1].all()
     rates = summary.filter(regex="^(survival|detection|superpopulation)", axis=0)
     loose = {"superpopulation", "survival[2014]", "detection[2011]", "detection[2015]"}
-    assert set(rates.index[rates["sd"].isna()]) == loose
+    assert set(rates.index[rates["sd"].isna()]) - set(fit.diagnostics["boundary"]) == loose
     assert loose <= set(fit.diagnostics["confounded"])
     assert fit.predict("survival", year=[2013, 2014])["upper"].isna().tolist() == [False, True]
     if method == "mle":

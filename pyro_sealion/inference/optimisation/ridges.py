@@ -76,24 +76,31 @@ class _Follower:
         self.potential, self.x, self.root, self.fixed = potential, x, root, root[:, :fixed]
         self.gradient, self.misfit = potential(x)[1], _Misfit(objective, x)
 
-    def __call__(self, probe: Array) -> Array | None:
-        """The move that restores the likelihood after the move `probe`; None if there is none."""
-        point = self.x + probe
-        alone = self.misfit(point)
+    def restores(self, move: Array) -> bool:
+        """Whether the fit can be made what it was before a move."""
+        alone = self.misfit(self.x + move)
         if not _NO_MISFIT < alone < np.inf:
-            return None
+            return False
+        point = self._descended(self.x + move)
+        if not (np.isfinite(point).all() and self.misfit(point) < WORTH_A_LOOK * alone):
+            return False
+        return self.misfit(self._untilted(point)) < RESTORED * alone
+
+    def completed(self, move: Array) -> Array:
+        """A move that it `restores`, with that of the others."""
+        return self._untilted(self._descended(self.x + move)) - self.x
+
+    def _descended(self, point: Array) -> Array:
+        """Newton's steps, with the Hessian of the optimum."""
         for _ in range(_STEPS):
-            point = point - self.root @ (self.root.T @ (self.potential(point)[1] - self.gradient))
-            if not np.isfinite(point).all():
-                return None
-        if not self.misfit(point) < WORTH_A_LOOK * alone:
-            return None
-        if not self.misfit.totals.size:
-            point = self._untilted(point)
-        return point - self.x - probe if self.misfit(point) < RESTORED * alone else None
+            if np.isfinite(point).all():
+                point = point - self.root @ (self.root.T @ (self.potential(point)[1] - self.gradient))
+        return point
 
     def _untilted(self, point: Array) -> Array:
         """The nearest point at which the histories are as likely as they were, by Gauss-Newton steps."""
+        if self.misfit.totals.size:  # a total does not show which of its parts have changed
+            return point
         changes = self.misfit.changes(point)
         scores = [self.misfit.changes(point + PERTURBATION * axis) - changes for axis in self.fixed.T]
         solver = np.linalg.pinv(np.nan_to_num(np.transpose(scores)) / PERTURBATION, rcond=1e-4)
@@ -116,11 +123,10 @@ def ridges_from_boundaries(
     _, triangle, order = linalg.qr(units.T, mode="economic", pivoting=True)
     leading = order[: int((np.abs(np.diag(triangle)) > 0.05).sum())]  # one element for each independent boundary
     directions = -np.sign(edges.linked[leading]) * np.linalg.pinv(units[leading])
-    follow, ridges, ended = _Follower(objective, potential, x, root, fixed), [], []
+    follower, ridges, ended = _Follower(objective, potential, x, root, fixed), [], []
     for element, direction in zip(leading, directions.T, strict=True):
-        others = follow(boundaries @ edges.step(direction, PROBE))
-        if others is not None:
-            ridges.append(boundaries @ edges.step(direction, PERTURBATION) / PERTURBATION + others / PROBE)
+        if follower.restores(boundaries @ edges.step(direction, PROBE)):
+            ridges.append(follower.completed(boundaries @ edges.step(direction, PERTURBATION)) / PERTURBATION)
             ended.append(element)
     if not ridges:
         return boundaries, 0
