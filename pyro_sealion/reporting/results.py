@@ -137,9 +137,10 @@ def projection(section: Section, future: Projection | str, threshold: Mapping[st
     about, end, risks = future.attrs, int(future["year"][-1]), future.summary(threshold)
     base = risks.loc[BASELINE, "mature"]
     cautions = future.remarks
+    lead = "On that assumption" if about["scenarios"] == "[]" else "In the baseline"
     finding = [
         about["assumes"],
-        f"On that assumption, mature females go from about {_whole(base['start'])} in {about['start_year']} to about "
+        f"{lead}, mature females go from about {_whole(base['start'])} in {about['start_year']} to about "
         f"{_whole(base['estimate'])} in {end} (95% interval {interval(base, _whole)}).",
     ]
     if base["start"] > 0 and base["estimate"] > 0:
