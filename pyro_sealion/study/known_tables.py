@@ -16,6 +16,7 @@ _POSITIVE = Column("real", low=math.ulp(0))
 _Supporting = partial(Schema, stands_alone=False)  # a table that goes with the records of marked animals
 
 BIRTH_TIME = "birth_time"  # a column of animals where occasions are dated: in years, on the scale of their `time`
+SURVEYS_LOOKED = "surveys_looked"  # a column of animal_years: 1 or 0 for each survey of a session, if some were skipped
 
 SIGHTINGS = Schema(
     "sightings",
@@ -68,7 +69,7 @@ COVARIATES = _Supporting(
 ANIMAL_YEARS = _Supporting(
     "animal_years",
     ("id", "year"),
-    {"id": _ID, "year": _YEAR, "effort": Column("real")},
+    {"id": _ID, "year": _YEAR, "effort": Column("real"), SURVEYS_LOOKED: Column("text")},
     description="Measurements of animals by year",
 )
 TAG_COUNTS = _Supporting(

@@ -108,7 +108,7 @@ def test_such_ids_among_their_like(ids):
 
 
 @pytest.mark.parametrize(
-    ("name", "header"), [("effort", "year,effort"), ("recoveries", "id,year"), ("sightings_2004", "id,year")]
+    ("name", "header"), [("effort", "Date,effort"), ("recoveries", "id,year"), ("sightings_2004", "id,year")]
 )
 def test_a_header_without_rows(tmp_path, name, header):
     RINGS.to_csv(tmp_path / "sightings_2003.csv", index=False)

@@ -21,7 +21,9 @@ from pyro_sealion.engine.observations.base import Detect, Observation, Row
 from pyro_sealion.engine.rates.base import RateLike, rate_of
 from pyro_sealion.study import Study, StudyError
 from pyro_sealion.study.cleaning.encounters import survey_histories
+from pyro_sealion.study.known_tables import SURVEYS_LOOKED
 
+_PATTERN = "pattern of surveys"  # a passing variable, which no formula can name
 _MOST_SURVEYS = 200  # in one session
 HISTORY, GONE = "survey_history", "."  # the column, and its mark for a survey after the animal was lost
 
@@ -72,13 +74,16 @@ class Surveys(Observation):
             )
             raise StudyError(problem + remedy)
         own = unless_own(study, ["session", "survey", "occasion", "caught_before"])
-        place, frame = cells.distinct(setup.variables(self.rates[0]) - own - set(states.factors) | {"year", "looked"})
+        pattern, looked = surveys_looked(cells)
+        read = setup.variables(self.rates[0]) - own - set(states.factors) | {"year", "looked", _PATTERN}
+        place, frame = cells.with_values({_PATTERN: pattern}).distinct(read)
         each = cells.take(np.repeat(frame.index, 2 * most))
         session, survey = each.year - study.years[0], np.arange(len(each)) % most
         again = np.arange(len(each)) // most % 2 == 1
         variables = {"session": np.cumsum(counts > 0)[session], "survey": survey + 1, "caught_before": again}
         variables["occasion"] = (np.cumsum(counts) - counts)[session] + survey + 1
         held = each.values("looked") & (survey < counts[session]) & (survey >= again)
+        held &= looked[np.repeat(pattern[frame.index], 2 * most), survey]
         each = each.with_values({name: variables[name] for name in own} | {"looked": held})
         detection = self._each.encode(states, each, setup).at(np.arange(len(each)).reshape(len(frame), -1))
 
@@ -117,6 +122,16 @@ class Surveys(Observation):
         given = ", given that it is caught in one" * self._given_caught
         until = ", until it is lost" * (self.losses == "at_capture")
         return f"caught in each survey of the session with probability {self.rates[0]}{given}{until}"
+
+
+def surveys_looked(cells: AnimalYears) -> tuple[np.ndarray, np.ndarray]:
+    """[cell] the number of its pattern, and [pattern, survey] whether it was looked for. Pattern 0 skips none."""
+    own, most = cells.study.animal_years, cells.study.surveys.max()
+    if own is None or SURVEYS_LOOKED not in own:
+        return np.zeros(len(cells), np.int64), np.ones((1, most), bool)
+    codes, patterns = pd.factorize(own[SURVEYS_LOOKED].where(own[SURVEYS_LOOKED].str.contains("0", na=False)))
+    looked = np.array([[mark != "0" for mark in pattern.ljust(most)[:most]] for pattern in ["", *patterns]])
+    return np.append(codes + 1, 0)[cells.rows("animal_years")], looked
 
 
 def missed_after_loss(study: Study) -> np.ndarray:

@@ -134,7 +134,9 @@ class Abundance(Data, Conditioning):
         own = [name for name, variable in setup.resolved().items() if variable.column == "id"]
         looked = skipped(setup).looked(groups)[marking.animal]
         by_traits = marking.distinct({*groups, *traits, *own})[0]
-        place, first = distinct_rows([by_traits, *looked.T[looked.any(0) & ~looked.all(0)]], len(marking))
+        patterns = skipped(setup).patterns[marking.animal]
+        by_surveys = [*looked.T[looked.any(0) & ~looked.all(0)], *patterns.T[patterns.any(0)]]
+        place, first = distinct_rows([by_traits, *by_surveys], len(marking))
         if by_animal_year(setup):
             place = first = np.arange(len(marking))
         grid = marking.take(np.repeat(first, len(years)))

@@ -1,10 +1,13 @@
 """The groups of a study of abundance: which traits make them, when each was surveyed, and what each lost on capture."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from pyro_sealion.engine.core.animal_years import AnimalYears
+from pyro_sealion.engine.observations.surveys import surveys_looked
 from pyro_sealion.study import Study
 
 MOST_GROUPS = 50
@@ -83,6 +86,13 @@ class Skipped:
         if not (self.dots & self.unmarked).any():
             self.telling &= ~self.unmarked
 
+    @cached_property
+    def patterns(self) -> np.ndarray:
+        """[animal, occasion] which surveys of a session skipped it, as a number that is 0 if none did."""
+        animal, occasion = np.indices(self.dots.shape).reshape(2, -1)
+        cells = AnimalYears(self.study, self.study.animals, animal, occasion + self.study.years[0])
+        return surveys_looked(cells)[0].reshape(self.dots.shape)
+
     def whole_groups(self, columns: Sequence[str]) -> np.ndarray:
         """[animal, occasion] whether nobody of its group was looked for."""
         group = group_numbers(self.study, columns)
@@ -91,11 +101,15 @@ class Skipped:
 
     def unexplained(self, columns: Sequence[str]) -> np.ndarray:
         """[animal, occasion] whether it was not looked for though others of its group were."""
-        return self.dots & ~self.whole_groups(columns)
+        unexplained = self.dots & ~self.whole_groups(columns)
+        if not self.patterns.any():
+            return unexplained
+        by_group = pd.DataFrame(self.patterns).groupby(group_numbers(self.study, columns))
+        return unexplained | (self.patterns > by_group.transform("min").to_numpy())
 
     def explained_by(self, columns: Sequence[str]) -> list[str]:
         """The further column of `animals`, if one is needed and there is one, whose groups were skipped whole."""
-        if not (self.dots.any() and self.unexplained(columns).any()):
+        if not ((self.dots.any() or self.patterns.any()) and self.unexplained(columns).any()):
             return []
         animals = self.study.animals
         others = [name for name in animals if name not in (*columns, *_NOT_TRAITS) and animals[name].notna().all()]

@@ -113,6 +113,8 @@ def _with_defaults(name: str, table: SourceTable) -> SourceTable:
     frame, schema = table.frame, table.schema(name)
     if frame.shape == (0, 0):
         frame = pd.DataFrame(columns=schema.needed)
+    if frame.empty and schema.by_occasion and "year" not in frame:  # it has no dates to give it one
+        frame = frame.drop(columns=[name for name in frame if parsing.name_key(name) == "date"]).assign(year=np.nan)
     if name == "sightings" and "status" not in frame:
         others = [column for column in frame if column not in (*schema.columns, "date")]
         if hint := did_you_mean("status", [name for name in others if not _is_other_status(name)], cutoff=0.7):

@@ -148,7 +148,7 @@ def lettered_occasions(table: SourceTable) -> list[str]:
         list(run)
         for run in runs.values()
         if len(run) > 1
-        and list(run.values()) == list(range(min(run.values()), min(run.values()) + len(run)))
+        and sorted(run.values()) == list(range(min(run.values()), min(run.values()) + len(run)))
         and all(table.texts(name, parsing.normalise_label).dropna().isin(codes).all() for name in run)
     ]
     return found[0] if len(found) == 1 else []

@@ -11,6 +11,7 @@ from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates
 from pyro_sealion.study.errors import Findings, StudyError
+from pyro_sealion.study.known_tables import SURVEYS_LOOKED
 from pyro_sealion.study.limits import check_limit
 from pyro_sealion.study.schema import PERIODS
 from pyro_sealion.study.table import SourceTable
@@ -238,3 +239,18 @@ def check(tables: dict[str, SourceTable], findings: Findings) -> None:
         )
         fault = "survey_history must be a 0 or 1 for each of the occasion's {surveys:.0f} surveys, with at least one 1."
         sightings.flag(findings, wrong, fault, surveys=surveys)
+    if (yearly := tables.get("animal_years")) and SURVEYS_LOOKED in yearly and "sightings" in tables:
+        _check_surveys_looked(yearly, tables["sightings"], pd.Series(table.floats("surveys"), years), findings)
+
+
+def _check_surveys_looked(yearly: SourceTable, sightings: SourceTable, surveys: pd.Series, findings: Findings) -> None:
+    patterns, counts = yearly.frame[SURVEYS_LOOKED], surveys.reindex(yearly.floats("year")).to_numpy()
+    fits = patterns.str.fullmatch("0*1[01]*", na=False) & (patterns.str.len() == counts)
+    fault = f"{SURVEYS_LOOKED} must be a 0 or 1 for each of the session's surveys, with at least one 1."
+    yearly.flag(findings, patterns.notna() & ~fits & ~np.isnan(counts), fault)
+    if "survey_history" not in sightings:
+        return
+    caught = sightings.frame[["id", "year", "survey_history"]]
+    both = yearly.frame[["id", "year", SURVEYS_LOOKED]].merge(caught, "left", ["id", "year"]).fillna("")
+    wrong = [("0", "1") in zip(*pair, strict=False) for pair in both[[SURVEYS_LOOKED, "survey_history"]].to_numpy()]
+    yearly.flag(findings, wrong, "{id} is caught in a survey in which it was not looked for. Correct one of the two.")

@@ -18,7 +18,7 @@ from pyro_sealion.study.cleaning.headers import Layout, read_header, unnamed, wi
 from pyro_sealion.study.cleaning.merging import merged, merged_effort
 from pyro_sealion.study.cleaning.timing.placing import placed
 from pyro_sealion.study.errors import Findings, StudyError
-from pyro_sealion.study.known_tables import SCHEMAS
+from pyro_sealion.study.known_tables import SCHEMAS, SURVEYS_LOOKED
 from pyro_sealion.study.limits import check_limit, check_memory
 from pyro_sealion.study.options import Options
 from pyro_sealion.study.table import SourceTable, distinct
@@ -45,6 +45,8 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
     counts = _frequencies(wide, len(years), findings)
     kinds, meanings = _interpret(wide, years, grid, written, findings)  # kinds: [record, occasion]
     if layout.surveys:
+        kinds = _with_unmarked_missed(wide, years, kinds, findings)
+        looked = _surveys_looked(years, kinds)
         years, grid, kinds, histories, surveys = _by_session(wide, years, grid, kinds, meanings["status"], findings)
         findings.stop_if_any()
         others["occasions"] = occasions.with_columns(others, range(years[0], years[-1] + 1), surveys=surveys.to_numpy())
@@ -101,6 +103,10 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
         skipped, _ = long(dots)
         skipped = skipped.holding(skipped.frame.assign(effort=0.0))
         tables["animal_years"] = merged("animal_years", skipped, others.get("animal_years"), findings)
+    if layout.surveys and (partly := pd.notna(looked)).any():
+        skipped, _ = long(partly)
+        skipped = skipped.holding(skipped.frame.assign(**{SURVEYS_LOOKED: looked[record][partly[record]]}))
+        tables["animal_years"] = merged("animal_years", skipped, tables.get("animal_years"), findings)
     return tables
 
 
@@ -177,6 +183,27 @@ def _unpaired(
     return np.append(years[::2], years[-1] + 1), live, written
 
 
+def _with_unmarked_missed(wide: SourceTable, years: np.ndarray, kinds: np.ndarray, findings: Findings) -> np.ndarray:
+    """[record, survey] where the dots and blanks that lead a first session are dots, or misses if they only pad it."""
+    if not (kinds == _UNSEEN).any():
+        return kinds
+    surveys, first, idle = np.arange(len(years)), (kinds == _SEEN).argmax(axis=1), (kinds > _UNSEEN).all(axis=0)
+    skipped = _skipped_before_marking(wide, kinds, surveys, first, idle, findings)
+    padding = (surveys < first[:, None]) & (years == years[first][:, None]) & ~idle
+    return np.where(skipped, _DOT, np.where(padding, _UNSEEN, kinds))
+
+
+def _surveys_looked(years: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """[record, session] a 1 or 0 for each survey, where the animal was looked for in some of them; else None."""
+    sessions, held = np.unique(years), (kinds <= _UNSEEN).any(axis=0)
+    patterns = np.full((len(kinds), len(sessions)), None)
+    for at, year in enumerate(sessions):
+        looked = kinds[:, held & (years == year)] != _DOT
+        if (partly := looked.any(axis=1) & ~looked.all(axis=1)).any():
+            patterns[partly, at] = survey_histories(looked[partly], np.full(partly.sum(), looked.shape[1]))
+    return patterns
+
+
 def _by_session(
     wide: SourceTable, years: np.ndarray, grid: np.ndarray, kinds: np.ndarray, statuses: pd.Series, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, pd.Series]:
@@ -186,7 +213,7 @@ def _by_session(
     strongest = [parsing.normalise_label(label) for label in order] if isinstance(order, list | tuple) else []
     findings.used |= {"conflicts"} if strongest else set()
     strength = np.array([-strongest.index(s) if s in strongest else -2e3 if s == "unknown" else -1e3 for s in status])
-    held = (kinds <= _UNSEEN).any(axis=0) if (kinds == _UNSEEN).any() else (kinds == _SEEN).any(axis=0)
+    held = (kinds <= _UNSEEN).any(axis=0)
     codes, summary = (
         np.zeros((len(wide), len(sessions)), grid.dtype),
         np.full((len(wide), len(sessions)), _DOT, np.int8),
@@ -203,10 +230,9 @@ def _by_session(
         rival &= (strength[cells] == -1e3) | (strength[codes[:, [at]]] == -1e3)
         remedy = advice("<Set conflicts=> to a list of statuses, the strongest first, or correct a cell.")
         wide.flag(findings, rival.any(axis=1), f"the animal has two statuses in session {year}.", remedy)
-        partly = (own <= _UNSEEN).any(axis=1) & ((own == _DOT) | ((own == _BLANK) & (kinds == _UNSEEN).any())).any(
-            axis=1
-        )
-        wide.flag(findings, partly, f"some surveys of session {year} are blank or dots. Write 0 where unseen.")
+        partly = (own <= _UNSEEN).any(axis=1) & (own == _BLANK).any(axis=1) & (kinds == _UNSEEN).any()
+        remedy = 'Write 0 where unseen, or "." if nobody looked for it.'
+        wide.flag(findings, partly, f"some surveys of session {year} are blank.", remedy)
         histories[:, at] = survey_histories(seen & (status[cells] != "dead"), np.full(len(wide), own.shape[1]))
     return sessions, codes, summary, histories, surveys
 

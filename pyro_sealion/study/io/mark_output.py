@@ -16,6 +16,7 @@ from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study.cleaning.linking import positions_in
 from pyro_sealion.study.errors import StudyError
 from pyro_sealion.study.io.writing import write_files
+from pyro_sealion.study.known_tables import SURVEYS_LOOKED
 from pyro_sealion.study.parsing import normalise_label, text
 from pyro_sealion.study.study import Study, surveys_before_marking
 from pyro_sealion.study.tracking import Tracks
@@ -148,6 +149,12 @@ def _by_survey(study: Study, grid: np.ndarray) -> np.ndarray:
     for survey in range(surveys.max()):
         missed = (known["survey_history"].str[survey].isin(["0", "."])).to_numpy(bool)
         grid[who[missed], start[missed] + survey] = "0"
+    if study.animal_years is not None and SURVEYS_LOOKED in study.animal_years:
+        partly = study.animal_years[["id", "year", SURVEYS_LOOKED]].dropna()
+        who, start = positions_in(study.animals["id"], partly["id"]), first[partly["year"] - study.years[0]]
+        for survey in range(surveys.max()):
+            skipped = partly[SURVEYS_LOOKED].str[survey].isin(["0"]).to_numpy(bool)
+            grid[who[skipped], start[skipped] + survey] = "."
     return grid
 
 
