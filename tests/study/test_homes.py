@@ -196,3 +196,16 @@ def test_ages_count_from_the_date_of_birth_and_not_from_a_users_column():
     assert survived(read_study({"sightings": log.drop(columns="year")}, occasions="day")) == expected
     animals = pd.DataFrame({"id": ["a", "b"], "marked": 2002, "cohort": [1999, 2001], "birth_time": "14:30"})
     assert survived(Study(animals[["id"]].assign(year=2003), animals)) == expected
+
+
+def test_a_label_that_disagrees_with_its_date():
+    days = {"start": ["2019-04-01", "2019-07-01", "2019-10-01"], "end": ["2019-04-30", "2019-07-31", "2019-10-31"]}
+    occasions = pd.DataFrame({"label": list("xyz"), **days})
+    read_study({"sightings": DATED.assign(session=list("xyyzx")), "occasions": occasions})
+    with pytest.warns(UserWarning, match="row 4: the date 2019-04-16 disagrees with session"):
+        read_study({"sightings": DATED.assign(session=list("xyyzy")), "occasions": occasions})
+
+
+def test_wide_histories_give_a_marking_by_its_label_or_date():
+    wide = pd.DataFrame({"2019-04": 0, "2019-07": [0, 0], "2019-10": 1, "marked": ["2019-04", "2019-07-20"]})
+    assert column(Study.from_histories(wide), "marked") == [1, 2]

@@ -99,7 +99,7 @@ def lifted(
             years = pd.Series(table.numbers("year", Findings(), parsing.year))
             values["removed"] = years.where(lost).groupby(table.texts("id")).transform("max").to_numpy()
         frame = pd.DataFrame(values, table.frame.index).replace(np.inf, np.nan)
-        if name == "sightings" and "mark" in table and findings.first_reading:
+        if name == "sightings" and "mark" in table and findings.first_reading and table.texts("mark").count():
             frame["mark"] = table.texts("mark", parsing.normalise_label)
         tables[name] = table.holding(table.frame.drop(columns=[LOST, *_moved(name, list(frame))], errors="ignore"))
         if len(frame.columns):

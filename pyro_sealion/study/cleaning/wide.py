@@ -52,6 +52,10 @@ def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findi
         others["occasions"] = occasions.with_columns(others, range(years[0], years[-1] + 1), surveys=surveys.to_numpy())
     seen = kinds == _SEEN
     marked = np.where(seen.any(axis=1), years[seen.argmax(axis=1)], np.nan)
+    if "marked" in wide and listed:  # it may hold dates or labels
+        markings = {"animals": wide.holding(wide.frame[["marked"]]), "occasions": listed}
+        markings, _ = placed(markings, Options(), findings)
+        wide = wide.holding(wide.frame.assign(marked=markings["animals"].frame["marked"]))
     if "marked" in wide:
         given = wide.numbers("marked", findings, parsing.year)
         marked = np.where(np.isfinite(given), given, marked)

@@ -9,8 +9,6 @@ from pyro_sealion.study.cleaning import dates
 from pyro_sealion.study.errors import Findings
 from pyro_sealion.study.table import SourceTable, distinct
 
-_CONTRADICTION = "contradictory_columns"
-
 
 def checked_days(table: SourceTable, days: np.ndarray, findings: Findings) -> np.ndarray:
     """The table's dates, with a warning for each column that contradicts them. A `month` undoes swapped dates."""
@@ -24,12 +22,12 @@ def checked_days(table: SourceTable, days: np.ndarray, findings: Findings) -> np
         stated = _whole_numbers(table, columns["day"], days, 1, 31)
         wrong = np.isfinite(stated) & (stated != within % 100)
         if 2 * wrong.sum() < np.isfinite(stated).sum():  # or else it counts something else, such as nights of trapping
-            _warn(table, columns["day"], days, wrong, findings)
+            warn_of_disagreement(table, columns["day"], days, wrong, findings)
     if "year" in columns:
         stated = _whole_numbers(table, columns["year"], days, 1000, 9999)
         if "status" in table:  # a death may be given the year of the next survey
             stated[table.texts("status", parsing.normalise_label).isin(["dead"]).to_numpy()] = np.nan
-        _warn(table, columns["year"], days, _outside_season(stated - year, within, days, stated), findings)
+        warn_of_disagreement(table, columns["year"], days, _outside_season(stated - year, within, days, stated), findings)
     return days
 
 
@@ -68,7 +66,7 @@ def _by_month(table: SourceTable, column: str, days: np.ndarray, findings: Findi
     counted = pd.Series(stated[known]).groupby((12 * year + month)[known])
     counts_months = (counted.nunique() == 1).all() and counted.first().is_unique and (wrong == known).all()
     if not counts_months:  # as from the start of the study
-        _warn(table, column, days, wrong, findings)
+        warn_of_disagreement(table, column, days, wrong, findings)
     return days
 
 
@@ -92,12 +90,12 @@ def _outside_season(ahead: np.ndarray, within: np.ndarray, days: np.ndarray, sta
     return known & (ahead != 0) & (np.abs(days - middle) > dates.YEAR - 30)
 
 
-def _warn(table: SourceTable, column: str, days: np.ndarray, wrong: np.ndarray, findings: Findings) -> None:
+def warn_of_disagreement(table: SourceTable, column: str, days: np.ndarray, wrong: np.ndarray, findings: Findings) -> None:
     if not wrong.any():
         return
     at = int(wrong.argmax())
     findings.warn(
-        _CONTRADICTION,
+        "contradictory_columns",
         f"{table.where(at)}: the date {dates.written_as_iso(days[[at]])[0]} disagrees with {column}, which is "
         f"{parsing.text(table.frame[column].iloc[at])} ({wrong.sum():,} such rows).",
         advice("Correct one of the two; or if {} means something else, give it another name with <columns=>.", column),

@@ -9,6 +9,7 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates, occasions
+from pyro_sealion.study.cleaning.timing.agreement import warn_of_disagreement
 from pyro_sealion.study.cleaning.timing.births import Timeline
 from pyro_sealion.study.cleaning.timing.times import Times, column_named
 from pyro_sealion.study.errors import Findings
@@ -162,8 +163,19 @@ class Listed:
 
     def _flag_strange(self, times: Times, years: np.ndarray, findings: Findings) -> None:
         choices, labels = abridged(self.labels or map(parsing.text, self.years)), times.labels()
-        fault = "{label} is not one of the occasions ({choices}). Give a date or an occasion's label."
-        times.table.flag(findings, np.isinf(years), fault, label=labels, choices=[choices] * len(years))
+        fault = "{label} is not one of the occasions ({choices}). Give a date or an occasion's label in {column}."
+        about = {"choices": [choices] * len(years), "column": [times.column] * len(years)}
+        times.table.flag(findings, np.isinf(years), fault, label=labels, **about)
+
+    def _doubt_labels(self, times: Times, dead: np.ndarray, findings: Findings) -> None:
+        """Warn of a live record whose date lies in one occasion, and whose label names another."""
+        column = times.column or column_named(times.table, "occasion", "session")
+        if not (self.dated and column):
+            return
+        by_label, by_date = self.of(Times(times.table, times.days, column)), self._holding(times.days)
+        wrong = np.isfinite(by_label) & np.isfinite(by_date) & (by_label != by_date) & ~dead
+        if times.column or 2 * wrong.sum() < len(wrong):  # or else that column counts something else
+            warn_of_disagreement(times.table, column, times.days, wrong, findings)
 
     def animals(self, times: Mapping[str, Times], findings: Findings) -> dict[str, np.ndarray]:
         """Times of marking or removal, as the numbers of occasions."""
@@ -243,6 +255,7 @@ class Listed:
     def log(self, times: Times, dead: np.ndarray, marking: Times | None, findings: Findings) -> SourceTable:
         table, days, year = times.table, times.days, self.of(times)
         self._flag_strange(times, year, findings)
+        self._doubt_labels(times, dead, findings)
         frame = table.frame.drop(columns=[times.column] if times.column else [])
         if self.dated and (timed := dead & np.isfinite(days)).any():
             place = np.searchsorted(np.floor(self.middle), np.floor(days))
