@@ -191,7 +191,8 @@ def _with_unmarked_missed(wide: SourceTable, years: np.ndarray, kinds: np.ndarra
     """[record, survey] where the dots and blanks that lead a first session are dots, or misses if they only pad it."""
     if not (kinds == _UNSEEN).any():
         return kinds
-    surveys, first, idle = np.arange(len(years)), (kinds == _SEEN).argmax(axis=1), (kinds > _UNSEEN).all(axis=0)
+    surveys, first = np.arange(len(years)), (kinds == _SEEN).argmax(axis=1)
+    idle = kinds.min(axis=0) > _UNSEEN
     skipped = _skipped_before_marking(wide, kinds, surveys, first, idle, findings)
     padding = (surveys < first[:, None]) & (years == years[first][:, None]) & ~idle
     return np.where(skipped, _DOT, np.where(padding, _UNSEEN, kinds))
@@ -235,8 +236,8 @@ def _by_session(
         remedy = advice("<Set conflicts=> to a list of statuses, the strongest first, or correct a cell.")
         wide.flag(findings, rival.any(axis=1), f"the animal has two statuses in session {year}.", remedy)
         partly = (own <= _UNSEEN).any(axis=1) & (own == _BLANK).any(axis=1) & (kinds == _UNSEEN).any()
-        remedy = 'Write 0 where unseen, or "." if nobody looked for it.'
-        wide.flag(findings, partly, f"some surveys of session {year} are blank.", remedy)
+        fault = f'some surveys of session {year} are blank. Write 0 where unseen, or "." if nobody looked for it.'
+        wide.flag(findings, partly, fault)
         histories[:, at] = survey_histories(seen & (status[cells] != "dead"), np.full(len(wide), own.shape[1]))
     return sessions, codes, summary, histories, surveys
 

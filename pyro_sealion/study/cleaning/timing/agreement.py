@@ -27,7 +27,8 @@ def checked_days(table: SourceTable, days: np.ndarray, findings: Findings) -> np
         stated = _whole_numbers(table, columns["year"], days, 1000, 9999)
         if "status" in table:  # a death may be given the year of the next survey
             stated[table.texts("status", parsing.normalise_label).isin(["dead"]).to_numpy()] = np.nan
-        warn_of_disagreement(table, columns["year"], days, _outside_season(stated - year, within, days, stated), findings)
+        wrong = _outside_season(stated - year, within, days, stated)
+        warn_of_disagreement(table, columns["year"], days, wrong, findings)
     return days
 
 
@@ -90,7 +91,10 @@ def _outside_season(ahead: np.ndarray, within: np.ndarray, days: np.ndarray, sta
     return known & (ahead != 0) & (np.abs(days - middle) > dates.YEAR - 30)
 
 
-def warn_of_disagreement(table: SourceTable, column: str, days: np.ndarray, wrong: np.ndarray, findings: Findings) -> None:
+def warn_of_disagreement(
+    table: SourceTable, column: str, days: np.ndarray, wrong: np.ndarray, findings: Findings
+) -> None:
+    """Warn if the mask `wrong` holds in any row, whose date and `column` then disagree."""
     if not wrong.any():
         return
     at = int(wrong.argmax())

@@ -1,6 +1,7 @@
 """The two kinds of occasion on which records are placed: years, and those that a table lists."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -164,7 +165,7 @@ class Listed:
     def _flag_strange(self, times: Times, years: np.ndarray, findings: Findings) -> None:
         choices, labels = abridged(self.labels or map(parsing.text, self.years)), times.labels()
         fault = "{label} is not one of the occasions ({choices}). Give a date or an occasion's label in {column}."
-        about = {"choices": [choices] * len(years), "column": [times.column] * len(years)}
+        about: dict[str, Any] = {"choices": [choices] * len(years), "column": [times.column] * len(years)}
         times.table.flag(findings, np.isinf(years), fault, label=labels, **about)
 
     def _doubt_labels(self, times: Times, dead: np.ndarray, findings: Findings) -> None:
