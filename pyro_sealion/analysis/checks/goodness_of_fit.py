@@ -14,9 +14,11 @@ from scipy import stats
 
 from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks, note, warning
 from pyro_sealion._support.messages import advice
+from pyro_sealion._support.progress import progress_bar
 from pyro_sealion.analysis.arguments import grouping, verdict
 from pyro_sealion.analysis.checks import multistate_tests, plots
-from pyro_sealion.analysis.checks.multistate_tests import SPARSE, Statistic, expected, independence
+from pyro_sealion.analysis.checks.multistate_tests import SPARSE, expected, independence
+from pyro_sealion.analysis.checks.references import MOMENTS, Statistic, referred, standard_excess
 from pyro_sealion.engine import Model
 from pyro_sealion.engine.core.animal_years import AnimalYears
 from pyro_sealion.engine.core.states import DEAD, MIXTURE
@@ -34,7 +36,8 @@ _MEANINGS = {  # for a positive direction, and for a negative one
     "3.SR": ("new animals return less (transients, or the young)", "new animals return more than those marked earlier"),
     "2.CT": ("trap-shy", "trap-happy, or unequal detection"),
 }
-_MEANINGS["3G.SR"] = _MEANINGS["3.SR"]
+_MEANINGS["3G.SR"], _MEANINGS["M.ITEC"] = _MEANINGS["3.SR"], _MEANINGS["2.CT"]
+_LONG = 2.0  # seconds after which a progress bar shows
 NOT_APPLICABLE = "not_applicable"  # the code of a remark that the tests say nothing about this model
 _USE_OTHER_CHECKS = advice("Use <sl.predictive_check|the predictive checks>")
 _OTHER_DESIGN = warning(
@@ -72,7 +75,7 @@ class GoodnessOfFit(HasRemarks):
 
     @property
     def c_hat(self) -> float:
-        """Overdispersion: the overall chi-squared over its degrees of freedom."""
+        """Overdispersion: the overall chi-squared over its degrees of freedom, or over its `expected` value."""
         return float(self.table["c_hat"]["overall"])
 
     def plot(self, ax: Any = None) -> Any:
@@ -95,6 +98,8 @@ def goodness_of_fit(
     by: str | Sequence[str] = (),
     from_age: int | None = None,
     states: Sequence[Any] | None = None,
+    seed: int = 0,
+    progress: bool = True,
 ) -> GoodnessOfFit:
     """Tests of whether all animals share each year's survival and detection, and c-hat.
 
@@ -106,6 +111,8 @@ def goodness_of_fit(
         by: columns of `animals`, such as "sex". Each group is tested apart, and the tests are summed.
         from_age: begin each history at its first sighting at this age or later, to set the young aside.
         states: the statuses that are states, for the multistate tests. By default a fit's, if its sightings show them.
+        seed: of the parametric bootstrap, which the multistate tests use where chi-squared is a poor reference.
+        progress: whether to show a bar if that takes long.
 
     >>> import pyro_sealion as sl
     >>> goodness_of_fit(sl.datasets.auckland(), by="mark").table.loc["3.SR", "verdict"]
@@ -140,25 +147,23 @@ def goodness_of_fit(
     if isinstance(source, Fit) and _has_unequal_animals(source):
         remarks.append(_UNEQUAL)
     released, rows = years < last_years(study)[:, None], []
-    for labels, members in animals[~fated].groupby(columns, dropna=False) if columns else [((), animals[~fated])]:
-        who = members.index
-        if len(levels) > 1:
-            parts = multistate_tests.components(np.where(seen, state, -1)[who], released[who], looked)
-        else:
-            parts = ((test, at, None, _independence(n)) for test, at, n in _tables(seen[who], released[who], looked))
-        rows += [
-            (*labels, test, years[at], None if s is None else levels[s], *each) for test, at, s, each in parts if each
-        ]
-    keys = [*columns, "test", "year", "state"]
-    components = pd.DataFrame(rows, columns=[*keys, "chi2", "df", "direction", "method"])
-    sums = {"chi2": "sum", "df": "sum", "direction": "first", "method": lambda used: ", ".join(sorted(set(used)))}
-    components = components.groupby(keys, sort=False, dropna=False, as_index=False).agg(sums)
-    components = components.drop(columns=[] if len(levels) > 1 else "state").astype(
-        {"chi2": float, "df": int, "direction": float}
-    )
-    components["direction"] = components["direction"].where(components["test"].isin(_MEANINGS))
-    components.insert(components.shape[1] - 2, "p_value", stats.chi2.sf(components["chi2"], components["df"]))
-    table = _summed(components, multistate_tests.TESTS if len(levels) > 1 else TESTS)
+    groups = list(animals[~fated].groupby(columns, dropna=False)) if columns else [((), animals[~fated])]
+    multistate, rng = len(levels) > 1, np.random.default_rng(whole_number("seed", seed, 0))
+    occasions, silent = len(groups) * max(len(years) - 2, 0), not (progress and multistate)
+    with progress_bar(total=occasions, desc="Goodness of fit", delay=_LONG, leave=False, disable=silent) as bar:
+        for labels, members in groups:
+            who = members.index
+            if multistate:
+                histories = np.where(seen, state, -1)[who]
+                parts = multistate_tests.components(histories, released[who], looked, rng, bar.update)
+            else:
+                tables = _tables(seen[who], released[who], looked)
+                parts = ((test, at, None, _independence(counts)) for test, at, counts in tables)
+            for test, at, level, statistic in parts:
+                if statistic:
+                    rows.append((*labels, test, years[at], None if level is None else levels[level], *statistic))
+    sums = _by_component(rows, [*columns, "test", "year", "state"])
+    table, components = _summed(sums, multistate), _components(sums, multistate)
     table.attrs["simulated"] = components.attrs["simulated"] = study.simulated
     return GoodnessOfFit(table, components, tuple(remarks), study.simulated)
 
@@ -241,19 +246,48 @@ def _independence(counts: np.ndarray) -> Statistic | None:
         if counts[:, 0].sum() < counts[:, -1].sum():
             counts = counts[:, ::-1]
     statistic = independence(counts)
-    return statistic and (round(statistic[0], 3), *statistic[1:])
+    return statistic and statistic._replace(chi2=round(statistic.chi2, 3))
 
 
-def _summed(components: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    tests = components.groupby("test")
-    table = tests[["chi2", "df"]].sum().reindex(pd.Index(names, name="test"), fill_value=0)
-    table.loc["overall"] = table.sum()
-    table = table.astype({"df": int})
+def _by_component(rows: list[tuple[Any, ...]], keys: list[str]) -> pd.DataFrame:
+    """Rows of `keys` and a `Statistic`, summed where the keys are the same. The keys become the index."""
+    tables = pd.DataFrame(rows, columns=range(len(keys) + len(Statistic._fields)))
+    index = pd.MultiIndex.from_frame(tables.iloc[:, : len(keys)], names=keys)
+    tables = tables.iloc[:, len(keys) :].set_axis(Statistic._fields, axis=1).set_axis(index)
+    rules = {"chi2": "sum", "df": "sum", "direction": "first", "method": lambda used: ", ".join(sorted(set(used)))}
+    sums = tables.groupby(level=keys, sort=False, dropna=False).agg(rules | dict.fromkeys(MOMENTS, "sum"))
+    sums = sums.astype(dict.fromkeys(["chi2", "direction", *MOMENTS], float) | {"df": int})
+    return sums.assign(direction=sums["direction"].where(sums.index.isin(list(_MEANINGS), level="test")))
+
+
+def _judged(sums: pd.DataFrame, multistate: bool) -> pd.DataFrame:
+    """Each row's `chi2`, `df` and `p_value`; with several states, also its `expected` value and its `reference`."""
+    if multistate:
+        return sums[["chi2", "df"]].assign(**referred(sums))
+    return sums[["chi2", "df"]].assign(p_value=stats.chi2.sf(sums["chi2"], sums["df"].where(sums["df"] > 0)))
+
+
+def _components(sums: pd.DataFrame, multistate: bool) -> pd.DataFrame:
+    components = _judged(sums, multistate).assign(direction=sums["direction"], method=sums["method"])
+    return _references_last(components if multistate else components.droplevel("state")).reset_index()
+
+
+def _summed(components: pd.DataFrame, multistate: bool) -> pd.DataFrame:
+    names, tests = multistate_tests.TESTS if multistate else TESTS, components.groupby(level="test")
+    sums = tests[["chi2", "df", *MOMENTS]].sum().reindex(pd.Index(names, name="test"), fill_value=0)
+    sums.loc["overall"] = sums.sum()
+    sums.loc["overall", "excess_variance"] = 0.0  # the excess belongs to M.ITEC alone
+    table = _judged(sums.astype({"df": int}), multistate)
     freedom = table["df"].where(table["df"] > 0)
-    table["p_value"], table["c_hat"] = stats.chi2.sf(table["chi2"], freedom), table["chi2"] / freedom
-    table["direction"] = tests["direction"].sum(min_count=1) / np.sqrt(freedom)
+    table["c_hat"] = table["chi2"] / table.get("expected", freedom).where(lambda mean: mean > 1e-9)
+    table["direction"] = standard_excess(sums).fillna(tests["direction"].sum(min_count=1) / np.sqrt(freedom))
     table["verdict"] = table["p_value"].map(verdict)
     for test, meanings in _MEANINGS.items():
         if test in names and table["p_value"][test] < 0.05 and abs(direction := table["direction"][test]) > 2:
             table.loc[test, "verdict"] = f"{table['verdict'][test]}: {meanings[int(direction < 0)]}"
-    return table
+    return _references_last(table)
+
+
+def _references_last(table: pd.DataFrame) -> pd.DataFrame:
+    """So that the other columns have the same places with one state and with several."""
+    return table[sorted(table.columns, key=lambda column: column in ("expected", "reference"))]

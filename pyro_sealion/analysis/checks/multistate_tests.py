@@ -3,14 +3,16 @@
 They are those of Pradel, Wintrebert & Gimenez (2003), with sparse tables pooled by the rules of U-CARE.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import stats
 
+from pyro_sealion.analysis.checks import mixtures
+from pyro_sealion.analysis.checks.references import Statistic, fisher_moments
+
 TESTS = ("3G.SR", "3G.SM", "WBWA", "M.ITEC", "M.LTEC")
 SPARSE = 2  # the least expected count for Pearson's test
-Statistic = tuple[float, int, float, str]  # chi-squared, its degrees of freedom, its signed root, and the method
 
 
 def expected(counts: np.ndarray) -> np.ndarray:
@@ -25,21 +27,28 @@ def independence(counts: np.ndarray) -> Statistic | None:
         return None
     means = expected(counts)
     chi2, method = float(((counts - means) ** 2 / means).sum()), "Pearson"
-    if means.min() < SPARSE:
+    df, total = (counts.shape[0] - 1) * (counts.shape[1] - 1), int(counts.sum())
+    mean, variance = df * total / (total - 1), 2.0 * df
+    if means.min() < SPARSE:  # pooling has then left two rows and two columns
         chi2, method = float(stats.chi2.isf(stats.fisher_exact(counts).pvalue, 1)), "Fisher"
-    rows, columns = counts.shape
-    return chi2, (rows - 1) * (columns - 1), np.sign(counts[0, 0] - means[0, 0]) * np.sqrt(chi2), method
+        mean, variance = fisher_moments(total, int(counts[0].sum()), int(counts[:, 0].sum()))
+    direction = np.sign(counts[0, 0] - means[0, 0]) * np.sqrt(chi2)
+    return Statistic(chi2, df, direction, method, mean, variance, float(stats.chi2.logsf(chi2, df)))
 
 
 def components(
-    states: np.ndarray, released: np.ndarray, looked: np.ndarray
+    states: np.ndarray, released: np.ndarray, looked: np.ndarray, rng: np.random.Generator, tick: Callable[[], object]
 ) -> Iterator[tuple[str, int, int | None, Statistic | None]]:
-    """Each test, occasion, state and statistic, from [animal, occasion] states that count from 0, or -1 if unseen."""
+    """Each test, occasion, state and statistic, from [animal, occasion] states that count from 0, or -1 if unseen.
+
+    `tick` is called for each occasion but the first and the last.
+    """
     size, every = states.max(initial=0) + 1, np.arange(len(states))
     shown = np.isin(np.arange(size), states)
     for now in range(1, states.shape[1] - 1):
         earlier, later = states[:, now - 1 :: -1], states[:, now + 1 :][:, looked[now + 1 :]]
         if not later.size or not looked[now]:
+            tick()
             continue
         wait, span = (later >= 0).argmax(1), later.shape[1]
         previous, following = earlier[every, (earlier >= 0).argmax(1)], later[every, wait]
@@ -56,13 +65,16 @@ def components(
                 ),
                 ("WBWA", _crossed(here & old & again, previous, following, size, size)),
             ]
-            yield from ((test, now, state, independence(_pooled(counts))) for test, counts in tables)
+            for test, counts in tables:
+                if min(counts.any(0).sum(), counts.any(1).sum()) > 1:
+                    yield test, now, state, independence(_pooled(counts))
         row = np.where(states[:, now] >= 0, size + states[:, now], previous)
         counts = _crossed(again & (row >= 0), row, sighting, 2 * size, span * size)[np.tile(shown, 2)]
         if span > 1 and shown.any():
             soon, late = counts[:, :size], counts[:, size:]
-            yield "M.ITEC", now, None, _mixture(np.hstack([soon, late.reshape(len(late), -1, size).sum(1)]))
-            yield "M.LTEC", now, None, _mixture(late)
+            yield "M.ITEC", now, None, _immediate(soon, late.reshape(len(late), -1, size).sum(1), rng)
+            yield "M.LTEC", now, None, _mixture(late, rng)
+        tick()
 
 
 def _crossed(chosen: np.ndarray, row: np.ndarray, column: np.ndarray, rows: int, columns: int) -> np.ndarray:
@@ -90,29 +102,23 @@ def _joined(counts: np.ndarray, row: int, among: int) -> np.ndarray:
     return np.delete(counts + np.outer(np.arange(len(counts)) == row, counts[other]), other, 0)
 
 
-def _mixture(counts: np.ndarray) -> Statistic | None:
+def _immediate(soon: np.ndarray, late: np.ndarray, rng: np.random.Generator) -> Statistic | None:
+    """M.ITEC, from the [row, state] counts of animals seen at the next occasion, and of those seen later."""
+    counts = np.hstack([soon, late])
+    statistic = _mixture(counts, rng)
+    if statistic is None or not (soon.any() and late.any()):
+        return statistic
+    excess, variance = mixtures.excess(counts[counts.any(1)], len(counts) // 2, soon.shape[1], rng)
+    if variance < 1e-6:
+        return statistic
+    return statistic._replace(direction=excess / np.sqrt(variance), excess=excess, excess_variance=variance)
+
+
+def _mixture(counts: np.ndarray, rng: np.random.Generator) -> Statistic | None:
     """Whether the first half of the rows, of animals missed, are mixtures of the rest, of those seen in each state."""
     missed, bases = np.split(counts, 2)
     if not missed.any() or not bases.any(1).all():  # the missed may be in a state that has no row to compare with
         return None
     counts = _pooled(np.vstack([missed[missed.any(1)], bases]), len(bases))
-    counts, size = counts[:, counts.sum(0) > 0], len(bases)
-    free = len(counts) - size
-    if counts.shape[1] <= size:
-        return None
-    # EM, from several starts at once: [start, row, base] weights, and [start, base, column] probabilities.
-    weights = np.random.default_rng(0).dirichlet(np.ones(size), (8, len(counts)))
-    weights[:, free:] = np.eye(size)
-    shares = np.tile((counts[free:] + 0.5) / (counts[free:] + 0.5).sum(1, keepdims=True), (len(weights), 1, 1))
-    fitted = weights @ shares
-    for _ in range(20_000):
-        ratio = counts / fitted
-        weights, shares = weights * (ratio @ shares.swapaxes(1, 2)), shares * (weights.swapaxes(1, 2) @ ratio)
-        weights, shares = (each / each.sum(-1, keepdims=True) for each in (weights, shares))
-        before, fitted = fitted, (weights @ shares).clip(min=1e-300)
-        if np.abs(fitted - before).max() < 1e-9:
-            break
-    means = fitted[(counts * np.log(fitted)).sum((1, 2)).argmax()] * counts.sum(1, keepdims=True)
-    used = (counts > 0) & (means >= 0.01)
-    chi2 = max(float((counts[used] * (counts[used] / means[used] - 1)).sum()), 0.0)
-    return chi2, free * (counts.shape[1] - size), np.nan, "mixture"
+    counts = counts[:, counts.sum(0) > 0]
+    return mixtures.pearson(counts, len(bases), rng) if counts.shape[1] > len(bases) else None

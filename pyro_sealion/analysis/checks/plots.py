@@ -52,14 +52,16 @@ def overlaps(overlap: pd.Series, limit: float, simulated: bool, ax: Any) -> Any:
 
 
 def by_year(components: pd.DataFrame, tests: Sequence[str], simulated: bool, ax: Any) -> Any:
-    """A panel for each test: its `chi2` in each `year`, against the `df` that it should be near."""
+    """A panel for each test: its `chi2` in each `year`, against its `expected` value or else its `df`."""
     from scipy.stats import chi2
 
+    components = components.assign(expected=components.get("expected", components["df"]))
     panels = plot_style.panels(len(tests), ax, columns=2, size=(4.0, 2.6))
     for number, (panel, test) in enumerate(zip(panels, tests, strict=True)):
-        rows = components[components["test"] == test].groupby("year")[["chi2", "df"]].sum()
+        rows = components[components["test"] == test].groupby("year")[["chi2", "df", "expected"]].sum()
         label = None if number else "Expected, up to the 5% level"
-        expected = rows.assign(estimate=rows["df"], lower=0, upper=chi2.isf(0.05, rows["df"]))
+        upper = chi2.isf(0.05, rows["df"]) * rows["expected"] / rows["df"]
+        expected = rows.assign(estimate=rows["expected"], lower=0, upper=upper)
         plot_style.whiskers(panel, rows.index, expected, label)
         panel.plot(rows.index, rows["chi2"], "x", color="black", markersize=4.5, label=None if number else "Observed")
         if not len(rows):

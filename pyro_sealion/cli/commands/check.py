@@ -47,7 +47,9 @@ def run(arguments: Namespace) -> int:
     # The quick ones come first, so that a wrong argument is refused before the long work.
     others: dict[str, Any] = {}
     if animals is not None:
-        others["goodness_of_fit"] = sl.goodness_of_fit(fit, by=by, from_age=arguments.from_age)
+        others["goodness_of_fit"] = sl.goodness_of_fit(
+            fit, by=by, from_age=arguments.from_age, seed=arguments.seed, progress=progress
+        )
     if arguments.profile:
         others["profile"] = sl.profile(fit, arguments.profile, progress=progress)
     check = sl.predictive_check(fit, arguments.draws, by=by, seed=arguments.seed, progress=progress)
