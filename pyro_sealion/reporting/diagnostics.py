@@ -136,7 +136,7 @@ def checks(section: Section, fit: Fit, replicates: int, seed: int, progress: boo
             section.draw(name, partial(check[name].plot), caption)
     _odd_records(section, check)
     with section.attempt("The goodness-of-fit tests"):
-        _goodness_of_fit(section, fit)
+        _goodness_of_fit(section, fit, seed, progress)
 
 
 def _title(data: Data) -> str:
@@ -144,14 +144,16 @@ def _title(data: Data) -> str:
     return data.check_title or (data.table.description if isinstance(data.table, Schema) else "") or words(data.name)
 
 
-def _goodness_of_fit(section: Section, fit: Fit) -> None:
+def _goodness_of_fit(section: Section, fit: Fit, seed: int, progress: bool) -> None:
     if fit.bound.histories is None or not fit.model.description.tests_fit:
         return
-    tests = goodness_of_fit(fit, by=["mark"] * ("mark" in fit.study.animals))
+    tests = goodness_of_fit(fit, by=["mark"] * ("mark" in fit.study.animals), seed=seed, progress=progress)
     if any(each.code == NOT_APPLICABLE for each in tests.remarks) or pd.isna(tests.c_hat):
         return
     table = tests.table.rename_axis("Test").reset_index()
     cells = {"Test": table["Test"], "Verdict": table["verdict"], "χ²": table["chi2"].map(number), "df": table["df"]}
+    if "expected" in table:
+        cells["χ² if the model is true"] = table["expected"].map(number)
     section.add(
         Heading("Goodness-of-fit tests"),
         Text(
