@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
-JIT_DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]  # by NUMBA_DISABLE_JIT=1
+JIT_DISABLED = bool(numba.config.DISABLE_JIT)  # by NUMBA_DISABLE_JIT=1
 
 # No function here allocates, so reference counts (_nrt) would only slow the loops and their compilation.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}

@@ -162,7 +162,7 @@ def _goodness_of_fit(section: Section, fit: Fit, seed: int, progress: bool) -> N
             "the fitted model has them.",
             tests.remarks,
         ),
-        HtmlTable(pd.DataFrame(cells | {"p-value": table["p_value"].map(_p_value)}), 3),
+        HtmlTable(pd.DataFrame(cells | {"p-value": table["p_value"].map(_p_value)}), len(cells) - 1),
     )
 
 

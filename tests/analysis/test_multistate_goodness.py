@@ -88,7 +88,7 @@ def many_sites(sites, animals, seed, trap=0.0):
     return sl.Study(pd.DataFrame(rows, columns=["id", "year", "status"]), simulated=True)
 
 
-def at_sites(sites, animals, seed, trap=0.0, **options):
+def at_sites(sites, animals, seed, /, trap=0.0, **options):
     study, states = many_sites(sites, animals, seed, trap), [f"s{site}" for site in range(sites)]
     return sl.goodness_of_fit(study, states=states, **{"progress": False} | options)
 

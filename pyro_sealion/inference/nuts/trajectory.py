@@ -158,7 +158,7 @@ def _transition(
 @cache
 def _compiled() -> Callable[..., tuple[bool, int, int, float]]:
     if JIT_DISABLED:  # there are then no tapes to interpret
-        return partial(np.errstate(all="ignore")(_transition), None)
+        return partial(np.errstate(all="ignore")(_transition), run)
     # The interpreter is an argument, not a callee: a cached copy of it in this function would outlive a change to it.
     types = numba.types
     vector, matrix = types.float64[::1], types.float64[:, ::1]
