@@ -83,7 +83,7 @@ def _of_lag(variable: Variable, study: Study) -> Iterator[Diagnostic]:
     clock, subject = clock_of(study), f"lag({variable.column}, {variable.lag})"
     table = study.tables.get(variable.table or "")
     is_yearly = table is not None and clock.is_yearly_value(table, variable.column)
-    if variable.table == "covariates" and (is_yearly or clock.covariates_by_calendar):
+    if variable.table == "covariates" and (clock.goes_by_calendar(variable.column) or clock.covariates_by_calendar):
         problem = f"{variable.column} goes by calendar year, so {subject} counts those years."
         yield note("lag_meaning", problem, quantities=[variable.name])
     elif is_yearly:

@@ -26,6 +26,7 @@ class Clock:
     occasions: pd.DataFrame
     effort: pd.DataFrame
     covariates: pd.DataFrame
+    unsurveyed_years: pd.DataFrame
     animals: pd.DataFrame
 
     @cached_property
@@ -119,23 +120,27 @@ class Clock:
         """The `year` under which `covariates` holds the values of these occasions."""
         return self.calendar_year(years) if self.covariates_by_calendar else np.asarray(years)
 
-    def covariate_rows(self, column: str, years: ArrayLike, lag: int = 0) -> np.ndarray:
-        """The row of `covariates` that holds a column's value `lag` before each of these occasions, or -1.
+    def goes_by_calendar(self, column: str) -> bool:
+        """Whether a column of `covariates` holds a value for each calendar year of dated occasions."""
+        return column in self.unsurveyed_years or self.is_yearly_value(self.covariates, column)
+
+    def covariate(self, column: str, years: ArrayLike, lag: int = 0) -> tuple[pd.Series, np.ndarray]:
+        """A covariate's values, and the place among them of its value `lag` before each of these occasions, or -1.
 
         A lag counts calendar years for a covariate that goes by them, and otherwise occasions.
         """
-        table = self.covariates
-        if not (lag and self.is_yearly_value(table, column)):
-            return pd.Index(table["year"]).get_indexer(self.covariate_year(years) - lag)
-        filled = np.flatnonzero(table[column].notna())
-        known, first = np.unique(self.calendar_year(table["year"].iloc[filled]), return_index=True)
-        place = pd.Index(known).get_indexer(self.calendar_year(years) - lag)
-        return np.append(filled[first], -1)[place]
+        table, others = self.covariates, self.unsurveyed_years
+        if not (lag and self.goes_by_calendar(column)):
+            return table[column], pd.Index(table["year"]).get_indexer(self.covariate_year(years) - lag)
+        values = table[column].set_axis(self.calendar_year(table["year"]))
+        if column in others:
+            values = pd.concat([values, others[column].set_axis(others["unsurveyed_year"].to_numpy())])
+        values = values.dropna().groupby(level=0).first()
+        return values, values.index.get_indexer(self.calendar_year(years) - lag)
 
     def year_sought(self, column: str, year: int, lag: int) -> int:
-        """The year that `covariate_rows` looks for, for a message."""
-        by_calendar = self.is_yearly_value(self.covariates, column)
-        return int((self.calendar_year(year) if by_calendar else self.covariate_year(year)) - lag)
+        """The year that `covariate` looks for, for a message."""
+        return int((self.calendar_year(year) if self.goes_by_calendar(column) else self.covariate_year(year)) - lag)
 
     # Animals
 

@@ -127,13 +127,20 @@ OCCASIONS = _Supporting(
     },
     description="When the surveys took place",
 )
+UNSURVEYED_YEARS = _Supporting(
+    "unsurveyed_years",
+    ("unsurveyed_year",),
+    {"unsurveyed_year": _COUNT},
+    description="Covariates of the calendar years that have no occasion, for lags",
+    screened=False,
+)
 
 # In the order in which a study holds them, on which its fingerprint depends.
 STANDARD = {
     schema.name: schema
     for schema in (
         *(SIGHTINGS, ANIMALS, EFFORT, CENSUS, COVARIATES, ANIMAL_YEARS),
-        *(TAG_COUNTS, AGE_COMPOSITION, RESIGHT_TOTALS, PRODUCTIVITY, OCCASIONS),
+        *(TAG_COUNTS, AGE_COMPOSITION, RESIGHT_TOTALS, PRODUCTIVITY, OCCASIONS, UNSURVEYED_YEARS),
     )
 }
 SCHEMAS = dict(STANDARD)  # and those that `declare_table` adds

@@ -102,7 +102,7 @@ class Study(HasRemarks):
     ) -> None:
         given = locals()
         require_tables(tables, SCHEMAS)
-        self._fill({name: given[name] for name in STANDARD} | tables, Options(), Findings(), simulated, description)
+        self._fill({name: given.get(name) for name in STANDARD} | tables, Options(), Findings(), simulated, description)
 
     def _fill(
         self,
@@ -232,7 +232,7 @@ class Study(HasRemarks):
 
     @cached_property
     def _clock(self) -> Clock:
-        names = ("occasions", "effort", "covariates", "animals")
+        names = ("occasions", "effort", "covariates", "unsurveyed_years", "animals")
         frames = {name: self._tables[name].frame if name in self._tables else pd.DataFrame() for name in names}
         return Clock(self.years, **frames)
 
@@ -248,6 +248,8 @@ class Study(HasRemarks):
         """
         simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
         require_tables(changes, dict.fromkeys([*SCHEMAS, *self._tables]))
+        if "covariates" in changes and not _is_part_of(changes["covariates"], self.covariates):
+            changes.setdefault("unsurveyed_years", None)  # their values went with the old covariates
         findings = Findings(first_reading=False)
         return Study.__new__(Study)._fill(self._tables | changes, Options(), findings, simulated, description, self)
 
@@ -419,6 +421,15 @@ def by_year(study: Study) -> pd.DataFrame:
     counts = {f"seen:{status}": rows["year"].value_counts() for status, rows in later.groupby("status")}
     table = pd.DataFrame({"marked": marked.value_counts()} | counts)
     return table.reindex(study.years).fillna(0).astype(int).rename_axis("year").reset_index()
+
+
+def _is_part_of(new: object, old: pd.DataFrame | None) -> bool:
+    """Whether a table holds only rows of an old one, in the columns that they share."""
+    if old is None or not isinstance(new, pd.DataFrame) or "year" not in new:
+        return False
+    shared = [column for column in old if column in new]
+    known = set(old[shared].astype(str).itertuples(index=False, name=None))
+    return known.issuperset(new[shared].astype(str).itertuples(index=False, name=None))
 
 
 def clock_of(study: Study) -> Clock:

@@ -106,9 +106,19 @@ def test_half_a_year_of_short_months_is_half_a_year():
 
 def test_a_lag_of_a_yearly_covariate_counts_years_in_a_quarterly_study():
     study = logged(QUARTERS, covariates=FOOD)
-    assert variable(study, "food_lag1", years=range(5, 13)) == [1.0] * 4 + [-1.0] * 4
+    assert variable(study, "food_lag1") == [0.3] * 4 + [1.0] * 4 + [-1.0] * 4
     with pytest.raises(sl.StudyError, match="new reading"):
         sl.models.cjs("~ measured(food)").bind(study)
+
+
+def test_a_lag_reaches_years_without_a_survey_also_once_written_or_cut(tmp_path):
+    study = logged(pd.to_datetime(["2000-05-15", "2001-05-15", "2003-05-15", "2004-05-15"]), covariates=FOOD)
+    sl.write_study(study, tmp_path / "study")
+    for each in (study, sl.read_study(tmp_path / "study"), study.replace(covariates=study.covariates.iloc[:3])):
+        assert variable(each, "food_lag1") == [0.3, 1.0, 0.5, 2.0]
+    doubled = study.replace(covariates=study.covariates.assign(food=lambda table: 2 * table["food"]))
+    assert "unsurveyed_years" not in doubled.tables
+    assert warned(sl.models.cjs(detection="~ lag(food, 1)"), doubled) == {"lag_meaning"}
 
 
 def test_a_lag_of_a_covariate_by_occasion_counts_occasions_and_says_so():

@@ -170,7 +170,7 @@ class AnimalYears:
         if variable.table == "animals" and is_marked and self.animals[name].dtype.kind == "f":
             return f"{fill_in}, or write imputed({identifier(name)}) in a formula to integrate out the gaps"
         if table == "covariates" and clock_of(self.study).is_yearly_value(self.study.covariates, name):
-            return f"{fill_in}. If a lag reaches a year without occasions, give the earlier values their own column"
+            return f"{fill_in}, with a row for each calendar year that is needed"
         if table == "covariates":
             return f"{fill_in}, or write measured({identifier(name)}) in a formula to estimate the gaps"
         if not is_marked:
@@ -184,8 +184,7 @@ class AnimalYears:
         if variable.column in self.traits:
             return self.traits[variable.column]
         if variable.table == "covariates" and not variable.clashes_with and variable.column not in self.animals:
-            rows = clock_of(self.study).covariate_rows(variable.column, self.year, variable.lag)
-            return look_up(self.study.covariates[variable.column], rows)
+            return look_up(*clock_of(self.study).covariate(variable.column, self.year, variable.lag))
         cells = replace(self, year=self.year - variable.lag, given={}) if variable.lag else self
         return coded(cells._built_in(variable.column)) if variable.built_in else cells._column(variable)
 

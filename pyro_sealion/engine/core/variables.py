@@ -215,6 +215,8 @@ def _hidden_columns(study: Study, name: str, rows_of: str | None) -> Iterator[Di
                     f"`{name}` in a formula is the built-in variable, and not the column of that name in {table}, "
                     "which clashes with it."
                 )
-                rename = 'To use the column, rename it: <columns={{"{}": {{"{}": "my_{}"}}}}>.'
-                yield warning("ambiguous_variable", problem, advice(rename, table, column, name), [name])
+                remedy = advice(
+                    'To use the column, rename it: <columns={{"{}": {{"{}": "my_{}"}}}}>.', table, column, name
+                )
+                yield warning("ambiguous_variable", problem, remedy, [name])
                 return

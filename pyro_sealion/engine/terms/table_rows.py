@@ -132,7 +132,11 @@ def values_at(study: Study, table: str, rows: pd.DataFrame, name: str) -> np.nda
     if variable.table is None:
         known = readable_columns(study, table)
         raise StudyError(f"The rows of {table} have no variable {name!r}. {suggest(name, known)}")
-    codes, levels = look_up(study.tables[variable.table][variable.column], _matching(study, table, rows, variable))
+    if variable.table == "covariates":
+        found = clock_of(study).covariate(variable.column, rows["year"], variable.lag)
+    else:
+        found = study.tables[variable.table][variable.column], _matching(study, table, rows, variable)
+    codes, levels = look_up(*found)
     return levels[codes]
 
 
@@ -146,8 +150,6 @@ def _matching(study: Study, table: str, rows: pd.DataFrame, variable: Variable) 
         raise StudyError(f"{variable.column} cannot be lagged, since the rows of {variable.table} do not go by year.")
     if lacking := [column for column in key if column not in rows]:
         raise StudyError(f"{table} needs the column {lacking[0]!r}, to read {variable.column} in {variable.table}.")
-    if variable.table == "covariates":
-        return clock_of(study).covariate_rows(variable.column, rows["year"], variable.lag)
     wanted = rows[key].assign(year=rows["year"] - variable.lag) if variable.lag else rows[key]
     theirs, ours = (pd.MultiIndex.from_frame(each.map(text)) for each in (source[key], wanted))
     return theirs.get_indexer(ours)

@@ -104,6 +104,7 @@ def _linked(tables: dict[str, SourceTable], lifts: list[SourceTable], findings: 
     if not findings.first_reading or findings.problems:
         return tables
     homes.doubt_strays(tables, findings)
+    homes.doubt_traits(tables["animals"], tables["sightings"], findings)
     if (varying := with_varying(tables, findings)) is None:
         return tables
     # Its labels have been doubted in the columns that it came from.

@@ -9,7 +9,7 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates
 from pyro_sealion.study.errors import Findings
-from pyro_sealion.study.known_tables import ANIMALS, BIRTH_TIME
+from pyro_sealion.study.known_tables import ANIMALS, BIRTH_TIME, SIGHTINGS
 from pyro_sealion.study.table import SourceTable, distinct
 
 TIMES = ("marked", "cohort", "removed")
@@ -47,8 +47,11 @@ def _holds_flags(table: SourceTable, column: str) -> bool:
     return bool(words) and words <= {*_YES, *_NO}
 
 
-def carried_times(table: SourceTable, labels: list[str], findings: Findings) -> list[str]:
-    """The columns of a table of records that say when its animals were marked, born or removed."""
+def carried_times(table: SourceTable, labels: list[str], in_years: bool, findings: Findings) -> list[str]:
+    """The columns of a table of records that say when its animals were marked, born or removed.
+
+    `labels` are those of the occasions, and `in_years` says whether a calendar year is one.
+    """
     found = []
     for column in TIMES:
         if column not in table or not (findings.first_reading or column != "cohort"):
@@ -61,6 +64,8 @@ def carried_times(table: SourceTable, labels: list[str], findings: Findings) -> 
         elif odd := [cell for cell in cells if cell.lower() not in labels and not _is_time(cell)]:
             reason = f"{odd[0][:60]!r} is not a year, a date or an occasion"
             warn_unused(table.source, column, reason, "Correct it.", findings)
+        elif column != "cohort" and not in_years and any(_is_year(cell) and cell not in labels for cell in cells):
+            warn_unused(table.source, column, "a year is not one occasion here", "Give the date.", findings)
         elif cells:
             found.append(column)
     return found
@@ -70,6 +75,10 @@ def _has_calendar_years(table: SourceTable) -> bool:
     if "year" not in table:
         return "date" in table
     return bool((table.numbers("year", Findings(), parsing.year) > 1000).any())
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdigit()
 
 
 def _is_time(cell: str) -> bool:
@@ -227,6 +236,24 @@ def _by_occasion(table: SourceTable, column: str) -> tuple[pd.Series, str]:
     if (values.groupby("year").nunique() > 1).any():
         return pd.Series(dtype=float), "it differs within an occasion"
     return values.groupby("year").first(), ""
+
+
+def doubt_traits(animals: SourceTable, sightings: SourceTable, findings: Findings) -> None:
+    """Warn of a class, such as sex, that the log gives an animal for life, and that is another in `animals`."""
+    for column in sorted(set(animals.frame) & set(sightings.frame) - {*ANIMALS.columns, *SIGHTINGS.columns}):
+        listed = animals.texts(column, parsing.normalise_label).set_axis(animals.frame["id"])
+        logged = sightings.texts(column, parsing.normalise_label).groupby(sightings.frame["id"].to_numpy())
+        if animals.frame[column].dtype.kind == "f" or (logged.nunique() > 1).any():
+            continue
+        theirs = logged.first().reindex(listed.index)
+        clash = (listed.notna() & theirs.isin(listed.dropna()) & (theirs != listed)).to_numpy(bool)
+        if clash.any():
+            at = int(clash.argmax())
+            problem = (
+                f"{animals.where(at)}: {listed.index[at]} has another {column} in {sightings.source} "
+                f"({clash.sum():,} such animals). That in animals stands."
+            )
+            findings.warn("contradictory_columns", problem, "Make the two agree.", [column])
 
 
 def doubt_strays(tables: Mapping[str, SourceTable], findings: Findings) -> None:

@@ -102,6 +102,8 @@ def link(tables: dict[str, SourceTable], listed_births: np.ndarray, findings: Fi
     born_later = "Correct one of the two."
     if (cohort > 1000).any() and not (marked > 1000).any():
         born_later = advice("The occasions are not years: give them dates, or for wide histories <set first_year=>.")
+    elif (marked < cohort).sum() > 1:
+        born_later += " If the intervals skip a year, give each occasion its own year, and the skipped one effort 0."
     fault = "{id} is marked in {marked:.0f}, before its birth in {cohort:.0f}."
     animals.flag(findings, marked < cohort, fault, born_later, marked=marked, cohort=cohort)
     for wrong, fault in (

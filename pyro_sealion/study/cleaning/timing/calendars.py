@@ -237,6 +237,15 @@ class Listed:
         by_year = (written > 1000) & (self.timeline.occasions_in(written) == 1)
         return named | by_year | (written < self.years[0])
 
+    def unsurveyed(self, times: Times) -> SourceTable | None:
+        """The rows of a table by calendar year that no occasion falls in, but that a lag may reach."""
+        written = times.years(Findings())
+        if not (self.dated and times.column == "year" and np.isinf(self.of(times)).any() and (written > 1000).all()):
+            return None
+        surveyed = dates.calendar(self.middle)[0]
+        left = times.table.take(~np.isin(written, surveyed) & (written < surveyed[-1]))
+        return left.holding(left.frame.rename(columns={"year": "unsurveyed_year"})) if len(left) else None
+
     def rows(self, name: str, times: Times, findings: Findings) -> SourceTable:
         table, years = times.table, self.of(times)
         if times.column is None and np.isnan(times.days).all():

@@ -55,8 +55,12 @@ def placed(
     by_date = bool(unit or options.season_start or ("occasions" in tables and "start" in tables["occasions"]))
     others = {name: row_times(raw[name], unit, findings, by_date and name == "effort") for name in by_occasion}
     labels = _labels(tables.get("occasions"), log)
+    in_years = not (unit or ("occasions" in tables and "start" in tables["occasions"]))
     carried = {
-        name: {column: Times.of(raw[name], column, findings) for column in carried_times(raw[name], labels, findings)}
+        name: {
+            column: Times.of(raw[name], column, findings)
+            for column in carried_times(raw[name], labels, in_years, findings)
+        }
         for name in RECORDS
         if name in raw
     }
@@ -113,6 +117,9 @@ def placed(
         tables["animals"] = _with(table, known)
     for name, times in others.items():
         tables[name] = place.rows(name, times, findings)
+    if isinstance(place, Listed) and "covariates" in others:
+        unsurveyed = place.unsurveyed(others["covariates"])
+        tables |= {} if unsurveyed is None else {"unsurveyed_years": unsurveyed}
     if "effort" in others and _has_days(tables["effort"], others["effort"]):
         tables["effort"] = added_up(tables["effort"], findings)
     if isinstance(options.surveys, str) and log:
