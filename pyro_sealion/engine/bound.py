@@ -79,6 +79,7 @@ class BoundModel(HoldsClosures, torch.nn.Module):
         self.conventions = torch.nn.ModuleList(bind_conventions(model.conventions, setup))
         unused = [name for name in model.priors if name not in self.quantities or not self.quantities[name].sampled]
         setup.notes.extend(_unused_prior(name) for name in unused)
+        setup.notes.extend(_unused_tables(model, setup))
         self.eval()  # training mode turns on any dropout
 
     @property
@@ -318,6 +319,20 @@ class BoundModel(HoldsClosures, torch.nn.Module):
 def require_study(study: object) -> None:
     if not isinstance(study, Study):
         raise TypeError(f"Expected a Study, as from sl.read_study(path), not {type(study).__name__}.")
+
+
+def _unused_tables(model: Declaration, setup: ProcessSetup) -> list[Diagnostic]:
+    """A note for each table of observations that no term explains and no rate reads."""
+    supporting = {*VARIABLE_TABLES, "sightings", "effort", "occasions"}
+    explained = {term.table_name for term in model.terms if term.name in setup.terms}
+    others = [name for name in schemas(setup.study) if name not in supporting | explained]
+    rates = [rate for rate in model.rates if others and setup.covers(rate)]
+    read = {variable.table for rate in rates for variable in setup.resolved_for(rate).values()}
+    return [
+        note("unused_table", f"The study's {name} is not fitted by this model.", quantities=[name])
+        for name in others
+        if name not in read
+    ]
 
 
 def _unused_prior(name: str) -> Diagnostic:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+from pyro_sealion._support.diagnostics import warn, warning
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import REST, AbundanceBySession, Cases, Detect, Model, Move, Superpopulation, Surveys, Survive
 from pyro_sealion.engine.core.priors import PriorLike
@@ -125,6 +127,8 @@ def robust_design(
     present, away; dead
     """
     require_choice("classes", classes, ("redrawn", "lasting"))
+    if classes == "lasting" and mixture == 1:
+        warn(warning("unused_setting", advice("<classes=> has no effect with one class. Set <mixture=2>.")))
     if isinstance(emigration, str) and "~" not in emigration:
         require_choice("emigration", emigration.lower(), _EMIGRATION)
         emigration = _EMIGRATION[emigration.lower()]

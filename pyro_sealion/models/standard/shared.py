@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_sealion._support.diagnostics import Diagnostic, note, warning
+from pyro_sealion._support.diagnostics import Diagnostic, note, warn, warning
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import listing, require_choice
 from pyro_sealion.blocks import Cases, Detect, Formula, Known, LoseTags, Model, Survive
@@ -43,6 +43,8 @@ class Extras:
         if self.tag_loss is None and (self.tags != 2 or self.tag_dependence is not None or self.permanent):
             problem = "tags, tag_dependence and permanent need tag loss in the model. "
             raise ValueError(problem + advice('Add <tag_loss="~ 1">.'))
+        if self.recovery_needs_effort and self.recovery is None:
+            warn(warning("unused_setting", advice("<recovery_needs_effort=> has no effect without <recovery=>.")))
         if not self.named:
             require_choice("tags", self.tags, (1, 2))
         if self.intervals is not None and not (np.ndim(self.intervals) == 1 and (np.array(self.intervals) > 0).all()):

@@ -1,12 +1,14 @@
 """The integrated model for New Zealand sea lions of Edwards & Roberts (2021)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import torch
 
+from pyro_sealion._support.diagnostics import Diagnostic, note
+from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import require_choice
 from pyro_sealion.blocks import (
     REST,
@@ -29,6 +31,7 @@ from pyro_sealion.blocks import (
     TagCounts,
 )
 from pyro_sealion.engine.core.priors import PriorLike
+from pyro_sealion.engine.core.setup import Setup
 from pyro_sealion.engine.description import Description
 from pyro_sealion.engine.rates.base import Rate, Remarked
 from pyro_sealion.engine.rates.curves import odds_times
@@ -137,6 +140,8 @@ def edwards_roberts(
     if variant != "base":
         yearly = PupSurvival(survives, sigma, None if variant == "naive" else "pup_mass")
         survives = Cases({"age < 1": yearly}, survives, name="survival")
+    elif sigma != 1.0:
+        survives = Remarked(survives, _sigma_is_unused)
     breeds = as_rate("breeding", breeding, _BREEDING)
     breeds = _by_year(breeds, "breeding", "independent", "Gamma(2, 8)") if stochastic else breeds
     breeds = Cases({"age < 4": 0.0}, breeds, name="breeding")
@@ -192,6 +197,11 @@ def edwards_roberts(
         females_only=True,
         known_fate=PHANTOM,
     )
+
+
+def _sigma_is_unused(setup: Setup) -> Iterator[Diagnostic]:
+    problem = advice("<sigma=> is not used, since pup survival does not vary by year with <variant='base'>.")
+    yield note("unused_setting", problem, quantities=["survival"])
 
 
 def _by_year(rate: Rate, name: str, process: Literal["independent", "rw"], sd: str) -> Rate:

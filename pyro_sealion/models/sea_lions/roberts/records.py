@@ -117,6 +117,3 @@ def remarks(setup: Setup, partition: str, phantoms: bool, run: int | None) -> It
     if partition != "II" and (marks == "tag").any():
         problem = "An animal that loses her tags counts as dead, so survival is understated."
         yield note("tag_loss_ignored", problem, "Partition II corrects that.", ["survival"])
-    for table in ("census", "age_composition", "tag_counts"):
-        if table in study.tables and table not in setup.model.term_names:
-            yield note("unused_table", f"The study's {table} is not fitted by this model.", quantities=[table])
