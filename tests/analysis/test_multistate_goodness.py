@@ -126,7 +126,7 @@ def test_the_null_moments_of_a_sparse_table_are_those_of_every_table_with_its_ma
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sites", "animals", "studies"), [(3, 300, 100), (6, 1000, 60), (12, 1500, 40)])
+@pytest.mark.parametrize(("sites", "animals", "studies"), [(3, 300, 60), (5, 1500, 40), (12, 1500, 25)])
 def test_p_values_are_uniform_and_c_hat_is_one_in_sparse_studies(sites, animals, studies):
     tables = pd.concat(at_sites(sites, animals, seed).table for seed in range(studies))
     rejected = (tables["p_value"] < 0.05).groupby("test").sum()

@@ -13,9 +13,9 @@ _STARTS = 8
 _BLOCK, _MOST_BLOCKS = 20, 1000  # steps of EM between checks of convergence
 _EXACT = 1e-8  # the gain in log likelihood over a block at which EM stops
 _ROUGH = 1e-3  # the same for replicates, times the root of the number of cells
-# Animals added to each weight of the model that is simulated. The best fit has many weights at 0, and its replicates
-# would fit worse than the data do.
-_PRIOR_COUNT = 0.35
+# Animals added to each weight of the model that is simulated (Jeffreys's prior). The best fit has many weights at 0,
+# and its replicates would fit worse than the data do.
+_PRIOR_COUNT = 0.5
 _TINY = 1e-20  # a count that keeps probabilities from 0, and from the subnormal numbers on which arithmetic is slow
 
 
@@ -23,7 +23,7 @@ def pearson(counts: np.ndarray, bases: int, rng: np.random.Generator) -> Statist
     """The test of a [row, column] table that has been pooled."""
     missed = len(counts) - bases
     weights = np.random.default_rng(0).dirichlet(np.ones(bases), (_STARTS, len(counts)))[:, :missed]
-    fitted = _fitted(np.tile(counts, (_STARTS, 1, 1)), weights, _EXACT)
+    fitted = _probabilities(*_fitted(np.tile(counts, (_STARTS, 1, 1)), weights, _EXACT))
     chi2 = float(_chi_squared(counts, fitted[_log_likelihood(counts, fitted).argmax()]))
     replicates = _replicates(counts, bases, rng)
     null = _chi_squared(replicates, _roughly_fitted(replicates, bases))
@@ -41,21 +41,46 @@ def excess(counts: np.ndarray, bases: int, columns: int, rng: np.random.Generato
 
 
 def _replicates(counts: np.ndarray, bases: int, rng: np.random.Generator) -> np.ndarray:
-    """[replicate, row, column] tables with the same row totals, from a mixture fitted to `counts`."""
-    chances = _roughly_fitted(counts[None], bases, _PRIOR_COUNT)[0]
-    return rng.multinomial(counts.sum(1), chances / chances.sum(1, keepdims=True), (REPLICATES, len(counts)))
+    """[replicate, row, column] tables with the margins of `counts`, from a mixture fitted to them.
+
+    Each missed animal's state is drawn from the fit, and the animals in a state then exchange their next sightings.
+    Drawing those from the fit too would make false alarms: a sparse table's fit is less varied than the truth.
+    """
+    (weights,), (shares,) = _fitted(counts[None], *_rough(counts[None], bases), _PRIOR_COUNT)
+    rows, columns = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
+    missed = rows < len(weights)
+    limits = _normalised(weights[rows[missed]] * shares.T[columns[missed]]).cumsum(1)[:, :-1]
+    states = (rows - len(weights)).astype(np.int16)
+    tables = np.empty((REPLICATES, counts.size), int)
+    for table in tables:
+        states[missed] = (rng.random((len(limits), 1)) > limits).sum(1)
+        shuffled = rng.permutation(len(states))
+        takers, givers = np.argsort(states, kind="stable"), shuffled[np.argsort(states[shuffled], kind="stable")]
+        table[:] = np.bincount(rows[takers] * counts.shape[1] + columns[givers], minlength=counts.size)
+    return tables.reshape(-1, *counts.shape)
 
 
-def _roughly_fitted(tables: np.ndarray, bases: int, prior_count: float = 0.0) -> np.ndarray:
-    weights = np.full((len(tables), tables.shape[1] - bases, bases), 1 / bases)
-    return _fitted(tables, weights, _ROUGH * np.sqrt(tables[0].size), prior_count)
+def _rough(tables: np.ndarray, bases: int) -> tuple[np.ndarray, float]:
+    """The starting weights and the tolerance of a quick fit."""
+    return np.full((len(tables), tables.shape[1] - bases, bases), 1 / bases), _ROUGH * np.sqrt(tables[0].size)
 
 
-def _fitted(tables: np.ndarray, weights: np.ndarray, tolerance: float, prior_count: float = 0.0) -> np.ndarray:
-    """[table, row, column] each row's probabilities, by EM from [table, missed row, base] `weights`."""
+def _roughly_fitted(tables: np.ndarray, bases: int) -> np.ndarray:
+    return _probabilities(*_fitted(tables, *_rough(tables, bases)))
+
+
+def _probabilities(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """[table, row, column] each row's probabilities."""
+    return np.concatenate([weights @ shares, shares], axis=1)
+
+
+def _fitted(
+    tables: np.ndarray, weights: np.ndarray, tolerance: float, prior_count: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The [table, missed row, base] weights and [table, base, column] shares, by EM from some `weights`."""
     missed, seen = np.split(tables.astype(float), [weights.shape[1]], axis=1)
     seen, prior_count = seen + _TINY, prior_count + _TINY
-    shares = _normalised(seen + 0.5)  # [table, base, column]
+    shares = _normalised(seen + 0.5)
     before = np.full(len(tables), -np.inf)
     for _ in range(_MOST_BLOCKS):
         for _ in range(_BLOCK):
@@ -63,12 +88,11 @@ def _fitted(tables: np.ndarray, weights: np.ndarray, tolerance: float, prior_cou
             by_base = weights * (ratio @ shares.swapaxes(1, 2))
             by_column = shares * (weights.swapaxes(1, 2) @ ratio)
             weights, shares = _normalised(by_base + prior_count), _normalised(seen + by_column)
-        fitted = np.concatenate([weights @ shares, shares], axis=1)
-        after = _log_likelihood(tables, fitted)
+        after = _log_likelihood(tables, _probabilities(weights, shares))
         if np.abs(after - before).mean() < tolerance:
             break
         before = after
-    return fitted
+    return weights, shares
 
 
 def _normalised(counts: np.ndarray) -> np.ndarray:
