@@ -133,3 +133,8 @@ def test_p_values_are_uniform_and_c_hat_is_one_in_sparse_studies(sites, animals,
     assert (rejected <= stats.binom.isf(0.002, studies, 0.05)).all()
     assert tables.loc["overall", "p_value"].mean() == pytest.approx(0.5, abs=3 / np.sqrt(12 * studies))
     assert tables.loc["overall", "c_hat"].mean() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.long
+def test_the_sparsest_tables_are_said_to_be_so():
+    assert [each.code for each in at_sites(20, 1500, 0).remarks] == ["sparse_tables"]

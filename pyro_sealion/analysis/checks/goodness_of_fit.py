@@ -62,6 +62,12 @@ _UNOBSERVABLE = warning(
 _UNEQUAL_EFFORT = warning(
     "unequal_effort", "Years in which one animal was not looked for count as unseen, which can look like misfit."
 )
+_MOST_INFLATION = 4.0  # of a statistic's null mean over its degrees of freedom
+_VERY_SPARSE = note(
+    "sparse_tables",
+    "The tables of M.ITEC and M.LTEC are so sparse that even their bootstrap p-values may be too small.",
+    "Trust only a very small one, or merge sites into fewer states.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,6 +170,8 @@ def goodness_of_fit(
                     rows.append((*labels, test, years[at], None if level is None else levels[level], *statistic))
     sums = _by_component(rows, [*columns, "test", "year", "state"])
     table, components = _summed(sums, multistate), _components(sums, multistate)
+    if multistate and (table["expected"] > _MOST_INFLATION * table["df"]).any():
+        remarks.append(_VERY_SPARSE)
     table.attrs["simulated"] = components.attrs["simulated"] = study.simulated
     return GoodnessOfFit(table, components, tuple(remarks), study.simulated)
 
