@@ -106,7 +106,7 @@ TRIALS = [
         {"unvisited": (("B", 2),)},
         {"detection": {"formula": "~ morph", "fixed": {"state == 'B' and year == 2013": 0}}},
     ),
-    Trial("bold and shy", detects, LONG_LIVED | {"boldness": 1.5}, {"detection": "~ morph + (1 | id)"}),
+    Trial("bold and shy", detects, LONG_LIVED | {"boldness": 1.5, "size": 4000}, {"detection": "~ morph + (1 | id)"}),
     Trial(
         "two lasting classes",
         detects,
@@ -176,7 +176,7 @@ def trip_numbers(study, truth):
 
 def attempt(subject, trial, seed, shrink=1):
     """The estimates beside the truth, or None after a refusal; and all that the user was warned of."""
-    truth = replace(subject.field, **trial.truth, size=subject.field.size // shrink)
+    truth = replace(subject.field, **{"size": subject.field.size // shrink} | trial.truth)
     notebook, settings = truth.run(seed), subject.field_settings(truth, **trial.settings)
     try:
         with listening() as said:
