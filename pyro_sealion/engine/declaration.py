@@ -212,6 +212,11 @@ class Declaration:
         terms = [term for term in self.terms if not _reads_own_rows(term)]
         return _rates_of([*self.transition, *self.observation, *self.start, self.population, *terms])
 
+    @property
+    def history_rates(self) -> tuple[Rate, ...]:
+        """Those of `rates` that explain the histories."""
+        return _rates_of([*self.transition, *self.observation, *self.start])
+
     @cached_property
     def rows_of(self) -> dict[Rate, str]:
         """For each of the other rates, the table at whose rows it is read; or the first, if there are several."""

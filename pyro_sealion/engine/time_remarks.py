@@ -28,8 +28,8 @@ def time_remarks(rates: tuple[Rate, ...], setup: Setup) -> list[Diagnostic]:
         for variable in setup.resolved_for(rate).values():
             if clock.leaves_calendar:
                 found += _after_skipped_years(variable, bool(rate.measured), clock)
-            if clock.is_dated and clock.shares_years:
-                found += _in_short_occasions(variable, rate)
+            if clock.is_dated and not clock.counts_years:
+                found += _in_dated_occasions(variable, rate)
             if variable.lag and variable.by_occasion:
                 found += _of_lag(variable, study)
         if any(use.lag for use in rate.measured) and not clock.covariates_by_calendar:
@@ -45,10 +45,14 @@ def _after_skipped_years(variable: Variable, is_measured: bool, clock: Clock) ->
     )
     if variable.table == "covariates" or is_measured:
         if clock.covariates_by_calendar:
-            yield note("calendar_years", f"{parted} Covariates are read by those years.", quantities=["covariates"])
+            say = warning if clock.is_counted else note
+            remedy = "If its rows are occasions, remove those after the last." if clock.is_counted else ""
+            yield say("calendar_years", f"{parted} Covariates are read by those years.", remedy, ["covariates"])
         else:
             problem = f"{parted} The rows of covariates match the numbers, and are read by those."
-            remedy = f"If they are calendar years, add rows up to {clock.calendar_year(clock.years[-1])}. {_KEEP_YEARS}"
+            remedy = (
+                f"If they are calendar years, make them end in {clock.calendar_year(clock.years[-1])}. {_KEEP_YEARS}"
+            )
             yield warning("year_is_a_number", problem, remedy, ["covariates"])
     elif variable.table == "animal_years":
         problem = f"{parted} The rows of animal_years are read by the numbers."
@@ -65,8 +69,8 @@ def _after_skipped_years(variable: Variable, is_measured: bool, clock: Clock) ->
             yield warning("year_is_a_number", problem, f"Check that they were written so. {_KEEP_YEARS}", ["cohort"])
 
 
-def _in_short_occasions(variable: Variable, rate: Rate) -> Iterator[Diagnostic]:
-    """Where a calendar year holds several occasions."""
+def _in_dated_occasions(variable: Variable, rate: Rate) -> Iterator[Diagnostic]:
+    """Where dated occasions are not a year apart."""
     name = variable.column
     if not (variable.built_in and name in ("year", "cohort")):
         return

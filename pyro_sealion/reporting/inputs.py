@@ -9,7 +9,7 @@ from pyro_sealion.reporting import glossary
 from pyro_sealion.reporting.elements import HtmlTable, Listing, Section, Text
 from pyro_sealion.reporting.methods import model_in_words
 from pyro_sealion.reporting.vital_rates import is_apparent
-from pyro_sealion.study.schema import VARIABLE_TABLES
+from pyro_sealion.study.schema import SUPPORTING_TABLES
 from pyro_sealion.study.study import extent, period_covered, schemas
 
 
@@ -64,7 +64,7 @@ def _unused_tables(fit: Fit) -> list[str]:
     read = {
         each.table for rate in model.rates if bound.covers(rate) for each in bound.setup.resolved_for(rate).values()
     }
-    supporting = {*VARIABLE_TABLES, "effort", "occasions", *(["sightings"] if bound.histories else [])}
+    supporting = {*SUPPORTING_TABLES, *(["sightings"] if bound.histories else [])}
     return [name for name in fit.study.tables if name not in explained | read | supporting]
 
 

@@ -67,9 +67,18 @@ class Clock:
     @cached_property
     def leaves_calendar(self) -> bool:
         """Whether the occasions are numbered as years, but their intervals take them a year or more from those."""
-        if self.years[0] < _CALENDAR_FROM or self.period != "year" or self.is_dated:
+        if self.period != "year" or self.is_dated:
             return False
-        return bool(np.abs(self.elapsed(self.years) - np.arange(len(self.years))).max() >= 1 - 1e-6)
+        ahead = self.elapsed(self.years) - np.arange(len(self.years))
+        if self.is_counted:  # only covariates that go on past the last number show that 1, 2, 3 stand for years
+            runs_on = not self.covariates.empty and self.covariates["year"].max() > self.years[-1]
+            return bool(runs_on and ahead[-1] >= 1 - 1e-6)
+        return bool(np.abs(ahead).max() >= 1 - 1e-6)
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the occasions are numbered from 1 or so, and not from a calendar year."""
+        return self.years[0] < _CALENDAR_FROM
 
     @cached_property
     def _calendar(self) -> np.ndarray:
@@ -94,18 +103,24 @@ class Clock:
         """Whether the study spans several calendar years, and some of those hold more than one occasion."""
         return 1 < len(set(self._calendar)) < len(self._calendar)
 
+    @property
+    def counts_years(self) -> bool:
+        """Whether each occasion is about a year after the last, so that a step in `year` is one."""
+        return bool((np.abs(np.diff(self.elapsed(self.years)) - 1) < 0.5).all())
+
     # Joins and lags
 
     @cached_property
     def covariates_by_calendar(self) -> bool:
         """Whether the `year` of `covariates` is a calendar year that differs from the occasion's number.
 
-        A table that has a row for each number, and goes no further, was written for the occasions as they are numbered.
+        A table that has a row for each number, and none for a later occasion's year, was written for the numbers.
         """
         if not self.leaves_calendar or self.covariates.empty:
             return False
         rows = set(self.covariates["year"])
-        return max(rows) > self.years[-1] or not rows.issuperset(self.years[1:-1])
+        runs_on = min(max(rows), self._calendar[-1]) > self.years[-1]
+        return bool(runs_on) or not rows.issuperset(self.years[1:-1])
 
     def is_yearly_value(self, table: pd.DataFrame, column: str) -> bool:
         """Whether a column by occasion has one value for each calendar year, where those hold several occasions."""
@@ -124,14 +139,18 @@ class Clock:
         """Whether a column of `covariates` holds a value for each calendar year of dated occasions."""
         return column in self.unsurveyed_years or self.is_yearly_value(self.covariates, column)
 
-    def covariate(self, column: str, years: ArrayLike, lag: int = 0) -> tuple[pd.Series, np.ndarray]:
+    def covariate(
+        self, column: str, years: ArrayLike, lag: int = 0, *, of_rows: bool = False
+    ) -> tuple[pd.Series, np.ndarray]:
         """A covariate's values, and the place among them of its value `lag` before each of these occasions, or -1.
 
-        A lag counts calendar years for a covariate that goes by them, and otherwise occasions.
+        A lag counts calendar years for a covariate that goes by them, and otherwise occasions. `of_rows` says that
+        the years are those of another table of data, which a user numbers as they do the covariates.
         """
         table, others = self.covariates, self.unsurveyed_years
         if not (lag and self.goes_by_calendar(column)):
-            return table[column], pd.Index(table["year"]).get_indexer(self.covariate_year(years) - lag)
+            wanted = np.asarray(years) if of_rows else self.covariate_year(years)
+            return table[column], pd.Index(table["year"]).get_indexer(wanted - lag)
         values = table[column].set_axis(self.calendar_year(table["year"]))
         if column in others:
             values = pd.concat([values, others[column].set_axis(others["unsurveyed_year"].to_numpy())])

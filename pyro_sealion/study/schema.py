@@ -11,6 +11,7 @@ STATUSES = ("pup", "immature", "nonbreeder", "breeder", "unknown", "dead")  # wo
 VARIABLE_TABLES = ("animals", "covariates", "animal_years")  # whose columns a marked animal's rates can read
 
 # What rates over time can be for, in years. Occasions that have only an order are one "interval" apart.
+SUPPORTING_TABLES = (*VARIABLE_TABLES, "effort", "occasions", "unsurveyed_years")  # which hold no observations
 PERIODS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25, "interval": 1.0}
 
 ColumnKind = Literal["id", "text", "label", "year", "whole", "real", "flag"]

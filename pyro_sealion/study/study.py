@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks, warn
+from pyro_sealion._support.diagnostics import Diagnostic, HasRemarks, warn, warning
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged, did_you_mean
 from pyro_sealion.study import doubts
@@ -248,10 +248,15 @@ class Study(HasRemarks):
         """
         simulated, description = changes.pop("simulated", self.simulated), changes.pop("description", self.description)
         require_tables(changes, dict.fromkeys([*SCHEMAS, *self._tables]))
-        if "covariates" in changes and not _is_part_of(changes["covariates"], self.covariates):
-            changes.setdefault("unsurveyed_years", None)  # their values went with the old covariates
+        is_stale = "unsurveyed_years" in self._tables.keys() - changes.keys() and "covariates" in changes
+        is_stale = is_stale and not _is_part_of(changes["covariates"], self.covariates)
+        tables = self._tables | changes | ({"unsurveyed_years": None} if is_stale else {})
         findings = Findings(first_reading=False)
-        return Study.__new__(Study)._fill(self._tables | changes, Options(), findings, simulated, description, self)
+        study = Study.__new__(Study)._fill(tables, Options(), findings, simulated, description, self)
+        if is_stale and study.covariates is not None and "unsurveyed_years" not in study._tables:
+            problem = "The covariates of years without a survey were dropped, since the others have changed."
+            warn(warning("unused_table", problem, "If a lag needs them, give the new covariates by calendar year."))
+        return study
 
     def _still_unusable(self, tables: Mapping[str, SourceTable]) -> dict[str, str]:
         return {

@@ -68,15 +68,18 @@ class Tracks:
     def survived(self, gaps: str | None = None) -> np.ndarray:
         """The gaps that count as survived: all for "survived", none for "censored", or else as the records show.
 
-        A gap may count only if a death in it would have been recorded too. That holds where nobody looked, where every
-        animal's fate is known, and for animals that are logged only at their start and their end.
+        A gap may count only if a death in it would have been recorded too. That holds in a year without any survey,
+        where every animal's fate is known, and for animals that are logged only at their start and their end. An
+        animal's own `effort` of 0, as when its radio fails, censors it.
         """
         if gaps == "survived":
             return self.gaps
         if gaps == "censored" or is_from_pairs(self.study):
             return np.zeros_like(self.gaps)
-        open_gaps = self.gaps if self._all_fates_known() else self.gaps & ~self.looked
-        return self._ending_alive(open_gaps) | (self.gaps & self._logged_at_ends()[:, None])
+        idle = np.isin(self.study.years, self.study.years_without_effort)
+        uncensored = self.gaps & (self.looked | idle)
+        open_gaps = uncensored if self._all_fates_known() else self.gaps & idle
+        return self._ending_alive(open_gaps) | (uncensored & self._logged_at_ends()[:, None])
 
     def _ending_alive(self, gaps: np.ndarray) -> np.ndarray:
         """Those that lie in an unbroken run from one live record to the next."""

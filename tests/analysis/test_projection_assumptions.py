@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import pyro_sealion as sl
+from pyro_sealion.analysis.population.chosen_years import read_weights
 from pyro_sealion.analysis.population.environmental_noise import FutureYears
 from pyro_sealion.analysis.population.fitted_process import NewYearEffects
 from pyro_sealion.analysis.population.scenarios import Scenario
@@ -228,3 +229,7 @@ def test_realised_growth_names_the_years_that_the_census_spans(varying):
     assumes = sl.growth_rate(varying).attrs["assumes"]
     assert "mean rates of 2000-2008" in assumes
     assert "mature females over 2001-2008" in assumes
+
+
+def test_ranges_that_overlap_give_no_year_more_weight():
+    assert read_weights("2000-2002, 2002-2004", range(2000, 2005)) == dict.fromkeys(range(2000, 2005), 1.0)

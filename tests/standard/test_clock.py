@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
 from scipy.special import expit
+from scipy.stats import poisson
 
 import pyro_sealion as sl
 from pyro_sealion.engine.core.animal_years import AnimalYears
@@ -116,7 +117,8 @@ def test_a_lag_reaches_years_without_a_survey_also_once_written_or_cut(tmp_path)
     sl.write_study(study, tmp_path / "study")
     for each in (study, sl.read_study(tmp_path / "study"), study.replace(covariates=study.covariates.iloc[:3])):
         assert variable(each, "food_lag1") == [0.3, 1.0, 0.5, 2.0]
-    doubled = study.replace(covariates=study.covariates.assign(food=lambda table: 2 * table["food"]))
+    with pytest.warns(UserWarning, match="years without a survey were dropped"):
+        doubled = study.replace(covariates=study.covariates.assign(food=lambda table: 2 * table["food"]))
     assert "unsurveyed_years" not in doubled.tables
     assert warned(sl.models.cjs(detection="~ lag(food, 1)"), doubled) == {"lag_meaning"}
 
@@ -171,3 +173,29 @@ def test_a_fixed_move_that_never_applies_warns():
     for year, codes in ((2001, set()), (2, {"unused_condition"})):
         moves = {"fixed": {f"year == {year} and state == 'a' and to == 'b'": 0.0}}
         assert warned(sl.models.multistate(["a", "b"], transition=moves), study) == codes
+
+
+def test_a_trend_in_year_warns_where_dated_years_are_skipped():
+    for years, codes in (([2000, 2001, 2002], set()), ([2000, 2001, 2008], {"year_is_a_number"})):
+        assert warned(sl.models.cjs("~ year"), logged(pd.to_datetime([f"{year}-05-15" for year in years]))) == codes
+
+
+def test_productivity_reads_the_covariates_of_its_own_years_after_a_skip():
+    young = pd.DataFrame({"year": [2000, 2001, 2003], "mothers": 10, "young": [9, 2, 30]})
+    study = sl.Study.from_histories(HISTORIES, first_year=2000, covariates=FOOD, productivity=young)
+    model = sl.models.cjs(0.8, 0.5, fecundity="~ food", population={"mature": 1}, intervals=SKIP)
+    expected = poisson.logpmf(young["young"], 10 * np.exp(0.5 * np.array([1.0, -1.0, 2.0]))).sum()
+    assert sl.log_likelihood(model, study, {"fecundity_coef": [0, 0.5]})["productivity"] == pytest.approx(expected)
+
+
+def test_a_spare_row_does_not_make_half_years_calendar_years():
+    study = with_intervals(sl.Study.from_histories(HISTORIES, first_year=2000, covariates=FOOD), [0.5] * 3)
+    assert variable(study, "food") == [1.0, -1.0, 0.5, 2.0]
+    assert warned(sl.models.cjs("~ food"), study) == {"year_is_a_number"}
+
+
+@pytest.mark.parametrize(("rows", "read", "codes"), [(4, [1, 2, 3, 4], set()), (5, [1, 2, 4, 5], {"calendar_years"})])
+def test_a_skip_among_occasions_that_are_counted_from_1(rows, read, codes):
+    food = pd.DataFrame({"year": range(1, rows + 1), "food": np.arange(1.0, rows + 1)})
+    study = with_intervals(sl.Study.from_histories(HISTORIES, covariates=food), SKIP)
+    assert (variable(study, "food"), warned(sl.models.cjs("~ food"), study)) == (read, codes)

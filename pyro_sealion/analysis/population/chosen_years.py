@@ -42,14 +42,16 @@ def read_weights(years: WeightedYears, fitted: Collection[int]) -> dict[int, flo
     elif isinstance(years, str) and re.search("[:=]", years):
         pairs = [_weighted_part(part) for part in years.split(",")]
     else:
-        pairs = list(Counter(year for part in _parts(years) for year in _span(part)).items())
+        named = [_span(part) for part in _parts(years)]
+        in_ranges = {year: 1 for span in named if len(span) > 1 for year in span}  # which may overlap
+        pairs = list((in_ranges | Counter(span[0] for span in named if len(span) == 1)).items())
     if not pairs:
         raise ValueError("Give at least one year.")
     weights: dict[int, float] = {}
-    for named, weight in pairs:
+    for which, weight in pairs:
         if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) < math.inf:
-            raise ValueError(f"The weight of {named} must be a finite number, 0 or more; not {weight!r}.")
-        own = read_years(named)
+            raise ValueError(f"The weight of {which} must be a finite number, 0 or more; not {weight!r}.")
+        own = read_years(which)
         if twice := set(own) & set(weights):
             raise ValueError(f"There are two weights for {spans(twice)}. Give each year one.")
         weights |= dict.fromkeys(own, float(weight))

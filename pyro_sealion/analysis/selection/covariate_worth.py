@@ -16,7 +16,7 @@ from pyro_sealion.inference.results.draws import by_year, require_fit
 from pyro_sealion.inference.results.fit import COLUMNS
 from pyro_sealion.models.registry import remake
 from pyro_sealion.study import Study
-from pyro_sealion.study.schema import VARIABLE_TABLES
+from pyro_sealion.study.schema import SUPPORTING_TABLES
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -85,7 +85,7 @@ def covariate_worth(fit: Fit, without: Fit | Model | Mapping[str, Any], rate: st
 def _same_records(first: Study, second: Study) -> bool:
     """Whether two studies hold the same observations. Their covariates may differ."""
     ours, theirs = first.tables, second.tables
-    records = (ours.keys() | theirs.keys()) - {*VARIABLE_TABLES, "effort", "occasions"}
+    records = (ours.keys() | theirs.keys()) - {*SUPPORTING_TABLES}
     if not records <= ours.keys() & theirs.keys():
         return False
     shared = {name: ours[name].columns.intersection(theirs[name].columns) for name in records}

@@ -65,6 +65,7 @@ class AnimalYears:
     year: np.ndarray  # [cell]
     given: Mapping[str, Coded] = field(default_factory=dict)  # values that override the study's, by name
     traits: Mapping[str, Coded] = field(default_factory=dict)  # and by column, under any spelling and at any lag
+    of_rows: bool = False  # whether the years are those of a table of other data, and not animals' occasions
 
     @classmethod
     def grid(cls, study: Study, **axes: Iterable[Any]) -> "AnimalYears":
@@ -81,7 +82,7 @@ class AnimalYears:
     def take(self, rows: np.ndarray) -> "AnimalYears":
         given = {name: (codes[rows], levels) for name, (codes, levels) in self.given.items()}
         traits = {name: (codes[rows], levels) for name, (codes, levels) in self.traits.items()}
-        return AnimalYears(self.study, self.animals, self.animal[rows], self.year[rows], given, traits)
+        return replace(self, animal=self.animal[rows], year=self.year[rows], given=given, traits=traits)
 
     def with_values(self, values: Mapping[str, Any]) -> "AnimalYears":
         """These cells with some variables set, each to a scalar or a [cell] array."""
@@ -184,7 +185,8 @@ class AnimalYears:
         if variable.column in self.traits:
             return self.traits[variable.column]
         if variable.table == "covariates" and not variable.clashes_with and variable.column not in self.animals:
-            return look_up(*clock_of(self.study).covariate(variable.column, self.year, variable.lag))
+            clock = clock_of(self.study)
+            return look_up(*clock.covariate(variable.column, self.year, variable.lag, of_rows=self.of_rows))
         cells = replace(self, year=self.year - variable.lag, given={}) if variable.lag else self
         return coded(cells._built_in(variable.column)) if variable.built_in else cells._column(variable)
 

@@ -36,6 +36,7 @@ class Observation(Block):
 
     columns: tuple[str, ...] = ()  # the columns of `sightings` that it reads
     recovers = False  # whether it can see the dead
+    starts_hidden: tuple[str, ...] = ()  # the factors of the state whose level at marking it leaves uncertain
     sees_alone = False  # whether it can see an animal that the blocks before it missed
 
     @property

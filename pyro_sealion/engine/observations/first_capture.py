@@ -69,6 +69,7 @@ class StartShares(Start):
 
     def __init__(self, chances: Mapping[Level, Probability], *, by: str = "state") -> None:
         self.chances, self.by, self.rates = dict(chances), by, rates_in(chances.values())
+        self.starts_hidden = (by,)
 
     def width(self, states: States) -> int:
         return 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ def rate_table(bound: BoundModel, name: str, at: Mapping[str, Any], *, unmet: bo
             distinct(observed, {each for each in rate.variables - set(given) if not home(bound, rate, each)})[1]
         )
         cases = cross(given, pool(bound, rate, averaged, given.columns, _MOST_CASES // 4 // len(given) // classes))
-    cases = _with_implied(cases, variables, study)
+    cases = _with_implied(cases, variables, study, of_rows=rate not in bound.model.history_rates)
     others = _others(name, observed, rate.variables - set(cases))
     if len(cases) * len(others) > _MOST_CASES and averaged:
         raise ValueError(f"That would average {name!r} over too many cases. Ask for fewer values at a time.")
@@ -226,7 +227,7 @@ def _column(variable: str, wanted: Any, observed: pd.DataFrame) -> pd.Series:
     return column
 
 
-def _with_implied(given: pd.DataFrame, variables: Variables, study: Study) -> pd.DataFrame:
+def _with_implied(given: pd.DataFrame, variables: Variables, study: Study, of_rows: bool) -> pd.DataFrame:
     """With other spellings of what is given, the third of age, year and cohort, and the covariates of the year."""
     needed = set(variables)
     for name in sorted(needed & set(given)):
@@ -242,7 +243,7 @@ def _with_implied(given: pd.DataFrame, variables: Variables, study: Study) -> pd
     if "year" not in given and "occasion" in given and unless_own(study, ["occasion"]):
         given = given.assign(year=given["occasion"] + study.years[0] - 1)
     if "year" in given:  # what the occasion settles
-        cells = AnimalYears.grid(study, year=given["year"], age=[0])
+        cells = replace(AnimalYears.grid(study, year=given["year"], age=[0]), of_rows=of_rows)
         for name in sorted(needed - set(given)):
             variable = variables[name]
             if variable.table == "occasions" or (variable.built_in and variable.column in CLOCKS):

@@ -16,7 +16,7 @@ _CLEAR = 3.0  # standard errors
 _NOT_TRAITS = ("id", "marked", "removed", "cohort")
 
 
-def is_category(column: pd.Series) -> bool:
+def names_groups(column: pd.Series) -> bool:
     """Whether a column of `animals` names groups, and is not a measurement or nearly a name for each animal."""
     few = min(_MOST_CODES if pd.api.types.is_numeric_dtype(column) else MOST_GROUPS, len(column) // _ANIMALS_A_CODE)
     return column.nunique() <= max(few, 2)
@@ -24,7 +24,7 @@ def is_category(column: pd.Series) -> bool:
 
 def with_categories(study: Study, groups: Sequence[str], traits: Sequence[str]) -> list[str]:
     """The columns `groups`, and those of `traits` that are categories."""
-    return [*groups, *(name for name in traits if name not in groups and is_category(study.animals[name]))]
+    return [*groups, *(name for name in traits if name not in groups and names_groups(study.animals[name]))]
 
 
 def group_numbers(study: Study, columns: Sequence[str]) -> np.ndarray:
@@ -114,7 +114,7 @@ class Skipped:
         animals = self.study.animals
         others = [name for name in animals if name not in (*columns, *_NOT_TRAITS) and animals[name].notna().all()]
         for name in sorted(others, key=lambda name: animals[name].nunique()):
-            if is_category(animals[name]) and not self.unexplained([*columns, name]).any():
+            if names_groups(animals[name]) and not self.unexplained([*columns, name]).any():
                 return [name]
         return []
 

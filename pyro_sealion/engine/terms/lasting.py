@@ -19,7 +19,7 @@ from pyro_sealion.engine.core.setup import Encoded
 from pyro_sealion.engine.core.values import Table, Values
 from pyro_sealion.engine.histories import FollowUp
 from pyro_sealion.engine.observations.base import encode_observations
-from pyro_sealion.engine.observations.first_capture import Start, StartShares
+from pyro_sealion.engine.observations.first_capture import Start
 from pyro_sealion.engine.process import ProcessSetup
 from pyro_sealion.engine.terms.abundance import (
     AFTER_MARKING,
@@ -42,7 +42,7 @@ _FEWEST = 1e-6  # animals that enter, so that every session has some unmarked
 def differ_for_life(setup: ProcessSetup) -> bool:
     """Whether animals have effects of their own, or a hidden class that no step changes."""
     model, states = setup.model, setup.model.state_space
-    hidden = {block.by for block in model.start if isinstance(block, StartShares)}
+    hidden = {factor for block in model.start for factor in block.starts_hidden}
     for step, factor in product(model.transition, list(hidden)):
         moves = (entry for entry in step.entries(states) if max(entry.row, entry.column) < len(states.live))
         if any(states.live[entry.row][factor] != states.live[entry.column][factor] for entry in moves):

@@ -72,7 +72,8 @@ class Productivity(Data):
                 given[variable] = np.array([find_level("A mother's state", s, levels) for s in table[column]], object)
         born = table["year"] - table.get("age", pd.Series(0, table.index)).fillna(0)
         mothers = pd.DataFrame({"cohort": born, "marked": born}).reset_index(drop=True)
-        cells = AnimalYears(study, mothers, np.arange(len(table)), table["year"].to_numpy()).with_traits(given)
+        cells = AnimalYears(study, mothers, np.arange(len(table)), table["year"].to_numpy(), of_rows=True)
+        cells = cells.with_traits(given)
         place, frame = cells.distinct(setup.variables(rate))
         for factor in set(frame) & set(factors := setup.model.state_space.factors):
             frame[factor] = pd.Categorical(frame[factor], factors[factor])

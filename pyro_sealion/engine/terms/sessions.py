@@ -105,6 +105,14 @@ class AbundanceBySession(Abundance):
             setup.quantities["abundance"].settable = False  # a simulation keeps the first captures, and cannot use it
         else:
             setup.notes.append(ABUNDANCE_IS_DERIVED)
+        if not setup.axes.integrates and any(rate.own_effects for rate in setup.model.animal_rates):
+            setup.warn(
+                "unmarked_rates",
+                "The animals' own effects are parameters here, so the model cannot allow for those that were missed "
+                "before their first capture. Abundance will be biased.",
+                "Give each animal fewer effects, and read `id` only in (1 | id).",
+                ["abundance"],
+            )
         if differ_for_life(setup):
             note_assumptions(setup)
             probability = shares_caught(self, animal, year, group if self.full else None, setup)

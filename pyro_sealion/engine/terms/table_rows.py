@@ -133,7 +133,7 @@ def values_at(study: Study, table: str, rows: pd.DataFrame, name: str) -> np.nda
         known = readable_columns(study, table)
         raise StudyError(f"The rows of {table} have no variable {name!r}. {suggest(name, known)}")
     if variable.table == "covariates":
-        found = clock_of(study).covariate(variable.column, rows["year"], variable.lag)
+        found = clock_of(study).covariate(variable.column, rows["year"], variable.lag, of_rows=True)
     else:
         found = study.tables[variable.table][variable.column], _matching(study, table, rows, variable)
     codes, levels = look_up(*found)

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pyro_sealion._support.wording import abridged
-from pyro_sealion.study.cleaning import encounters, homes, identities, linking, occasions
+from pyro_sealion.study.cleaning import (
+    animal_columns,
+    column_warnings,
+    effort_columns,
+    encounters,
+    identities,
+    linking,
+    occasions,
+)
 from pyro_sealion.study.cleaning.codes import decoded
 from pyro_sealion.study.cleaning.columns import (
     check_open_end,
@@ -32,10 +40,10 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
     tables: dict[str, SourceTable] = {}
     given = {name: table if table.clean else _prepared(name, table, findings) for name, table in given.items()}
     given, carried = placed(identities.unified(given, options, findings), options, findings)
-    given, lifts = homes.lifted(given, carried, findings)
+    given, lifts = animal_columns.lifted(given, carried, findings)
     for name in sorted(given, key=lambda name: (name != "animals", name == "sightings")):
         try:
-            tables[name] = _cleaned(name, given[name], _knowing(tables, lifts), findings)
+            tables[name] = _cleaned(name, given[name], _with_logged_markings(tables, lifts), findings)
         except StudyError as error:
             findings.problems += problems_of(error)
     if findings.unreadable or len(tables) < len(given):
@@ -81,12 +89,12 @@ def assemble(given: Mapping[str, SourceTable], options: Options, findings: Findi
     return {name: finished(name, tables[name]) for name in kept}
 
 
-def _knowing(tables: dict[str, SourceTable], lifts: list[SourceTable]) -> dict[str, SourceTable]:
+def _with_logged_markings(tables: dict[str, SourceTable], lifts: list[SourceTable]) -> dict[str, SourceTable]:
     """The tables so far, with the markings that a log gives, by which its deaths are placed."""
     markings = [lift for lift in lifts if "marked" in lift]
     if not markings:
         return tables
-    known = homes.with_lifted(tables["animals"], markings, Findings()) if "animals" in tables else markings[0]
+    known = animal_columns.with_lifted(tables["animals"], markings, Findings()) if "animals" in tables else markings[0]
     return tables | {"animals": known}
 
 
@@ -97,14 +105,14 @@ def _linked(tables: dict[str, SourceTable], lifts: list[SourceTable], findings: 
         tables["animals"] = typed("animals", linking.animals_seen(tables["sightings"], findings), findings)
     births = tables["animals"].floats("cohort") if listed else np.full(len(tables["animals"]), np.nan)
     if lifts:
-        tables["animals"] = homes.with_lifted(tables["animals"], lifts, findings)
-    if findings.first_reading and (effort := homes.with_stray_effort(tables, findings)) is not None:
+        tables["animals"] = animal_columns.with_lifted(tables["animals"], lifts, findings)
+    if findings.first_reading and (effort := effort_columns.with_effort_from_others(tables, findings)) is not None:
         tables["effort"] = _cleaned("effort", effort, {}, findings)
     tables = linking.link(tables, births, findings)
     if not findings.first_reading or findings.problems:
         return tables
-    homes.doubt_strays(tables, findings)
-    homes.doubt_traits(tables["animals"], tables["sightings"], findings)
+    column_warnings.warn_of_unused_columns(tables, findings)
+    column_warnings.warn_of_other_traits(tables["animals"], tables["sightings"], findings)
     if (varying := with_varying(tables, findings)) is None:
         return tables
     # Its labels have been doubted in the columns that it came from.
@@ -128,7 +136,7 @@ def _require_records(given: Mapping[str, SourceTable], findings: Findings) -> No
 
 def _prepared(name: str, table: SourceTable, findings: Findings) -> SourceTable:
     table = without_empty_rows(with_our_headers(table, table.schema(name), findings))
-    table = homes.with_losses_flagged(name, table)
+    table = animal_columns.with_losses_flagged(name, table)
     if name != "sightings":
         return table
     table = table.named(["date"])

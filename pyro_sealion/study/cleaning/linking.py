@@ -9,7 +9,7 @@ import pandas as pd
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
-from pyro_sealion.study.cleaning.homes import in_order, with_losses_dated
+from pyro_sealion.study.cleaning.animal_columns import in_order, with_losses_dated
 from pyro_sealion.study.errors import Findings, StudyError
 from pyro_sealion.study.known_tables import BIRTH_TIME, SCHEMAS, STANDARD
 from pyro_sealion.study.limits import LIMITS, check_limit

@@ -24,7 +24,7 @@ def with_varying(tables: Mapping[str, SourceTable], findings: Findings) -> pd.Da
     animals, given = tables["animals"], tables.get("animal_years")
     others = [tables[name] for name in ("animals", "covariates", "animal_years") if name in tables]
     taken = _TAKEN | {parsing.name_key(column) for table in others for column in table.frame}
-    frame = None
+    frame, last = None, span(dict(tables))[-1]
     for stem, run in _runs(animals).items():
         if parsing.name_key(stem) in taken:
             if stem.lower() == "effort" and not _has_effort(given, animals, run):
@@ -36,17 +36,22 @@ def with_varying(tables: Mapping[str, SourceTable], findings: Findings) -> pd.Da
                 problem = f"{animals.source}: {abridged(run.values())} were not read as one covariate that changes."
                 findings.note("unused_column", problem, advice("For that, <set first_year=>."), [stem])
             continue
+        columns = {year: column for year, column in zip(years, run.values(), strict=True) if year <= last}
+        years = list(columns)
         parts = [
             pd.DataFrame({"id": animals.frame["id"], "year": float(year), stem: animals.frame[column]})
-            for year, column in zip(years, run.values(), strict=True)
+            for year, column in columns.items()
         ]
         long = pd.concat(parts, ignore_index=True).dropna()
         so_far = given.frame if frame is None and given else frame
         frame = long if so_far is None else so_far.merge(long, "outer", ["id", "year"])
-        findings.note(
+        is_by_position = years != list(run)[: len(years)] and max(run) - min(run) >= len(run)
+        say = findings.warn if is_by_position else findings.note
+        say(
             "time_varying_covariate",
-            f"{animals.source}: {abridged(run.values())} are also `{stem}` in animal_years, for {years[0]} to "
+            f"{animals.source}: {abridged(columns.values())} are also `{stem}` in animal_years, for {years[0]} to "
             f"{years[-1]}. Survival reads it at the start of an interval.",
+            "Their numbers have a gap, so check that they are in those occasions' order." if is_by_position else "",
             quantities=[stem],
         )
     return frame
@@ -83,10 +88,15 @@ def _years_of(numbers: list[int], tables: Mapping[str, SourceTable]) -> list[int
     first = int(min([years[0], *listed]))
     years = range(first, years.stop)
     idle = set(listed[effort.floats("effort") == 0]) & set(years[1:-1]) if effort else set()
-    if numbers[0] > 1000 and set(numbers) <= set(years):
+    skipped = set(range(numbers[0], numbers[-1])) - set(numbers)
+    leaves_out_years = bool(skipped - idle) and len(numbers) >= len(years) - 1  # as RMark does, given the intervals
+    if numbers[0] > 1000 and set(numbers) <= set(years) and not leaves_out_years:
         return numbers
-    if numbers[0] > 1000 and first > 1000 and numbers[0] not in (first, first + 1):
-        return None
+    if numbers[0] > 1000 and first > 1000:
+        if numbers[-1] - numbers[0] < len(numbers):  # no year is skipped, so they cannot go by position
+            return numbers if set(numbers) & set(years) else None
+        if numbers[0] != first and (numbers[0] != first + 1 or len(numbers) == len(years)):
+            return None
     if len(numbers) == len(years):
         return list(years)
     if len(numbers) != len(years) - 1 or (idle and first > 1000):

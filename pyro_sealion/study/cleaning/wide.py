@@ -26,7 +26,7 @@ from pyro_sealion.study.table import SourceTable, distinct
 WIDE_COLUMNS = (*SCHEMAS["animals"].columns, "ch", "freq")
 ALIASES = {"frequency": "freq", "history": "ch"}
 _SEEN, _UNSEEN, _BLANK, _DOT = range(4)
-_MANY_MISSED = 20  # histories with a miss after the first capture, among which none before it is no accident
+_MANY_MISSED = 3  # histories that should have a miss before the first capture, so that hardly any is no accident
 
 
 def unfold(wide: SourceTable, others: Mapping[str, SourceTable], findings: Findings) -> dict[str, SourceTable]:
@@ -120,7 +120,10 @@ def _skipped_before_marking(
     """[record, occasion] whether nobody looked for the animal before its marking, which matters to abundance."""
     before, after = (years < marked[:, None]) & ~idle, (years > marked[:, None]) & ~idle
     dots, blanks, missed = before & (kinds == _DOT), before & (kinds == _BLANK), kinds == _UNSEEN
-    if (missed & before).any():
+    late, missed_early = before.any(axis=1).sum(), (missed & before).any(axis=1).sum()
+    expected = late * (missed & after).sum() / max(after.sum(), 1)  # to be missed at least once before marking
+    is_padding = expected >= _MANY_MISSED and missed_early < expected / 4
+    if missed_early and not is_padding:
         if blanks.any():
             findings.note(
                 "zero_effort",
@@ -130,15 +133,23 @@ def _skipped_before_marking(
                 ["effort"],
             )
         return dots | blanks
-    if dots.any() and (missed & after).any(axis=1).sum() >= _MANY_MISSED:
+    if dots.any() and is_padding:
         findings.note(
             "dots_before_marking",
-            f"{wide.source}: animals are often missed after their first capture and never before it, so the dots "
+            f"{wide.source}: animals are often missed after their first capture and hardly ever before it, so the dots "
             "there were read as not yet marked, which is the same as unseen.",
             "If nobody looked for an animal then, give it an `effort` of 0 in animal_years.",
             ["effort"],
         )
         return np.zeros_like(dots)
+    if dots.any() and (missed & after).any():
+        findings.warn(
+            "dots_before_marking",
+            f"{wide.source}: the dots before a first capture were read as not looked for, though no animal is ever "
+            "unseen before its first capture.",
+            "If they stand for not yet marked, write the code for unseen there. It matters for abundance.",
+            ["effort"],
+        )
     return dots
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
+from pyro_sealion.study.cleaning import dates
 from pyro_sealion.study.errors import Findings
 from pyro_sealion.study.table import SourceTable
 
@@ -45,8 +46,16 @@ def replaced_ids(tables: Sequence[SourceTable], findings: Findings) -> tuple[tup
 def _column(table: SourceTable, side: str) -> str | None:
     """The one column named as old_ring or "Ring (new)" are; or else a plain one, such as `id`."""
     keys = {str(column): re.sub(r"[\W_]+", "", str(column).lower()) for column in table.frame.columns}
+    keys = {column: key for column, key in keys.items() if key != "replaced" and not _holds_times(table, column)}
     words, mark = f"({_SIDES[side]})", f"{_MARK}?(id|no|nr|number|code)?"
     for pattern in (f"{words}{mark}|{mark}{words}", mark):
         if found := [column for column, key in keys.items() if re.fullmatch(pattern, key)]:
             return found[0] if len(found) == 1 else None
     return None
+
+
+def _holds_times(table: SourceTable, column: str) -> bool:
+    """Whether it says when a mark was replaced, as `from` and `to` may."""
+    cells = table.texts(column).dropna()
+    is_year = cells.str.fullmatch(r"(19|20)\d\d").all() and parsing.name_key(column) in ("from", "to")
+    return bool(len(cells) and (is_year or cells.map(lambda cell: not cell.isdigit() and dates.is_date(cell)).all()))

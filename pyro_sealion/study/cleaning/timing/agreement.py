@@ -54,7 +54,8 @@ def _by_month(table: SourceTable, column: str, days: np.ndarray, findings: Findi
     wrong = known & (stated != month)
     if not wrong.any():
         return days
-    if (day == stated)[wrong].all() and table.options.swapped_dates is not False:
+    could_swap = known & (day <= 12) & (day != month)
+    if (day == stated)[wrong].all() and 2 * wrong.sum() > could_swap.sum() and table.options.swapped_dates is not False:
         findings.warn(
             "swapped_dates",
             f"{table.where(int(wrong.argmax()))}: the date disagrees with {column}, and agrees with it once its day "

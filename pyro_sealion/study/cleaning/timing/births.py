@@ -10,6 +10,8 @@ from pyro_sealion.study.errors import Findings
 from pyro_sealion.study.known_tables import BIRTH_TIME
 from pyro_sealion.study.table import SourceTable
 
+_HALF_A_YEAR = 6  # months
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -29,12 +31,14 @@ class Timeline:
         return np.round(np.interp(times, self.times, self.years)) + before
 
     def birthday(self, years: np.ndarray) -> np.ndarray:
-        """The day of each calendar year on which its births are taken to be: the earliest that any occasion has.
+        """The day of each calendar year on which its births are taken to be: the first of the field season.
 
-        An age in whole years is then the calendar year less the year of birth, as it is in a yearly study.
+        That is the earliest day that any occasion has, unless the season runs across New Year.
         """
         within = dates.calendar(self.middle)[1]
-        earliest = np.lexsort([self.middle % 1, within])[0]
+        order = np.lexsort([self.middle % 1, within])
+        months_off = np.diff(within[order] // 100, prepend=within[order[0]] // 100)
+        earliest = order[months_off.argmax() if months_off.max() > _HALF_A_YEAR else 0]
         month, day = divmod(within[earliest], 100)
         months = (12 * (years - 1970) + month - 1).astype(np.int64).astype("datetime64[M]")
         return months.astype("datetime64[D]").astype(np.int64) + day - 1 + self.middle[earliest] % 1

@@ -19,6 +19,7 @@ from pyro_sealion.study.table import PART, SourceTable, distinct
 
 AFTER_SURVEY = "after the survey"  # a passing column of the log: this death belongs to the next occasion
 _LONG_SURVEY = 90  # days
+_PLACES = ("site", "colony", "area", "region", "island", "location", "grid", "plot", "group")
 
 
 def _keyed(name: str, times: Times, years: np.ndarray, findings: Findings) -> SourceTable:
@@ -34,6 +35,27 @@ def _keyed(name: str, times: Times, years: np.ndarray, findings: Findings) -> So
     return added_up(table, findings) if name == "effort" and not times.column else table
 
 
+def _warn_of_idle_parts(effort: SourceTable, year: pd.Series, amounts: np.ndarray, findings: Findings) -> None:
+    """A total hides a site, or other part of the study, that had no effort in an occasion when the rest had some."""
+    for column in effort.frame.columns.difference(["year", "effort", "interval"]):
+        parts = effort.texts(column)
+        by_part = pd.Series(amounts).groupby([year, parts.to_numpy()]).sum(min_count=1).unstack()
+        if parts.nunique() < 2 or parts.nunique() > len(parts) / 2:  # a date or a remark
+            continue
+        is_place = parsing.name_key(column) in _PLACES
+        is_grid = by_part.notna().mean(axis=None) == 1
+        idle = (by_part.fillna(0) == 0) & (by_part.sum(axis=1) > 0).to_numpy()[:, None]
+        if (is_place or is_grid) and idle.any(axis=None):
+            when, part = idle.stack().idxmax()
+            findings.warn(
+                "partly_surveyed",
+                f"{effort.source}: {column} {part} has no effort in {when:.0f}, but effort is added up over each "
+                f"{column}, so its animals count as looked for then.",
+                "Give those animals an `effort` of 0 for that occasion in animal_years.",
+                ["effort", column],
+            )
+
+
 def added_up(effort: SourceTable, findings: Findings) -> SourceTable:
     """Effort with a row for each occasion, from one with a row for each day."""
     if "effort" not in effort:
@@ -44,6 +66,7 @@ def added_up(effort: SourceTable, findings: Findings) -> SourceTable:
     total = pd.Series(np.where(np.isinf(amounts), np.nan, amounts)).groupby(year).transform("sum", min_count=1)
     # A night whose effort is not known was not one without effort.
     total = total.mask((total == 0) & pd.Series(np.isnan(amounts)).groupby(year).transform("any"))
+    _warn_of_idle_parts(effort, year, amounts, findings)
     frame = effort.frame[["year"]].assign(effort=total)
     if "interval" in effort:
         frame["interval"] = pd.Series(effort.numbers("interval", findings)).groupby(year).transform("last")
@@ -200,10 +223,10 @@ class Listed:
         if self.dated and calendar.any():
             days[calendar] = self.timeline.birthday(written[calendar])
             day = pd.Timestamp(dates.written_as_iso(days[calendar][:1])[0])
-            findings.note(
+            findings.warn(
                 "approximate_ages",
                 f"{times.table.source}: cohort holds years, so each birth is taken to be on {day.day} "
-                f"{day.month_name()}, the earliest day of the year on which an occasion takes place.",
+                f"{day.month_name()}, the first day of the field season.",
                 "For exact ages, give the date or occasion of birth.",
                 ["cohort"],
             )

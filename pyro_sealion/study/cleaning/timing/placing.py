@@ -9,7 +9,7 @@ from pyro_sealion._support.messages import advice
 from pyro_sealion._support.wording import abridged
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import occasions
-from pyro_sealion.study.cleaning.homes import RECORDS, carried_times
+from pyro_sealion.study.cleaning.animal_columns import RECORDS, carried_times
 from pyro_sealion.study.cleaning.timing.births import with_true_birth_times
 from pyro_sealion.study.cleaning.timing.calendars import Listed, Seasons, added_up
 from pyro_sealion.study.cleaning.timing.times import (

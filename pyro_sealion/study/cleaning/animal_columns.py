@@ -1,4 +1,4 @@
-"""Columns that have one of our meanings, and come in another table than the one that we keep them in."""
+"""Columns of `animals`, such as `marked` or `removed`, that come in a log or in `animal_years`."""
 
 from collections.abc import Mapping
 
@@ -8,23 +8,15 @@ import pandas as pd
 from pyro_sealion._support.messages import advice
 from pyro_sealion.study import parsing
 from pyro_sealion.study.cleaning import dates
+from pyro_sealion.study.cleaning.column_warnings import warn_unused
 from pyro_sealion.study.errors import Findings
-from pyro_sealion.study.known_tables import ANIMALS, BIRTH_TIME, SIGHTINGS
+from pyro_sealion.study.known_tables import ANIMALS, BIRTH_TIME
 from pyro_sealion.study.table import SourceTable, distinct
 
 TIMES = ("marked", "cohort", "removed")
 LOST = "lost at this capture"  # a passing column: of a log, or of animals, where it is of the last capture
 _YES, _NO = ("1", "true", "yes", "y", "t", "x"), ("0", "false", "no", "n", "f")
 RECORDS = ("sightings", "animal_years")  # the tables that may repeat what is known of an animal on its rows
-_MOST_ALIKE = 1000  # a greater `freq` is a transmitter's
-
-
-def warn_unused(source: str, column: str, reason: str, remedy: str, findings: Findings) -> None:
-    """A changed study has been warned of already."""
-    if findings.first_reading:
-        rename = advice("If it means something else, give it another name with <columns=>.")
-        problem = f"{source}: {column} is not used as the study's `{column}`, since {reason}."
-        findings.warn("unused_column", problem, remedy + " " + rename, [column])
 
 
 def with_losses_flagged(name: str, table: SourceTable) -> SourceTable:
@@ -66,6 +58,8 @@ def carried_times(table: SourceTable, labels: list[str], in_years: bool, finding
             warn_unused(table.source, column, reason, "Correct it.", findings)
         elif column != "cohort" and not in_years and any(_is_year(cell) and cell not in labels for cell in cells):
             warn_unused(table.source, column, "a year is not one occasion here", "Give the date.", findings)
+        elif in_years and _has_calendar_years(table) and cells and all(map(_is_small_number, cells)):
+            warn_unused(table.source, column, "it holds small numbers, and not years", "Give the years.", findings)
         elif cells:
             found.append(column)
     return found
@@ -75,6 +69,10 @@ def _has_calendar_years(table: SourceTable) -> bool:
     if "year" not in table:
         return "date" in table
     return bool((table.numbers("year", Findings(), parsing.year) > 1000).any())
+
+
+def _is_small_number(cell: str) -> bool:
+    return len(cell) < 4 and cell.isdigit()
 
 
 def _is_year(cell: str) -> bool:
@@ -199,77 +197,3 @@ def with_losses_dated(animals: SourceTable, sightings: SourceTable) -> SourceTab
     last = np.fmax(frame["id"].map(rows.groupby("id")["year"].max()).to_numpy(float), animals.floats("marked"))
     removed = np.where(frame[LOST] == 1, last, animals.floats("removed"))
     return animals.holding(in_order(frame.drop(columns=LOST).assign(removed=removed)))
-
-
-def with_stray_effort(tables: Mapping[str, SourceTable], findings: Findings) -> SourceTable | None:
-    """The table of effort, with an `effort` or `interval` that another table gives. None if none does."""
-    effort = tables.get("effort")
-    frame = (effort.frame if effort else pd.DataFrame({"year": np.zeros(0)})).astype({"year": float}).set_index("year")
-    changed = False
-    for name in ("occasions", "covariates", "sightings", "animals"):
-        for header in tables[name].frame if name in tables else ():
-            table, column = tables[name], parsing.name_key(header)
-            if column not in ("effort", "interval") or (column == "interval" and name in ("sightings", "animals")):
-                continue
-            values, reason = _by_occasion(table, str(header))
-            if column == "interval" and "occasions" in tables and "time" in tables["occasions"]:
-                reason = "the occasions have their own times"
-            ours = frame[column].reindex(values.index) if column in frame else values * np.nan
-            if (ours.notna() & ~np.isclose(ours, values)).any():
-                reason = "the table of effort has other values"
-            if reason:
-                remedy = "Give it in the table `effort`, or for each animal and occasion in `animal_years`."
-                warn_unused(table.source, column, reason, remedy, findings)
-            elif ours.isna().any():
-                frame, changed = frame.combine_first(values.to_frame(column)), True
-                findings.note("column_moved", f"{table.source}: {header} was added to effort.", quantities=[column])
-    return SourceTable.of(frame.reset_index(), "effort") if changed else None
-
-
-def _by_occasion(table: SourceTable, column: str) -> tuple[pd.Series, str]:
-    """A column's one value for each occasion, or else why it has none."""
-    if "year" not in table or "marked" in table or table.frame[column].dtype.kind not in "if":
-        return pd.Series(dtype=float), "it is not a number for each occasion"
-    values = pd.Series(table.floats(column), pd.Index(table.floats("year"), name="year")).dropna()
-    if (values < 0).any():
-        return pd.Series(dtype=float), "it has values below 0"
-    if (values.groupby("year").nunique() > 1).any():
-        return pd.Series(dtype=float), "it differs within an occasion"
-    return values.groupby("year").first(), ""
-
-
-def doubt_traits(animals: SourceTable, sightings: SourceTable, findings: Findings) -> None:
-    """Warn of a class, such as sex, that the log gives an animal for life, and that is another in `animals`."""
-    for column in sorted(set(animals.frame) & set(sightings.frame) - {*ANIMALS.columns, *SIGHTINGS.columns}):
-        listed = animals.texts(column, parsing.normalise_label).set_axis(animals.frame["id"])
-        logged = sightings.texts(column, parsing.normalise_label).groupby(sightings.frame["id"].to_numpy())
-        if animals.frame[column].dtype.kind == "f" or (logged.nunique() > 1).any():
-            continue
-        theirs = logged.first().reindex(listed.index)
-        clash = (listed.notna() & theirs.isin(listed.dropna()) & (theirs != listed)).to_numpy(bool)
-        if clash.any():
-            at = int(clash.argmax())
-            problem = (
-                f"{animals.where(at)}: {listed.index[at]} has another {column} in {sightings.source} "
-                f"({clash.sum():,} such animals). That in animals stands."
-            )
-            findings.warn("contradictory_columns", problem, "Make the two agree.", [column])
-
-
-def doubt_strays(tables: Mapping[str, SourceTable], findings: Findings) -> None:
-    """Warn of a frequency outside wide histories, and of deaths that only the table of animals has."""
-    sightings, animals = tables["sightings"], tables["animals"]
-    for table in (animals, sightings):
-        for header in [header for header in table.frame if parsing.name_key(header) == "freq"]:
-            counts = table.numbers(str(header), Findings())
-            counts = counts[~np.isnan(counts)]
-            if (counts != 1).any() and (np.abs(counts) < _MOST_ALIKE).all() and (counts % 1 == 0).all():
-                remedy = "Give each animal its own id, or use wide histories."
-                warn_unused(table.source, "freq", "each id is one animal here", remedy, findings)
-    for header in [header for header in animals.frame if parsing.name_key(header) == "status"]:
-        dead = animals.frame["id"][animals.texts(str(header), parsing.normalise_label).isin(["dead"])]
-        known = animals.frame["id"][~np.isnan(animals.floats("removed"))]
-        found = sightings.frame["id"][sightings.frame["status"].isin(["dead"])]
-        if not (dead.isin(found) | dead.isin(known)).all():
-            remedy = "Give each death a row in sightings, with its year and the status `dead`."
-            warn_unused(animals.source, "status", "it does not say when the dead were found", remedy, findings)
