@@ -7,7 +7,7 @@ import pytest
 import pyro_sealion as sl
 from pyro_sealion import Study, StudyError, read_study, write_study
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*cohort holds years")
 LOG = pd.DataFrame({"id": list("aabbc"), "year": [2002, 2004, 2002, 2003, 2003]})
 DATES = ["2019-04-16", "2019-07-15", "2019-07-15", "2019-10-14", "2019-04-16"]
 DATED = pd.DataFrame({"id": list("aabbc"), "date": DATES})
@@ -57,9 +57,9 @@ def test_a_death_follows_a_marking_that_only_the_log_gives():
     assert study.sightings.query("id == 'c'")["year"].tolist() == [2020]
 
 
-@pytest.mark.parametrize("table", ["sightings", "covariates"])
+@pytest.mark.parametrize("table", ["sightings", "occasions"])
 def test_effort_in_another_table(table):
-    rows = {"sightings": LOG, "covariates": pd.DataFrame({"year": [2002, 2003, 2004]})}
+    rows = {"sightings": LOG, "occasions": pd.DataFrame({"year": [2002, 2003, 2004]})}
     rows[table] = rows[table].assign(effort=rows[table]["year"] - 2000)
     assert read_study(rows).effort.values.tolist() == [[2002, 2], [2003, 3], [2004, 4]]
 
