@@ -28,6 +28,9 @@ def time_remarks(rates: tuple[Rate, ...], setup: Setup) -> list[Diagnostic]:
         for variable in setup.resolved_for(rate).values():
             if clock.leaves_calendar:
                 found += _after_skipped_years(variable, bool(rate.measured), clock)
+            elif clock.drifts and not clock.is_counted and _goes_by_year(variable):
+                problem = "The intervals are not years, so `year` and `cohort` in the tables number the occasions."
+                found.append(note("year_is_a_number", problem, quantities=["year"]))
             if clock.is_dated and not clock.counts_years:
                 found += _in_dated_occasions(variable, rate)
             if variable.lag and variable.by_occasion:
@@ -35,6 +38,10 @@ def time_remarks(rates: tuple[Rate, ...], setup: Setup) -> list[Diagnostic]:
         if any(use.lag for use in rate.measured) and not clock.covariates_by_calendar:
             found.append(_counts_occasions(f"The lag of measured() in {rate.name}", rate.name, clock))
     return list(dict.fromkeys(found))
+
+
+def _goes_by_year(variable: Variable) -> bool:
+    return variable.table in ("covariates", "animal_years") or variable.column in ("year", "cohort")
 
 
 def _after_skipped_years(variable: Variable, is_measured: bool, clock: Clock) -> Iterator[Diagnostic]:
@@ -65,7 +72,7 @@ def _after_skipped_years(variable: Variable, is_measured: bool, clock: Clock) ->
         if clock.cohorts_by_calendar:
             yield note("calendar_years", f"{parted} Cohorts are read as calendar years.", quantities=["cohort"])
         elif (clock.animals["cohort"] < clock.animals["marked"]).any():
-            problem = f"{parted} Some cohorts equal the number of the marking, so all are read as those numbers."
+            problem = f"{parted} Cohorts are read as the numbers."
             yield warning("year_is_a_number", problem, f"Check that they were written so. {_KEEP_YEARS}", ["cohort"])
 
 

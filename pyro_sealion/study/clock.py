@@ -15,6 +15,7 @@ from pyro_sealion.study.schema import PERIODS
 
 _CALENDAR_FROM = 1000  # smaller numbers count occasions
 _FEW_DAYS = 3.5 * PERIODS["day"]  # by which months differ in length
+_A_SEASON = 0.25  # years, by which yearly surveys may be early or late
 _TWO_MONTHS = 2 * PERIODS["month"]
 
 
@@ -65,15 +66,27 @@ class Clock:
     # The calendar
 
     @cached_property
-    def leaves_calendar(self) -> bool:
+    def drifts(self) -> bool:
         """Whether the occasions are numbered as years, but their intervals take them a year or more from those."""
         if self.period != "year" or self.is_dated:
             return False
-        ahead = self.elapsed(self.years) - np.arange(len(self.years))
-        if self.is_counted:  # only covariates that go on past the last number show that 1, 2, 3 stand for years
-            runs_on = not self.covariates.empty and self.covariates["year"].max() > self.years[-1]
-            return bool(runs_on and ahead[-1] >= 1 - 1e-6)
-        return bool(np.abs(ahead).max() >= 1 - 1e-6)
+        return bool(np.abs(self.elapsed(self.years) - np.arange(len(self.years))).max() >= 1 - 1e-6)
+
+    @cached_property
+    def skips_years(self) -> bool:
+        """Whether they drift because some years are left out of a yearly series."""
+        whole = np.maximum(np.round(self.intervals), 1)
+        return self.drifts and bool(np.abs(self.intervals - whole).max() <= _A_SEASON and whole.max() > 1)
+
+    @cached_property
+    def leaves_calendar(self) -> bool:
+        """Whether they drift, and the study shows that its user thinks in calendar years and not in their numbers."""
+        rows = set(self.covariates.get("year", ()))
+        runs_on = max(rows, default=self.years[-1]) > self.years[-1]
+        if self.is_counted:
+            return self.skips_years and runs_on
+        falls_short = bool(rows) and not rows.issuperset(self.years[1:-1])
+        return self.skips_years or (self.drifts and (runs_on or falls_short))
 
     @property
     def is_counted(self) -> bool:
@@ -169,7 +182,7 @@ class Clock:
 
         It is the number if it equals that of the marking: for all animals, or for some both before and after a skip.
         """
-        if not self.leaves_calendar or "cohort" not in self.animals:
+        if not (self.leaves_calendar and self.skips_years) or "cohort" not in self.animals:
             return False
         marked = self.animals["marked"].to_numpy()
         newborn = (self.animals["cohort"] == marked).fillna(False).to_numpy(bool)
@@ -180,7 +193,7 @@ class Clock:
 
     def cohort_year(self, cohorts: np.ndarray) -> np.ndarray:
         """Some animals' cohorts, as calendar years if skipped years have put the occasions' numbers behind those."""
-        if not self.leaves_calendar or self.cohorts_by_calendar or self.shares_years:
+        if not (self.leaves_calendar and self.skips_years) or self.cohorts_by_calendar:
             return cohorts
         known = ~pd.isna(cohorts)
         years = cohorts.copy()

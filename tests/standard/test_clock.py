@@ -199,3 +199,11 @@ def test_a_skip_among_occasions_that_are_counted_from_1(rows, read, codes):
     food = pd.DataFrame({"year": range(1, rows + 1), "food": np.arange(1.0, rows + 1)})
     study = with_intervals(sl.Study.from_histories(HISTORIES, covariates=food), SKIP)
     assert (variable(study, "food"), warned(sl.models.cjs("~ food"), study)) == (read, codes)
+
+
+def test_irregular_intervals_keep_their_numbers_and_say_so():
+    covariates = FOOD[FOOD["year"].between(2000, 2003)]
+    study = sl.Study.from_histories(HISTORIES.assign(cohort=[1998, 2000, 2002]), first_year=2000, covariates=covariates)
+    study = with_intervals(study, [2, 1.5, 0.5])
+    assert variable(study, "age", 2, [2002, 2003]) == [0, 0.5]
+    assert list(remarks(sl.models.cjs("~ food + age + year"), study)) == [("note", "year_is_a_number")]

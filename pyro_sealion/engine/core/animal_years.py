@@ -172,6 +172,8 @@ class AnimalYears:
             return f"{fill_in}, or write imputed({identifier(name)}) in a formula to integrate out the gaps"
         if table == "covariates" and clock_of(self.study).is_yearly_value(self.study.covariates, name):
             return f"{fill_in}, with a row for each calendar year that is needed"
+        if table == "covariates" and variable.lag and clock_of(self.study).is_dated:
+            return f"{fill_in}. A lag cannot reach a date before the first occasion: give such values their own column"
         if table == "covariates":
             return f"{fill_in}, or write measured({identifier(name)}) in a formula to estimate the gaps"
         if not is_marked:

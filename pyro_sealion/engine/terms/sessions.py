@@ -105,7 +105,7 @@ class AbundanceBySession(Abundance):
             setup.quantities["abundance"].settable = False  # a simulation keeps the first captures, and cannot use it
         else:
             setup.notes.append(ABUNDANCE_IS_DERIVED)
-        if not setup.axes.integrates and any(rate.own_effects for rate in setup.model.animal_rates):
+        if not setup.axes.integrates and any(rate.own_effects for rate in setup.model.rates):
             setup.warn(
                 "unmarked_rates",
                 "The animals' own effects are parameters here, so the model cannot allow for those that were missed "
