@@ -65,7 +65,7 @@ class FutureYears:
         self.pool, self.cautions = yearly.evenly(np.array([len(yearly.years) - 1])), list(yearly.cautions)
         if self.resamples:
             chosen, self.cautions = yearly.choose(wanted)
-            is_default = wanted is None or np.array_equal(chosen.years, yearly.choose(None)[0].years)
+            is_default = wanted is None or yearly.are_default(chosen)
             self.pool = yearly.pooled_once(chosen) if is_default else chosen
         elif wanted is not None:
             yearly.choose(wanted)  # to refuse years that were not fitted

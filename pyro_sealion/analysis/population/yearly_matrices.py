@@ -31,6 +31,10 @@ FEW = 10  # animals of known fate
 FEWEST_YEARS = 5  # that can show how years vary
 
 
+class NoInformedYears(ValueError):
+    """No fitted year has all its rates well enough estimated to stand for the future."""
+
+
 def outer_rates(model: Model) -> list[Rate]:
     own = model.population.rates if model.population else ()
     return [*(rate for step in model.life_steps for rate in step.rates), *own]
@@ -176,7 +180,7 @@ class YearlyMatrices:
         weights = dict.fromkeys(known[self.informed].tolist(), 1.0) if years is None else read_weights(years, known)
         wanted = [year for year, weight in weights.items() if weight > 0]
         if not wanted:
-            raise ValueError(
+            raise NoInformedYears(
                 "In every year some rate is confounded or barely informed. Fit fewer yearly rates, or a random effect "
                 f"such as (1 | year); or name the years to use all the same, from {spans(known)}."
             )
@@ -203,6 +207,13 @@ class YearlyMatrices:
             cautions.append(warning("confounded", "Some rates are confounded, so their values here are arbitrary."))
         used = ChosenYears(chosen, known[chosen], np.array([weights[year] for year in wanted]))
         return used, cautions + self.cautions
+
+    def are_default(self, chosen: ChosenYears) -> bool:
+        """Whether these are the years that are chosen when none are named."""
+        try:
+            return np.array_equal(chosen.years, self.choose(None)[0].years)
+        except NoInformedYears:
+            return False
 
     def pooled_once(self, pool: ChosenYears) -> ChosenYears:
         """Less all but the last of each run of years that share one estimate, where most estimates are one year's.
