@@ -104,7 +104,7 @@ def _checked(quantity: Quantity, value: Any) -> Tensor:
         if missing := [label for label in labels if str(label) not in by_label]:
             raise ValueError(f"params[{name!r}] has no value for {listing(missing)}.")
         value = [by_label[str(label)] for label in labels]
-    tensor = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, float))
+    tensor = value if isinstance(value, Tensor) else torch.tensor(np.array(value, float))
     if tuple(tensor.shape) not in ((), quantity.shape):
         wanted = f"{len(labels)} values, for {listing(labels)}" if labels else "one value"
         raise ValueError(f"params[{name!r}] must have {wanted}; it has shape {list(tensor.shape)}.")
