@@ -212,6 +212,15 @@ def assert_same_rows(table, expected):
 def levels_in_another_order(subject, settings, fit, folder):
     levels, animals = dict(zip(MORPHS, MORPHS[::-1], strict=True)), fit.study.animals
     other = fitted(subject, settings, fit.study.replace(animals=animals.assign(morph=animals["morph"].map(levels))))
+    if not subject.is_small and "not_converged" in {each.code for each in (*fit.remarks, *other.remarks)}:
+        # It says that it has no optimum to compare, so the two are compared at the same estimates.
+        quantities = fit.bound.quantities
+        params = {name: np.asarray(fit.estimates[name]) for name, each in quantities.items() if each.sampled}
+        swapped = {name: params[name][::-1] for name in params if {*(quantities[name].labels or ())} == {*MORPHS}}
+        assert swapped
+        expected = sl.log_likelihood(fit.model, fit.study, params)
+        assert sl.log_likelihood(fit.model, other.study, params | swapped) == pytest.approx(expected, rel=1e-10)
+        return
     assert other.deviance == pytest.approx(fit.deviance, abs=1e-2)
     for name, table in results(other, settings).items():
         assert_same_rows(table.assign(morph=table["morph"].map(levels)), results(fit, settings)[name])
