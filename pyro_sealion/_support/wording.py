@@ -67,5 +67,10 @@ def users_line() -> int:
     """The `stacklevel` at which a warning names the user's own line, however many calls and decorators lie between."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
     return next(
-        (level for level, name in enumerate(modules, 1) if not name.startswith(("pyro_sealion", "contextlib"))), 1
+        (
+            level
+            for level, name in enumerate(modules, 1)
+            if not name.startswith(("pyro_sealion", "contextlib", "functools"))
+        ),
+        1,
     )

@@ -9,13 +9,16 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from pyro_sealion._support.diagnostics import warn, warning
 from pyro_sealion._support.host import on_host
+from pyro_sealion._support.wording import listing
 from pyro_sealion.engine import BoundModel
 from pyro_sealion.engine.core.design import Design
 from pyro_sealion.engine.core.values import Values
 from pyro_sealion.inference.convergence import convergence
 from pyro_sealion.inference.delta_method import Array, Axes
 from pyro_sealion.inference.density.objective import DRAWS_AT_ONCE
+from pyro_sealion.inference.results.diagnostics import FitWarning
 from pyro_sealion.inference.results.labels import describe, elements, flattened, floors
 
 _MOST_AT_ONCE = 2_000_000
@@ -38,6 +41,7 @@ class Fitted:
         bound = self.model.bind(self.study, design=self.design)  # type: ignore[attr-defined]
         if nodes := self._diagnostics.get("nodes"):
             bound.histories.use_nodes({name: nodes[name] for name in bound.setup.axes if name in nodes})
+        _warn_if_read_anew(bound, self.design)  # type: ignore[attr-defined]
         return bound
 
     @cached_property
@@ -142,3 +146,14 @@ def by_year(fit: Fitted) -> dict[str, pd.DataFrame]:
             rows = fit._table.loc[[f"{name}[{year}]" for year in years], ["estimate", "sd", "lower", "upper"]]
             series[str(name)] = rows.set_axis(pd.Index(years, name="year"))
     return series
+
+
+def _warn_if_read_anew(bound: BoundModel, saved: Design) -> None:
+    """A release that corrects how a study is read may give a saved fit's rates other classes than they had."""
+    changed = [name for name in bound.quantities if saved.labels(name) not in (None, bound.design.labels(name))]
+    if changed:
+        problem = (
+            f"This release reads the study or the model otherwise than the one that made this fit: {listing(changed)} "
+            "now has other elements. Its summary is as it was saved, but predictions and checks from it may be wrong."
+        )
+        warn(warning("design_mismatch", problem, "Fit it again.", changed), FitWarning)

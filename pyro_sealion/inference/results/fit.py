@@ -42,7 +42,7 @@ from pyro_sealion.inference.results.draws import (
 )
 from pyro_sealion.inference.results.individuals import EstimatesByName, LatentDraws, summaries
 from pyro_sealion.inference.results.labels import describe, labels_of
-from pyro_sealion.inference.results.migration import migrated
+from pyro_sealion.inference.results.migration import migrated, migrated_model
 from pyro_sealion.inference.settings import whole_number
 from pyro_sealion.models.registry import is_bundled
 from pyro_sealion.study import Study
@@ -390,7 +390,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
             f"{path} was fitted with another model: {saved['recipe']}. " + advice("Leave out <model=> to use that one.")
         )
     about = (header[key] for key in ("method", "seed", "settings", "versions"))
-    fitted = model or _rebuilt(saved)
+    fitted = model or _rebuilt(migrated_model(header))
     if isinstance(fitted, Model):  # the first release made each animal's own effects parameters
         fitted = fitted.for_values(map(str, groups["posterior"]))
     header = migrated(header, study, fitted if isinstance(fitted, Model) else None)

@@ -1,5 +1,6 @@
 """Reading a fit of format 1, which holds no design. Binding its model to its study rebuilds one."""
 
+import re
 from typing import Any
 
 from pyro_sealion._support.diagnostics import warning
@@ -10,6 +11,9 @@ from pyro_sealion.engine.terms.abundance import TRAITS, Abundance
 from pyro_sealion.study import Study
 
 _NO_TRAITS = ("id", "marked", "cohort", "age")
+# Brackets after an operator, without a bar, that hold at most calls such as C(year).
+_BRACKETED_TERMS = re.compile(r"([~+*:/-]\s*)\(((?:[^()|]|\w\([^()]*\))*)\)")
+_NO_INTERCEPT = re.compile(r"^\s*(0|-\s*1)\s*\+\s*|\s*(\+\s*0|-\s*1)(?=\s*(\+|$))(?![^(]*\))")
 
 
 def migrated(header: dict[str, Any], study: Study, model: Model | None) -> dict[str, Any]:
@@ -43,3 +47,24 @@ def _traits_in_format_1(term: Abundance, model: Model, study: Study) -> tuple[li
     read = variables.columns_of("animals") | variables.columns_of("animal_years")
     missed = sorted(read - {*names, *term.by, *_NO_TRAITS, "year"})
     return [*term.by, *(column for column in columns if column in names)], missed
+
+
+def migrated_model(header: dict[str, Any]) -> dict[str, Any]:
+    """What the file says of its model. Format 1 ignored a 0 or -1 inside brackets, so its formulas lose those."""
+    if "design" in header:
+        return header["model"]
+    return header["model"] | {"recipe": _as_then(header["model"]["recipe"])}
+
+
+def _as_then(setting: Any) -> Any:
+    if isinstance(setting, dict):
+        return {key: _as_then(value) for key, value in setting.items()}
+    if not (isinstance(setting, str) and setting.lstrip().startswith("~")):
+        return setting
+
+    def without_zero(terms: re.Match[str]) -> str:
+        before = setting[: terms.start(2) - 1]
+        is_in_a_call = before.count("(") > before.count(")")  # as in I(2 * (age - 1))
+        return terms[0] if is_in_a_call else f"{terms[1]}({_NO_INTERCEPT.sub('', terms[2])})"
+
+    return _BRACKETED_TERMS.sub(without_zero, setting)
