@@ -41,7 +41,7 @@ class Fitted:
         bound = self.model.bind(self.study, design=self.design)  # type: ignore[attr-defined]
         if nodes := self._diagnostics.get("nodes"):
             bound.histories.use_nodes({name: nodes[name] for name in bound.setup.axes if name in nodes})
-        _warn_if_read_anew(bound, self.design)  # type: ignore[attr-defined]
+        _warn_if_read_anew(bound, self.design)
         return bound
 
     @cached_property
