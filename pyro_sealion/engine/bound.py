@@ -36,7 +36,7 @@ from pyro_sealion.engine.terms.base import Data
 from pyro_sealion.engine.time_remarks import time_remarks
 from pyro_sealion.hmm.likelihood import Backend
 from pyro_sealion.study import Study, StudyError
-from pyro_sealion.study.schema import VARIABLE_TABLES
+from pyro_sealion.study.schema import SUPPORTING_TABLES, VARIABLE_TABLES
 from pyro_sealion.study.study import extent, period_covered, schemas
 
 HISTORIES = "histories"  # the name of their term
@@ -323,7 +323,7 @@ def require_study(study: object) -> None:
 
 def _unused_tables(model: Declaration, setup: ProcessSetup) -> list[Diagnostic]:
     """A note for each table of observations that no term explains and no rate reads."""
-    supporting = {*VARIABLE_TABLES, "sightings", "effort", "occasions"}
+    supporting = {*SUPPORTING_TABLES, "sightings"}
     explained = {term.table_name for term in model.terms if term.name in setup.terms}
     others = [name for name in schemas(setup.study) if name not in supporting | explained]
     rates = [rate for rate in model.rates if others and setup.covers(rate)]

@@ -108,6 +108,7 @@ def test_half_a_year_of_short_months_is_half_a_year():
 def test_a_lag_of_a_yearly_covariate_counts_years_in_a_quarterly_study():
     study = logged(QUARTERS, covariates=FOOD)
     assert variable(study, "food_lag1") == [0.3] * 4 + [1.0] * 4 + [-1.0] * 4
+    assert list(remarks(sl.models.cjs("~ lag(food, 1)"), study)) == [("note", "lag_meaning")]
     with pytest.raises(sl.StudyError, match="new reading"):
         sl.models.cjs("~ measured(food)").bind(study)
 
