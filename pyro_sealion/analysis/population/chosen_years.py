@@ -43,8 +43,8 @@ def read_weights(years: WeightedYears, fitted: Collection[int]) -> dict[int, flo
         pairs = [_weighted_part(part) for part in years.split(",")]
     else:
         named = [_span(part) for part in _parts(years)]
-        in_ranges = {year: 1 for span in named if len(span) > 1 for year in span}  # which may overlap
-        pairs = list((in_ranges | Counter(span[0] for span in named if len(span) == 1)).items())
+        in_ranges = Counter({year for span in named if len(span) > 1 for year in span})  # which may overlap
+        pairs = list((in_ranges + Counter(span[0] for span in named if len(span) == 1)).items())
     if not pairs:
         raise ValueError("Give at least one year.")
     weights: dict[int, float] = {}
